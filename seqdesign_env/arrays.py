@@ -1,0 +1,35 @@
+"""Names for array types, and slicing of records that hold one row per trial."""
+
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Array: TypeAlias = NDArray[Any]
+
+Record = TypeVar("Record", bound=NamedTuple)
+
+
+def take(record: Record, trials: Array | slice) -> Record:
+    """The chosen trials of a record whose arrays all have a leading trial axis."""
+    return record._make(array[trials] for array in record)
+
+
+def put(record: Record, trials: Array, source: Record) -> None:
+    """Overwrite the chosen trials of `record` with all those of `source`."""
+    for array, values in zip(record, source, strict=True):
+        array[trials] = values
+
+
+def slices(count: int, each: int, budget: int = 1 << 18) -> list[slice]:
+    """Cut `count` items of `each` numbers into runs of about `budget` numbers."""
+    step = max(1, budget // max(each, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def exp_finite(logarithm: Floats) -> Floats:
+    """exp, held within the doubles: a determinant of 200 terms can lie outside them."""
+    return np.exp(np.minimum(np.maximum(logarithm, -700.0), 700.0))

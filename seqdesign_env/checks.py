@@ -1,0 +1,76 @@
+"""Checks of arguments, with messages that name the field, the value and the fix."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> ValueError:
+    """The error for a name that is not among the known ones, suggesting the nearest."""
+    names = [str(item) for item in known]
+    folded = {item.casefold(): item for item in names}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    listed = ", ".join(map(repr, names[:24])) + (", ..." if len(names) > 24 else "")
+    return ValueError(f"unknown {kind} {name!r}. {hint}Choose from: {listed or '(none)'}")
+
+
+def one_of(field: str, value: object, known: Iterable[object]) -> None:
+    """Refuse a value that is not among the known ones."""
+    options = list(known)
+    if value not in options:
+        raise unknown(field, value, options)
+
+
+def whole(field: str, value: Any, low: int, high: float = math.inf) -> int:
+    """`value` as an int, refused unless it is a whole number from `low` to `high`."""
+    if _is(value, numbers.Integral) and low <= value <= high:
+        return int(value)
+    span = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+    raise ValueError(f"{field} must be a whole number {span}, not {value!r}")
+
+
+def number(
+    field: str, value: Any, low: float, high: float = math.inf, strict: bool = False
+) -> float:
+    """`value` as a float, refused unless it is finite and within the limits (inside if strict)."""
+    finite = _is(value, numbers.Real) and math.isfinite(value)
+    if finite and (low < value < high if strict else low <= value <= high):
+        return float(value)
+    span = f"above {low:g}" if strict else f"at least {low:g}"
+    if high < math.inf:
+        span += f" and {'below' if strict else 'at most'} {high:g}"
+    span = f", {span}" if low > -math.inf else ""
+    raise ValueError(f"{field} must be a finite number{span}, not {value!r}")
+
+
+def by_name(field: str, value: Any) -> dict[str, Any]:
+    """A mapping, or its pairs, as a dict."""
+    try:
+        return dict(() if value is None else value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{field} must map names to values, not {value!r}") from None
+
+
+def numbers_by_name(field: str, value: Any, low: float = -math.inf) -> dict[str, float]:
+    """A mapping of names to finite numbers of at least `low`."""
+    return {name: number(f"{field}.{name}", x, low) for name, x in by_name(field, value).items()}
+
+
+def flag(field: str, value: object) -> None:
+    """Refuse anything but true or false, since any text would otherwise count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{field} must be true or false, not {value!r}")
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    """A generator with this seed, or with a fresh one from the operating system."""
+    return np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)

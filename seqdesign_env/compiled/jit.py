@@ -1,0 +1,70 @@
+"""The decorators for compiled code. Everything compiles on first use and is cached on disk."""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parents[1]
+_SHARED_CODE = (b"@helper", b"@allocator", b"@intrinsic", b"(NamedTuple)")
+
+
+def kernel(function: Function) -> Function:
+    """An entry point, called from Python. It releases the GIL."""
+    # Numba notices an edit to the kernel's own file, but not to the helpers that it calls.
+    # The cache file is named after the function, so their hash goes into that name.
+    home = Path(function.__code__.co_filename).parents[function.__module__.count(".") - 1]
+    function.__qualname__ += f"_{_stamp(_PACKAGE)}{_stamp(home)}"
+    jit = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    try:
+        return cast(Function, jit(cache=True)(function))
+    except RuntimeError:  # No writable cache folder: compile in each process.
+        return cast(Function, jit()(function))
+
+
+def helper(function: Function) -> Function:
+    """A piece of a kernel. It cannot allocate, so it pays for no reference counting."""
+    return cast(Function, register_jitable(_nrt=False, error_model="numpy")(function))
+
+
+def allocator(function: Function) -> Function:
+    """A piece of a kernel that makes its scratch arrays, once, before the loops."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
+
+
+@functools.cache
+def _stamp(package: Path) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        source = path.read_bytes()
+        if any(marker in source for marker in _SHARED_CODE):
+            digest.update(source)
+    return digest.hexdigest()[:6]
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Tell the user, once, why the first run is slow."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith(("seqdesign_env.", "planners.")):
+            self.given = True
+            print(
+                "seqdesign: compiling kernels; later runs load them from a cache", file=sys.stderr
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Only the start is announced."""
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,285 @@
+"""A number type for kernels that holds one double for each of eight separate problems.
+
+Our matrices are tiny, so a scalar kernel spends its time on loop counters and waiting for
+divisions. With `Lanes` as its number, the same source solves eight trials (or lattice nodes, or
+rollouts) per instruction. Arithmetic and comparisons work as on floats; a branch becomes `where`.
+Lanes never mix, so a result does not depend on its neighbours.
+
+This is the only file that knows about LLVM.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import intrinsic as _untyped_intrinsic
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
+
+from seqdesign_env.arrays import Array
+from seqdesign_env.compiled.jit import allocator, helper
+
+WIDTH = 8
+
+Lanes: TypeAlias = Any
+"""Eight doubles. A float converts to it by being repeated."""
+LaneArray: TypeAlias = Array
+"""An array whose elements are `Lanes`."""
+
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _untyped_intrinsic
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_WORDS = ir.VectorType(ir.IntType(64), WIDTH)
+_BITS = ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        repeats = self == _lanes and isinstance(other, types.Float | types.Integer)
+        return Conversion.safe if repeats else None
+
+
+_lanes, _mask = _Vector("lanes"), _Vector("lane_mask")
+register_model(_Vector)(
+    lambda manager, kind: models.PrimitiveModel(
+        manager, kind, _DOUBLES if kind == _lanes else _BITS
+    )
+)
+
+
+def _repeat(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    scalar = context.cast(builder, value, source, types.float64)
+    one = builder.insert_element(_DOUBLES(None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _define(function: Any, operand: Any, result: Any, emit: Callable[..., Any]) -> None:
+    """Teach Numba an operator, with `emit(builder, *values)` as its code."""
+
+    def pair(left: Any, right: Any) -> Any:
+        return result(operand, operand) if operand in (left, right) else None
+
+    def single(value: Any) -> Any:
+        return result(operand) if value == operand else None
+
+    unary = function in (operator.neg, operator.invert, abs, math.sqrt, math.log)
+    type_callable(function)(lambda context: single if unary else pair)
+    lower_builtin(function, *[_Vector] * (1 if unary else 2))(
+        lambda context, builder, signature, values: emit(builder, *values)
+    )
+
+
+def _instruction(name: str) -> Callable[..., Any]:
+    # "contract" allows fused multiply-add, and no reordering.
+    return lambda builder, *values: getattr(builder, name)(*values, flags=["contract"])
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+def _library(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, [value])
+
+    return emit
+
+
+def _extreme(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
+
+
+def maximum(left: Lanes, right: Lanes) -> Lanes:
+    """The larger of two, lane by lane."""
+    return np.maximum(left, right)
+
+
+def minimum(left: Lanes, right: Lanes) -> Lanes:
+    """The smaller of two, lane by lane."""
+    return np.minimum(left, right)
+
+
+def _register() -> None:
+    for scalar in (types.Float, types.Integer):
+        lower_cast(scalar, _Vector)(_repeat)
+    for name, code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+        for spelling in (name, f"i{name}"):
+            _define(getattr(operator, spelling), _lanes, _lanes, _instruction(code))
+    for name, symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+        _define(getattr(operator, name), _lanes, _mask, _comparison(symbol))
+    _define(operator.neg, _lanes, _lanes, _instruction("fneg"))
+    _define(abs, _lanes, _lanes, _library("fabs"))
+    _define(math.sqrt, _lanes, _lanes, _library("sqrt"))
+    _define(math.log, _lanes, _lanes, _library("log"))
+    _define(maximum, _lanes, _lanes, _extreme(">"))
+    _define(minimum, _lanes, _lanes, _extreme("<"))
+    _define(operator.and_, _mask, _mask, lambda builder, a, b: builder.and_(a, b))
+    _define(operator.or_, _mask, _mask, lambda builder, a, b: builder.or_(a, b))
+    _define(operator.invert, _mask, _mask, lambda builder, a: builder.not_(a))
+
+
+_register()
+
+
+@intrinsic
+def of(context: Any, value: Any) -> Any:
+    """A float in every lane."""
+    return _lanes(_lanes), lambda _, builder, __, values: values[0]
+
+
+@intrinsic
+def where(context: Any, mask: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where the mask is set, and `no` in the others."""
+    return _lanes(_mask, _lanes, _lanes), lambda _, builder, __, values: builder.select(*values)
+
+
+@intrinsic
+def some(context: Any, mask: Any) -> Any:
+    """Whether the mask is set in any lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_mask), emit
+
+
+@intrinsic
+def pick(context: Any, value: Any, lane: Any) -> Any:
+    """The float in one lane."""
+    signature = types.float64(_lanes, types.intp)
+    return signature, lambda _, builder, __, values: builder.extract_element(*values)
+
+
+@intrinsic
+def place(context: Any, array: Any, index: Any, lane: Any, value: Any) -> Any:
+    """Set one lane of `array.flat[index]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        doubles = builder.bitcast(builder.gep(data, [values[1]]), ir.DoubleType().as_pointer())
+        builder.store(values[3], builder.gep(doubles, [values[2]]))
+
+    return types.none(array, types.intp, types.intp, types.float64), emit
+
+
+@intrinsic
+def call(context: Any, address: Any, array: Any, out: Any) -> Any:
+    """Call the C function `void (double *, double *)` at an address, on two arrays of lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arrays = zip(signature.args[1:], values[1:], strict=True)
+        data = [context.make_array(kind)(context, builder, value).data for kind, value in arrays]
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in data])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), data)
+
+    return types.none(types.intp, array, out), emit
+
+
+@intrinsic
+def _view(context: Any, buffer: Any, shape: Any) -> Any:
+    """A buffer of doubles, with one spare element, as an array of lanes on a cache line."""
+    kind = types.Array(_lanes, shape.count, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(buffer)(context, builder, values[0])
+        word, size = cgutils.intp_t, 8 * WIDTH
+        address = builder.add(builder.ptrtoint(source.data, word), word(size - 1))
+        extents = cgutils.unpack_tuple(builder, values[1])
+        strides = [word(size)]
+        for extent in extents[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], extent))
+        view = context.make_array(kind)(context, builder)
+        data = builder.inttoptr(builder.and_(address, word(-size)), _DOUBLES.as_pointer())
+        context.populate_array(
+            view,
+            data=data,
+            shape=extents,
+            strides=strides,
+            itemsize=word(size),
+            meminfo=source.meminfo,
+        )
+        context.nrt.incref(builder, buffer, values[0])
+        return view._getvalue()
+
+    return kind(buffer, types.UniTuple(types.intp, shape.count)), emit
+
+
+@allocator
+def vector(size: int) -> LaneArray:
+    """An uninitialised array of lanes, [size]."""
+    array: LaneArray = _view(np.empty((size + 1) * WIDTH), (size,))
+    return array
+
+
+@allocator
+def matrix(rows: int, columns: int) -> LaneArray:
+    """An uninitialised array of lanes, [rows, columns]."""
+    array: LaneArray = _view(np.empty((rows * columns + 1) * WIDTH), (rows, columns))
+    return array
+
+
+@helper
+def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
+    """Fill the lanes with items `first` onwards of `source.repeat(repeats)`, or its last item."""
+    for lane in range(WIDTH):
+        start = min((first + lane) // repeats, len(source) - 1) * target.size
+        for index in range(target.size):
+            place(target, index, lane, source.flat[start + index])
+
+
+@helper
+def store(target: Array, source: LaneArray, first: int) -> None:
+    """Write the lanes to `target[first : first + WIDTH]`, as far as it goes."""
+    for lane in range(min(WIDTH, len(target) - first)):
+        start = (first + lane) * source.size
+        for index in range(source.size):
+            target.flat[start + index] = pick(source.flat[index], lane)
+
+
+@helper
+def copy(target: LaneArray, source: Array) -> None:
+    """Copy between arrays of one shape. Floats are repeated in every lane."""
+    for index in range(target.size):
+        target.flat[index] = source.flat[index]
+
+
+@helper
+def clear(target: LaneArray) -> None:
+    """Set every element to zero."""
+    for index in range(target.size):
+        target.flat[index] = 0.0
+
+
+@intrinsic
+def _power_of_two(context: Any, shifted: Any) -> Any:
+    """2^k, from a double whose lowest bits hold k + 1023."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        exponent = builder.shl(builder.bitcast(values[0], _WORDS), _WORDS([52] * WIDTH))
+        return builder.bitcast(exponent, _DOUBLES)
+
+    return _lanes(_lanes), emit
+
+
+@helper
+def exp(x: Lanes) -> Lanes:
+    """e^x to two units in the last place, for |x| ≤ 700. The C library would go lane by lane."""
+    x = minimum(maximum(x, -700.0), 700.0)
+    rounder = 1.5 * 2.0**52 + 1023.0
+    shifted = x * 1.4426950408889634 + rounder
+    k = shifted - rounder
+    r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10  # x − k ln 2, in two parts
+    r2 = r * r
+    r4 = r2 * r2
+    low = (1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120))
+    middle = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
+    high = (1 / 3628800 + r * (1 / 39916800)) + r2 * (1 / 479001600 + r * (1 / 6227020800))
+    return (1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))) * _power_of_two(shifted)

@@ -1,0 +1,112 @@
+"""The Gymnasium environment: a batch of one trial."""
+
+import copy
+from typing import Any, SupportsIndex
+
+import gymnasium
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from seqdesign_env import checks
+from seqdesign_env.draws import Draws, draw_trials
+from seqdesign_env.episodes import TrialFace, checked_action
+from seqdesign_env.history import history_of
+from seqdesign_env.ledger import RESOLVED, UNSEEN
+from seqdesign_env.rendering import render
+from seqdesign_env.scenario.scenario import ScenarioLike
+from seqdesign_env.simulator import Simulator
+from seqdesign_env.streams import Streams
+
+
+class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):  # type: ignore[misc]
+    """Subjects arrive one at a time, and each step gives one of them an arm.
+
+    ## Action
+    The arm's index in `protocol.arms`.
+
+    ## Observation
+    `observation="history"` (default): the whole trial so far, with the current estimate.
+    `observation="summary"`: a flat float32 vector whose length does not depend on n.
+
+    ## Reward
+    `reward="psi"` (default): −Ψ at the true coefficients. `"log"`: log(Ψ_even/Ψ)/m, against an
+    even split of every subject. `"efficiency"`: (Ψ_bound/Ψ)^(1/m). It is paid at the last step, or
+    with `dense=True` as it changes. Each failure costs `failure_price`.
+
+    ## Termination
+    After subject n, or when a stopping rule is met. An episode is never truncated.
+    """
+
+    metadata = {"render_modes": TrialFace.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = "paper-static",
+        render_mode: str | None = None,
+        **settings: Any,
+    ) -> None:
+        self._configure(render_mode, {"scenario": scenario, **settings})
+        self.observation_space = self._episodes.observation_space
+        self.action_space = self._episodes.action_space
+        self._action, self._running = np.zeros(1, np.int64), False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start a trial, with its first n0 subjects enrolled by coordinate exchange."""
+        super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
+        self._episodes.start(Streams.draw(self.np_random))
+        self._running = True
+        return self._episodes.observe(0), self._episodes.info(0, None)
+
+    def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Give the arriving subject an arm."""
+        episodes, simulator = self._episodes, self._simulator("step")
+        if not self._running:
+            raise ResetNeeded("step() after the trial has ended; call reset() to start another")
+        self._action[0] = checked_action(action, self.protocol.arms)
+        simulator.step(self._action)
+        ended = simulator.allocated.item() == simulator.course.size.item()
+        self._running = not ended
+        reward = episodes.pay(simulator.ended).item() if ended or episodes.reward.dense else 0.0
+        info = episodes.info(0, simulator.ended if ended else None)
+        return episodes.observe(0), reward, ended, False, info
+
+    def history(self) -> dict[str, Any]:
+        """The history observation, whichever form `step` returns. Planners need this one."""
+        return history_of(self._simulator("history").state.ledger, 0)
+
+    def fork(self, seed: int | None = None) -> "SequentialTrialEnv":
+        """A copy with the same past and truth, and a fresh future, pending responses included.
+
+        A plain `deepcopy` also holds the real future, so a search that uses one can cheat.
+        """
+        old, twin = self._simulator("fork"), copy.deepcopy(self)
+        twin.np_random = checks.generator(seed)
+        if self._running:
+            ledger, past = old.state.ledger, old.draws
+            new = draw_trials(self.scenario, Streams.draw(twin.np_random))
+            seen, settled = np.count_nonzero(ledger.status != UNSEEN), ledger.tallies[0, RESOLVED]
+            new.covariates[:, :seen], new.gaps[:, :seen] = (
+                past.covariates[:, :seen],
+                past.gaps[:, :seen],
+            )
+            new.noise[:, :settled] = past.noise[:, :settled]
+            draws = Draws(past.coefficients, new.covariates, new.noise, new.gaps, past.initial)
+            simulator = Simulator(self.protocol, draws)
+            for subject in range(self.protocol.initial, old.state.subject):
+                simulator.step(ledger.treatments[:, subject].copy())
+            twin._episodes.adopt(simulator)
+        return twin
+
+    def render(self) -> Any:
+        """The allocation, and Ψ at the current estimate, as text or as an image."""
+        if self.render_mode is None:
+            return None
+        return render(self._simulator("render").state, self.render_mode)
+
+    def _simulator(self, method: str) -> Simulator:
+        try:
+            return self._episodes.simulator
+        except AttributeError:
+            raise ResetNeeded(f"{method}() before reset(); call reset() first") from None

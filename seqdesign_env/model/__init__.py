@@ -1,0 +1,1 @@
+"""The statistics: model terms, the estimate, information, criteria and optimal designs."""

@@ -1,0 +1,59 @@
+"""The bridge by which kernels call a criterion that is written in plain Python."""
+
+import ctypes
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from seqdesign_env.arrays import Floats
+from seqdesign_env.compiled.lanes import WIDTH
+
+CriterionFunction: TypeAlias = Callable[[Floats], float]
+
+_DOUBLES = ctypes.POINTER(ctypes.c_double)
+_failure = threading.local()
+
+
+class CriterionError(ValueError):
+    """A criterion function failed. Exceptions cannot cross C, so this one picks up the cause."""
+
+    def __init__(self, message: str = "") -> None:
+        cause = vars(_failure).pop("error", None)
+        if cause is not None and not isinstance(cause, Exception):
+            raise cause
+        super().__init__(message or f"the criterion function failed: {cause!r}")
+        self.__cause__ = cause
+
+
+def evaluate(function: CriterionFunction, covariance: Floats) -> float:
+    """Ψ for one covariance matrix, checked."""
+    value = function(covariance)
+    if np.ndim(value) != 0 or not 0 < value < math.inf:
+        raise ValueError(f"it must return one positive, finite number, not {value!r}")
+    return float(value)
+
+
+def address(function: CriterionFunction, terms: int) -> int:
+    """The address of a C function that writes each lane's Ψ, or −1 after a failure."""
+    return ctypes.cast(_bridge(function, terms), ctypes.c_void_p).value or 0
+
+
+@functools.cache  # Also keeps the C function alive.
+def _bridge(function: CriterionFunction, terms: int) -> Any:
+    def run(source: Any, out: Any) -> None:
+        matrices = np.ctypeslib.as_array(source, (terms, terms, WIDTH))
+        try:
+            for lane in range(WIDTH):
+                padding = lane and np.array_equal(matrices[..., lane], matrices[..., lane - 1])
+                out[lane] = (
+                    out[lane - 1] if padding else evaluate(function, matrices[..., lane].copy())
+                )
+        except BaseException as error:
+            _failure.error = error
+            out[0] = -1.0
+
+    return ctypes.CFUNCTYPE(None, _DOUBLES, _DOUBLES)(run)

@@ -1,0 +1,238 @@
+"""The logistic estimate under Cauchy priors: the fixed point that `arm::bayesglm` converges to.
+
+With s the prior scales, divided by each column's spread, and P the identity with the column means
+as its first row, β and v satisfy
+
+    V = (X'WX + P' diag(1/v) P)⁻¹,   X'(y − π) = P' diag(1/v) P β,   v = (β² + diag V + s²)/2.
+
+The kernel works in θ = Pβ, with centred columns, where the prior is diagonal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.compiled import lanes
+from seqdesign_env.compiled.jit import allocator, helper, kernel
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
+from seqdesign_env.model.information import add_row, dot, invert, logistic
+
+TOLERANCE = 1e-8  # Of the last step, in standard errors. What remains after it is far smaller.
+MAX_ITERATIONS = 500
+
+ENROLLED, ANSWERED, EVENTS = range(3)
+"""The counts of a pooled row: subjects in the information, subjects in the fit, and their Σy."""
+
+
+class Prior(NamedTuple):
+    """The scales of the Cauchy priors, and whether slopes' scales adapt to their columns."""
+
+    slope_scale: float
+    intercept_scale: float
+    scaled: bool
+
+
+FLAT = Prior(1e5, 1e5, True)
+"""Maximum likelihood to about ten digits, yet finite under separation and collinearity."""
+
+
+class Fit(NamedTuple):
+    """The data, result and scratch space of one fit in each lane."""
+
+    rows: LaneArray  # [R, q], the first column all ones
+    counts: LaneArray  # [R, 3]
+    beta: LaneArray  # [q], the start and then the result
+    covariance: LaneArray  # [q, q], V for θ; it is V for β outside the first row and column
+    centred: LaneArray  # [R, q]
+    vectors: LaneArray  # [10, q]
+
+
+@allocator
+def new_fit(rows: int, terms: int) -> Fit:
+    """Room for a fit with this many pooled rows."""
+    return Fit(
+        lanes.matrix(rows, terms),
+        lanes.matrix(rows, 3),
+        lanes.vector(terms),
+        lanes.matrix(terms, terms),
+        lanes.matrix(rows, terms),
+        lanes.matrix(10, terms),
+    )
+
+
+@helper
+def load_rows(fit: Fit, lane: int, rows: Floats, counts: Floats, used: int) -> None:
+    """Put the first `used` pooled rows in one lane. Rows beyond them must be zero."""
+    for index in range(used * rows.shape[1]):
+        lanes.place(fit.rows, index, lane, rows.flat[index])
+    for index in range(used * 3):
+        lanes.place(fit.counts, index, lane, counts.flat[index])
+
+
+@helper
+def _standardise(fit: Fit, used: int, prior: Prior, mean: LaneArray, scale2: LaneArray) -> None:
+    """Centre the columns, and find each one's mean and squared prior scale."""
+    rows, counts = fit.rows, fit.counts
+    total = lanes.of(0.0)
+    for r in range(used):
+        total += counts[r, ANSWERED]
+        fit.centred[r, 0] = 1.0
+    mean[0], scale2[0] = 0.0, prior.intercept_scale**2
+    for j in range(1, len(mean)):
+        low = lanes.of(math.inf)
+        high = lanes.of(-math.inf)
+        centre = lanes.of(0.0)
+        for r in range(used):
+            present = counts[r, ANSWERED] > 0.0
+            low = where(present, minimum(rows[r, j], low), low)
+            high = where(present, maximum(rows[r, j], high), high)
+            centre += counts[r, ANSWERED] * rows[r, j]
+        mean[j] = centre / maximum(total, 1.0) if prior.scaled else 0.0
+        squares = lanes.of(0.0)
+        between = lanes.of(0.0)
+        for r in range(used):
+            x = rows[r, j]
+            fit.centred[r, j] = x - mean[j]
+            squares += counts[r, ANSWERED] * (x - mean[j]) * (x - mean[j])
+            between += where((x > low) & (x < high), counts[r, ANSWERED], 0.0)
+        spread2 = where(between > 0.0, 4.0 * squares / (total - 1.0), (high - low) * (high - low))
+        spread2 = where(high > low, spread2, 1.0) if prior.scaled else 1.0
+        scale2[j] = prior.slope_scale**2 / spread2
+
+
+@helper
+def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
+    """The share of a step that moves no η by more than 1.5 + |η|/2.
+
+    Where the weights have all but vanished, as after a run of zeros, a full step diverges.
+    """
+    excess = lanes.of(1.0)
+    for r in range(used):
+        ratio = abs(dot(fit.centred, r, step)) / (1.5 + 0.5 * abs(dot(fit.centred, r, theta)))
+        excess = where(fit.counts[r, ANSWERED] > 0.0, maximum(ratio, excess), excess)
+    return 1.0 / excess
+
+
+@helper
+def solve(fit: Fit, used: int, prior: Prior) -> None:
+    """Iterate from `fit.beta` to the fixed point, in every lane."""
+    beta, covariance, centred, counts = fit.beta, fit.covariance, fit.centred, fit.counts
+    vectors, terms = fit.vectors, len(fit.beta)
+    mean, scale2, theta, precision = vectors[0], vectors[1], vectors[2], vectors[3]
+    score, step, push, tilt = vectors[4], vectors[5], vectors[6], vectors[7]
+    _standardise(fit, used, prior, mean, scale2)
+    for j in range(terms):
+        theta[j] = beta[j]
+        precision[j] = 1.0 / maximum(scale2[j], 0.5 * (beta[j] * beta[j] + scale2[j]))
+    theta[0] += dot(vectors, 0, beta)
+
+    moving = theta[0] >= -math.inf
+    for iteration in range(MAX_ITERATIONS):
+        # A Newton step for θ at the current v.
+        for j in range(terms):
+            score[j] = -precision[j] * theta[j]
+            for k in range(j):
+                covariance[j, k] = 0.0
+            covariance[j, j] = precision[j]
+        for r in range(used):
+            pi, w = logistic(dot(centred, r, theta))
+            residual = counts[r, EVENTS] - counts[r, ANSWERED] * pi
+            for j in range(terms):
+                score[j] += residual * centred[r, j]
+            add_row(covariance, centred, r, counts[r, ANSWERED] * w)
+        invert(covariance, vectors[8], vectors[9])
+        length2 = lanes.of(0.0)
+        for j in range(terms):
+            step[j] = dot(covariance, j, score)
+            length2 += step[j] * score[j]
+        share = lanes.of(1.0)
+        if lanes.some(length2 > 1e-3):
+            share = where(length2 > 1e-3, _damping(fit, used, theta, step), 1.0)
+        for j in range(terms):
+            theta[j] += where(moving, share * step[j], 0.0)
+
+        # A Newton step for each v, which also enters its own V_jj. β_0 = θ_0 − mean'θ.
+        for j in range(terms):
+            tilt[j] = covariance[j, 0] - dot(covariance, j, mean)
+        intercept = theta[0] - dot(vectors, 0, theta)
+        for j in range(terms):
+            value = theta[j] if j else intercept
+            variance = covariance[j, j] if j else tilt[0] - dot(vectors, 0, tilt)
+            feedback = minimum(abs(precision[j] * (covariance[j, j] if j else tilt[0])), 1.0)
+            slope = 0.5 * feedback * feedback
+            target = 0.5 * (value * value + variance + scale2[j])
+            renewed = (
+                precision[j]
+                * (1.0 - slope)
+                / maximum(target * precision[j] - slope, 0.25 * (1.0 - slope))
+            )
+            push[j] = (precision[j] - renewed) * theta[j]
+            precision[j] = where(moving, renewed, precision[j])
+
+        # The response of θ to the new v, which saves about half of the iterations.
+        for j in range(terms):
+            change = dot(covariance, j, push)
+            length2 += change * push[j]
+            theta[j] += where(moving & (share >= 1.0), change, 0.0)
+        if iteration:
+            moving = moving & (length2 > TOLERANCE**2)
+        if not lanes.some(moving):
+            break
+
+    lanes.copy(beta, theta)
+    beta[0] -= dot(vectors, 0, theta)
+
+
+@helper
+def information_at_estimate(fit: Fit, used: int, information: LaneArray) -> None:
+    """Σ w x x' at `fit.beta` over the enrolled subjects, the pending ones included."""
+    lanes.clear(information)
+    for r in range(used):
+        w = logistic(dot(fit.rows, r, fit.beta))[1]
+        add_row(information, fit.rows, r, fit.counts[r, ENROLLED] * w)
+
+
+@kernel
+def refit(
+    trials: Ints,
+    rows: Floats,
+    counts: Floats,
+    used: Ints,
+    prior: Prior,
+    beta: Floats,
+    information: Floats,
+) -> None:
+    """Fit the listed trials from their current `beta` [B, q], and renew their `information`."""
+    terms, most = beta.shape[1], 0
+    for trial in trials:
+        most = max(most, used[trial])
+    fit, renewed = new_fit(most, terms), lanes.matrix(terms, terms)
+    for first in range(0, len(trials), WIDTH):
+        for lane in range(WIDTH):
+            trial = trials[min(first + lane, len(trials) - 1)]
+            load_rows(fit, lane, rows[trial], counts[trial], most)
+            for j in range(terms):
+                lanes.place(fit.beta, j, lane, beta[trial, j])
+        solve(fit, most, prior)
+        information_at_estimate(fit, most, renewed)
+        for lane in range(min(WIDTH, len(trials) - first)):
+            trial = trials[first + lane]
+            for j in range(terms):
+                beta[trial, j] = lanes.pick(fit.beta[j], lane)
+                for k in range(j + 1):
+                    information[trial, j, k] = lanes.pick(renewed[j, k], lane)
+
+
+def fit_rows(rows: Floats, events: Floats, prior: Prior) -> Floats:
+    """β [q] for one data set: `rows` [n, q] with the intercept first, and `events` [n] of 0 or 1."""
+    distinct, cell = np.unique(rows, axis=0, return_inverse=True)
+    counts = np.empty((1, len(distinct), 3))
+    counts[0, :, ENROLLED] = counts[0, :, ANSWERED] = np.bincount(cell.ravel())
+    counts[0, :, EVENTS] = np.bincount(cell.ravel(), events)
+    q = rows.shape[1]
+    beta, used = np.zeros((1, q)), np.array([len(distinct)], np.int64)
+    table = np.ascontiguousarray(distinct[None], np.float64)
+    refit(np.zeros(1, np.int64), table, counts, used, prior, beta, np.zeros((1, q, q)))
+    return beta.ravel()

@@ -1,0 +1,140 @@
+"""From term names such as "age" and "age:treatment" to the columns of the model.
+
+Every column is a product of a part that depends on the covariates and a part that depends on the
+arm, so a subject's row under arm t is `features(z) * codes[t]`.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.arrays import Bools, Floats, Ints
+from seqdesign_env.checks import unknown
+from seqdesign_env.compiled.jit import helper, kernel
+
+INTERCEPT = "intercept"
+MAX_TERMS = 200
+MAX_FACTORS = 5
+
+
+class Part(NamedTuple):
+    """One column of a covariate or of an arm factor."""
+
+    name: str
+    covariate: int = -1
+    level: int = -1  # The level that it indicates, or −1 for the covariate's own value
+    codes: tuple[float, ...] = ()  # Its value on each arm, for an arm factor
+
+
+class Coding(NamedTuple):
+    """The terms as kernels read them."""
+
+    factors: Ints  # [q, depth, 2]: covariate and level, padded with −1
+    codes: Floats  # [arms, q]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The columns of the model, the intercept first."""
+
+    names: tuple[str, ...]
+    coding: Coding
+    of_treatment: Bools  # [q], the columns that depend on the arm
+    of_covariates: Ints  # The indices of the columns that depend on a covariate
+    spellings: Mapping[str, int]
+
+    def vector(self, field: str, values: Mapping[str, float]) -> Floats:
+        """[q] numbers from a mapping of column names. The other columns get zero."""
+        result, seen = np.zeros(len(self.names)), set()
+        for name, value in values.items():
+            if name not in self.spellings:
+                raise ValueError(f"{field}: {unknown('term', name, self.names)}")
+            if (column := self.spellings[name]) in seen:
+                raise ValueError(f"{field} gives {self.names[column]!r} twice; keep one")
+            seen.add(column)
+            result[column] = value
+        return result
+
+    def features(self, covariates: Floats) -> Floats:
+        """The covariates' part of each column: [..., covariates] → [..., q]."""
+        *batch, width = covariates.shape
+        flat = np.require(covariates.reshape(math.prod(batch), width), np.float64, "CW")
+        out = np.empty((len(flat), len(self.names)))
+        _features(self.coding.factors, flat, out)
+        return out.reshape(*batch, len(self.names))
+
+    def rows(self, covariates: Floats) -> Floats:
+        """The model rows under every arm: [..., covariates] → [..., arms, q]."""
+        return self.features(covariates)[..., None, :] * self.coding.codes
+
+
+def expand(terms: Sequence[str], variables: Mapping[str, Sequence[Part]], arms: int) -> Terms:
+    """The columns of these terms, given the columns of each covariate and arm factor."""
+    columns: list[tuple[Part, ...]] = [()]
+    spellings, seen = {INTERCEPT: 0}, set()
+    for term in terms:
+        if term == INTERCEPT:
+            continue
+        names = _split(term, variables)
+        if (key := tuple(sorted(names))) in seen:
+            raise ValueError(f"terms lists {term!r} twice; keep one")
+        seen.add(key)
+        width = math.prod(len(variables[name]) for name in names)
+        if len(columns) + width > MAX_TERMS:
+            raise ValueError(
+                f"terms: with {term!r} the model passes the limit of {MAX_TERMS} columns; "
+                "drop terms or merge levels"
+            )
+        if width == 1:
+            spellings |= {":".join(order): len(columns) for order in itertools.permutations(names)}
+        for parts in itertools.product(*(variables[name] for name in names)):
+            labels = itertools.permutations(part.name for part in parts)
+            spellings |= {":".join(order): len(columns) for order in labels}
+            columns.append(parts)
+
+    factors = np.full((len(columns), max(map(len, columns)), 2), -1, np.int64)
+    codes = np.ones((arms, len(columns)))
+    for j, parts in enumerate(columns):
+        for k, part in enumerate(parts):
+            factors[j, k] = part.covariate, part.level
+            codes[:, j] *= part.codes or 1.0
+    of_treatment = np.array([any(part.codes for part in parts) for parts in columns])
+    if not of_treatment.any():
+        factor = next(name for name, parts in variables.items() if parts[0].codes)
+        raise ValueError(f"terms: no term involves the arms; add {factor!r}")
+    titles = tuple(":".join(part.name for part in parts) or INTERCEPT for parts in columns)
+    of_covariates = np.flatnonzero((factors[..., 0] >= 0).any(axis=1)).copy()
+    return Terms(titles, Coding(factors, codes), of_treatment, of_covariates, spellings)
+
+
+def _split(term: str, variables: Mapping[str, Sequence[Part]]) -> list[str]:
+    names = [term] if term in variables else [name.strip() for name in term.split(":")]
+    for name in names:
+        if name not in variables:
+            raise ValueError(f"terms: {unknown('covariate or arm factor', name, variables)}")
+    if len(names) > MAX_FACTORS:
+        raise ValueError(f"terms: {term!r} passes the limit of {MAX_FACTORS} factors in a term")
+    return names
+
+
+@helper
+def feature(factors: Ints, covariates: Floats, subject: int, column: int) -> float:
+    """The covariates' part of one column, for one row of `covariates`."""
+    product = 1.0
+    for k in range(factors.shape[1]):
+        covariate, level = factors[column, k, 0], factors[column, k, 1]
+        if covariate >= 0:
+            value = covariates[subject, covariate]
+            product *= value if level < 0 else value == level
+    return product
+
+
+@kernel
+def _features(factors: Ints, covariates: Floats, out: Floats) -> None:
+    for subject in range(len(out)):
+        for column in range(out.shape[1]):
+            out[subject, column] = feature(factors, covariates, subject, column)

@@ -1,0 +1,86 @@
+"""From the criterion section of a scenario to the form that kernels read."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from seqdesign_env.arrays import Floats
+from seqdesign_env.model import callback, criteria
+from seqdesign_env.model.criteria import Criterion
+from seqdesign_env.model.terms import Terms
+from seqdesign_env.scenario.spec import CriterionSpec
+
+MAX_CANDIDATES = 10_000
+
+_KEYS = {
+    "D": [],
+    "DA": ["contrasts"],
+    "A": ["contrasts"],
+    "L": ["contrasts", "weights"],
+    "G": ["candidates"],
+}
+
+
+def contrast_matrix(
+    field: str, contrasts: Sequence[Mapping[str, float]] | None, terms: Terms
+) -> Floats:
+    """[m, q]: the given contrasts, or one for each treatment term."""
+    if contrasts is None:
+        return np.eye(len(terms.names))[terms.of_treatment]
+    matrix = np.array([terms.vector(f"{field}[{k}]", row) for k, row in enumerate(contrasts)])
+    for k in np.flatnonzero(~matrix.any(axis=1)):
+        raise ValueError(f"{field}[{k}] is zero, so its rank is deficient; give a term a weight")
+    return matrix
+
+
+def build_criterion(spec: CriterionSpec, terms: Terms, candidates: Floats) -> Criterion:
+    """`candidates` [points, covariates] are where G measures the variance of a prediction."""
+    q = len(terms.names)
+    allowed = [] if spec.function else _KEYS[spec.type]
+    for key in ("contrasts", "weights", "candidates"):
+        if getattr(spec, key) is not None and key not in allowed:
+            kind = "a function" if spec.function else f"type {spec.type!r}"
+            raise ValueError(f"criterion.{key} does not go with {kind}; remove it")
+    if spec.function is not None:
+        return _from_function(spec.function, q)
+    if spec.type == "D":
+        return Criterion(criteria.DETERMINANT, np.empty((0, q)), q)
+    if spec.type == "G":
+        rows = np.unique(terms.rows(candidates).reshape(-1, q), axis=0)
+        if not 0 < len(rows) <= MAX_CANDIDATES:
+            raise ValueError(
+                f"criterion.candidates give {len(rows)} rows; use 1 to {MAX_CANDIDATES:,}"
+            )
+        return Criterion(criteria.LARGEST, np.ascontiguousarray(rows), 1)
+    if spec.type == "A" and spec.contrasts is None:
+        return Criterion(criteria.TRACE, np.eye(q), 1)
+
+    vectors = contrast_matrix("criterion.contrasts", spec.contrasts, terms)
+    if spec.type == "DA":
+        rank = np.linalg.matrix_rank(vectors / np.abs(vectors).max(axis=1, keepdims=True))
+        if rank < len(vectors):
+            raise ValueError(
+                f"criterion.contrasts have deficient rank: {len(vectors)} contrasts of rank {rank}; "
+                "drop those that follow from the others"
+            )
+        return Criterion(criteria.CONTRASTS, vectors, len(vectors))
+    weights = spec.weights or [1.0] * len(vectors)
+    if len(weights) != len(vectors):
+        raise ValueError(
+            f"criterion.weights has {len(weights)} entries for {len(vectors)} contrasts"
+        )
+    return Criterion(criteria.TRACE, vectors * np.sqrt(weights)[:, None], 1)
+
+
+def _from_function(function: callback.CriterionFunction, q: int) -> Criterion:
+    """Try the function once, and learn its degree from how it scales."""
+    if not callable(function):
+        raise ValueError("criterion.function can only be given in Python; a file names a type")
+    try:
+        once, doubled = (callback.evaluate(function, scale * np.eye(q)) for scale in (1.0, 2.0))
+    except Exception as error:
+        raise ValueError(
+            f"criterion.function failed on a {q} × {q} covariance: {error!r}"
+        ) from error
+    degree = max(1, round(np.log2(doubled / once)))
+    return Criterion(criteria.FUNCTION, np.empty((0, q)), degree, callback.address(function, q))

@@ -1,0 +1,80 @@
+"""How a trial is run: when covariates and responses become known, and when it may stop."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.scenario.spec import ScenarioSpec
+
+if TYPE_CHECKING:
+    from seqdesign_env.model.boundaries import Boundaries
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Entry i of each array holds once i subjects have an arm, for i from 0 to n."""
+
+    known: Ints  # The number of subjects whose covariates are known
+    due: Ints  # The number whose follow-up is over; under Poisson arrivals, at most this
+    arrival_rate: float | None
+    follow_up: float
+    dropout: float
+
+    @staticmethod
+    def of(spec: ScenarioSpec, subjects: int) -> "Schedule":
+        delay, initial = spec.delay, spec.initial
+        if (delay.arrival_rate is None) != (delay.follow_up is None):
+            raise ValueError("delay: arrival_rate and follow_up go together; give both")
+        if delay.lag and delay.arrival_rate:
+            raise ValueError("delay has both a lag and an arrival_rate; keep one")
+        index = np.arange(subjects + 1)
+        start = np.where(index < initial, 0, index - (index - initial) % spec.batch)
+        known = np.minimum(np.where(index < initial, initial, start + spec.batch), subjects)
+        due = np.maximum(start - delay.lag, 0)
+        due[-1] = subjects
+        return Schedule(known, due, delay.arrival_rate, delay.follow_up or 0.0, spec.dropout)
+
+    def due_at(self, arrivals: Floats) -> Ints:
+        """`due` for subjects who arrive at these times. A group starts when it is complete."""
+        due = np.searchsorted(arrivals + self.follow_up, arrivals[self.known - 1], side="right")
+        due[-1] = len(arrivals)
+        return np.minimum(due, self.due)
+
+
+@dataclass(frozen=True, eq=False)
+class Stopping:
+    """Interim looks with their boundaries, or a target for the standard error."""
+
+    looks: Ints  # The number of subjects followed up at each interim look
+    boundaries: "Boundaries | None"
+    precision: float | None
+
+    @staticmethod
+    def of(spec: ScenarioSpec, subjects: int) -> "Stopping | None":
+        rule, analysis = spec.stopping, spec.analysis
+        bounded = rule.efficacy or rule.futility
+        if rule.precision and (rule.looks or bounded):
+            raise ValueError("stopping has both a precision and interim looks; keep one")
+        if rule.precision:
+            return Stopping(np.empty(0, np.int64), None, rule.precision)
+        if not (rule.looks or bounded):
+            return None
+        if not (rule.looks and bounded):
+            raise ValueError("stopping needs looks, and an efficacy or a futility rule; give both")
+        looks = np.rint(np.array(rule.looks) * subjects).astype(np.int64)
+        if np.any(np.diff([spec.initial, *looks, subjects]) <= 0):
+            raise ValueError(
+                f"stopping.looks fall at subjects {looks.tolist()}; they must increase, and lie "
+                f"between initial ({spec.initial}) and subjects ({subjects})"
+            )
+        times = (*(looks / subjects).tolist(), 1.0)
+        if np.diff(times).min() < 0.01 - 1e-9:
+            raise ValueError("stopping.looks must be at least 0.01 apart, and at most 0.99")
+        from seqdesign_env.model.boundaries import boundaries
+
+        found = boundaries(
+            times, analysis.alpha, analysis.sides, rule.efficacy, rule.futility, rule.power
+        )
+        return Stopping(looks, found, None)

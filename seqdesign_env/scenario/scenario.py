@@ -1,0 +1,176 @@
+"""A protocol together with the truth, and the ways to load one."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from seqdesign_env.checks import one_of, unknown
+from seqdesign_env.scenario import decoding
+from seqdesign_env.scenario.build_laws import build_marginals
+from seqdesign_env.scenario.laws import Cohort, Law
+from seqdesign_env.scenario.protocol import TrialProtocol, build_terms
+from seqdesign_env.scenario.records import Records, as_columns, read_records
+from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
+from seqdesign_env.scenario.truth import Truth, fit_cohort
+
+_NAMED = Path(__file__).with_name("named")
+_MAX_FILE_BYTES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A `protocol`, plus the truth: the real coefficients and the real law of the covariates.
+
+    Get one from `load_scenario`.
+    """
+
+    name: str
+    protocol: TrialProtocol
+    truth: Truth = field(repr=False)
+    origin: str | None = field(repr=False)  # The name or path that loads it, if there is one
+    _settings: dict[str, Any] = field(repr=False)
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """The true coefficient of each term; its mean, if it is drawn afresh for each trial."""
+        return dict(zip(self.protocol.terms, self.truth.coefficients.tolist(), strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        """A mapping that loads to the same scenario. It holds the cohort's rows, if any."""
+        return copy.deepcopy(self._settings)
+
+    def replace(self, **settings: Any) -> "Scenario":
+        """A scenario with these top-level keys replaced, as in `replace(subjects=200)`."""
+        return load_scenario(self._settings | settings)
+
+    def under_null(self) -> "Scenario":
+        """The same scenario with no effect of any arm."""
+        protocol = self.protocol
+        names = np.array(protocol.terms)[protocol.model.of_treatment].tolist()
+        truth = dict(self._settings.get("truth", {}))
+        for key in ("coefficients", "spread"):
+            given = truth.get(key, {}).items()
+            kept = {protocol.terms[protocol.model.spellings[term]]: x for term, x in given}
+            truth[key] = kept | dict.fromkeys(names, 0.0)
+        return self.replace(truth=truth)
+
+    def __deepcopy__(self, memo: object) -> "Scenario":
+        return self
+
+
+ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def load_scenario(scenario: ScenarioLike) -> Scenario:
+    """A scenario from its name, the path of a TOML file, or a mapping with the same keys."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, Mapping):
+        return _build(parse(scenario), Path(), None)
+    if not isinstance(scenario, str | os.PathLike):
+        raise ValueError(f"scenario must be a name, a path or a mapping, not {scenario!r:.60}")
+    named = {path.stem: path for path in sorted(_NAMED.glob("*.toml"))}
+    path = named.get(str(scenario), Path(scenario))
+    if not path.suffix and not path.is_file():
+        raise ValueError(f"{unknown('scenario', str(scenario), named)}; or give a TOML file's path")
+    text = decoding.decode(decoding.read_bytes(path, _MAX_FILE_BYTES), path.name)
+    try:
+        settings = {"name": path.stem} | _parse_toml(text)
+        return _build(parse(settings), path.parent, str(scenario))
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "; put a Windows path in 'single quotes'" if "\\" in text else ""
+        raise ValueError(f"not valid TOML: {error}{hint}") from None
+
+
+def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
+    terms, records = build_terms(spec), _read_cohort(spec, folder)
+    beta, cohort = np.zeros(len(terms.names)), None
+    if records and spec.cohort:
+        cohort = Cohort(records.covariates, spec.cohort.order)
+        inline = {"file": None, "data": as_columns(spec, records, spec.truth.fit)}
+        size = spec.subjects or len(records.table)
+        spec = parse(
+            _settings(spec) | {"subjects": size, "cohort": {**inline, "order": cohort.order}}
+        )
+        if size > len(cohort.rows) and cohort.order != "resample":
+            raise ValueError(
+                f"subjects is {size}, but the cohort has {len(cohort.rows)} rows; lower it, or set "
+                'cohort.order = "resample"'
+            )
+    settings = _settings(spec)
+    if spec.truth.fit:
+        if records is None:
+            raise ValueError("truth.fit needs a [cohort] with arms and responses; add one")
+        beta, sigma = fit_cohort(spec, terms, records)
+        spec = spec.model_copy(
+            update={
+                "response": spec.response.model_copy(update={"sigma": sigma or spec.response.sigma})
+            }
+        )
+    given = spec.truth.coefficients
+    chosen = terms.vector("truth.coefficients", dict.fromkeys(given, 1.0)) > 0
+    beta = np.where(chosen, terms.vector("truth.coefficients", given), beta)
+
+    public = spec.model_copy(update={"truth": TruthSpec(), "cohort": None, "name": ""})
+    protocol = TrialProtocol(public, _population(spec, cohort))
+    spread = terms.vector("truth.spread", spec.truth.spread)
+    truth = Truth(beta, spread, _true_law(spec, protocol, cohort))
+    return Scenario(spec.name, protocol, truth, origin, settings)
+
+
+def _settings(spec: ScenarioSpec) -> dict[str, Any]:
+    return {"format": spec.format} | spec.model_dump(exclude_defaults=True)
+
+
+def _read_cohort(spec: ScenarioSpec, folder: Path) -> Records | None:
+    if spec.cohort is None:
+        return None
+    file, data = spec.cohort.file, spec.cohort.data
+    if (file is None) == (data is None) or isinstance(data, str):
+        raise ValueError("cohort needs either a file (a path) or data (a table); give one")
+    if file is not None:
+        data = folder / file if (folder / file).exists() else folder / file.replace("\\", "/")
+    return read_records(spec, data, "cohort.data", spec.truth.fit)
+
+
+def _population(spec: ScenarioSpec, cohort: Cohort | None) -> Cohort | None:
+    """The assumed law, if it is the cohort's: when no covariate states a law of its own."""
+    lacking = [name for name, item in spec.covariates.items() if not item.has_law]
+    if cohort is None or not lacking:
+        return None
+    if len(lacking) < len(spec.covariates) or spec.correlation:
+        raise ValueError(
+            f"covariates.{lacking[0]} states no law; beside a cohort, state the assumed law of "
+            "every covariate, or of none"
+        )
+    return cohort.without_order()
+
+
+def _true_law(spec: ScenarioSpec, protocol: TrialProtocol, cohort: Cohort | None) -> Law:
+    truth = spec.truth
+    if not (truth.covariates or truth.correlation):
+        return cohort or protocol.law
+    if cohort:
+        raise ValueError(
+            "the cohort is the true law; remove truth.covariates and truth.correlation"
+        )
+    for name in truth.covariates:
+        one_of("covariate in truth.covariates:", name, spec.covariates)
+    laws, correlation = (
+        {**spec.covariates, **truth.covariates},
+        truth.correlation or spec.correlation,
+    )
+    return build_marginals("truth.", protocol.covariates, laws, correlation, protocol.subjects)

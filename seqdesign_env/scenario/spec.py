@@ -1,0 +1,229 @@
+"""The scenario format: which keys exist, their types and their limits."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from seqdesign_env.checks import unknown
+
+FORMAT = 1
+MAX_SUBJECTS = 100_000
+MAX_ARMS = 32
+MAX_COVARIATES = 200
+MAX_LOOKS = 20
+MAX_VALUE = 1e30
+"""Of a covariate or a response, so that observations fit float32."""
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, str | int) or (isinstance(value, float) and abs(value) <= MAX_VALUE):
+        return value
+    raise ValueError(f"a label must be text or a finite number, not {value!r}")
+
+
+def _no_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, not {str(value).lower()}")
+    return value
+
+
+Label = Annotated[Any, BeforeValidator(_label)]
+Whole = Annotated[int, BeforeValidator(_no_flag)]
+Number = Annotated[float, BeforeValidator(_no_flag), Field(ge=-MAX_VALUE, le=MAX_VALUE)]
+Positive = Annotated[Number, Field(gt=0)]
+Share = Annotated[Number, Field(gt=0, lt=1)]
+Spending = Literal["obrien-fleming", "pocock"]
+
+
+class Section(pydantic.BaseModel):
+    """A table of the file. An unknown key is refused, with the nearest known one."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, Mapping) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return data
+
+
+class MarginalSpec(Section):
+    """The law of one covariate. Any number in it may vary with the subject's index."""
+
+    probability: Any = None
+    probabilities: list[Any] | None = None
+    distribution: str | None = None
+    parameters: dict[str, Any] | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _name_scipy_object(cls, data: Any) -> Any:
+        """A frozen SciPy distribution is kept as its name and parameters, which can be stored."""
+        frozen = data.get("distribution") if isinstance(data, Mapping) else None
+        if not hasattr(frozen, "dist") or frozen is None:
+            return data
+        names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        parameters = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+        return {**data, "distribution": frozen.dist.name, "parameters": plain(parameters)}
+
+    @property
+    def has_law(self) -> bool:
+        return any(getattr(self, key) is not None for key in MarginalSpec.model_fields)
+
+
+class CovariateSpec(MarginalSpec):
+    type: Literal["binary", "categorical", "continuous"]
+    levels: list[Label] | None = None
+
+
+class CorrelationSpec(Section):
+    covariates: list[str]
+    matrix: list[list[Number]]
+
+
+class ResponseSpec(Section):
+    family: Literal["logistic", "normal"] = "logistic"
+    sigma: Positive | None = None
+    good: Literal[0, 1, "low", "high"] = 0
+    threshold: Number | None = None
+
+
+class CriterionSpec(Section):
+    type: Literal["D", "DA", "A", "L", "G"] = "DA"
+    contrasts: list[dict[str, Number]] | None = Field(None, min_length=1, max_length=1000)
+    weights: list[Positive] | None = None
+    candidates: dict[str, list[Label]] | None = None
+    function: Any = None
+
+
+class PriorSpec(Section):
+    slope_scale: Positive = 2.5
+    intercept_scale: Positive = 10.0
+    scaled: bool = True
+
+
+class RefitSpec(Section):
+    every: Whole = Field(1, ge=1, le=MAX_SUBJECTS)
+    growth: Number = Field(0.0, ge=0)
+
+
+class DelaySpec(Section):
+    lag: Whole = Field(0, ge=0, le=MAX_SUBJECTS)
+    arrival_rate: Positive | None = None
+    follow_up: Positive | None = None
+
+
+class AnalysisSpec(Section):
+    alpha: Share = Field(0.05, le=0.5)
+    sides: Literal[1, 2] = 2
+    contrasts: list[dict[str, Number]] | None = Field(None, min_length=1, max_length=200)
+    estimate_sigma: bool = False
+
+
+class StoppingSpec(Section):
+    looks: list[Share] = Field([], max_length=MAX_LOOKS)
+    efficacy: Spending | None = None
+    futility: Spending | None = None
+    power: Share = Field(0.8, gt=0.5, le=0.999)
+    precision: Positive | None = None
+
+
+class TableSpec(Section):
+    """How the trial's tables are laid out: the cohort, and the subjects enrolled so far."""
+
+    treatment: str = "treatment"
+    response: str = "response"
+    outcomes: list[Label] = Field([0, 1], min_length=2, max_length=2)
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
+class CohortSpec(Section):
+    file: str | None = None
+    data: Any = None
+    order: Literal["resample", "shuffle", "replay"] = "resample"
+
+
+class TruthSpec(Section):
+    coefficients: dict[str, Number] = {}
+    spread: dict[str, Annotated[Number, Field(ge=0)]] = {}
+    fit: bool = False
+    covariates: dict[str, MarginalSpec] = {}
+    correlation: CorrelationSpec | None = None
+
+
+class ScenarioSpec(Section):
+    format: Whole = FORMAT
+    name: str = "scenario"
+    subjects: Whole | None = Field(None, ge=1, le=MAX_SUBJECTS)
+    initial: Whole = Field(0, ge=0)
+    arms: dict[str, list[Label]] = {"treatment": ["control", "treated"]}
+    coding: Literal["signed", "indicator"] = "signed"
+    terms: list[str] | None = None
+    batch: Whole = Field(1, ge=1, le=MAX_SUBJECTS)
+    dropout: Number = Field(0.0, ge=0, lt=1)
+    covariates: dict[str, CovariateSpec] = Field({}, max_length=MAX_COVARIATES)
+    correlation: CorrelationSpec | None = None
+    response: ResponseSpec = ResponseSpec()
+    criterion: CriterionSpec = CriterionSpec()
+    prior: PriorSpec = PriorSpec()
+    refit: RefitSpec = RefitSpec()
+    delay: DelaySpec = DelaySpec()
+    analysis: AnalysisSpec = AnalysisSpec()
+    stopping: StoppingSpec = StoppingSpec()
+    table: TableSpec = TableSpec()
+    cohort: CohortSpec | None = None
+    truth: TruthSpec = TruthSpec()
+
+    @pydantic.field_validator("arms", mode="before")
+    @classmethod
+    def _one_factor(cls, arms: Any) -> Any:
+        return arms if isinstance(arms, Mapping) else {"treatment": arms}
+
+    @pydantic.field_validator("criterion", mode="before")
+    @classmethod
+    def _short_criterion(cls, criterion: Any) -> Any:
+        if callable(criterion):
+            return {"function": criterion}
+        return {"type": criterion} if isinstance(criterion, str) else criterion
+
+
+def plain(value: Any) -> Any:
+    """A copy with dicts, lists and Python numbers in place of their NumPy and other cousins."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if hasattr(value, "__fspath__") else value
+
+
+def parse(settings: Mapping[str, Any]) -> ScenarioSpec:
+    """Check a mapping against the format. Every fault is named in one ValueError."""
+    version = settings.get("format", FORMAT)
+    if version != FORMAT:
+        raise ValueError(
+            f"format is {version!r}, but this release reads {FORMAT}; upgrade seqdesign"
+        )
+    try:
+        return ScenarioSpec.model_validate(plain(settings))
+    except pydantic.ValidationError as error:
+        raise ValueError("; ".join(_explain(fault) for fault in error.errors()[:5])) from None
+
+
+def _explain(fault: Mapping[str, Any]) -> str:
+    field = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "value_error":
+        return f"{field}: {fault['ctx']['error']}".removeprefix(": ")
+    if fault["type"] == "missing":
+        return f"{field} is missing; add it"
+    expected = "should be a table" if fault["type"] == "model_type" else fault["msg"]
+    expected = expected.removeprefix("Input ")
+    return f"{field}: {expected[0].lower()}{expected[1:]} (got {fault['input']!r:.60})"
