@@ -1,0 +1,38 @@
+"""Atkinson's (1982) optimum biased coin."""
+
+from dataclasses import dataclass
+
+from planners.coins import normalised, row_minimum
+from planners.policy import Plan, Planner
+from seqdesign_env import checks
+from seqdesign_env.arrays import Floats
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+
+@dataclass(frozen=True)
+class Atkinson(Planner):
+    """Arm t's probability is proportional to d_t^`gamma`, and its value is d_t.
+
+    For D_A, d_t = w(x_t) x_t' I⁻¹A (A'I⁻¹A)⁻¹ A'I⁻¹ x_t, with I over the earlier subjects. Other
+    criteria use their own sensitivity. `gamma=1` is Atkinson's rule, and 0 is a fair coin.
+    """
+
+    command = "atkinson"
+
+    gamma: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("gamma", self.gamma, 0)
+
+    def plan(self, state: TrialState, streams: Streams) -> Plan:
+        sensitivities = state.outlook().sensitivities
+        return Plan(normalised(sharpened(sensitivities, self.gamma)), sensitivities)
+
+
+def sharpened(sensitivities: Floats, gamma: float) -> Floats:
+    """[B, arms] d^gamma, up to a factor that keeps the largest at 1."""
+    floored = sensitivities + 1e-300
+    powers: Floats = (floored / -row_minimum(-floored)) ** gamma
+    return powers

@@ -1,0 +1,45 @@
+"""Covariate-adjusted response-adaptive allocation for efficiency and ethics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from planners.atkinson import sharpened
+from planners.coins import normalised
+from planners.policy import Plan, Planner
+from seqdesign_env import checks
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+
+@dataclass(frozen=True)
+class Caraee(Planner):
+    """Arm t's probability is proportional to ethics_t × efficiency_t^`gamma`.
+
+    Ethics, which is also the arm's value, is the subject's own chance of the good outcome at the
+    estimate. Efficiency is Atkinson's d_t. A normal response is good on the good side of
+    `response.threshold`, or else of the subject's mean prediction over the arms.
+    """
+
+    command = "caraee"
+
+    gamma: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("gamma", self.gamma, 0)
+
+    def plan(self, state: TrialState, streams: Streams) -> Plan:
+        protocol, eta = state.protocol, state.predictors()
+        if protocol.family.logistic:
+            ethics = expit(protocol.good_sign * eta)
+        else:
+            bar = (
+                eta.mean(axis=1, keepdims=True)
+                if protocol.threshold is None
+                else protocol.threshold
+            )
+            ethics = ndtr(protocol.good_sign * (eta - bar) / protocol.sigma)
+        efficiency = sharpened(state.outlook().sensitivities, self.gamma)
+        return Plan(normalised(np.maximum(ethics, 1e-100) * efficiency), ethics)

@@ -1,0 +1,1 @@
+"""What the planners that look ahead are built from."""

@@ -1,0 +1,107 @@
+"""The covariates of subjects yet to come, as a planner may imagine them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.scenario.laws import stratified
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+FUTURES = ("assumed", "empirical")
+DEFAULT_NODES = 8
+MAX_STRATA = 64
+"""Discrete covariates with at most this many combinations are summed over exactly."""
+
+
+def _transform(state: TrialState, future: str, uniforms: Floats, subjects: Ints) -> Floats:
+    """[B, M, T, width] uniforms → [B, M, T, covariates]."""
+    if future == "assumed":
+        return state.protocol.law.transform(uniforms, subjects)
+    seen = state.covariates
+    return seen[np.arange(len(seen))[:, None, None], (uniforms[..., 0] * seen.shape[1]).astype(int)]
+
+
+def _width(protocol: TrialProtocol, future: str) -> int:
+    return protocol.law.width if future == "assumed" else 1
+
+
+def trajectories(state: TrialState, future: str, streams: Streams, chosen: slice) -> Floats:
+    """[B, chosen, n − subject, covariates]: those waiting now, then draws up to subject n."""
+    protocol, first = state.protocol, state.subject + state.waiting
+    count, subjects = chosen.stop - chosen.start, np.arange(first, protocol.subjects)
+    shape = len(subjects), _width(protocol, future)
+    uniforms = streams.uniform(count, *shape, start=chosen.start * shape[0] * shape[1])
+    waiting = np.repeat(state.covariates[:, None, state.subject :], count, axis=1)
+    return np.concatenate([waiting, _transform(state, future, uniforms, subjects)], axis=2)
+
+
+class Nodes(NamedTuple):
+    """A finite law for the arriving subject and each of the next few."""
+
+    points: Floats  # [B, S, covariates]
+    probabilities: list[Floats]  # For each subject, [B, the points in its span]
+
+
+def exact_strata(protocol: TrialProtocol, future: str, nodes: int | None) -> int | None:
+    """The number of strata to sum over, or None if the law is to be sampled."""
+    if protocol.strata > (MAX_STRATA if nodes is None else nodes):
+        return None
+    support = protocol.law.support(np.arange(1), int(protocol.strata))
+    return len(support.points) if support and future == "assumed" else int(protocol.strata)
+
+
+def spans(
+    protocol: TrialProtocol, future: str, nodes: int | None, waiting: int, count: int
+) -> list[range]:
+    """For each of `count` subjects, the indices of the points that it can be.
+
+    Subjects with the same span can swap places, which is what lets states merge. When the law
+    covers every stratum, point 0 is both the arriving subject and one of those strata.
+    """
+    strata = exact_strata(protocol, future, nodes)
+    size, known = strata or nodes or DEFAULT_NODES, min(waiting, count)
+    start = 0 if strata == protocol.strata and known == 1 else known
+    stride = 0 if strata or protocol.law.static or future == "empirical" else size
+    ahead = [range(start + k * stride, start + k * stride + size) for k in range(count - known)]
+    return [range(k, k + 1) for k in range(known)] + ahead
+
+
+def quadrature(
+    state: TrialState, future: str, nodes: int | None, streams: Streams, layout: list[range]
+) -> Nodes:
+    """The points and probabilities that go with the spans in `layout`."""
+    protocol, size, known = state.protocol, len(state), min(state.waiting, len(layout))
+    waiting, certain = state.covariates[:, state.subject :][:, :known], [np.ones((size, 1))] * known
+    subjects = np.arange(state.subject + known, state.subject + len(layout))
+    if not len(subjects):
+        return Nodes(waiting, certain)
+    width = len(layout[-1])
+    if not exact_strata(protocol, future, nodes):
+        sets = (layout[-1].stop - known) // width
+        uniforms = np.repeat(
+            stratified(streams, width, _width(protocol, future))[:, :, None], sets, 2
+        )
+        points = _transform(state, future, uniforms, subjects[:sets]).swapaxes(1, 2)
+        points = points.reshape(size, sets * width, len(protocol.covariates))
+        equal = [np.full((size, width), 1 / width)] * len(subjects)
+        return Nodes(np.concatenate([waiting, points], axis=1), certain + equal)
+
+    if future == "empirical":
+        strata, counts = protocol.tally_strata(
+            state.covariates, np.ones(state.covariates.shape[:2], bool)
+        )
+        chances = np.repeat(counts[:, None] / state.covariates.shape[1], len(subjects), axis=1)
+    else:
+        support = protocol.law.support(subjects, width)
+        assert support is not None
+        strata, chances = support.points, np.tile(support.probabilities, (size, 1, 1))
+    if layout[-1].start:
+        points = np.concatenate([waiting, np.tile(strata, (size, 1, 1))], axis=1)
+    else:  # Rotate each trial's strata so that its arriving subject comes first.
+        first = np.all(strata == waiting, axis=2).argmax(axis=1)
+        order = (first[:, None] + np.arange(width)) % width
+        points, chances = strata[order], np.take_along_axis(chances, order[:, None], axis=2)
+    return Nodes(points, certain + [chances[:, k].copy() for k in range(len(subjects))])

@@ -1,0 +1,76 @@
+"""The best coin when predictability has a price.
+
+Minimise Σ p_t v_t + price·(max p − 1/arms) over probabilities of at most `cap`. This is a linear
+programme. Its solution fills the arms, best first, to a common level, which is the cap or 1/j for
+some j. With no price and no cap the minimum is min v.
+"""
+
+import numpy as np
+
+from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.compiled.jit import helper, kernel
+from seqdesign_env.model.criteria import TIE
+
+
+@helper
+def _best_level(values: Floats, price: float, cap: float) -> tuple[float, float]:
+    """The minimum and its level. Sorts `values` in place."""
+    arms = len(values)
+    for i in range(1, arms):
+        for j in range(i, 0, -1):
+            values[j - 1], values[j] = min(values[j - 1], values[j]), max(values[j - 1], values[j])
+    least, best, total = np.inf, cap, 0.0
+    for j in range(1, arms + 1):
+        # Fill j − 1 arms to the level, and give the rest to the j-th.
+        if j * cap >= 1.0:
+            high = cap if j == 1 or (j - 1) * cap < 1.0 else 1.0 / j
+            for level in (high, 1.0 / j):
+                cost = level * total + (1.0 - (j - 1) * level) * values[j - 1] + price * level
+                if cost <= least:
+                    least, best = cost, level
+        total += values[j - 1]
+    return least - price / arms, best
+
+
+@kernel
+def fold(
+    values: Floats, children: Ints, chances: Floats, price: float, cap: float, out: Floats
+) -> None:
+    """One step of backward induction: out[b, node] = E_point min_coin of the children's values.
+
+    `values` is [B, next nodes], `children` [nodes, points · arms] and `chances` [B, points].
+    """
+    points = chances.shape[1]
+    options = np.empty(children.shape[1] // points)
+    for trial in range(len(out)):
+        for node in range(len(children)):
+            total = 0.0
+            for point in range(points):
+                for arm in range(len(options)):
+                    options[arm] = values[trial, children[node, point * len(options) + arm]]
+                total += chances[trial, point] * _best_level(options, price, cap)[0]
+            out[trial, node] = total
+
+
+def priced_coin(values: Floats, price: float, cap: float) -> Floats:
+    """[B, arms] the best probabilities for these log Ψ values. Arms that tie are treated alike."""
+    chances = np.empty(values.shape)
+    _coin(np.ascontiguousarray(values), price + TIE, cap, chances)
+    return chances
+
+
+@kernel
+def _coin(values: Floats, price: float, cap: float, chances: Floats) -> None:
+    ranked = np.empty(values.shape[1])
+    for trial in range(len(values)):
+        for arm in range(len(ranked)):
+            ranked[arm] = values[trial, arm]
+        level = _best_level(ranked, price, cap)[1]
+        start = 0
+        for stop in range(1, len(ranked) + 1):
+            if stop == len(ranked) or ranked[stop] > ranked[start] + TIE:
+                share = (min(stop * level, 1.0) - min(start * level, 1.0)) / (stop - start)
+                for arm in range(len(ranked)):
+                    if values[trial, arm] >= ranked[start]:
+                        chances[trial, arm] = min(share, cap)
+                start = stop

@@ -1,0 +1,138 @@
+"""The approximate priced plan: the whole trial's imbalance, reduced to one length.
+
+Project the trial to its end by adding the future subjects' share of the ideal information, which
+is the relaxed optimum for the assumed law at the estimate. Expanded about the ideal, the
+projection's log Ψ has two parts. The first-order part is lost for good. The rest, ρ², is the
+squared length of an imbalance that later subjects can repair: for a linear model, of the whitened
+Σ t_j z_j.
+
+Each later subject adds a step to that imbalance. Taking the step's direction as uniform leaves ρ
+as the only state, so one table V_k(ρ²), by backward induction over the k subjects left, serves
+any number of covariates.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from planners.lookahead.priced import fold
+from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.model.criteria import FUNCTION, LARGEST, score
+from seqdesign_env.model.relaxation import relax
+from seqdesign_env.scenario.laws import stratified
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+GRID = 160
+STAGES = 400  # With more subjects left than this, the plan is that for this many.
+STEP_SAMPLES = 1024  # Shared between the arms
+IDEAL_ITERATIONS = 8
+_NUDGE = 1e-5  # For a directional derivative, which works for any criterion
+
+
+def approximate_values(state: TrialState, price: float, cap: float) -> Floats:
+    """[B, arms] the expected final log Ψ plus the price of later coins."""
+    protocol, degree = state.protocol, state.protocol.criterion.degree
+    left = protocol.subjects - state.subject - 1
+    ideal = _ideal(protocol, state.ledger.estimate) if protocol.family.logistic else _even(protocol)
+    projected = state.ledger.information + ideal * (left / protocol.subjects)
+
+    log_ideal, nearby = score(protocol.criterion, ideal), state.outlook(ideal + _NUDGE * projected)
+    slope = np.expm1((log_ideal - nearby.log_psi) / degree) / _NUDGE
+    first_order = log_ideal[:, None] - degree * np.log(
+        np.maximum(slope[:, None] + nearby.sensitivities / degree, 1e-12)
+    )
+    unrepaired = state.outlook(projected).log_values()
+    excess = np.maximum(unrepaired - first_order, 0.0)
+
+    grid, table = value_table(protocol, price, cap)
+    return (
+        unrepaired - excess + _interpolate(table[min(left, len(table) - 1)], *_locate(grid, excess))
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _population(protocol: TrialProtocol) -> tuple[Floats, Floats]:
+    """Features [S, q] that stand for the whole trial, and how many subjects each stands for."""
+    n, terms = protocol.subjects, len(protocol.terms)
+    support = protocol.law.support(np.arange(min(n, 256)) * n // min(n, 256), 128)
+    if support:
+        return protocol.model.features(support.points), n * support.probabilities.mean(axis=0)
+    count = max(64, 8 * terms) if protocol.family.logistic else 8192
+    return protocol.model.features(protocol.typical_subjects(count)), np.full(count, n / count)
+
+
+def _ideal(protocol: TrialProtocol, beta: Floats) -> Floats:
+    """[B, q, q] the information of n subjects with nearly optimal shares of the arms."""
+    features, counts = (
+        np.repeat(array[None], len(beta), axis=0) for array in _population(protocol)
+    )
+    iterations = 1 if protocol.criterion.kind in (LARGEST, FUNCTION) else IDEAL_ITERATIONS
+    codes = protocol.model.coding.codes
+    return relax(
+        protocol.criterion, protocol.family, codes, features, counts, beta, iterations
+    ).information
+
+
+@functools.lru_cache(maxsize=16)
+def _even(protocol: TrialProtocol) -> Floats:
+    """[1, q, q] the ideal at β = 0."""
+    return _ideal(protocol, np.zeros((1, len(protocol.terms))))
+
+
+class Steps(NamedTuple):
+    """A sample of what one subject does to the imbalance."""
+
+    squared: Floats  # [Q, 1], the step's squared length
+    along: Floats  # [Q, arms], its part along the imbalance under each arm
+
+
+@functools.lru_cache(maxsize=16)
+def steps(protocol: TrialProtocol) -> Steps:
+    """The lengths come from the criterion's curvature at β = 0, and the directions are uniform."""
+    arms, count = len(protocol.arms), max(STEP_SAMPLES // len(protocol.arms), 128)
+    subjects, ideal = protocol.typical_subjects(count), _even(protocol)
+    rows, scale = protocol.model.rows(subjects), 1e-2
+    taken = rows[np.arange(count), np.arange(count) % arms]
+    change = taken[:, :, None] * taken[:, None, :] - rows.swapaxes(1, 2) @ rows / arms
+    change = np.ascontiguousarray(scale * change * protocol.family.weights(np.zeros(1)))
+    up, down, centre = (score(protocol.criterion, ideal + x) for x in (change, -change, 0.0))
+    squared = np.maximum((up + down) / 2 - centre, 1e-18)[:, None] / scale**2
+
+    features = protocol.model.features(subjects)
+    width = np.linalg.matrix_rank(features / np.maximum(np.abs(features).max(axis=0), 1e-300))
+    uniforms = stratified(Streams.of_replicates(0, 1, 2), count, arms + 1)[0]
+    normals = ndtri(uniforms[:, 1:]) if arms > 2 else ndtri(uniforms[:, 1:2]) * [1, -1] / 2**0.5
+    normals -= normals.mean(axis=1, keepdims=True)
+    across = chdtri((width - 1) * (arms - 1), uniforms[:, :1]) if width > 1 else 0.0
+    length2 = np.sum(normals**2, axis=1, keepdims=True) + across + 1e-300
+    return Steps(squared, normals * np.sqrt(squared / length2 * arms / (arms - 1)))
+
+
+@functools.lru_cache(maxsize=32)
+def value_table(protocol: TrialProtocol, price: float, cap: float) -> tuple[Floats, Floats]:
+    """A grid of ρ², and V_k on it for k = 0, 1, …"""
+    squared, along = steps(protocol)
+    reach = 4 * np.sqrt(protocol.subjects * squared.mean())
+    radius = reach * np.linspace(0, 1, GRID) ** 2
+    grid = radius**2
+    after = np.maximum(grid[:, None, None] + 2 * radius[:, None, None] * along + squared, 0.0)
+    places, children = _locate(grid, after.reshape(1, -1)), np.arange(after.size).reshape(GRID, -1)
+    chances = np.full((1, len(along)), 1 / len(along))
+    table = np.tile(grid, (min(protocol.subjects, STAGES + 1), 1))
+    for k in range(1, len(table)):
+        fold(_interpolate(table[k - 1], *places), children, chances, price, cap, table[k : k + 1])
+    return grid, table
+
+
+def _locate(grid: Floats, points: Floats) -> tuple[Ints, Floats]:
+    """Each point's interval, and how far along it lies; past the end, the last interval goes on."""
+    index = np.minimum(np.searchsorted(grid, points, side="right"), len(grid) - 1) - 1
+    return index, (points - grid[index]) / (grid[index + 1] - grid[index])
+
+
+def _interpolate(values: Floats, index: Ints, fraction: Floats) -> Floats:
+    return values.take(index) + fraction * np.diff(values).take(index)

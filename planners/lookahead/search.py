@@ -1,0 +1,109 @@
+"""Backward induction over a lattice, for a batch of trials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from planners.lookahead import futures
+from planners.lookahead.imagine import Imagination
+from planners.lookahead.lattice import Step, count_states, layer
+from planners.lookahead.priced import fold
+from seqdesign_env.arrays import Floats, exp_finite, slices
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+
+@dataclass(frozen=True)
+class Search:
+    """A lookahead over the arriving subject and the next `horizon`, cut at subject n.
+
+    With no price it minimises E Ψ. With one it minimises E log Ψ plus the price of its coins.
+    """
+
+    horizon: int
+    future: str = "assumed"
+    refit: bool = False
+    nodes: int | None = None
+    price: float | None = None
+    cap: float = 1.0
+
+    def steps(
+        self, protocol: TrialProtocol, subject: int, waiting: int
+    ) -> tuple[list[range], tuple[Step, ...]]:
+        """Each subject's span of points, and the steps in the order that the trial takes them.
+
+        A response is imagined only once it would be due. Poisson arrivals give no such moment.
+        Real pending subjects whose responses fall due come first, in slots of their own.
+        """
+        count, arms = min(self.horizon + 1, protocol.subjects - subject), len(protocol.arms)
+        layout = futures.spans(protocol, self.future, self.nodes, waiting, count)
+        due = protocol.schedule.due[subject : subject + count].tolist()
+        if not (self.refit and protocol.family.logistic and protocol.schedule.arrival_rate is None):
+            due = due[:1] * count
+        spare = arms * max(span.stop for span in layout)
+        steps = [
+            Step(range(spare + k, spare + k + 1), True)
+            for k in range(min(due[-1], subject) - due[0])
+        ]
+        for k, span in enumerate(layout):
+            steps += [Step()] * (due[k] - due[max(k - 1, 0)])
+            steps.append(Step(range(span.start * arms, span.stop * arms), subject + k < due[-1]))
+        return layout, tuple(steps)
+
+    def states(self, protocol: TrialProtocol, subject: int, waiting: int) -> int:
+        """At most how many states the search from this subject visits."""
+        return count_states(self.steps(protocol, subject, waiting)[1])
+
+    def log_values(self, state: TrialState, streams: Streams) -> Floats:
+        """[B, arms] the log of each arm's E Ψ; with a price, its expected total cost."""
+        layout, steps = self.steps(state.protocol, state.subject, state.waiting)
+        parts = slices(len(state), count_states(steps))
+        return np.concatenate(
+            [self._solve(state[part], streams[part], layout, steps) for part in parts]
+        )
+
+    def _solve(
+        self, state: TrialState, streams: Streams, layout: list[range], steps: tuple[Step, ...]
+    ) -> Floats:
+        points, chances = futures.quadrature(state, self.future, self.nodes, streams, layout)
+        pending = sum(bool(step.slots) for step in steps) - len(layout)
+        imagined = Imagination(state, points, pending)
+        layers = [layer(steps[:k]) for k in range(len(steps))]
+
+        # Forwards: the estimate at each node, and the chance of each imagined event.
+        refitting = not all(step.slots for step in steps)
+        beta, information, events = state.ledger.estimate[:, None], None, {}
+        for k, step in enumerate(steps[:-1] if refitting else ()):
+            if not step.slots:
+                slots = layers[k].nodes[:, layers[k].answered] // 3
+                events[k] = expit(np.einsum("bnq,bnq->bn", imagined.rows.take(slots, axis=1), beta))
+            beta = beta.take(layers[k + 1].parents, axis=1)
+            if not step.slots or k == len(steps) - 2:
+                information = imagined.refit(layers[k + 1].nodes, beta)
+
+        last = imagined.outlook(layers[-1].nodes, beta, information, layout[-1])
+        log_psi, ratios = last.log_psi.reshape(len(state), -1, 1), last.ratios
+        reference = log_psi[:, 0]
+        ratios = ratios.reshape(*log_psi.shape[:2], -1)
+        if self.price is None:
+            values = exp_finite(log_psi - reference[:, None]) * ratios
+        else:
+            values = log_psi - reference[:, None] + np.log(ratios)
+        values = values.reshape(len(state), -1)
+
+        # Backwards, down to the arriving subject's step.
+        children = np.arange(values.shape[1]).reshape(len(layers[-1].nodes), -1)
+        for k in range(len(steps) - 1, pending, -1):
+            if steps[k].slots:
+                folded = np.empty((len(state), len(children)))
+                fold(
+                    values, children, chances.pop(), float(self.price or 0), float(self.cap), folded
+                )
+            else:
+                no, yes = values.take(children[:, 0], axis=1), values.take(children[:, 1], axis=1)
+                folded = no + events[k] * (yes - no)
+            values, children = folded, layers[k].children
+        values = values[:, children[0]]
+        return np.add(reference, np.log(values) if self.price is None else values)

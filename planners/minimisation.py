@@ -1,0 +1,114 @@
+"""Pocock and Simon's (1975) minimisation, and Hu and Hu's (2012) generalisation of it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from planners.balance import Cuts, Strata, arm_counts, factors_of
+from planners.coins import Ratio, check_favour, favour, shares, smallest
+from planners.policy import Plan, Planner
+from seqdesign_env import checks
+from seqdesign_env.arrays import Floats
+from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+
+@dataclass(frozen=True)
+class Minimisation(Planner):
+    """The arm that leaves the least imbalance on the subject's margins gets `probability`.
+
+    An arm's value is the weighted sum, over the factors, of the range or variance of the arms'
+    counts if the subject took that arm. Each count is first divided by its arm's part of the ratio.
+
+    Args:
+        probability: Of the best arm.
+        weights: Of the factors, by name. One that is left out has weight 1.
+        measure: "range" or "variance".
+        factors: The covariates to balance; True for all of them.
+        cuts: Cut points of the continuous ones. The default is the assumed law's median.
+        ratio: The target ratio of the arms.
+    """
+
+    command = "minimisation"
+
+    probability: float = 0.8
+    weights: Mapping[str, float] | None = None
+    measure: str = "range"
+    factors: Strata = True
+    cuts: Cuts = None
+    ratio: Ratio = None
+
+    def check(self, protocol: TrialProtocol) -> None:
+        checks.one_of("measure", self.measure, ["range", "variance"])
+        check_favour("probability", self.probability, shares(self.ratio, protocol))
+        if not self._group_weights(protocol).any():
+            raise ValueError(
+                f"{self.command} has nothing to balance; give a factor a positive weight, or use Efron"
+            )
+
+    def plan(self, state: TrialState, streams: Streams) -> Plan:
+        target, weights = shares(self.ratio, state.protocol), self._group_weights(state.protocol)
+        counts = arm_counts(state, "factors", self.factors, self.cuts)
+        imbalance = np.empty((len(state), len(target)))
+        _imbalance(counts, weights, target.min() / target, self.measure == "range", imbalance)
+        return Plan(
+            favour(smallest(imbalance / weights.max()), self.probability, target), imbalance
+        )
+
+    def _group_weights(self, protocol: TrialProtocol) -> Floats:
+        """The weights of the whole trial, the stratum and each margin."""
+        columns = factors_of(protocol, "factors", self.factors, self.cuts).columns
+        names = [protocol.covariates[k].name for k in columns]
+        given = checks.numbers_by_name("weights", self.weights, 0)
+        for name in given:
+            checks.one_of("factor in weights:", name, names)
+        return np.array([0.0, 0.0, *(given.get(name, 1.0) for name in names)])
+
+
+@dataclass(frozen=True)
+class HuHu(Minimisation):
+    """Minimisation that also weighs the `overall` imbalance and that within the `stratum`.
+
+    The margins share the weight `margins` in proportion to their `weights`. The other arguments
+    are those of `Minimisation`.
+    """
+
+    command = "huhu"
+
+    probability: float = 0.85
+    measure: str = "variance"
+    overall: float = 0.2
+    stratum: float = 0.3
+    margins: float = 0.5
+
+    def _group_weights(self, protocol: TrialProtocol) -> Floats:
+        weights = super()._group_weights(protocol)
+        weights *= checks.number("margins", self.margins, 0) / (weights.sum() or 1.0)
+        weights[:2] = (
+            checks.number("overall", self.overall, 0),
+            checks.number("stratum", self.stratum, 0),
+        )
+        return weights
+
+
+@kernel
+def _imbalance(
+    counts: Floats, weights: Floats, scale: Floats, use_range: bool, out: Floats
+) -> None:
+    trials, groups, arms = counts.shape
+    for trial in range(trials):
+        for chosen in range(arms):
+            total = 0.0
+            for group in range(groups):
+                low, high, first, second = math.inf, -math.inf, 0.0, 0.0
+                for arm in range(arms):
+                    x = (counts[trial, group, arm] + (arm == chosen)) * scale[arm]
+                    x -= counts[trial, group, 0] * scale[0]  # Keeps the squares small and exact.
+                    low, high, first, second = min(low, x), max(high, x), first + x, second + x * x
+                spread = high - low if use_range else (second - first * first / arms) / (arms - 1)
+                total += weights[group] * spread
+            out[trial, chosen] = total

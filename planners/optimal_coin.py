@@ -1,0 +1,91 @@
+"""The priced plan: lookahead spent on being unpredictable."""
+
+import bisect
+import functools
+from dataclasses import dataclass
+
+from planners.lookahead import futures, radial
+from planners.lookahead.calibration import find_price
+from planners.lookahead.priced import priced_coin
+from planners.lookahead.search import Search
+from planners.policy import Plan, Planner
+from seqdesign_env import checks
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+
+@dataclass(frozen=True)
+class OptimalCoin(Planner):
+    """Minimise E[final log Ψ] + `price` × Σ (largest arm probability − 1/arms), up to subject n.
+
+    The estimate is frozen, and the plan is renewed at each subject. With two arms the coin is fair
+    while the arms' values differ by less than the price, and otherwise as biased as it may be.
+
+    The plan is exact, over the counts in each stratum and arm, once the covariates are discrete
+    and the rest of the trial fits in `max_states`. Otherwise it is the approximation in `radial`.
+
+    Args:
+        price: In units of log Ψ. `calibrate` finds it for a guess rate.
+        max_probability: No arm's probability is ever above this.
+        max_states: The budget of the exact method.
+    """
+
+    command = "optimal"
+
+    price: float
+    max_probability: float = 1.0
+    max_states: int = 15_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("price", self.price, 0)
+        checks.number("max_probability", self.max_probability, 0, 1)
+        checks.whole("max_states", self.max_states, 0, 10**8)
+
+    @classmethod
+    def calibrate(
+        cls,
+        scenario: ScenarioLike,
+        guess_rate: float,
+        max_probability: float = 1.0,
+        seed: int = 0,
+        replicates: int = 1000,
+    ) -> "OptimalCoin":
+        """The planner with the lowest price at which the guess rate is at most `guess_rate`.
+
+        The price is found on `replicates` simulated trials, which no study with this seed shares.
+        It aims two standard errors low, so that the rate holds on other trials.
+        """
+        loaded = load_scenario(scenario)
+        cls(0.0, max_probability).check(loaded.protocol)
+        build = functools.partial(cls, max_probability=max_probability)
+        return build(find_price(loaded, build, guess_rate, seed, replicates))
+
+    def check(self, protocol: TrialProtocol) -> None:
+        arms = len(protocol.arms)
+        if self.max_probability * arms < 1:
+            raise ValueError(f"max_probability must be at least 1/{arms} for {arms} arms; raise it")
+
+    def plan(self, state: TrialState, streams: Streams) -> Plan:
+        protocol, price, cap = state.protocol, float(self.price), float(self.max_probability)
+        left = protocol.subjects - state.subject - 1
+        if left <= _exact_horizon(protocol, self.max_states):
+            values = Search(left, price=price, cap=cap).log_values(state, streams)
+        else:
+            values = radial.approximate_values(state, price, cap)
+        return Plan(priced_coin(values, price, cap), values)
+
+
+@functools.lru_cache(maxsize=32)
+def _exact_horizon(protocol: TrialProtocol, max_states: int) -> int:
+    """The most future subjects that the exact method can plan for, wherever a batch may end."""
+    if not futures.exact_strata(protocol, "assumed", None):
+        return 0
+
+    def states(horizon: int) -> int:
+        subject, places = protocol.subjects - horizon - 1, min(protocol.spec.batch, horizon + 1)
+        return max(Search(horizon).states(protocol, subject, k + 1) for k in range(places))
+
+    return bisect.bisect_right(range(1, min(protocol.subjects, 200)), max_states, key=states)

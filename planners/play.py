@@ -1,0 +1,95 @@
+"""Runs a planner through a batch of trials."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.policy import Planner, consult, toss
+from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.draws import COIN, PLANNER, Draws
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.simulator import Simulator
+from seqdesign_env.state import TrialState
+from seqdesign_env.streams import Streams
+
+
+class PlannerError(RuntimeError):
+    """A planner raised an error. The message names it, the replicate and the subject."""
+
+
+class TrialFailure(Exception):
+    """Raised by a planner that knows which trial of the batch its cause belongs to."""
+
+    def __init__(self, trial: int, cause: Exception) -> None:
+        super().__init__(trial, cause)
+        self.trial, self.cause = trial, cause
+
+
+class Progress(NamedTuple):
+    """Some trials of the batch, all of the same size."""
+
+    trials: Ints  # Their places in the batch
+    simulator: Simulator
+    guesses: Floats  # Σ of the largest arm probability over the decisions so far
+    latest: Floats  # That probability at the last decision
+
+
+def play(
+    name: str,
+    planner: Planner,
+    protocol: TrialProtocol,
+    draws: Draws,
+    streams: Streams,
+    first_replicate: int = 0,
+    watch: Callable[[Progress], None] = lambda progress: None,
+) -> Iterator[Progress]:
+    """Yield trials as they end. `watch` sees the running ones at every sample size."""
+    size = len(streams)
+    now = Progress(
+        np.arange(size), Simulator(protocol, draws), np.zeros(size), np.full(size, np.nan)
+    )
+    coins, own = streams.child(COIN), streams.child(PLANNER)
+    while True:
+        watch(now)
+        ended = now.simulator.ended
+        if ended.all():
+            yield now
+            return
+        if ended.any():
+            yield now._make(part[ended] for part in now)  # type: ignore[index]
+            now = now._make(part[~ended] for part in now)  # type: ignore[index]
+            coins, own = coins[~ended], own[~ended]
+        state = now.simulator.state
+        subject = state.subject
+        try:
+            plan = consult(planner, state, own.child(subject))
+        except Exception as error:
+            trial, cause = _blame(planner, state, own.child(subject), error)
+            raise PlannerError(
+                f"planner {name!r} failed in replicate {first_replicate + now.trials[trial]} at "
+                f"subject {subject + 1}: {type(cause).__name__}: {cause}"
+            ) from cause
+        now.simulator.step(toss(plan.probabilities, coins.uniform(start=subject)))
+        largest = np.maximum.reduce(list(plan.probabilities.T)) * (1.0 if plan.stated else np.nan)
+        now = now._replace(guesses=now.guesses + largest, latest=largest)
+
+
+def guess_rates(done: Progress) -> Floats:
+    """The mean largest probability over each trial's sequential decisions."""
+    decisions = done.simulator.state.subject - done.simulator.protocol.initial
+    return done.guesses / decisions if decisions else np.full(len(done.trials), np.nan)
+
+
+def _blame(
+    planner: Planner, state: TrialState, streams: Streams, error: Exception
+) -> tuple[int, Exception]:
+    """The first trial on which the planner fails by itself, or else the first of the batch."""
+    if isinstance(error, TrialFailure):
+        return error.trial, error.cause
+    for trial in range(len(state)):
+        try:
+            consult(planner, state[trial : trial + 1], streams[trial : trial + 1])
+        except Exception as own:
+            return trial, own
+    return 0, error
