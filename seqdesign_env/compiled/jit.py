@@ -8,13 +8,42 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
-_SHARED_CODE = (b"@helper", b"@allocator", b"@intrinsic", b"(NamedTuple)")
+_SHARED_CODE = (b"@helper", b"@routine", b"@allocator", b"@intrinsic", b"(NamedTuple)")
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    """Our loops run a few times each, so unrolling them slows both compiling and running."""
+
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+        if not self.flags.forceinline:
+            self.function.attributes.add("noinline")
+
+
+class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name, lowering_class = "seqdesign_lowering", _Lower
+
+
+class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, title)
+            for step, title in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)(_Lowering)
+_OPTIONS = {"error_model": "numpy", "pipeline_class": _Compiler}
 
 
 def kernel(function: Function) -> Function:
@@ -23,7 +52,7 @@ def kernel(function: Function) -> Function:
     # The cache file is named after the function, so their hash goes into that name.
     home = Path(function.__code__.co_filename).parents[function.__module__.count(".") - 1]
     function.__qualname__ += f"_{_stamp(_PACKAGE)}{_stamp(home)}"
-    jit = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    jit = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     try:
         return cast(Function, jit(cache=True)(function))
     except RuntimeError:  # No writable cache folder: compile in each process.
@@ -31,13 +60,18 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A piece of a kernel. It cannot allocate, so it pays for no reference counting."""
-    return cast(Function, register_jitable(_nrt=False, error_model="numpy")(function))
+    """A piece of a kernel, inlined. It cannot allocate, so it pays for no reference counting."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+def routine(function: Function) -> Function:
+    """A helper that is called rather than inlined, which keeps compilation short."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=False, **_OPTIONS)(function))
 
 
 def allocator(function: Function) -> Function:
-    """A piece of a kernel that makes its scratch arrays, once, before the loops."""
-    return cast(Function, register_jitable(error_model="numpy")(function))
+    """A routine that makes a kernel's scratch arrays, once, before the loops."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 @functools.cache

@@ -22,7 +22,7 @@ from numba.extending import intrinsic as _untyped_intrinsic
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 from seqdesign_env.arrays import Array
-from seqdesign_env.compiled.jit import allocator, helper
+from seqdesign_env.compiled.jit import allocator, helper, routine
 
 WIDTH = 8
 
@@ -226,7 +226,7 @@ def matrix(rows: int, columns: int) -> LaneArray:
     return array
 
 
-@helper
+@routine
 def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
     """Fill the lanes with items `first` onwards of `source.repeat(repeats)`, or its last item."""
     for lane in range(WIDTH):
@@ -235,7 +235,7 @@ def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
             place(target, index, lane, source.flat[start + index])
 
 
-@helper
+@routine
 def store(target: Array, source: LaneArray, first: int) -> None:
     """Write the lanes to `target[first : first + WIDTH]`, as far as it goes."""
     for lane in range(min(WIDTH, len(target) - first)):
@@ -244,14 +244,14 @@ def store(target: Array, source: LaneArray, first: int) -> None:
             target.flat[start + index] = pick(source.flat[index], lane)
 
 
-@helper
+@routine
 def copy(target: LaneArray, source: Array) -> None:
     """Copy between arrays of one shape. Floats are repeated in every lane."""
     for index in range(target.size):
         target.flat[index] = source.flat[index]
 
 
-@helper
+@routine
 def clear(target: LaneArray) -> None:
     """Set every element to zero."""
     for index in range(target.size):

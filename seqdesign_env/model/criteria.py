@@ -14,7 +14,7 @@ import numpy as np
 
 from seqdesign_env.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import allocator, helper, kernel
+from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum
 from seqdesign_env.model.callback import CriterionError
 from seqdesign_env.model.information import RIDGE, Family, dot, invert, weight
@@ -96,7 +96,7 @@ def focus(criterion: Criterion, gauge: Gauge) -> None:
         gauge.psi[0] = psi
 
 
-@helper
+@routine
 def assess(criterion: Criterion, gauge: Gauge, information: LaneArray) -> None:
     """Set the gauge to the design with this information."""
     for j in range(len(information)):
@@ -107,7 +107,7 @@ def assess(criterion: Criterion, gauge: Gauge, information: LaneArray) -> None:
     focus(criterion, gauge)
 
 
-@helper
+@routine
 def log_psi(criterion: Criterion, gauge: Gauge) -> Lanes:
     """log Ψ of the design last assessed."""
     if criterion.kind > CONTRASTS:

@@ -15,7 +15,7 @@ import numpy as np
 
 from seqdesign_env.arrays import Floats, Ints
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import allocator, helper, kernel
+from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
 from seqdesign_env.model.information import add_row, dot, invert, logistic
 
@@ -71,7 +71,7 @@ def load_rows(fit: Fit, lane: int, rows: Floats, counts: Floats, used: int) -> N
         lanes.place(fit.counts, index, lane, counts.flat[index])
 
 
-@helper
+@routine
 def _standardise(fit: Fit, used: int, prior: Prior, mean: LaneArray, scale2: LaneArray) -> None:
     """Centre the columns, and find each one's mean and squared prior scale."""
     rows, counts = fit.rows, fit.counts
@@ -102,7 +102,7 @@ def _standardise(fit: Fit, used: int, prior: Prior, mean: LaneArray, scale2: Lan
         scale2[j] = prior.slope_scale**2 / spread2
 
 
-@helper
+@routine
 def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
     """The share of a step that moves no η by more than 1.5 + |η|/2.
 
@@ -115,7 +115,7 @@ def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
     return 1.0 / excess
 
 
-@helper
+@routine
 def solve(fit: Fit, used: int, prior: Prior) -> None:
     """Iterate from `fit.beta` to the fixed point, in every lane."""
     beta, covariance, centred, counts = fit.beta, fit.covariance, fit.centred, fit.counts
@@ -185,7 +185,7 @@ def solve(fit: Fit, used: int, prior: Prior) -> None:
     beta[0] -= dot(vectors, 0, theta)
 
 
-@helper
+@routine
 def information_at_estimate(fit: Fit, used: int, information: LaneArray) -> None:
     """Σ w x x' at `fit.beta` over the enrolled subjects, the pending ones included."""
     lanes.clear(information)

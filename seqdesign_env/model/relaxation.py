@@ -16,7 +16,7 @@ import numpy as np
 
 from seqdesign_env.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import helper, kernel
+from seqdesign_env.compiled.jit import helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
 from seqdesign_env.model.criteria import (
     FUNCTION,
@@ -63,7 +63,7 @@ def relax(
     return result
 
 
-@helper
+@routine
 def _share(shares: LaneArray, logits: LaneArray) -> None:
     """shares = softmax(logits), row by row."""
     for i in range(len(logits)):
@@ -90,7 +90,7 @@ def _sensitivity(
     return sensitivity
 
 
-@helper
+@routine
 def _remix(gauge: Gauge, mix: LaneArray) -> Lanes:
     """Move G's weights towards the largest variances. Returns the log of the weighted mean."""
     total, mean = lanes.of(0.0), lanes.of(0.0)
