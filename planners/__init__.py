@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from planners.atkinson import Atkinson
     from planners.backward import BackwardInduction
     from planners.balancing_walk import BalancingWalk
+    from planners.benchmark import plots
     from planners.benchmark.compare import compare
     from planners.benchmark.frontier import frontier
     from planners.benchmark.rerandomisation import rerandomisation_test
@@ -78,12 +79,15 @@ __all__ = [
     "compare",
     "frontier",
     "load_study",
+    "plots",
     "rerandomisation_test",
     "sample_size",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("planners.benchmark.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"planners.{_HOMES[name]}"), name)

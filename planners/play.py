@@ -7,8 +7,7 @@ import numpy as np
 
 from planners.policy import Planner, consult, toss
 from seqdesign_env.arrays import Floats, Ints
-from seqdesign_env.draws import COIN, PLANNER, Draws
-from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.draws import COIN, PLANNER
 from seqdesign_env.simulator import Simulator
 from seqdesign_env.state import TrialState
 from seqdesign_env.streams import Streams
@@ -38,17 +37,14 @@ class Progress(NamedTuple):
 def play(
     name: str,
     planner: Planner,
-    protocol: TrialProtocol,
-    draws: Draws,
+    simulator: Simulator,
     streams: Streams,
     first_replicate: int = 0,
     watch: Callable[[Progress], None] = lambda progress: None,
 ) -> Iterator[Progress]:
     """Yield trials as they end. `watch` sees the running ones at every sample size."""
     size = len(streams)
-    now = Progress(
-        np.arange(size), Simulator(protocol, draws), np.zeros(size), np.full(size, np.nan)
-    )
+    now = Progress(np.arange(size), simulator, np.zeros(size), np.full(size, np.nan))
     coins, own = streams.child(COIN), streams.child(PLANNER)
     while True:
         watch(now)

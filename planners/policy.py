@@ -117,7 +117,8 @@ class Policy:
         return actions.reshape(np.shape(observation["status"])[:-1]), None
 
     def _act(self, state: TrialState) -> tuple[Ints, Plan]:
-        streams = Streams.draw(self.generator, len(state))
+        # With the subject's index mixed in, a seed can be reused for each subject of a real trial.
+        streams = Streams.draw(self.generator, len(state)).child(state.subject)
         plan = consult(self.planner, state, streams.child(0))
         return toss(plan.probabilities, streams.uniform()), plan
 

@@ -39,12 +39,12 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
         scenario.truth.draw(streams.child(TRUTH)),
         covariates,
         noise,
-        draw_gaps(protocol, streams),
+        _draw_gaps(protocol, streams),
         initial_design(protocol, covariates, streams),
     )
 
 
-def draw_gaps(protocol: TrialProtocol, streams: Streams) -> Floats:
+def _draw_gaps(protocol: TrialProtocol, streams: Streams) -> Floats:
     """The times between Poisson arrivals."""
     rate = protocol.schedule.arrival_rate
     if rate is None:

@@ -47,9 +47,9 @@ class Course(NamedTuple):
 
 
 class Simulator:
-    """A batch of trials. It starts with the initial design enrolled."""
+    """A batch of trials. It starts with the initial design enrolled, and ends at n or `subjects`."""
 
-    def __init__(self, protocol: TrialProtocol, draws: Draws) -> None:
+    def __init__(self, protocol: TrialProtocol, draws: Draws, subjects: int | None = None) -> None:
         size, q = draws.coefficients.shape
         schedule, n = protocol.schedule, protocol.subjects
         due = np.tile(schedule.due, (size, 1))
@@ -61,7 +61,7 @@ class Simulator:
             outcomes=np.zeros((size, n)),
             due=due,
             information=np.zeros((size, q, q)),
-            size=np.full(size, n, np.int64),
+            size=np.full(size, subjects or n, np.int64),
             looks=np.zeros(size, np.int64),
             stop=np.zeros(size, np.int64),
         )

@@ -1,10 +1,12 @@
 """A table of subjects, read against a scenario: covariates, arms and responses."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats
+from seqdesign_env.arrays import Bools, Floats
+from seqdesign_env.scenario.cells import fold
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.table import Table, as_table
 from seqdesign_env.scenario.variables import Arms, Covariate, read_covariates
@@ -17,6 +19,7 @@ class Records(NamedTuple):
     covariates: Floats
     treatments: Floats
     responses: Floats
+    lost: Bools  # The response cell says "lost"
 
 
 def read_records(spec: ScenarioSpec, data: Any, source: str, outcomes: bool = True) -> Records:
@@ -28,13 +31,19 @@ def read_records(spec: ScenarioSpec, data: Any, source: str, outcomes: bool = Tr
     covariates = read_covariates([Covariate.of(*item) for item in spec.covariates.items()], table)
     if not outcomes:
         blank = np.full(len(table), np.nan)
-        return Records(table, covariates, blank, blank)
+        return Records(table, covariates, blank, blank, np.zeros(len(table), np.bool_))
     treatments = Arms(spec.arms).read(table, layout.treatment)
+    cells, labels = table.cells(layout.response), set(map(fold, layout.outcomes))
+    lost = np.array([fold(cell) == "lost" and "lost" not in labels for cell in cells])
+    kept = [None if gone else cell for cell, gone in zip(cells, lost, strict=True)]
+    column = dataclasses.replace(
+        table, columns=[(layout.response, kept), *table.others(layout.response)]
+    )
     if spec.response.family == "logistic":
-        responses = table.codes(layout.response, layout.outcomes, missing=True)
+        responses = column.codes(layout.response, layout.outcomes, missing=True)
     else:
-        responses = table.numbers(layout.response, missing=True)
-    return Records(table, covariates, treatments, responses)
+        responses = column.numbers(layout.response, missing=True)
+    return Records(table, covariates, treatments, responses, lost)
 
 
 def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str, list[Any]]:

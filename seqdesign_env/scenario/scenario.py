@@ -80,9 +80,14 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
     if not path.suffix and not path.is_file():
         raise ValueError(f"{unknown('scenario', str(scenario), named)}; or give a TOML file's path")
     text = decoding.decode(decoding.read_bytes(path, _MAX_FILE_BYTES), path.name)
+    return scenario_from_toml(text, path, str(scenario))
+
+
+def scenario_from_toml(text: str, path: Path, origin: str | None) -> Scenario:
+    """The scenario in this text, as if it stood in the file at `path`."""
     try:
         settings = {"name": path.stem} | _parse_toml(text)
-        return _build(parse(settings), path.parent, str(scenario))
+        return _build(parse(settings), path.parent, origin)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
 

@@ -44,6 +44,10 @@ class Table:
             raise ValueError(f"{self.source} has {len(found)} columns called {name!r}; rename one")
         return found[0]
 
+    def others(self, name: str) -> list[tuple[str, Sequence[Any]]]:
+        """The columns of any other name."""
+        return [column for column in self.columns if fold(column[0]) != fold(name)]
+
     def fault(self, name: str, index: int, message: str) -> ValueError:
         """An error about one cell."""
         return ValueError(f"{self.source}, row {self.rows[index]}, column {name!r}: {message}")

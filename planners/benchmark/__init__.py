@@ -1,0 +1,1 @@
+"""Studies: running, measuring, storing and reporting comparisons of planners."""

@@ -1,0 +1,115 @@
+"""Cuts a study into chunks, and runs them here, on every core, or on a Dask cluster."""
+
+import contextlib
+import itertools
+import math
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+
+from planners.benchmark.job import Chunk, Job
+from planners.catalogue import planner_text
+from seqdesign_env.model.criteria import FUNCTION
+from seqdesign_env.scenario.protocol import TrialProtocol
+
+MAX_BATCH = 1024
+_BATCH_NUMBERS = 32_000_000  # What one batch may hold: about 250 MB
+
+
+def cut(missing: Sequence[range], protocol: TrialProtocol, pieces: int) -> list[range]:
+    """Batches that fit in memory; `pieces` of them at least, while each has eight replicates."""
+    q, total = len(protocol.terms), sum(map(len, missing))
+    numbers = protocol.subjects * (2 * len(protocol.covariates) + q + 8) + 4 * q * q
+    size = max(1, min(MAX_BATCH, _BATCH_NUMBERS // numbers, max(math.ceil(total / pieces), 8)))
+    batches = []
+    for gap in missing:
+        count = math.ceil(len(gap) / size)
+        edges = [gap.start + len(gap) * k // count for k in range(count + 1)]
+        batches += itertools.starmap(range, itertools.pairwise(edges))
+    return batches
+
+
+def execute(
+    job: Job,
+    batches: Sequence[range],
+    workers: int,
+    scheduler: str | None,
+    report: Callable[[float], None],
+) -> Generator[Chunk, None, None]:
+    """Chunks, in the order that they finish. `report` hears how many more trials are done."""
+    if not batches:
+        return
+    if scheduler is None and min(workers, len(batches)) == 1:
+        yield from (job.run(batch, report) for batch in batches)
+    elif scheduler is None and _is_compiled(job):
+        yield from _on_threads(job, batches, workers, report)
+    else:
+        for chunk in (
+            _on_dask(job, batches, scheduler) if scheduler else _on_processes(job, batches, workers)
+        ):
+            report(len(chunk.trials))
+            yield chunk
+
+
+def _is_compiled(job: Job) -> bool:
+    """Our kernels release the GIL, so threads will do and start at once. Users' code holds it."""
+    ours = all(map(planner_text, job.planners.values()))
+    return ours and job.scenario.protocol.criterion.kind != FUNCTION
+
+
+def _on_threads(
+    job: Job, batches: Sequence[range], workers: int, report: Callable[[float], None]
+) -> Iterator[Chunk]:
+    import joblib
+
+    abandoned = threading.Event()
+
+    def heed(done: float) -> None:
+        if abandoned.is_set():
+            raise InterruptedError
+        report(done)
+
+    try:
+        parallel = joblib.Parallel(workers, "threading", return_as="generator_unordered")
+        yield from parallel(joblib.delayed(job.run)(batch, heed) for batch in batches)
+    finally:
+        abandoned.set()
+
+
+def _on_processes(job: Job, batches: Sequence[range], workers: int) -> Iterator[Chunk]:
+    import joblib
+
+    # Large arrays would otherwise arrive read-only, which kernels would have to compile for.
+    parallel = joblib.Parallel(workers, "loky", return_as="generator_unordered", max_nbytes=None)
+    yield from parallel(joblib.delayed(job.run)(batch) for batch in batches)
+
+
+def _on_dask(job: Job, batches: Sequence[range], scheduler: str) -> Iterator[Chunk]:
+    """Each task carries the whole job, so the scheduler can rerun it wherever a worker is lost."""
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("a scheduler needs Dask; install seqdesign with its dask extra") from None
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except OSError:
+        raise OSError(f"no Dask scheduler answers at {scheduler}; check the address") from None
+    with client:
+        tasks = distributed.as_completed(
+            [client.submit(job.run, batch, pure=False) for batch in batches], loop=client.loop
+        )
+        yield from (task.result() for task in tasks)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, shown: bool | None) -> Iterator[Callable[[float], None]]:
+    """A function that advances a bar on standard error; by default only in a terminal."""
+    if not (sys.stderr.isatty() if shown is None else shown):
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(f"{total:,} trials", total=total)
+        yield lambda done: bar.advance(task, done)

@@ -1,0 +1,60 @@
+"""The `seqdesign` command. It parses, calls the library and prints.
+
+Commands import the library when they run, so that `--help` does not wait for it.
+"""
+
+import os
+import sys
+import warnings
+
+import typer
+
+from planners.cli import studies, trials
+
+app = typer.Typer(
+    help="Compare rules for allocating treatments to subjects who arrive one at a time.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    studies.compare,
+    studies.frontier,
+    studies.calibrate,
+    studies.size,
+    studies.report,
+    studies.reproduce,
+    trials.init,
+    trials.allocate,
+    trials.planners,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    """Run the command. A fault in the input is one message on standard error, and status 1."""
+    warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # A legacy code page has no Ψ.
+    try:
+        app()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        _tell(
+            "error",
+            f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error,
+        )
+        sys.exit(1)
+    except (ValueError, RuntimeError, MemoryError) as error:
+        _tell("error", error)
+        sys.exit(1)
+
+
+def _tell(kind: str, message: object) -> None:
+    from seqdesign_env.text import for_terminal
+
+    print(f"{kind}: {for_terminal(message)}", file=sys.stderr)

@@ -1,0 +1,59 @@
+"""Prints tables and JSON. Users' names are shown as plain text."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from seqdesign_env.text import for_terminal
+
+
+def say(text: str) -> None:
+    print(for_terminal(text))
+
+
+def show(frame: pd.DataFrame, title: str) -> None:
+    """A table. In a pipe it has no colour and is never wrapped."""
+    if frame.empty:
+        return
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in frame.index.names:
+        table.add_column(Text(str(name)), overflow="fold")
+    for name in frame.columns:
+        table.add_column(Text(str(name)), justify="right", overflow="fold")
+    for row in frame.reset_index().itertuples(index=False):
+        cells = (f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row)
+        table.add_row(*(Text(for_terminal(cell).replace("\n", "\\n")) for cell in cells))
+    console = Console()
+    say(f"\n{title}")
+    (console if console.is_terminal else Console(width=10_000)).print(table)
+
+
+def show_json(content: Any) -> None:
+    """Strict JSON: a table is a list of rows, and NaN is null."""
+    print(json.dumps(_plain(content), indent=2, allow_nan=False))
+
+
+def check_writable(path: Path | None) -> None:
+    """Refuse, before any work is done, a file that could not be written after it."""
+    if path and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
+        raise ValueError(
+            f"cannot write {path}; give a file in a folder that exists and is writable"
+        )
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, pd.DataFrame):
+        return _plain(item.reset_index().to_dict("records"))
+    if isinstance(item, dict):
+        return {key: _plain(value) for key, value in item.items()}
+    if isinstance(item, list):
+        return list(map(_plain, item))
+    return None if isinstance(item, float) and not math.isfinite(item) else item

@@ -1,0 +1,192 @@
+"""The commands that simulate."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import planners
+from planners.cli.options import (
+    DEFAULT_PLANNERS,
+    Json,
+    Planners,
+    Replicates,
+    Scenario,
+    Scheduler,
+    Seed,
+    Store,
+    Workers,
+)
+
+
+def compare(
+    scenario: Scenario,
+    planner: Planners = None,
+    replicates: Replicates = 1000,
+    seed: Seed = 0,
+    baseline: Annotated[
+        str | None, Option(help="The planner to pair with.  [default: the first]")
+    ] = None,
+    bound: Annotated[bool, Option(help="Compute efficiency and loss.")] = True,
+    null: Annotated[
+        bool, Option("--null", help="Also run with no effect, for the type I error.")
+    ] = False,
+    workers: Workers = -1,
+    scheduler: Scheduler = None,
+    out: Store = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each trial.")] = None,
+    json: Json = False,
+) -> None:
+    """Run planners on the same simulated trials."""
+    from planners.benchmark import statistics, tables
+    from planners.catalogue import parse_planners
+    from planners.cli import output
+    from seqdesign_env.checks import one_of
+
+    rules = parse_planners(planner or DEFAULT_PLANNERS)
+    baseline = next(iter(rules)) if baseline is None else baseline
+    one_of("baseline", baseline, rules)
+    output.check_writable(csv)
+    study = planners.compare(
+        scenario, rules, replicates, seed, workers, bound, null=null, out=out, scheduler=scheduler
+    )
+    if csv:
+        study.to_csv(csv)
+    summary, ratios, effects = study.summary(), study.ratios(baseline), study.effects()
+    if json:
+        settings = {
+            "scenario": study.manifest["name"],
+            "replicates": replicates,
+            "seed": seed,
+            "baseline": baseline,
+        }
+        output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
+        return
+    output.say(tables.heading(study.manifest))
+    output.show(tables.formatted(summary, statistics.MEANS), "Design")
+    output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
+    for contrast, rows in effects.groupby("contrast", sort=False):
+        output.show(
+            tables.formatted(rows.droplevel("contrast"), tables.INFERENCE),
+            f"Final analysis of {contrast}",
+        )
+    output.show(tables.formatted(summary, statistics.COUNTS[:2]), "Subjects")
+    output.show(tables.formatted(summary, statistics.COUNTS[2:]), "Balance")
+
+
+def frontier(
+    scenario: Scenario,
+    plot: Annotated[Path, Option(metavar="FILE", help="A PNG, SVG or PDF.")] = Path("frontier.png"),
+    replicates: Replicates = 500,
+    seed: Seed = 0,
+    workers: Workers = -1,
+    scheduler: Scheduler = None,
+    out: Store = None,
+    json: Json = False,
+) -> None:
+    """Plot loss against guess rate, sweeping each rule's setting."""
+    from planners.benchmark import statistics, tables
+    from planners.cli import output
+    from seqdesign_env.checks import one_of
+
+    one_of("plot format", plot.suffix.lower(), [".png", ".svg", ".pdf"])
+    output.check_writable(plot)
+    study = planners.frontier(
+        scenario, replicates, seed, workers=workers, out=out, scheduler=scheduler
+    )
+    planners.plots.frontier(study).savefig(plot, dpi=130)
+    if json:
+        output.show_json({"plot": str(plot), "summary": study.summary()})
+        return
+    output.say(tables.heading(study.manifest))
+    output.show(tables.formatted(study.summary(), statistics.MEANS[1:]), "Rule (setting)")
+    output.say(f"\nWrote {plot}")
+
+
+def calibrate(
+    scenario: Scenario,
+    guess_rate: Annotated[float, Option(help="The highest guess rate to accept.")],
+    max_probability: Annotated[float, Option(help="A cap on any arm's probability.")] = 1.0,
+    replicates: Replicates = 1000,
+    seed: Seed = 0,
+) -> None:
+    """Find the optimal coin for a guess rate, and print it as a --planner."""
+    from planners.catalogue import planner_text
+
+    print(
+        planner_text(
+            planners.OptimalCoin.calibrate(scenario, guess_rate, max_probability, seed, replicates)
+        )
+    )
+
+
+def size(
+    scenario: Scenario,
+    planner: Planners = None,
+    power: Annotated[float, Option(help="The power to reach.")] = 0.8,
+    max_subjects: Annotated[int, Option(help="The largest trial to try.")] = 5000,
+    replicates: Replicates = 1000,
+    seed: Seed = 0,
+    workers: Workers = -1,
+    json: Json = False,
+) -> None:
+    """Find the number of subjects that each planner needs for a given power."""
+    from planners.catalogue import parse_planners
+    from planners.cli import output
+
+    rules = parse_planners(planner or DEFAULT_PLANNERS)
+    sizes = planners.sample_size(
+        scenario, rules, power, replicates, seed, workers, max_subjects=max_subjects
+    )
+    if json:
+        output.show_json({"power": power, "replicates": replicates, "seed": seed, "sizes": sizes})
+        return
+    names = {
+        "subjects_low": "low",
+        "subjects_high": "high",
+        "power_se": "its se",
+        "expected_subjects": "expected",
+    }
+    shown = (
+        sizes.round({"expected_subjects": 1})
+        .astype({"expected_subjects": str})
+        .rename(columns=names)
+    )
+    output.show(shown, f"Subjects for power {power:g}, with a 95% Monte Carlo interval")
+
+
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A study stored with --out.")],
+    out: Annotated[Path | None, Option(metavar="FILE", help="[default: DIR/report.html]")] = None,
+) -> None:
+    """Write one self-contained HTML page about a stored study."""
+    from planners.cli import output
+
+    output.say(f"Wrote {planners.load_study(folder).report(out or folder / 'report.html')}")
+
+
+def reproduce(
+    replicates: Replicates = 20,
+    seed: Seed = 0,
+    coin: Annotated[str, Option(help="greedy or paper.")] = "greedy",
+    out: Annotated[Path, Option(metavar="DIR", help="For the figures.")] = Path("results/paper"),
+    workers: Workers = -1,
+    json: Json = False,
+) -> None:
+    """Run the paper's two studies: its five figures, and its tables beside ours."""
+    from planners.benchmark import paper
+    from planners.cli import output
+
+    out.mkdir(parents=True, exist_ok=True)
+    results = paper.reproduce(replicates, seed, coin, workers=workers)
+    for name, figure in results.figures():
+        figure.savefig(out / f"{name}.png", dpi=110)
+    if json:
+        output.show_json(results.tables())
+        return
+    output.say(
+        f"Ψ(design)/Ψ(myopic) at n = 100, over {replicates:,} replicates. Above 1, myopic is better."
+    )
+    for title, table in results.tables().items():
+        output.show(table, title)
+    output.say(f"\nWrote five figures to {out}")

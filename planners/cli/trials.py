@@ -1,0 +1,99 @@
+"""The commands for a trialist's own files."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from planners.cli.options import Json, Scenario
+
+
+def init(
+    table: Annotated[Path, Argument(metavar="TABLE", help="Patients, as CSV, TSV or xlsx.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path(
+        "trial.toml"
+    ),
+    treatment: Annotated[str | None, Option(help="The column of arms.")] = None,
+    response: Annotated[str | None, Option(help="The column of responses.")] = None,
+    covariate: Annotated[
+        list[str] | None, Option(help="A covariate's column; repeat it.  [default: all others]")
+    ] = None,
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
+    decimal: Annotated[
+        str | None, Option(help="The decimal mark, if the table leaves it open.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
+) -> None:
+    """Write a commented scenario file from a table of patients."""
+    from planners.cli import output
+    from seqdesign_env.scenario.template import write_scenario
+
+    reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    for note in write_scenario(table, out, reading, treatment, response, covariate or ()):
+        output.say(note)
+    output.say(f"Wrote {out}. Check it, then run: seqdesign compare {out}")
+
+
+def allocate(
+    scenario: Scenario,
+    enrolled: Annotated[
+        Path,
+        Argument(
+            metavar="ENROLLED", help="The subjects in order, the new one last with a blank arm."
+        ),
+    ],
+    planner: Annotated[str, Option("--planner", "-p", help="NAME[:key=value,...]")] = "atkinson",
+    seed: Annotated[int | None, Option(help="[default: a fresh one, which is printed]")] = None,
+    json: Json = False,
+) -> None:
+    """Give the next subject's arm. Research software: not a validated randomisation system."""
+    import pandas as pd
+
+    from planners import allocation
+    from planners.catalogue import parse_planner
+    from planners.cli import output
+    from seqdesign_env import load_scenario
+
+    protocol = load_scenario(scenario).protocol
+    *facts, decision = allocation.allocate(protocol, enrolled, parse_planner(planner), seed)
+    subject, row, pending, seed = facts
+    columns = {"probability": decision.probabilities, "value": decision.values}
+    arms, arm = (
+        pd.DataFrame(columns, pd.Index(protocol.arms, name="arm")),
+        protocol.arms[decision.action],
+    )
+    if json:
+        answer = {
+            "arm": arm,
+            "action": decision.action,
+            "subject": subject,
+            "row": row,
+            "pending": pending,
+        }
+        lists = {
+            "probabilities": decision.probabilities.tolist(),
+            "values": decision.values.tolist(),
+        }
+        output.show_json(
+            answer | {"planner": planner, "seed": seed, "arms": list(protocol.arms), **lists}
+        )
+        return
+    output.say(f"Subject {subject} (row {row}): {arm}")
+    shown = arms.assign(value=[f"{value:.8g}" for value in decision.values])
+    output.show(shown, f"planner {planner}, seed {seed}, {pending} responses pending")
+
+
+def planners() -> None:
+    """List the planners and their settings."""
+    from planners.catalogue import catalogue
+
+    for name, kind in catalogue().items():
+        planner: Any = kind
+        settings = [
+            field.name if field.default is dataclasses.MISSING else f"{field.name}={field.default}"
+            for field in dataclasses.fields(planner)
+        ]
+        print(
+            f"{name} ({kind.__name__}): {', '.join(settings)}\n    {(kind.__doc__ or '').splitlines()[0]}"
+        )
