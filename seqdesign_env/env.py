@@ -65,8 +65,7 @@ class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):  # type:
         if not self._running:
             raise ResetNeeded("step() after the trial has ended; call reset() to start another")
         self._action[0] = checked_action(action, self.protocol.arms)
-        simulator.step(self._action)
-        ended = simulator.allocated.item() == simulator.course.size.item()
+        ended = simulator.step(self._action)
         self._running = not ended
         reward = episodes.pay(simulator.ended).item() if ended or episodes.reward.dense else 0.0
         info = episodes.info(0, simulator.ended if ended else None)

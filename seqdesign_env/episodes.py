@@ -76,15 +76,16 @@ class Episodes:
         return summarise(state)[trials]
 
     def info(self, trials: int | slice, ended: Bools | None) -> dict[str, Any]:
-        """Views of the info. `psi` rests on the truth, so it is 0 for a trial that is not `ended`."""
+        """Numbers for one trial, or views for a slice. `psi` is 0 unless the trial is `ended`."""
         simulator = self.simulator
         tallies = simulator.state.ledger.tallies
+        read: Any = np.ndarray.item if isinstance(trials, int) else np.ndarray.__getitem__
         psi = np.zeros(len(tallies)) if ended is None else ended * exp_finite(simulator.log_psi())
         return {
-            "subjects": tallies[trials, ALLOCATED],
-            "failures": tallies[trials, FAILURES],
-            "psi": psi[trials],
-            "stop": simulator.course.stop[trials],
+            "subjects": read(tallies, (trials, ALLOCATED)),
+            "failures": read(tallies, (trials, FAILURES)),
+            "psi": read(psi, trials),
+            "stop": read(simulator.course.stop, trials),
         }
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign_env.arrays import Array, Floats, Ints
-from seqdesign_env.compiled.jit import helper
+from seqdesign_env.compiled.jit import helper, unchecked
 from seqdesign_env.model.estimate import ANSWERED, ENROLLED, EVENTS, refit
 from seqdesign_env.model.information import RIDGE, Family, scalar_weight
 from seqdesign_env.model.least_squares import least_squares
@@ -21,6 +21,7 @@ ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES = range(5)
 """A trial's tallies: subjects with an arm; followed up; with a response; in the last fit; failed."""
 
 _MAX_POOLED = 4096
+_refit = unchecked(refit)
 
 
 class Ledger(NamedTuple):
@@ -96,7 +97,7 @@ def update_estimates(protocol: TrialProtocol, ledger: Ledger, trials: Ints) -> N
     """Fit the listed trials to their responses so far."""
     if protocol.family.logistic:
         data = ledger.rows, ledger.counts, ledger.cells
-        refit(trials, *data, protocol.prior, ledger.estimate, ledger.information)
+        _refit(trials, *data, protocol.prior, ledger.estimate, ledger.information)
     else:
         least_squares(trials, ledger.gram, RIDGE / protocol.family.precision, ledger.estimate)
 

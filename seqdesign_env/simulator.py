@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign_env.arrays import Array, Bools, Floats, Ints, put, take
-from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.compiled.jit import kernel, unchecked
 from seqdesign_env.draws import Draws
 from seqdesign_env.ledger import (
     ALLOCATED,
@@ -55,6 +55,7 @@ class Simulator:
         due = np.tile(schedule.due, (size, 1))
         if schedule.arrival_rate:
             due[:] = [schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps]
+        draws = draws._make(np.require(array, requirements="CW") for array in draws)
         self.protocol, self.draws, self._rules = protocol, draws, rules_of(protocol)
         self.state = TrialState(protocol, new_ledger(protocol, size))
         self.course = Course(
@@ -98,44 +99,45 @@ class Simulator:
         """[B] log Ψ of the design so far, at the true coefficients."""
         return score(self.protocol.criterion, self.course.information[trials])
 
-    def step(self, actions: Ints) -> None:
-        """Give each running trial's arriving subject its arm. `actions` is [B], and is trusted."""
-        self._advance(actions.reshape(-1, 1))
-        if self.protocol.stopping:
-            course, ledger = self.course, self.state.ledger
-            stopping = review(self.protocol, ledger, ~self.ended, course.looks, course.stop)
-            if stopping.any():
-                course.size[stopping] = self.allocated[stopping]
-                turned_away = ledger.status == WAITING
-                turned_away[~stopping] = False
-                ledger.status[turned_away], ledger.covariates[turned_away] = UNSEEN, 0.0
-                self._advance(np.empty((len(self), 0), np.int64))
+    def step(self, actions: Ints) -> bool:
+        """Give each running trial's arriving subject its arm, and say whether any trial is over.
 
-    def _advance(self, actions: Ints) -> None:
-        draws, ledger = self.draws, self.state.ledger
-        hidden = draws.coefficients, draws.covariates, draws.noise, *self.course[:4]
-        count = _advance(self._rules, ledger, *hidden, actions, self._stale)
+        `actions` is [B], and is trusted to be in range.
+        """
+        over = self._advance(np.ascontiguousarray(actions, np.int64)[:, None])
+        return (self.protocol.stopping is not None and self._stop()) or over
+
+    def _stop(self) -> bool:
+        course, ledger = self.course, self.state.ledger
+        stopping = review(self.protocol, ledger, ~self.ended, course.looks, course.stop)
+        if not stopping.any():
+            return False
+        course.size[stopping] = self.allocated[stopping]
+        turned_away = (ledger.status == WAITING) & stopping[:, None]
+        ledger.status[turned_away], ledger.covariates[turned_away] = UNSEEN, 0.0
+        return self._advance(np.empty((len(self), 0), np.int64))
+
+    def _advance(self, actions: Ints) -> bool:
+        ledger, stale = self.state.ledger, self._stale
+        count, over = _advance(self._rules, ledger, self.draws, self.course, actions, stale)
         if count:
-            update_estimates(self.protocol, ledger, self._stale[:count])
+            update_estimates(self.protocol, ledger, stale[:count])
+        return over
 
 
+@unchecked
 @kernel
 def _advance(
-    rules: Rules,
-    ledger: Ledger,
-    coefficients: Floats,
-    covariates: Floats,
-    noise: Floats,
-    outcomes: Floats,
-    due: Ints,
-    information: Floats,
-    size: Ints,
-    actions: Ints,
-    stale: Ints,
-) -> int:
-    """Allocate `actions` [B, T], then enter what has become known. Lists the trials to refit."""
+    rules: Rules, ledger: Ledger, draws: Draws, course: Course, actions: Ints, stale: Ints
+) -> tuple[int, bool]:
+    """Allocate `actions` [B, T], then enter what has become known.
+
+    Lists the trials to refit in `stale`. Returns their number, and whether any trial is over.
+    """
+    coefficients, covariates, noise = draws.coefficients, draws.covariates, draws.noise
+    outcomes, due, information, size = course.outcomes, course.due, course.information, course.size
     family, tallies = Family(rules.logistic, rules.precision), ledger.tallies
-    row, count = np.empty(coefficients.shape[1] + 1), 0
+    row, count, any_over = np.empty(coefficients.shape[1] + 1), 0, False
     for trial in range(len(size)):
         for k in range(min(actions.shape[1], size[trial] - tallies[trial, ALLOCATED])):
             i = tallies[trial, ALLOCATED]
@@ -150,6 +152,7 @@ def _advance(
 
         allocated = tallies[trial, ALLOCATED]
         over = allocated == size[trial]
+        any_over |= over
         for i in range(tallies[trial, RESOLVED], allocated if over else due[trial, allocated]):
             fill_row(rules, covariates[trial], i, ledger.treatments[trial, i], row)
             resolve(rules, ledger, trial, i, row, outcomes[trial, i])
@@ -168,4 +171,4 @@ def _advance(
             tallies[trial, FITTED] = tallies[trial, RESPONDED]
             stale[count] = trial
             count += 1
-    return count
+    return count, any_over

@@ -3,6 +3,8 @@
 Commands import the library when they run, so that `--help` does not wait for it.
 """
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -34,6 +36,10 @@ for command in (
 
 def main() -> None:
     """Run the command. A fault in the input is one message on standard error, and status 1."""
+    # The libraries create a million lasting objects. Scanning them for garbage, while importing
+    # and again at exit, would be a third of a small comparison's time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

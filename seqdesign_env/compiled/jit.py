@@ -59,6 +59,23 @@ def kernel(function: Function) -> Function:
         return cast(Function, jit()(function))
 
 
+def unchecked(function: Function) -> Function:
+    """A kernel that skips the inspection of its arguments' types, which costs more than a step.
+
+    Every call must pass the types of the first, so use it only on arrays that this package made.
+    """
+    dispatcher: Any = function
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(Function, call)
+
+
 def helper(function: Function) -> Function:
     """A piece of a kernel, inlined. It cannot allocate, so it pays for no reference counting."""
     return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
