@@ -1,10 +1,10 @@
 """The approximate priced plan: the whole trial's imbalance, reduced to one length.
 
-Project the trial to its end by adding the future subjects' share of the ideal information, which
-is the relaxed optimum for the assumed law at the estimate. Expanded about the ideal, the
-projection's log Ψ has two parts. The first-order part is lost for good. The rest, ρ², is the
-squared length of an imbalance that later subjects can repair: for a linear model, of the whitened
-Σ t_j z_j.
+Project the trial to its end under a fair coin, and expand that design's log Ψ about the ideal
+one, the relaxed optimum for the assumed law at the estimate. The first-order part is lost for
+good. The rest, ρ², is the squared length of an imbalance that later subjects can repair: for a
+linear model, of the whitened Σ t_j z_j. For a logistic model it includes the drift of a fair coin
+away from the ideal shares.
 
 Each later subject adds a step to that imbalance. Taking the step's direction as uniform leaves ρ
 as the only state, so one table V_k(ρ²), by backward induction over the k subjects left, serves
@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri
 
+from planners.lookahead.population import population_of
 from planners.lookahead.priced import fold
 from seqdesign_env.arrays import Floats, Ints
-from seqdesign_env.model.criteria import FUNCTION, LARGEST, score
-from seqdesign_env.model.relaxation import relax
+from seqdesign_env.model.criteria import score
 from seqdesign_env.scenario.laws import stratified
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.state import TrialState
@@ -29,58 +29,27 @@ from seqdesign_env.streams import Streams
 GRID = 160
 STAGES = 400  # With more subjects left than this, the plan is that for this many.
 STEP_SAMPLES = 1024  # Shared between the arms
-IDEAL_ITERATIONS = 8
 _NUDGE = 1e-5  # For a directional derivative, which works for any criterion
 
 
 def approximate_values(state: TrialState, price: float, cap: float) -> Floats:
     """[B, arms] the expected final log Ψ plus the price of later coins."""
-    protocol, degree = state.protocol, state.protocol.criterion.degree
-    left = protocol.subjects - state.subject - 1
-    ideal = _ideal(protocol, state.ledger.estimate) if protocol.family.logistic else _even(protocol)
-    projected = state.ledger.information + ideal * (left / protocol.subjects)
+    protocol, ledger, degree = state.protocol, state.ledger, state.protocol.criterion.degree
+    population, later = population_of(protocol), state.subject + 1
+    ideal = population.ideal(ledger.estimate)
+    projected = ledger.information + population.fair(ledger.estimate, later)
 
     log_ideal, nearby = score(protocol.criterion, ideal), state.outlook(ideal + _NUDGE * projected)
     slope = np.expm1((log_ideal - nearby.log_psi) / degree) / _NUDGE
-    first_order = log_ideal[:, None] - degree * np.log(
-        np.maximum(slope[:, None] + nearby.sensitivities / degree, 1e-12)
-    )
+    linear = np.maximum(slope[:, None] + nearby.sensitivities / degree, 1e-12)
     unrepaired = state.outlook(projected).log_values()
-    excess = np.maximum(unrepaired - first_order, 0.0)
+    excess = np.maximum(unrepaired - (log_ideal[:, None] - degree * np.log(linear)), 0.0)
 
     grid, table = value_table(protocol, price, cap)
-    return (
-        unrepaired - excess + _interpolate(table[min(left, len(table) - 1)], *_locate(grid, excess))
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _population(protocol: TrialProtocol) -> tuple[Floats, Floats]:
-    """Features [S, q] that stand for the whole trial, and how many subjects each stands for."""
-    n, terms = protocol.subjects, len(protocol.terms)
-    support = protocol.law.support(np.arange(min(n, 256)) * n // min(n, 256), 128)
-    if support:
-        return protocol.model.features(support.points), n * support.probabilities.mean(axis=0)
-    count = max(64, 8 * terms) if protocol.family.logistic else 8192
-    return protocol.model.features(protocol.typical_subjects(count)), np.full(count, n / count)
-
-
-def _ideal(protocol: TrialProtocol, beta: Floats) -> Floats:
-    """[B, q, q] the information of n subjects with nearly optimal shares of the arms."""
-    features, counts = (
-        np.repeat(array[None], len(beta), axis=0) for array in _population(protocol)
-    )
-    iterations = 1 if protocol.criterion.kind in (LARGEST, FUNCTION) else IDEAL_ITERATIONS
-    codes = protocol.model.coding.codes
-    return relax(
-        protocol.criterion, protocol.family, codes, features, counts, beta, iterations
-    ).information
-
-
-@functools.lru_cache(maxsize=16)
-def _even(protocol: TrialProtocol) -> Floats:
-    """[1, q, q] the ideal at β = 0."""
-    return _ideal(protocol, np.zeros((1, len(protocol.terms))))
+    left = np.rint(population.repairs(ledger.arriving, later)).astype(np.int64)
+    index, fraction = _locate(grid, excess)
+    index += GRID * np.minimum(left, len(table) - 1)[:, None]
+    return unrepaired - excess + _interpolate(table.ravel(), index, fraction)
 
 
 class Steps(NamedTuple):
@@ -93,13 +62,16 @@ class Steps(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def steps(protocol: TrialProtocol) -> Steps:
     """The lengths come from the criterion's curvature at β = 0, and the directions are uniform."""
-    arms, count = len(protocol.arms), max(STEP_SAMPLES // len(protocol.arms), 128)
-    subjects, ideal = protocol.typical_subjects(count), _even(protocol)
-    rows, scale = protocol.model.rows(subjects), 1e-2
-    taken = rows[np.arange(count), np.arange(count) % arms]
-    change = taken[:, :, None] * taken[:, None, :] - rows.swapaxes(1, 2) @ rows / arms
-    change = np.ascontiguousarray(scale * change * protocol.family.weights(np.zeros(1)))
-    up, down, centre = (score(protocol.criterion, ideal + x) for x in (change, -change, 0.0))
+    arms, count = (
+        len(protocol.arms),
+        max(STEP_SAMPLES // len(protocol.arms), 128, 2 * len(protocol.terms)),
+    )
+    subjects, scale = protocol.typical_subjects(count), 1e-2
+    rows = protocol.model.rows(subjects) * np.sqrt(protocol.family.weights(np.zeros(1)))
+    taken, fair = rows[np.arange(count), np.arange(count) % arms], rows.swapaxes(1, 2) @ rows / arms
+    change = np.ascontiguousarray(scale * (taken[:, :, None] * taken[:, None, :] - fair))
+    whole = protocol.subjects * fair.mean(axis=0, keepdims=True)
+    up, down, centre = (score(protocol.criterion, whole + x) for x in (change, -change, 0.0))
     squared = np.maximum((up + down) / 2 - centre, 1e-18)[:, None] / scale**2
 
     features = protocol.model.features(subjects)
@@ -135,4 +107,4 @@ def _locate(grid: Floats, points: Floats) -> tuple[Ints, Floats]:
 
 
 def _interpolate(values: Floats, index: Ints, fraction: Floats) -> Floats:
-    return values.take(index) + fraction * np.diff(values).take(index)
+    return (1 - fraction) * values.take(index) + fraction * values.take(index + 1)

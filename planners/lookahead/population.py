@@ -1,0 +1,102 @@
+"""The assumed law as a few weighted kinds of subject, and the information that they would bring."""
+
+import functools
+
+import numpy as np
+
+from seqdesign_env.arrays import Floats
+from seqdesign_env.model.criteria import FUNCTION, LARGEST
+from seqdesign_env.model.relaxation import relax
+from seqdesign_env.scenario.protocol import TrialProtocol
+
+_SAMPLE = 8192
+_MOST_STRATA = 128
+_PERIODS = 256
+_WORK = 256  # Kinds × iterations to spend on an ideal design, beyond a floor of iterations
+
+
+class Population:
+    """`features` [S, q] of the kinds, and how many of each are expected in each part of the trial."""
+
+    def __init__(self, protocol: TrialProtocol) -> None:
+        n, periods = protocol.subjects, min(protocol.subjects, _PERIODS)
+        self.protocol, self._edges = protocol, np.arange(periods + 1) * n // periods
+        lengths = np.diff(self._edges)[:, None]
+        if support := protocol.law.support((self._edges[:-1] + self._edges[1:]) // 2, _MOST_STRATA):
+            self.features, counts = (
+                protocol.model.features(support.points),
+                lengths * support.probabilities,
+            )
+        else:
+            self.features, shares = _thinned_sample(protocol)
+            counts = lengths * shares
+        self._varies = bool(support) and not protocol.law.static
+        self._beyond = np.pad(np.cumsum(counts[::-1], axis=0)[::-1], ((0, 1), (0, 0)))
+        if not protocol.family.logistic:  # The information then does not depend on β.
+            zero = np.zeros((1, len(protocol.terms)))
+            self._ideal, self._fair = self._optimise(zero), self._share(zero, self.after(0), 1)
+
+    def after(self, subject: int) -> Floats:
+        """[S] the expected number of each kind, from this subject on."""
+        period, fraction = divmod(np.interp(subject, self._edges, range(len(self._edges))), 1)
+        here, there = self._beyond.take([int(period), int(period) + 1], axis=0, mode="clip")
+        return np.add(here, fraction * (there - here))
+
+    def ideal(self, beta: Floats) -> Floats:
+        """[B or 1, q, q] the whole trial's information, with nearly optimal shares of the arms."""
+        return self._optimise(beta) if self.protocol.family.logistic else self._ideal
+
+    def fair(self, beta: Floats, subject: int) -> Floats:
+        """[B or 1, q, q] the information to be expected from this subject on, under a fair coin."""
+        if self.protocol.family.logistic or self._varies:
+            return self._share(beta, self.after(subject), 1)
+        return self._fair * (1 - subject / self.protocol.subjects)
+
+    def repairs(self, features: Floats, subject: int) -> Floats:
+        """[B] how many subjects are left to offset one with these `features`.
+
+        If the law changes, a subject counts by how far its features overlap: a stratum that is
+        dying out must be balanced early.
+        """
+        if not self._varies:
+            return np.full(len(features), float(self.protocol.subjects - subject))
+        everyone = self.after(0)
+        whitened = (
+            np.linalg.pinv(self.features.T * everyone @ self.features, hermitian=True)
+            @ self.features.T
+        )
+        alike = np.sum(features[:, None, :] * whitened.T, axis=2) ** 2 + 1e-300
+        share: Floats = np.sum(alike * self.after(subject), axis=1) / np.sum(
+            alike * everyone, axis=1
+        )
+        return self.protocol.subjects * share
+
+    def _optimise(self, beta: Floats) -> Floats:
+        smooth = self.protocol.criterion.kind not in (LARGEST, FUNCTION)
+        iterations = max(_WORK // len(self.features), 16) if smooth else 1
+        return self._share(beta, self.after(0), iterations)
+
+    def _share(self, beta: Floats, counts: Floats, iterations: int) -> Floats:
+        protocol, codes = self.protocol, self.protocol.model.coding.codes
+        features, counts = (np.repeat(x[None], len(beta), axis=0) for x in (self.features, counts))
+        return relax(
+            protocol.criterion, protocol.family, codes, features, counts, beta, iterations
+        ).information
+
+
+population_of = functools.lru_cache(maxsize=16)(Population)
+
+
+def _thinned_sample(protocol: TrialProtocol) -> tuple[Floats, Floats]:
+    """Features and their shares. A logistic model needs few, as they are used at every decision.
+
+    They are picked in proportion to leverage, so that rare levels are among them.
+    """
+    sample = protocol.model.features(protocol.typical_subjects(_SAMPLE))
+    if not protocol.family.logistic:
+        return sample, np.full(_SAMPLE, 1 / _SAMPLE)
+    sample, count = sample[np.lexsort(sample.T[::-1])], max(64, 8 * sample.shape[1])
+    scaled = sample / np.maximum(np.abs(sample).max(axis=0), 1e-300)
+    leverage = np.sum(scaled * np.linalg.pinv(scaled).T, axis=1)
+    picked = np.searchsorted(np.cumsum(leverage), (np.arange(count) + 0.5) / count * leverage.sum())
+    return sample[picked], 1 / leverage[picked] / np.sum(1 / leverage[picked])
