@@ -1,6 +1,7 @@
 """The paper's nonmyopic rule."""
 
 import bisect
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from planners.coins import Coin, CoinPlanner
@@ -50,32 +51,39 @@ class BackwardInduction(CoinPlanner):
 
     def check(self, protocol: TrialProtocol) -> None:
         super().check(protocol)
-        horizon = min(self.horizon, max(protocol.subjects - protocol.initial - 1, 0))
-        if horizon > MAX_HORIZON or self._states(protocol, horizon) > self.max_states:
-            tried = range(1, min(horizon, MAX_HORIZON) + 1)
-            fits = bisect.bisect_right(
-                tried, self.max_states, key=lambda n: self._states(protocol, n)
-            )
-            raise ValueError(
-                f"horizon {self.horizon} passes the budget of {self.max_states:,} states; the largest "
-                f"horizon that fits is {fits}. Use that, or refit=False, fewer nodes or a larger max_states"
-            )
+        self._afford(protocol, protocol.initial, lambda search: _most_states(search, protocol))
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
-        protocol = state.protocol
-        # Only a history shorter than the initial design could look further than `check` did.
-        horizon = min(self.horizon, max(protocol.subjects - protocol.initial - 1, 0))
-        return self._search(horizon).log_values(state, streams)
+        # `check` covers the protocol's own course, but a history can be given at any point.
+        place = state.protocol, state.subject, state.waiting
+        search = self._afford(state.protocol, state.subject, lambda search: search.states(*place))
+        return search.log_values(state, streams)
 
-    def _search(self, horizon: int) -> Search:
-        return Search(horizon, self.future, self.refit, self.nodes)
+    def _afford(self, protocol: TrialProtocol, subject: int, states: Callable[[Search], int]) -> Search:
+        """The search from this subject on, unless it passes the budget."""
 
-    def _states(self, protocol: TrialProtocol, horizon: int) -> float:
-        """The most states in any decision. They differ by the place in a batch, and by the lag."""
-        spec, search, last = protocol.spec, self._search(horizon), protocol.subjects - 1
-        settled = max(min(protocol.initial + spec.delay.lag, last - horizon), protocol.initial)
-        settled -= (settled - protocol.initial) % spec.batch
-        places = {0, *range(max(spec.batch - horizon - 1, 0), spec.batch)}
-        subjects = {min(start + k, last) for start in (protocol.initial, settled) for k in places}
-        most = max(search.states(protocol, i, protocol.schedule.known[i] - i) for i in subjects)
-        return min(most, 10**30) * max(len(protocol.terms) / 10, 1) ** 2
+        def search(horizon: int) -> Search:
+            return Search(horizon, self.future, self.refit, self.nodes)
+
+        def cost(horizon: int) -> float:
+            return states(search(horizon)) * max(len(protocol.terms) / 10, 1) ** 2
+
+        horizon = min(self.horizon, max(protocol.subjects - subject - 1, 0))
+        if horizon > MAX_HORIZON or (horizon and cost(horizon) > self.max_states):
+            tried = range(1, min(horizon, MAX_HORIZON) + 1)
+            raise ValueError(
+                f"horizon {self.horizon} passes the budget of {self.max_states:,} states; the "
+                f"largest horizon that fits is {bisect.bisect_right(tried, self.max_states, key=cost)}. "
+                "Use that, or refit=False, fewer nodes or a larger max_states"
+            )
+        return search(horizon)
+
+
+def _most_states(search: Search, protocol: TrialProtocol) -> int:
+    """Over all decisions. They differ by their place in a batch, and until the lag has passed."""
+    first, last, batch = protocol.initial, protocol.subjects - 1, protocol.spec.batch
+    settled = max(min(first + protocol.spec.delay.lag + batch - 1, last - search.horizon), first)
+    settled -= (settled - first) % batch
+    places = {0, *range(max(batch - search.horizon - 1, 0), batch)}
+    subjects = {min(start + k, last) for start in (first, settled) for k in places}
+    return max(search.states(protocol, i, protocol.schedule.known[i] - i) for i in subjects)

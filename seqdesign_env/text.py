@@ -1,7 +1,7 @@
 """Keeps users' names as plain text wherever they are shown."""
 
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
-"""Okabe and Ito's colours, which stay distinct under the common colour blindnesses."""
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888", "#882255")
+"""Okabe and Ito's colours and one of Tol's, which stay distinct under the common colour blindnesses."""
 
 
 def for_terminal(text: object) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib.metadata
+import inspect
 import json
 import shlex
 import sys
@@ -104,11 +105,8 @@ def _describe(item: Any, depth: int = 0) -> Any:
     if isinstance(item, types.CodeType):
         return _digest(item.co_code + repr([item.co_names, inner(item.co_consts)]).encode())
     if isinstance(item, types.FunctionType):
-        closure = [cell.cell_contents for cell in item.__closure__ or ()]
-        return {
-            "function": item.__qualname__,
-            "code": inner([item.__code__, item.__defaults__, closure]),
-        }
+        parts = inner([item.__code__, item.__defaults__, inspect.getclosurevars(item).nonlocals])
+        return {"function": item.__qualname__, "hash": _digest(json.dumps(parts).encode())}
     if isinstance(item, types.MethodType):
         return inner([item.__func__, item.__self__])
     if hasattr(getattr(item, "policy", None), "parameters_to_vector"):  # Stable-Baselines3

@@ -8,7 +8,7 @@ responses are still to come in, so the others are sorted, and equal lists are on
 
 import functools
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -59,19 +59,25 @@ def layer(steps: tuple[Step, ...]) -> Layer:
 
 
 def count_states(steps: Sequence[Step]) -> int:
-    """An upper bound on the nodes of all layers, with the last step's choices counted in full."""
-    answered, unanswered = Counter[range](), Counter[range]()
-    queue: list[range] = []
-    total, size = 0, 1
+    """An upper bound on the nodes of all layers, with the last step's choices counted in full.
+
+    It stops counting past 10^30.
+    """
+    answered, unanswered, queue = Counter[range](), Counter[range](), deque[range]()
+    total, size, orders = 0, 1, 1
     for step in steps[:-1]:
         if not step.slots:
-            answered[queue.pop(0)] += 1
+            orders //= len(queue[0])
+            answered[queue.popleft()] += 1
         elif step.responds:
+            orders *= len(step.slots)
             queue.append(step.slots)
         else:
             unanswered[step.slots] += 1
-        size = math.prod(map(len, queue)) * _multisets(answered, 2) * _multisets(unanswered, 1)
+        size = orders * _multisets(answered, 2) * _multisets(unanswered, 1)
         total += size
+        if total > 10**30:
+            return 10**30
     return total + size * len(steps[-1].slots)
 
 

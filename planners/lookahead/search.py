@@ -40,7 +40,8 @@ class Search:
         count, arms = min(self.horizon + 1, protocol.subjects - subject), len(protocol.arms)
         layout = futures.spans(protocol, self.future, self.nodes, waiting, count)
         due = protocol.schedule.due[subject : subject + count].tolist()
-        if not (self.refit and protocol.family.logistic and protocol.schedule.arrival_rate is None):
+        timed = protocol.schedule.arrival_rate is None and subject >= protocol.initial
+        if not (self.refit and protocol.family.logistic and timed):
             due = due[:1] * count
         spare = arms * max(span.stop for span in layout)
         steps = [
