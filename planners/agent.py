@@ -93,8 +93,8 @@ class Agent(Planner):
         ]
         if not fitting or self.observation not in (None, *fitting):
             raise ValueError(
-                f"the agent was trained on observations of shape {getattr(trained, 'shape', None)}, but "
-                f"this scenario gives {shapes}; use the scenario and form that it was trained on"
+                f"the agent was trained on observations of shape {getattr(trained, 'shape', '')}, "
+                f"but this scenario gives {shapes}; use the scenario and form it was trained on"
             )
         return self.observation or fitting[0]
 

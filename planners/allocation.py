@@ -35,7 +35,7 @@ def allocate(
             f"{layout.treatment!r} left blank"
         )
     subject = int(blank.argmax())
-    for late in subject + np.flatnonzero(~blank[subject:]):
+    for late in (subject + np.flatnonzero(~blank[subject:])).tolist():
         raise table.fault(
             layout.treatment,
             subject,

@@ -59,7 +59,9 @@ class BackwardInduction(CoinPlanner):
         search = self._afford(state.protocol, state.subject, lambda search: search.states(*place))
         return search.log_values(state, streams)
 
-    def _afford(self, protocol: TrialProtocol, subject: int, states: Callable[[Search], int]) -> Search:
+    def _afford(
+        self, protocol: TrialProtocol, subject: int, states: Callable[[Search], int]
+    ) -> Search:
         """The search from this subject on, unless it passes the budget."""
 
         def search(horizon: int) -> Search:
@@ -71,10 +73,11 @@ class BackwardInduction(CoinPlanner):
         horizon = min(self.horizon, max(protocol.subjects - subject - 1, 0))
         if horizon > MAX_HORIZON or (horizon and cost(horizon) > self.max_states):
             tried = range(1, min(horizon, MAX_HORIZON) + 1)
+            fits = bisect.bisect_right(tried, float(self.max_states), key=cost)
             raise ValueError(
                 f"horizon {self.horizon} passes the budget of {self.max_states:,} states; the "
-                f"largest horizon that fits is {bisect.bisect_right(tried, self.max_states, key=cost)}. "
-                "Use that, or refit=False, fewer nodes or a larger max_states"
+                f"largest horizon that fits is {fits}. Use that, or refit=False, fewer nodes or a "
+                "larger max_states"
             )
         return search(horizon)
 

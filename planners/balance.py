@@ -80,7 +80,15 @@ class Tally:
         ledger = state.ledger
         out = np.empty((len(state), MARGINS + len(self.factors.columns), self.counts.shape[2]))
         data = ledger.covariates, ledger.treatments, self.counted, state.subject
-        _count(*self.factors, self.offsets, *data, self._keys, self.counts, out)
+        _count(
+            self.factors.columns,
+            self.factors.cuts,
+            self.offsets,
+            *data,
+            self._keys,
+            self.counts,
+            out,
+        )
         self.counted = state.subject
         return out
 

@@ -70,7 +70,8 @@ def unit_profiles(protocol: TrialProtocol, covariates: Floats) -> Floats:
     mean, deviation = protocol.column_moments
     standard = (protocol.model.features(covariates) - mean) / deviation
     profiles = standard.take([0, *protocol.model.of_covariates], axis=-1)
-    return np.divide(profiles, np.sqrt(np.sum(profiles**2, axis=-1, keepdims=True)))
+    unit: Floats = np.divide(profiles, np.sqrt(np.sum(profiles**2, axis=-1, keepdims=True)))
+    return unit
 
 
 class _Walk:

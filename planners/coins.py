@@ -80,7 +80,8 @@ def shares(ratio: Ratio, protocol: TrialProtocol) -> Floats:
     if not isinstance(ratio, Sequence) or len(ratio) != arms:
         raise ValueError(f"ratio must list {arms} numbers, one for each arm, not {ratio!r}")
     parts = np.array([checks.number("ratio", part, 0, strict=True) for part in ratio])
-    return np.divide(parts, parts.sum())
+    target: Floats = np.divide(parts, parts.sum())
+    return target
 
 
 def check_favour(field: str, probability: float, target: Floats) -> None:

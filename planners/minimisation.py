@@ -22,7 +22,8 @@ class Minimisation(Planner):
     """The arm that leaves the least imbalance on the subject's margins gets `probability`.
 
     An arm's value is the weighted sum, over the factors, of the range or variance of the arms'
-    counts if the subject took that arm. Each count is first divided by its arm's part of the ratio.
+    counts if the subject took that arm. Under a ratio, each count is divided by its arm's part
+    (the smallest part being 1) before the subject is added, so arms that are on target tie.
 
     Args:
         probability: Of the best arm.
@@ -47,7 +48,7 @@ class Minimisation(Planner):
         check_favour("probability", self.probability, shares(self.ratio, protocol))
         if not self._group_weights(protocol).any():
             raise ValueError(
-                f"{self.command} has nothing to balance; give a factor a positive weight, or use Efron"
+                f"{self.command} has nothing to balance; give a factor a weight, or use Efron"
             )
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
@@ -106,7 +107,7 @@ def _imbalance(
             for group in range(groups):
                 low, high, first, second = math.inf, -math.inf, 0.0, 0.0
                 for arm in range(arms):
-                    x = (counts[trial, group, arm] + (arm == chosen)) * scale[arm]
+                    x = counts[trial, group, arm] * scale[arm] + (arm == chosen)
                     x -= counts[trial, group, 0] * scale[0]  # Keeps the squares small and exact.
                     low, high, first, second = min(low, x), max(high, x), first + x, second + x * x
                 spread = high - low if use_range else (second - first * first / arms) / (arms - 1)

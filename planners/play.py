@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.policy import Planner, consult, toss
-from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.arrays import Floats, Ints, take
 from seqdesign_env.draws import COIN, PLANNER
 from seqdesign_env.simulator import Simulator
 from seqdesign_env.state import TrialState
@@ -53,8 +53,8 @@ def play(
             yield now
             return
         if ended.any():
-            yield now._make(part[ended] for part in now)  # type: ignore[index]
-            now = now._make(part[~ended] for part in now)  # type: ignore[index]
+            yield take(now, ended)
+            now = take(now, ~ended)
             coins, own = coins[~ended], own[~ended]
         state = now.simulator.state
         subject = state.subject

@@ -26,7 +26,8 @@ class Analysis(NamedTuple):
         ratio: Floats = (self.effects - null) / self.errors
         if np.isinf(self.freedom).all():
             return ratio
-        return np.copysign(ndtri(stdtr(self.freedom, -np.abs(ratio))), ratio)
+        z: Floats = np.copysign(ndtri(stdtr(self.freedom, -np.abs(ratio))), ratio)
+        return z
 
 
 def analyse(protocol: TrialProtocol, ledger: Ledger) -> Analysis:

@@ -18,7 +18,7 @@ from seqdesign_env.simulator import Simulator
 from seqdesign_env.streams import Streams
 
 
-class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):  # type: ignore[misc]
+class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):
     """Subjects arrive one at a time, and each step gives one of them an arm.
 
     ## Action

@@ -84,7 +84,8 @@ def state_of(protocol: TrialProtocol, observation: Any) -> TrialState:
         target[...] = value.reshape(target.shape)
     if not _replay(rules_of(protocol), ledger, ledger.status.copy()):
         raise ValueError(
-            "the observation's covariates, treatments and status do not fit this protocol; use protocol.observe(...)"
+            "the observation's covariates, treatments and status do not fit this protocol; "
+            "use protocol.observe(...)"
         )
     return TrialState(protocol, ledger)
 
@@ -132,7 +133,7 @@ def record(
         )
     if max(i, len(subjects)) > protocol.subjects:
         raise ValueError(
-            f"the history has {max(i, len(subjects))} subjects, above the protocol's {protocol.subjects}"
+            f"the history has {max(i, len(subjects))} subjects, but n is {protocol.subjects}"
         )
     if not protocol.covariates:
         subjects = np.empty((protocol.schedule.known[i], 0))

@@ -18,7 +18,7 @@ UNSEEN, WAITING, PENDING, OBSERVED, LOST = range(5)
 """A subject's status: yet to arrive; covariates known; has an arm; has a response; dropped out."""
 
 ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES = range(5)
-"""A trial's tallies: subjects with an arm; followed up; with a response; in the last fit; failed."""
+"""Tallies of subjects: with an arm; followed up; with a response; in the last fit; failed."""
 
 _MAX_POOLED = 4096
 _refit = unchecked(refit)

@@ -58,7 +58,9 @@ def _image(state: TrialState, title: str, sizes: Ints, psi: Floats) -> Array:
     top.set_yticks(range(len(protocol.arms)), [for_plot(name[:14]) for name in protocol.arms])
     top.set(title=title, xlim=(0, protocol.subjects + 1), ylim=(-0.5, len(protocol.arms) - 0.5))
     estimable = sizes >= min(max(protocol.initial, len(protocol.terms)), sizes[-1])
-    bottom.semilogy(sizes[estimable], psi[estimable], ".-", color="black", markersize=3)
+    shown = psi[estimable]
+    bottom.set(yscale="log", ylim=(shown.min() / 1.5, shown.max() * 1.5))
+    bottom.plot(sizes[estimable], shown, ".-", color="black", markersize=3)
     bottom.set(xlabel="subjects", ylabel="Ψ at the current estimate")
     canvas = FigureCanvasAgg(figure)
     canvas.draw()  # type: ignore[no-untyped-call]

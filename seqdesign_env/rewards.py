@@ -40,4 +40,5 @@ class Reward:
         else:
             value = hindsight.efficiency(protocol, log_psi, hindsight.log_bound(*so_far))
         failures = simulator.state.ledger.tallies[:, FAILURES]
-        return np.subtract(value, self.failure_price * failures)
+        worth: Floats = np.subtract(value, self.failure_price * failures)
+        return worth

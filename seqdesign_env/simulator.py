@@ -47,7 +47,7 @@ class Course(NamedTuple):
 
 
 class Simulator:
-    """A batch of trials. It starts with the initial design enrolled, and ends at n or `subjects`."""
+    """A batch of trials, from the enrolled initial design to subject n, or to `subjects`."""
 
     def __init__(self, protocol: TrialProtocol, draws: Draws, subjects: int | None = None) -> None:
         size, q = draws.coefficients.shape
@@ -55,7 +55,7 @@ class Simulator:
         due = np.tile(schedule.due, (size, 1))
         if schedule.arrival_rate:
             due[:] = [schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps]
-        draws = draws._make(np.require(array, requirements="CW") for array in draws)
+        draws = Draws._make(np.require(array, requirements=["C", "W"]) for array in draws)
         self.protocol, self.draws, self._rules = protocol, draws, rules_of(protocol)
         self.state = TrialState(protocol, new_ledger(protocol, size))
         self.course = Course(

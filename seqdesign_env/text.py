@@ -1,7 +1,17 @@
 """Keeps users' names as plain text wherever they are shown."""
 
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888", "#882255")
-"""Okabe and Ito's colours and one of Tol's, which stay distinct under the common colour blindnesses."""
+PALETTE = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+    "#888888",
+    "#882255",
+)
+"""Okabe and Ito's colours and one of Tol's, chosen for colour-blind readers."""
 
 
 def for_terminal(text: object) -> str:
@@ -10,7 +20,7 @@ def for_terminal(text: object) -> str:
 
 
 def for_plot(text: object) -> str:
-    """Matplotlib reads text between dollar signs as mathematics, and hides a leading underscore."""
+    """Matplotlib reads $…$ as mathematics, and hides a label with a leading underscore."""
     shown = for_terminal(text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 

@@ -17,7 +17,7 @@ from seqdesign_env.streams import Streams
 _ALL = slice(None)
 
 
-class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
+class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):
     """`num_envs` trials, equal step for step to a `SyncVectorEnv` of `SequentialTrialEnv`.
 
     It takes the single environment's arguments, and any of Gymnasium's autoreset modes.
@@ -50,6 +50,7 @@ class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):  # type: ig
     ) -> tuple[Any, dict[str, Any]]:
         """Start new trials. An int seed gives seed, seed + 1, …; `reset_mask` picks which ones."""
         count = self.num_envs
+        seeds: list[int | None]
         if seed is None or isinstance(seed, Sequence | np.ndarray):
             seeds = [None] * count if seed is None else list(seed)
         else:
@@ -113,7 +114,8 @@ class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):  # type: ig
         given, arms = np.asarray(actions), self.protocol.arms
         if given.shape != (self.num_envs,) or given.dtype.kind not in "iub":
             raise ValueError(
-                f"actions must be {self.num_envs} whole numbers, not {given.dtype} of shape {given.shape}"
+                f"actions must be {self.num_envs} whole numbers, not {given.dtype} of shape "
+                f"{given.shape}"
             )
         checked = given.astype(np.int64)
         for index in np.flatnonzero((checked.view(np.uint64) >= len(arms)) & ~ignored):

@@ -79,4 +79,5 @@ def band(
             alpha=0.15 + level / 3 * (len(levels) > 1),
             linewidth=0,
         )
-    panel.plot(median.index, median, **line | {"marker": ""})
+    line["marker"] = ""
+    panel.plot(median.index, median, **line)

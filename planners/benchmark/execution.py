@@ -21,7 +21,7 @@ def cut(missing: Sequence[range], protocol: TrialProtocol, pieces: int) -> list[
     q, total = len(protocol.terms), sum(map(len, missing))
     numbers = protocol.subjects * (2 * len(protocol.covariates) + q + 8) + 4 * q * q
     size = max(1, min(MAX_BATCH, _BATCH_NUMBERS // numbers, max(math.ceil(total / pieces), 8)))
-    batches = []
+    batches: list[range] = []
     for gap in missing:
         count = math.ceil(len(gap) / size)
         edges = [gap.start + len(gap) * k // count for k in range(count + 1)]

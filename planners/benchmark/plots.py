@@ -124,7 +124,8 @@ def _guesses(panel: Axes, curves: pd.DataFrame, look: dict[str, object]) -> None
 
 def _interval(rows: pd.DataFrame | pd.Series, name: str) -> np.ndarray:
     arms = [rows[name] - rows[f"{name}_low"], rows[f"{name}_high"] - rows[name]]
-    return np.maximum(np.nan_to_num(np.reshape(arms, (2, -1))), 0)
+    lengths: np.ndarray = np.maximum(np.nan_to_num(np.reshape(arms, (2, -1))), 0)
+    return lengths
 
 
 def _chosen(study: Study, planners: Sequence[str] | None) -> list[str]:

@@ -56,7 +56,7 @@ def render(study: Study) -> str:
 def _verdicts(
     study: Study, order: list[str], bounded: bool
 ) -> Iterator[tuple[str, str, str, bool]]:
-    """Each planner against the best and the one above it: names, the gap, and whether it is clear."""
+    """Each planner against the best and the one above it: names, gap, and if it is clear."""
     trials = {name: study.trials[study.trials["planner"] == name] for name in order}
     for k, name in enumerate(order[1:], 1):
         for other in dict.fromkeys([order[0], order[k - 1]]):

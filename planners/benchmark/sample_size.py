@@ -47,9 +47,9 @@ def sample_size(
         raise ValueError(
             "the true effect is zero, so no size has power; set it in truth.coefficients"
         )
-    options = {"replicates": replicates, "seed": seed, "workers": workers, "progress": progress}
+    options = {"seed": seed, "workers": workers, "progress": progress}
     rows = {
-        name: _solve(loaded, name, planner, power, max_subjects, options)
+        name: _solve(loaded, name, planner, power, max_subjects, replicates, options)
         for name, planner in checked_planners(planners, protocol).items()
     }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("planner")
@@ -61,15 +61,16 @@ def _solve(
     planner: Planner,
     power: float,
     most: int,
+    trials: int,
     options: dict[str, Any],
 ) -> dict[str, float]:
     protocol, settings = scenario.protocol, scenario.protocol.spec.analysis
 
     @functools.cache
-    def simulate(subjects: int, replicates: int = options["replicates"]) -> pd.DataFrame:
+    def simulate(subjects: int, replicates: int = trials) -> pd.DataFrame:
         resized = scenario.replace(subjects=subjects)
         return compare(
-            resized, {name: planner}, bound=False, curves=0, **options | {"replicates": replicates}
+            resized, {name: planner}, replicates, bound=False, curves=0, **options
         ).trials
 
     def shortfall(log_size: float) -> float:

@@ -143,8 +143,8 @@ def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
         )
     if different:
         raise ValueError(
-            f"{folder} holds a different study: its {' and '.join(different)} "
-            f"{'differ' if len(different) > 1 or different[0].endswith('s') else 'differs'}; use another folder"
+            f"{folder} holds a different study (it differs in {' and '.join(different)}); "
+            "use another folder"
         )
     return int(stored["replicates"])
 

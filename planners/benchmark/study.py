@@ -117,8 +117,8 @@ def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Stud
     if missing and not (partial and chunks):
         cause = f" ({damaged[0]} is damaged)" if damaged else ""
         raise ValueError(
-            f"{folder} lacks {missing:,} of its {manifest['replicates']:,} replicates{cause}; run the "
-            f"same study with the same folder to complete it: {command(manifest) or 'compare(...)'}"
+            f"{folder} lacks {missing:,} of its {manifest['replicates']:,} replicates{cause}; to "
+            f"complete it, run this with the same folder: {command(manifest) or 'compare(...)'}"
         )
     return assemble(manifest, chunks)
 

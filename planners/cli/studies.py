@@ -185,7 +185,7 @@ def reproduce(
         output.show_json(results.tables())
         return
     output.say(
-        f"Ψ(design)/Ψ(myopic) at n = 100, over {replicates:,} replicates. Above 1, myopic is better."
+        f"Ψ(design)/Ψ(myopic) at n = 100, {replicates:,} replicates. Above 1, myopic is better."
     )
     for title, table in results.tables().items():
         output.show(table, title)

@@ -94,6 +94,5 @@ def planners() -> None:
             field.name if field.default is dataclasses.MISSING else f"{field.name}={field.default}"
             for field in dataclasses.fields(planner)
         ]
-        print(
-            f"{name} ({kind.__name__}): {', '.join(settings)}\n    {(kind.__doc__ or '').splitlines()[0]}"
-        )
+        print(f"{name} ({kind.__name__}): {', '.join(settings)}")
+        print(f"    {(kind.__doc__ or '').splitlines()[0]}")

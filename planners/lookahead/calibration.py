@@ -53,7 +53,7 @@ def find_price(
 
 
 def _simulate(scenario: Scenario, planner: Planner, streams: Streams) -> Floats:
-    protocol, rates = scenario.protocol, []
+    protocol, rates = scenario.protocol, list[Floats]()
     for part in slices(len(streams), protocol.subjects * len(protocol.terms), 1 << 20):
         simulator = Simulator(protocol, draw_trials(scenario, streams[part]))
         rates += map(guess_rates, play("optimal", planner, simulator, streams[part]))

@@ -21,7 +21,10 @@ def _transform(state: TrialState, future: str, uniforms: Floats, subjects: Ints)
     if future == "assumed":
         return state.protocol.law.transform(uniforms, subjects)
     seen = state.covariates
-    return seen[np.arange(len(seen))[:, None, None], (uniforms[..., 0] * seen.shape[1]).astype(int)]
+    drawn: Floats = seen[
+        np.arange(len(seen))[:, None, None], (uniforms[..., 0] * seen.shape[1]).astype(int)
+    ]
+    return drawn
 
 
 def _width(protocol: TrialProtocol, future: str) -> int:

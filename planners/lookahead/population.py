@@ -16,7 +16,7 @@ _WORK = 256  # Kinds × iterations to spend on an ideal design, beyond a floor o
 
 
 class Population:
-    """`features` [S, q] of the kinds, and how many of each are expected in each part of the trial."""
+    """`features` [S, q] of the kinds, and how many of each to expect as the trial goes."""
 
     def __init__(self, protocol: TrialProtocol) -> None:
         n, periods = protocol.subjects, min(protocol.subjects, _PERIODS)
@@ -40,7 +40,8 @@ class Population:
         """[S] the expected number of each kind, from this subject on."""
         period, fraction = divmod(np.interp(subject, self._edges, range(len(self._edges))), 1)
         here, there = self._beyond.take([int(period), int(period) + 1], axis=0, mode="clip")
-        return np.add(here, fraction * (there - here))
+        counts: Floats = np.add(here, fraction * (there - here))
+        return counts
 
     def ideal(self, beta: Floats) -> Floats:
         """[B or 1, q, q] the whole trial's information, with nearly optimal shares of the arms."""

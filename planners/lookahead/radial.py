@@ -49,7 +49,8 @@ def approximate_values(state: TrialState, price: float, cap: float) -> Floats:
     left = np.rint(population.repairs(ledger.arriving, later)).astype(np.int64)
     index, fraction = _locate(grid, excess)
     index += GRID * np.minimum(left, len(table) - 1)[:, None]
-    return unrepaired - excess + _interpolate(table.ravel(), index, fraction)
+    values: Floats = unrepaired - excess + _interpolate(table.ravel(), index, fraction)
+    return values
 
 
 class Steps(NamedTuple):

@@ -22,7 +22,7 @@ class CriterionError(ValueError):
     """A criterion function failed. Exceptions cannot cross C, so this one picks up the cause."""
 
     def __init__(self, message: str = "") -> None:
-        cause = vars(_failure).pop("error", None)
+        cause = None if message else getattr(_failure, "error", None)
         if cause is not None and not isinstance(cause, Exception):
             raise cause
         super().__init__(message or f"the criterion function failed: {cause!r}")

@@ -90,7 +90,8 @@ class CauchyLogisticRegression(ClassifierMixin, BaseEstimator):  # type: ignore[
     def predict(self, X: ArrayLike) -> Array:
         """The likelier class."""
         second = self.decision_function(X) > 0
-        return self.classes_[second.astype(int)]
+        labels: Array = self.classes_[second.astype(int)]
+        return labels
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -226,7 +226,7 @@ def refit(
 
 
 def fit_rows(rows: Floats, events: Floats, prior: Prior) -> Floats:
-    """β [q] for one data set: `rows` [n, q] with the intercept first, and `events` [n] of 0 or 1."""
+    """β [q] for `rows` [n, q] with the intercept first, and `events` [n] of 0 or 1."""
     distinct, cell = np.unique(rows, axis=0, return_inverse=True)
     counts = np.empty((1, len(distinct), 3))
     counts[0, :, ENROLLED] = counts[0, :, ANSWERED] = np.bincount(cell.ravel())

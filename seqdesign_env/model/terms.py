@@ -62,7 +62,7 @@ class Terms:
     def features(self, covariates: Floats) -> Floats:
         """The covariates' part of each column: [..., covariates] → [..., q]."""
         *batch, width = covariates.shape
-        flat = np.require(covariates.reshape(math.prod(batch), width), np.float64, "CW")
+        flat = np.require(covariates.reshape(math.prod(batch), width), np.float64, ["C", "W"])
         out = np.empty((len(flat), len(self.names)))
         _features(self.coding.factors, flat, out)
         return out.reshape(*batch, len(self.names))

@@ -60,8 +60,8 @@ def build_criterion(spec: CriterionSpec, terms: Terms, candidates: Floats) -> Cr
         rank = np.linalg.matrix_rank(vectors / np.abs(vectors).max(axis=1, keepdims=True))
         if rank < len(vectors):
             raise ValueError(
-                f"criterion.contrasts have deficient rank: {len(vectors)} contrasts of rank {rank}; "
-                "drop those that follow from the others"
+                f"criterion.contrasts have deficient rank: {len(vectors)} contrasts of rank "
+                f"{rank}; drop those that follow from the others"
             )
         return Criterion(criteria.CONTRASTS, vectors, len(vectors))
     weights = spec.weights or [1.0] * len(vectors)

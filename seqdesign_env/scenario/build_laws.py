@@ -91,7 +91,8 @@ def _probabilities(field: str, spec: MarginalSpec, levels: int, subjects: int) -
     if abs(totals[worst, 0] - 1) > 1e-6:
         where = f" for subject {worst + 1}" if len(table) > 1 else ""
         raise ValueError(f"{field} sum to {totals[worst, 0]:.8g}{where}; they must sum to 1")
-    return table / totals
+    exact: Floats = table / totals
+    return exact
 
 
 def _continuous(field: str, spec: MarginalSpec, subjects: int) -> Continuous:
@@ -103,7 +104,7 @@ def _continuous(field: str, spec: MarginalSpec, subjects: int) -> Continuous:
         parameters[key] = _along(f"{field}.parameters.{key}", value, subjects)
     law = Continuous(name, parameters)
     try:
-        valid = np.isfinite(law.quantile(np.full(subjects, 0.5), np.arange(subjects))).all()
+        valid = bool(np.isfinite(law.quantile(np.full(subjects, 0.5), np.arange(subjects))).all())
     except TypeError:
         valid = False
     if not valid:

@@ -122,7 +122,7 @@ def read_sheets(content: bytes, source: str, sheet: str | None) -> dict[str, Gri
             grids: dict[str, Grid] = {}
             for page in book.worksheets:
                 if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                    page.reset_dimensions()  # type: ignore[attr-defined]
+                    page.reset_dimensions()
                     rows = itertools.islice(page.iter_rows(values_only=True), MAX_ROWS + 1)
                     grids[page.title] = [(k, list(row)) for k, row in enumerate(rows, 1)]
     except Exception as error:  # openpyxl passes on whatever its parsers raise.

@@ -32,7 +32,7 @@ class Law(abc.ABC):
 
     @abc.abstractmethod
     def transform(self, uniforms: Floats, subjects: Ints) -> Floats:
-        """[..., T, width] uniforms → [..., T, covariates], for the subjects with these T indices."""
+        """[..., T, width] uniforms → [..., T, covariates], for the T subjects listed."""
 
     @abc.abstractmethod
     def support(self, subjects: Ints, limit: int) -> Support | None:

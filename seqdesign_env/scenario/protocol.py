@@ -102,7 +102,7 @@ class TrialProtocol:
         return read_covariates(self.covariates, table)
 
     def typical_subjects(self, count: int) -> Floats:
-        """[count, covariates] fixed points that spread evenly over the assumed law and the trial."""
+        """[count, covariates] fixed points, spread evenly over the assumed law and the trial."""
         uniforms = stratified(Streams.of_replicates(_LAYOUT_SEED, 0, 1), count, self.law.width)
         return self.law.transform(uniforms[0], np.arange(count) * self.subjects // count)
 

@@ -105,11 +105,10 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     beta, cohort = np.zeros(len(terms.names)), None
     if records and spec.cohort:
         cohort = Cohort(records.covariates, spec.cohort.order)
-        inline = {"file": None, "data": as_columns(spec, records, spec.truth.fit)}
+        inline = {"data": as_columns(spec, records, spec.truth.fit), "order": cohort.order}
         size = spec.subjects or len(records.table)
-        spec = parse(
-            _settings(spec) | {"subjects": size, "cohort": {**inline, "order": cohort.order}}
-        )
+        rest = _settings(spec.model_copy(update={"cohort": None}))
+        spec = parse(rest | {"subjects": size, "cohort": inline})
         if size > len(cohort.rows) and cohort.order != "resample":
             raise ValueError(
                 f"subjects is {size}, but the cohort has {len(cohort.rows)} rows; lower it, or set "

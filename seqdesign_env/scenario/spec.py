@@ -95,7 +95,7 @@ class ResponseSpec(Section):
 
 class CriterionSpec(Section):
     type: Literal["D", "DA", "A", "L", "G"] = "DA"
-    contrasts: list[dict[str, Number]] | None = Field(None, min_length=1, max_length=1000)
+    contrasts: list[dict[str, Number]] | None = Field(default=None, min_length=1, max_length=1000)
     weights: list[Positive] | None = None
     candidates: dict[str, list[Label]] | None = None
     function: Any = None
@@ -108,28 +108,28 @@ class PriorSpec(Section):
 
 
 class RefitSpec(Section):
-    every: Whole = Field(1, ge=1, le=MAX_SUBJECTS)
-    growth: Number = Field(0.0, ge=0)
+    every: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)
+    growth: Number = Field(default=0.0, ge=0)
 
 
 class DelaySpec(Section):
-    lag: Whole = Field(0, ge=0, le=MAX_SUBJECTS)
+    lag: Whole = Field(default=0, ge=0, le=MAX_SUBJECTS)
     arrival_rate: Positive | None = None
     follow_up: Positive | None = None
 
 
 class AnalysisSpec(Section):
-    alpha: Share = Field(0.05, le=0.5)
+    alpha: Share = Field(default=0.05, le=0.5)
     sides: Literal[1, 2] = 2
-    contrasts: list[dict[str, Number]] | None = Field(None, min_length=1, max_length=200)
+    contrasts: list[dict[str, Number]] | None = Field(default=None, min_length=1, max_length=200)
     estimate_sigma: bool = False
 
 
 class StoppingSpec(Section):
-    looks: list[Share] = Field([], max_length=MAX_LOOKS)
+    looks: list[Share] = Field(default=[], max_length=MAX_LOOKS)
     efficacy: Spending | None = None
     futility: Spending | None = None
-    power: Share = Field(0.8, gt=0.5, le=0.999)
+    power: Share = Field(default=0.8, gt=0.5, le=0.999)
     precision: Positive | None = None
 
 
@@ -138,7 +138,7 @@ class TableSpec(Section):
 
     treatment: str = "treatment"
     response: str = "response"
-    outcomes: list[Label] = Field([0, 1], min_length=2, max_length=2)
+    outcomes: list[Label] = Field(default=[0, 1], min_length=2, max_length=2)
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
@@ -161,14 +161,14 @@ class TruthSpec(Section):
 class ScenarioSpec(Section):
     format: Whole = FORMAT
     name: str = "scenario"
-    subjects: Whole | None = Field(None, ge=1, le=MAX_SUBJECTS)
-    initial: Whole = Field(0, ge=0)
+    subjects: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
+    initial: Whole = Field(default=0, ge=0)
     arms: dict[str, list[Label]] = {"treatment": ["control", "treated"]}
     coding: Literal["signed", "indicator"] = "signed"
     terms: list[str] | None = None
-    batch: Whole = Field(1, ge=1, le=MAX_SUBJECTS)
-    dropout: Number = Field(0.0, ge=0, lt=1)
-    covariates: dict[str, CovariateSpec] = Field({}, max_length=MAX_COVARIATES)
+    batch: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)
+    dropout: Number = Field(default=0.0, ge=0, lt=1)
+    covariates: dict[str, CovariateSpec] = Field(default={}, max_length=MAX_COVARIATES)
     correlation: CorrelationSpec | None = None
     response: ResponseSpec = ResponseSpec()
     criterion: CriterionSpec = CriterionSpec()

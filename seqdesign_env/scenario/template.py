@@ -113,7 +113,7 @@ def _draft(
         "\n[truth]  # Only simulations use this. No planner sees it.",
         "fit = true  # the coefficients that fit the cohort's own outcomes"
         if fitted
-        else f"coefficients = {{ {toml_value(effect)} = 0.5 }}  # a placeholder: put in the effect you expect",
+        else f"coefficients = {{ {toml_value(effect)} = 0.5 }}  # put in the effect you expect",
     ]
     return "\n".join(lines) + "\n", notes
 

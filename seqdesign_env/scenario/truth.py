@@ -38,7 +38,7 @@ def fit_cohort(spec: ScenarioSpec, terms: Terms, records: Records) -> tuple[Floa
     if not complete.any():
         raise ValueError(f"truth.fit: no row of {source} has both an arm and a response")
     if not complete.all():
-        rows = [records.table.rows[k] for k in np.flatnonzero(~complete)]
+        rows = [records.table.rows[k] for k in np.flatnonzero(~complete).tolist()]
         warnings.warn(
             f"{source}: {len(rows)} rows lack an arm or a response (first: {rows[:5]}), so the "
             "truth is fitted without them; their covariates stay in the cohort",

@@ -54,7 +54,8 @@ class Covariate:
     def read(self, table: Table) -> Floats:
         if not self.levels:
             return table.numbers(self.name)
-        return self.values[table.codes(self.name, self.levels).astype(int)]
+        stored: Floats = self.values[table.codes(self.name, self.levels).astype(int)]
+        return stored
 
     def spell(self, stored: Floats) -> list[Any]:
         """The inverse of `read`."""

@@ -1,0 +1,130 @@
+"""Delays, batches, dropout, stopping and the refit schedule."""
+
+import numpy as np
+import oracle
+import pytest
+from helpers import NORMAL, assert_same_study, episode, paper
+
+from planners import Caraee, Myopic, Random, compare
+from seqdesign_env.ledger import LOST, OBSERVED, PENDING, WAITING
+from seqdesign_env.model.boundaries import boundaries
+
+TRIAL = oracle.Trial()
+
+
+def counts(steps, status):
+    return [int(np.sum(obs["status"] == status)) for obs, _, _ in steps]
+
+
+def test_a_pending_subject_is_in_the_information_but_not_the_fit_and_a_dropout_in_neither():
+    scenario = paper(subjects=40, delay={"lag": 4}, dropout=0.25)
+    steps = episode(scenario)
+    assert counts(steps, PENDING) == [4] * 30 + [0]
+    obs = steps[20][0]
+    rows, status = (
+        np.array(TRIAL.rows(obs["covariates"], obs["treatments"][:30])),
+        obs["status"][:30],
+    )
+    beta = oracle.fit(rows[status == OBSERVED], obs["responses"][:30][status == OBSERVED])
+    expected = TRIAL.myopic(rows[status != LOST], obs["covariates"][30], beta)
+    assert np.any(status == LOST)
+    assert Myopic().bind(scenario).decide(obs).values == pytest.approx(expected, rel=1e-7)
+    obs, reward, _ = steps[-1]
+    rows = np.array(TRIAL.rows(obs["covariates"], obs["treatments"]))
+    assert -reward == pytest.approx(TRIAL.psi(rows[obs["status"] == OBSERVED], [0, 1, 1]))
+
+
+def test_poisson_arrivals_leave_rate_times_follow_up_pending():
+    scenario = paper(subjects=3000, delay={"arrival_rate": 3, "follow_up": 2})
+    pending = counts(episode(scenario)[20:-1], PENDING)
+    assert (np.mean(pending), np.var(pending)) == pytest.approx((6, 6), rel=0.15)
+
+
+def test_a_batch_is_seen_together_and_responds_after_it():
+    steps = episode(paper(subjects=18, batch=3))
+    assert counts(steps, WAITING) == [3, 2, 1, 3, 2, 1, 2, 1, 0]
+    assert counts(steps, OBSERVED) == [10, 10, 10, 13, 13, 13, 16, 16, 18]
+
+
+def test_settings_that_are_off_or_apart_change_nothing():
+    rules = {"m": Myopic(), "r": Random()}
+    off = paper(delay={"lag": 0}, batch=1, dropout=0, stopping={}, refit={"every": 1})
+    assert_same_study(compare(off, rules, 10), compare("paper-static", rules, 10))
+    plain, late = (
+        episode(x)[-1][0] for x in (paper(), paper(delay={"arrival_rate": 1, "follow_up": 9}))
+    )
+    assert all(np.array_equal(plain[key], late[key]) for key in ("covariates", "responses"))
+
+
+def test_the_refit_schedule():
+    steps = episode(paper(subjects=60, refit={"every": 4, "growth": 0.25}))
+    estimates = np.array([obs["estimate"] for obs, _, _ in steps])
+    changes = 11 + np.flatnonzero(np.diff(estimates, axis=0).any(axis=1))
+    assert changes.tolist() == [14, 18, 23, 29, 37, 47, 59, 60]
+
+
+@pytest.mark.parametrize(
+    ("spending", "expected"),
+    [
+        ("obrien-fleming", [4.877, 3.357, 2.680, 2.290, 2.031]),
+        ("pocock", [2.438, 2.427, 2.410, 2.397, 2.386]),
+    ],
+)
+def test_efficacy_boundaries_match_the_published_lan_demets_ones(spending, expected):
+    scenario = paper(stopping={"looks": [0.2, 0.4, 0.6, 0.8], "efficacy": spending})
+    assert scenario.protocol.stopping.boundaries.efficacy == pytest.approx(expected, abs=5e-4)
+
+
+def test_futility_boundaries_match_those_of_the_r_package_rtsa():
+    found = boundaries((0.5, 0.75, 1.0), 0.025, 1, "obrien-fleming", "obrien-fleming", 0.9)
+    assert found.futility == pytest.approx([0.332, 1.292, 2.014], abs=5e-4)
+
+
+@pytest.mark.parametrize(("sides", "good"), [(2, "low"), (1, "high")])
+def test_interim_looks_spend_alpha(sides, good):
+    stopping = {"looks": [0.25, 0.5, 0.75], "efficacy": "pocock"}
+    scenario = paper(
+        subjects=48, response=NORMAL | {"good": good}, stopping=stopping, analysis={"sides": sides}
+    )
+    trials = compare(scenario.under_null(), {"r": Random()}, 20_000, bound=False, curves=0).trials
+    for size in (12, 24, 36, 48):
+        spent = 0.05 * np.log(1 + (np.e - 1) * size / 48)
+        assert np.mean(trials.rejected & (trials.subjects <= size)) == pytest.approx(
+            spent, abs=0.005
+        )
+    assert sides == 2 or (trials.estimate[trials.rejected] > 0).all()
+
+
+def test_nobody_is_enrolled_after_a_stop_and_pending_responses_come_in():
+    stopping = {"looks": [0.3], "efficacy": "pocock", "futility": "pocock"}
+    scenario = paper(response=NORMAL, stopping=stopping, delay={"lag": 3}, batch=4)
+    obs, _, info = episode(scenario)[-1]
+    assert (info["subjects"], info["stop"]) == (34, 1)
+    assert obs["status"].tolist() == [OBSERVED] * 34 + [0] * 66
+    assert not obs["covariates"][34:].any()
+    futile = compare(scenario.under_null(), {"r": Random()}, 100).trials.query("stop == 'futility'")
+    assert set(futile.subjects) == {34}
+    assert not futile.rejected.any()
+
+
+def test_a_trial_stops_as_soon_as_it_has_the_target_precision():
+    steps = episode(paper(stopping={"precision": 0.4}), Myopic())
+    errors = [
+        np.sqrt(
+            TRIAL.psi(
+                TRIAL.rows(obs["covariates"], obs["treatments"][: obs["subject"]]), obs["estimate"]
+            )
+        )
+        for obs, _, _ in steps[1:]
+    ]
+    assert errors[-1] <= 0.4 < min(errors[:-1])
+
+
+@pytest.mark.parametrize(
+    "response", [{"good": 0}, {"good": 1}, NORMAL | {"good": "high", "threshold": 0}]
+)
+def test_ethics_trades_efficiency_for_fewer_failures(response):
+    rules = {"ethics": Caraee(0), "both": Caraee(1), "myopic": Myopic()}
+    summary = compare(paper(response=response), rules, 100).summary()
+    assert summary.failures.is_monotonic_increasing
+    assert summary.efficiency.is_monotonic_increasing

@@ -1,0 +1,61 @@
+"""A real scheduler and two worker processes, on loopback."""
+
+import concurrent.futures
+import os
+import signal
+import socket
+import time
+
+import pytest
+from helpers import ZOO, assert_same_study, run
+
+from planners import Myopic, PlannerError, Rollout, compare, load_study
+
+pytestmark = [pytest.mark.extras, pytest.mark.filterwarnings("default")]
+
+
+@pytest.fixture
+def cluster():
+    from distributed import LocalCluster
+
+    settings = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as running:
+        yield running
+
+
+def test_results_are_identical_on_a_cluster(cluster, tmp_path):
+    address = cluster.scheduler_address
+    rules = {"rollout": Rollout(3), "mine": lambda obs: obs["subject"] % 2}
+    assert_same_study(
+        compare(ZOO["looks"], rules, 50, scheduler=address), compare(ZOO["looks"], rules, 50)
+    )
+    done = run(
+        "compare", "linear-5", "-p", "myopic", "-n", 40, "--scheduler", address, "--out", tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    assert_same_study(load_study(tmp_path), compare("linear-5", {"myopic": Myopic()}, 40))
+    with pytest.raises(PlannerError, match="'mine' failed in replicate 0 at subject 5"):
+        compare(ZOO["binary"], {"mine": lambda obs: 1 / 0}, 2, scheduler=address)
+
+
+def test_losing_a_worker_loses_nothing(cluster, tmp_path):
+    arguments = "paper-static", {"rollout": Rollout(20)}, 600
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        running = pool.submit(
+            compare, *arguments, scheduler=cluster.scheduler_address, out=tmp_path
+        )
+        while len(list(tmp_path.glob("trials/*"))) < 4 and not running.done():
+            time.sleep(0.01)
+        assert not running.done()
+        os.kill(cluster.workers[0].pid, signal.SIGKILL)
+        assert_same_study(running.result(), compare(*arguments, workers=2))
+
+
+def test_a_scheduler_that_does_not_answer_is_named():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        done = run(
+            "compare", "linear-5", "--scheduler", f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        )
+    assert done.returncode == 1
+    assert done.stderr.startswith("error: no Dask scheduler answers")

@@ -1,0 +1,85 @@
+import base64
+import csv
+import html.parser
+import re
+import shlex
+import xml.etree.ElementTree as ET
+
+import pytest
+from helpers import ZOO, assert_same_study, small
+from matplotlib.figure import Figure
+from typer.testing import CliRunner
+
+from planners import Myopic, Random, compare, load_study, plots
+from planners.cli import app
+
+HOSTILE = ["<script>alert(1)</script>", "=HYPERLINK(1)", "_$\\frac{a$ [bold]\x1b[31m"]
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def page(study, folder):
+    return Page(study.report(folder / "report.html").read_text("utf-8"))
+
+
+def test_the_page_ranks_says_what_is_noise_and_gives_a_command_that_repeats_it(tmp_path):
+    study = compare(
+        "paper-static", {"coin": Random(), "a": Myopic(0.9), "b": Myopic(0.9)}, 40, 3, null=True
+    )
+    report = page(study, tmp_path)
+    assert re.findall(r"\d\.\xa0([a-z]+)", report.text) == ["a", "b", "coin"]
+    assert "b and a are within Monte Carlo error" in report.text
+    assert "coin is worse than a, beyond Monte Carlo error" in report.text
+    assert [link.split(",")[0] for link in report.links] == ["data:image/svg+xml;base64"] * 5
+    words = shlex.split(re.search(r"seqdesign (compare.*)", report.text)[1])
+    assert CliRunner().invoke(app, [*words, "--out", str(tmp_path / "again")]).exit_code == 0
+    assert_same_study(load_study(tmp_path / "again"), study)
+
+
+def test_users_names_stay_text(tmp_path):
+    covariates = {HOSTILE[0]: {"type": "binary"}}
+    scenario = small(name=HOSTILE[2], arms=HOSTILE, covariates=covariates, truth={})
+    study = compare(scenario, dict.fromkeys(HOSTILE, Random()), 3)
+    report = page(study, tmp_path)
+    assert "script" not in report.tags | Page(study._repr_html_()).tags
+    assert HOSTILE[0] in report.text
+    drawn = "".join(ET.fromstring(base64.b64decode(report.links[0].split(",")[1])).itertext())
+    assert "_$\\frac{a$ [bold]\\x1b[31m" in drawn
+    assert "\x1b" not in repr(study)
+    study.to_csv(tmp_path / "trials.csv")
+    with (tmp_path / "trials.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert [row["planner"] for row in csv.DictReader(file)][::3] == [
+            HOSTILE[0],
+            "'=HYPERLINK(1)",
+            HOSTILE[2],
+        ]
+
+
+def test_a_bare_study_of_an_agent_still_has_a_page_and_it_holds_no_patients(tmp_path):
+    study = compare(
+        ZOO["replayed"], {"mine": lambda obs: obs["subject"] % 2}, 1, bound=False, curves=0
+    )
+    text = page(study, tmp_path).text
+    assert "written in Python" in text
+    assert str(ZOO["replayed"]["cohort"]["data"]["age"][0]) not in text
+
+
+def test_the_efficiency_curve_ends_at_the_studys_own_figure():
+    study = compare(ZOO["lag and dropout"], {"myopic": Myopic()}, 9)
+    figure = plots.efficiency(study)
+    assert isinstance(figure, Figure)
+    assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(
+        study.trials.efficiency.median()
+    )
