@@ -7,6 +7,10 @@ demo: .venv/installed
 	$(BIN)/seqdesign compare paper-static --replicates 300 --planner myopic \
 		--planner backward:horizon=3 --planner rollout:trajectories=10 \
 		--planner optimal:price=0.0009 --planner atkinson --planner random
+	$(BIN)/python examples/indomethacin.py
+	$(BIN)/seqdesign compare examples/indomethacin.toml --replicates 16 --planner myopic \
+		--planner backward:horizon=1 --planner rollout:trajectories=4 \
+		--planner optimal:price=0.0002 --planner atkinson --planner random
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2

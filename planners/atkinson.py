@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
-from planners.coins import normalised, row_minimum
+import numpy as np
+
+from planners.coins import normalised
 from planners.policy import Plan, Planner
 from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
+from seqdesign_env.arrays import Floats, across_arms
 from seqdesign_env.state import TrialState
 from seqdesign_env.streams import Streams
 
@@ -34,5 +36,5 @@ class Atkinson(Planner):
 def sharpened(sensitivities: Floats, gamma: float) -> Floats:
     """[B, arms] d^gamma, up to a factor that keeps the largest at 1."""
     floored = sensitivities + 1e-300
-    powers: Floats = (floored / -row_minimum(-floored)) ** gamma
+    powers: Floats = (floored / across_arms(np.maximum, floored)) ** gamma
     return powers

@@ -8,7 +8,7 @@ import numpy as np
 
 from planners.policy import Plan, Planner
 from seqdesign_env import checks
-from seqdesign_env.arrays import Bools, Floats, exp_finite
+from seqdesign_env.arrays import Bools, Floats, across_arms, exp_finite
 from seqdesign_env.model.criteria import TIE
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.state import TrialState
@@ -46,7 +46,7 @@ class CoinPlanner(Planner):
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         log_values = self.log_values(state, streams)
         if self.coin == "paper":
-            chances = normalised(np.exp(row_minimum(log_values) - log_values))
+            chances = normalised(np.exp(across_arms(np.minimum, log_values) - log_values))
         elif self.coin == "greedy":
             chances = normalised(smallest(log_values).astype(np.float64))
         else:
@@ -54,22 +54,14 @@ class CoinPlanner(Planner):
         return Plan(chances, exp_finite(log_values))
 
 
-def row_minimum(values: Floats) -> Floats:
-    """[B, 1]. Column by column, since NumPy reduces a short last axis slowly."""
-    least: Floats = np.minimum.reduce(list(values.T))
-    return least[:, None]
-
-
 def smallest(values: Floats) -> Bools:
     """[B, arms] the arms that tie for the least value."""
-    return values <= row_minimum(values) + TIE
+    return values <= across_arms(np.minimum, values) + TIE
 
 
 def normalised(weights: Floats) -> Floats:
-    """[B, arms] probabilities in proportion to the weights, or equal if all are zero."""
-    weights = weights + 1e-300 * (row_minimum(-weights) == 0)
-    chances: Floats = weights / sum(weights.T)[:, None]  # type: ignore[index]
-    return chances
+    """[B, arms] probabilities in proportion to the weights, of which one at least is positive."""
+    return weights / across_arms(np.add, weights)
 
 
 def shares(ratio: Ratio, protocol: TrialProtocol) -> Floats:

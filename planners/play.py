@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.policy import Planner, consult, toss
-from seqdesign_env.arrays import Floats, Ints, take
+from seqdesign_env.arrays import Floats, Ints, across_arms, take
 from seqdesign_env.draws import COIN, PLANNER
 from seqdesign_env.simulator import Simulator
 from seqdesign_env.state import TrialState
@@ -67,7 +67,7 @@ def play(
                 f"subject {subject + 1}: {type(cause).__name__}: {cause}"
             ) from cause
         now.simulator.step(toss(plan.probabilities, coins.uniform(start=subject)))
-        largest = np.maximum.reduce(list(plan.probabilities.T)) * (1.0 if plan.stated else np.nan)
+        largest = across_arms(np.maximum, plan.probabilities)[:, 0] * (1 if plan.stated else np.nan)
         now = now._replace(guesses=now.guesses + largest, latest=largest)
 
 

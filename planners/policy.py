@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from seqdesign_env import checks
-from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.arrays import Floats, Ints, across_arms
 from seqdesign_env.history import state_of
 from seqdesign_env.ledger import ALLOCATED, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -130,12 +130,12 @@ def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
     chances, shape = plan.probabilities, (len(state), len(state.protocol.arms))
     if chances.shape != shape:
         raise ValueError(f"plan must return probabilities of shape {shape}, not {chances.shape}")
-    totals = chances @ np.ones(shape[1])
-    if not (chances.min() >= 0 and np.abs(totals - 1).max() <= 1e-6):
-        worst = np.argmin((chances >= 0).all(axis=1) & (np.abs(totals - 1) <= 1e-6))
-        raise ValueError(
-            f"probabilities must be at least 0 and sum to 1, not {chances[worst].tolist()}"
-        )
+    sound = (across_arms(np.minimum, chances) >= 0) & (
+        abs(across_arms(np.add, chances) - 1) <= 1e-6
+    )
+    if not sound.all():
+        faulty = chances[sound.argmin()].tolist()
+        raise ValueError(f"probabilities must be at least 0 and sum to 1, not {faulty}")
     return plan
 
 

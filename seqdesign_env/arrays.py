@@ -1,5 +1,6 @@
 """Names for array types, and slicing of records that hold one row per trial."""
 
+import functools
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -28,6 +29,12 @@ def slices(count: int, each: int, budget: int = 1 << 18) -> list[slice]:
     """Cut `count` items of `each` numbers into runs of about `budget` numbers."""
     step = max(1, budget // max(each, 1))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def across_arms(operation: np.ufunc, values: Floats) -> Floats:
+    """Reduce [B, arms] to [B, 1], column by column: NumPy is slow along a short last axis."""
+    reduced: Floats = functools.reduce(operation, values.T)
+    return reduced[:, None]
 
 
 def exp_finite(logarithm: Floats) -> Floats:

@@ -54,6 +54,7 @@ SAVED = {
     "declared separator": "sep=|\n" + CLEAN.replace(",", "|"),
     "title": "Patients, by region\nExported today,,,\n\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n,,,\n\n"),
+    "full-width digits": CLEAN.replace("40000", "４００００"),
     "spaces": CLEAN.replace(",", " ,\u00a0"),
     "capitals": CLEAN.upper(),
     "yes and no": CLEAN.replace(",1\n", ",Yes\n").replace(",0\n", ",no\n"),
@@ -92,7 +93,7 @@ def test_init_gives_the_same_scenario_however_the_table_was_saved(name, tmp_path
 
 
 def test_a_windows_code_page_is_read_with_a_notice_or_by_name(tmp_path):
-    with pytest.warns(UserWarning, match="Windows-1252: row 1 has 'région'"):
+    with pytest.warns(UserWarning, match="row 1, column 1: .* Windows-1252, which gives 'région'"):
         assert read(tmp_path, CLEAN.encode("cp1252")) == EXPECTED
     assert read(tmp_path, CLEAN.encode("cp850"), encoding="cp850") == EXPECTED
 
@@ -123,6 +124,8 @@ AMBIGUOUS = "région;cost;treatment;response\nNA;1.234;control;1\n"
         (CLEAN + "Total,41231.75,,\n", "row 6, column 'région'"),
         (workbook(ROWS, ROWS), "choose one with table.sheet"),
         (workbook(ROWS)[:200], "cannot read patients.csv as xlsx"),
+        (CLEAN.replace("é", "e").replace("Zürich", "Казань").encode("cp1251"), "row 3, column 1"),
+        (CLEAN.encode().replace(b"None", b"N\xf6ne"), "row 4, column 1: .*not valid utf-8"),
         ("", "is empty"),
         (CLEAN.splitlines()[0], "has no subjects"),
     ],
@@ -131,6 +134,19 @@ AMBIGUOUS = "région;cost;treatment;response\nNA;1.234;control;1\n"
 def test_what_cannot_be_read_for_certain_is_named(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("row", ["Total,41231.75,,", ",EUR,,"])
+def test_init_refuses_a_row_that_is_no_patient(row, tmp_path):
+    (tmp_path / "p.csv").write_text(CLEAN + row + "\n```", "utf-8")
+    with pytest.raises(ValueError, match="row [67].* not look like a patient"):
+        write_scenario(tmp_path / "p.csv", tmp_path / "p.toml", {}, None, None, [])
+
+
+def test_init_does_not_take_numbers_with_a_typing_error_for_labels(tmp_path):
+    (tmp_path / "p.csv").write_text("risk\n" + "1\n2\n3\n4\n" * 5 + "4o\n")
+    notes = write_scenario(tmp_path / "p.csv", tmp_path / "p.toml", {}, None, None, [])
+    assert "row 22, column 'risk': '4o' is not a number" in notes[-1]
 
 
 def test_the_decimal_mark_can_be_given(tmp_path):

@@ -80,9 +80,9 @@ def compare(
         )
         chunks = store.resume() if store else []
         missing = storage.gaps(chunks, replicates)
-        pieces = max(64 * bool(scheduler), 16 * bool(store), 4 * workers * (workers > 1), 1)
+        pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
         report = stack.enter_context(progress_bar(sum(map(len, missing)) * len(rules), progress))
-        running = execute(job, cut(missing, protocol, pieces), workers, scheduler, report)
+        running = execute(job, cut(missing, protocol, workers, pieces), workers, scheduler, report)
         for chunk in stack.enter_context(contextlib.closing(running)):
             if store:
                 store.write(chunk)

@@ -12,18 +12,23 @@ from planners.catalogue import planner_text
 from seqdesign_env.model.criteria import FUNCTION
 from seqdesign_env.scenario.protocol import TrialProtocol
 
-MAX_BATCH = 1024
+_BATCH = 1024  # Stays in the processor's cache
+_SHARED_BATCH = 4096  # Makes threads wait less often for the GIL
 _BATCH_NUMBERS = 32_000_000  # What one batch may hold: about 250 MB
 
 
-def cut(missing: Sequence[range], protocol: TrialProtocol, pieces: int) -> list[range]:
-    """Batches that fit in memory; `pieces` of them at least, while each has eight replicates."""
+def cut(
+    missing: Sequence[range], protocol: TrialProtocol, workers: int = 1, pieces: int = 1
+) -> list[range]:
+    """Batches that fit in memory and share out evenly: `pieces` at least, if each gets eight."""
     q, total = len(protocol.terms), sum(map(len, missing))
-    numbers = protocol.subjects * (2 * len(protocol.covariates) + q + 8) + 4 * q * q
-    size = max(1, min(MAX_BATCH, _BATCH_NUMBERS // numbers, max(math.ceil(total / pieces), 8)))
+    rows = 0 if protocol.strata < protocol.subjects else q + 3
+    numbers = protocol.subjects * (2 * len(protocol.covariates) + rows + 6) + 4 * q * q
+    most, pieces = (_SHARED_BATCH, max(pieces, 2 * workers)) if workers > 1 else (_BATCH, pieces)
+    size = max(1, min(most, _BATCH_NUMBERS // numbers, max(math.ceil(total / pieces), 8)))
     batches: list[range] = []
     for gap in missing:
-        count = math.ceil(len(gap) / size)
+        count = min(workers * math.ceil(len(gap) / size / workers), len(gap))
         edges = [gap.start + len(gap) * k // count for k in range(count + 1)]
         batches += itertools.starmap(range, itertools.pairwise(edges))
     return batches

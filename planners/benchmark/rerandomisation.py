@@ -77,7 +77,7 @@ def rerandomisation_test(
     noise = 1 - trial.responses if protocol.family.logistic else trial.responses
     noise = np.where(trial.status == OBSERVED, noise, np.nan)
     gaps, statistics = _gaps(protocol, arrivals, size), np.empty(replicates)
-    for batch in cut([range(replicates)], protocol, 1):
+    for batch in cut([range(replicates)], protocol):
         streams = Streams.of_replicates(seed, batch.start, batch.stop)
         fixed = [
             np.repeat(x, len(batch), axis=0)

@@ -33,11 +33,17 @@ class Imagination:
         ledger, q = self._state.ledger, beta.shape[2]
         base, flat = (ledger.rows, ledger.counts, ledger.cells), beta.reshape(-1, q)
         room, information = int(ledger.cells.max()) + nodes.shape[1], np.empty((len(flat), q, q))
-        for part in slices(len(flat), room * (q + 3), 1 << 16):
+        parts = slices(len(flat), room * (q + 3))
+        most, prior = parts[0].stop, self._state.protocol.prior
+        rows, counts, used = (
+            np.zeros((most, room, q)),
+            np.empty((most, room, 3)),
+            np.empty(most, np.int64),
+        )
+        for part in parts:
             size = part.stop - part.start
-            data = np.zeros((size, room, q)), np.zeros((size, room, 3)), np.empty(size, np.int64)
-            _pool(*base, self.rows, self._adds, nodes, part.start, *data)
-            refit(np.arange(size), *data, self._state.protocol.prior, flat[part], information[part])
+            _pool(*base, self.rows, self._adds, nodes, part.start, rows, counts, used[:size])
+            refit(np.arange(size), rows, counts, used, prior, flat[part], information[part])
         return information
 
     def outlook(
@@ -78,8 +84,9 @@ def _pool(
         for cell in range(size):
             for j in range(q):
                 rows[item, cell, j] = base_rows[trial, cell, j]
+        for cell in range(counts.shape[1]):
             for j in range(3):
-                counts[item, cell, j] = base_counts[trial, cell, j]
+                counts[item, cell, j] = base_counts[trial, cell, j] if cell < size else 0.0
         for k in range(nodes.shape[1]):
             slot, outcome = divmod(nodes[node, k], 3)
             cell = find_row(rows[item], size, slot_rows[trial, slot])

@@ -64,7 +64,7 @@ def new_fit(rows: int, terms: int) -> Fit:
 
 @helper
 def load_rows(fit: Fit, lane: int, rows: Floats, counts: Floats, used: int) -> None:
-    """Put the first `used` pooled rows in one lane. Rows beyond them must be zero."""
+    """Put the first `used` pooled rows in one lane. A row that the trial lacks has zero counts."""
     for index in range(used * rows.shape[1]):
         lanes.place(fit.rows, index, lane, rows.flat[index])
     for index in range(used * 3):

@@ -8,6 +8,7 @@ from typing import Any
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"})
 _TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+_DIGITS = str.maketrans("０１２３４５６７８９．−", "0123456789.-")
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
@@ -43,7 +44,7 @@ def readings(cell: Any) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number: 1,234 has two."""
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
         return {} if math.isnan(cell) else dict.fromkeys(".,", float(cell))
-    text = fold(cell).replace("−", "-").removeprefix("'")
+    text = fold(cell).translate(_DIGITS).removeprefix("'")
     return {
         mark: float(re.sub(rf"[^-+e\d{mark}]", "", text).replace(",", "."))
         for mark, pattern in _NUMBER.items()

@@ -45,27 +45,29 @@ def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     """Text, by the byte-order mark, else `encoding`, else UTF-16, UTF-8 or Windows-1252."""
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if marked is None and encoding is None and b"\0" in content[:200]:
-        marked = (
-            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-        )
+    head = content[:200]
+    if marked is None and encoding is None and head.count(0) > len(head) / 10:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     name = marked or encoding or "utf-8"
     try:
         return content.decode(name).lstrip("\ufeff").rstrip("\x1a\0")
     except LookupError:
         raise ValueError(f"unknown encoding {name!r}; use a name such as 'cp1250'") from None
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-    text = content.decode("cp1252", "replace")
-    if marked or encoding or "\ufffd" in text:
-        raise ValueError(
-            f"{source}, row {line}: the text is not valid {name}; save the file as UTF-8, or "
-            "name its encoding"
-        )
-    word = re.search(r"\w*[^\x00-\x7f][\w ]*", text)
+        text, before = content.decode("cp1252", "replace"), content[: error.start]
+    lines = (before + b"?").splitlines()
+    cell = re.split(r"[,;\t\r\n]", text[len(before) :])[0][:30]
+    *earlier, start = re.split(rb"[,;\t]", lines[-1][:-1])
+    place = f"{source}, row {len(lines)}, column {len(earlier) + 1}"
+    fix = "save it as UTF-8 (or, for a table, name its encoding in table.encoding or --encoding)"
+    # Western text has no long runs of accented letters, and UTF-8 with a stray byte is not 1252.
+    foreign = re.search(r"\ufffd|[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7f]", text)
+    if marked or encoding or foreign:
+        raise ValueError(f"{place}: the text is not valid {name}; {fix}")
+    shown = start.decode("cp1252", "replace")[-30:] + cell
     warnings.warn(
-        f"{source} is not UTF-8, so it is read as Windows-1252: row {line} has "
-        f"{word and word[0]!r}. If that is wrong, save it as UTF-8, or name its encoding",
+        f"{place}: not UTF-8, so the file is read as Windows-1252, which gives {shown!r}. "
+        f"If that is wrong, {fix}",
         stacklevel=2,
     )
     return text

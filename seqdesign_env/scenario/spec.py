@@ -159,7 +159,7 @@ class TruthSpec(Section):
 
 
 class ScenarioSpec(Section):
-    format: Whole = FORMAT
+    format: Whole = Field(default=FORMAT, ge=FORMAT, le=FORMAT)
     name: str = "scenario"
     subjects: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
     initial: Whole = Field(default=0, ge=0)
@@ -208,7 +208,7 @@ def plain(value: Any) -> Any:
 def parse(settings: Mapping[str, Any]) -> ScenarioSpec:
     """Check a mapping against the format. Every fault is named in one ValueError."""
     version = settings.get("format", FORMAT)
-    if version != FORMAT:
+    if isinstance(version, int) and version > FORMAT:
         raise ValueError(
             f"format is {version!r}, but this release reads {FORMAT}; upgrade seqdesign"
         )

@@ -65,6 +65,8 @@ def _draft(
         else f"no {role} column was recognised; name it with --{role}"
         for role, name in (("treatment", treatment), ("response", response))
     ]
+    if treatment and response:
+        _refuse_strays(table, treatment, response)
     arms = _levels(table, treatment) if treatment else []
     if len(arms) > MAX_ARMS:
         raise ValueError(
@@ -95,7 +97,7 @@ def _draft(
     lines = [
         "# A trial to simulate. Check each choice: they were guessed from the table.",
         "format = 1",
-        f"subjects = {min(len(table), MAX_SUBJECTS)}",
+        f"subjects = {min(len(table), MAX_SUBJECTS)}  # the planned size of the trial",
         "initial = 0  # subjects allocated together before the rule starts",
         f"arms = {toml_value(arms)}  # the first is the control",
         '\n[covariates]  # A number that is only a code should be "categorical", with its levels.',
@@ -118,6 +120,26 @@ def _draft(
     return "\n".join(lines) + "\n", notes
 
 
+def _refuse_strays(table: Table, treatment: str, response: str) -> None:
+    """A row of totals or units has no arm or response, and would spoil the columns' types."""
+    pairs = zip(table.cells(treatment), table.cells(response), strict=True)
+    bare = {k for k, (arm, y) in enumerate(pairs) if not tidy(arm) and not tidy(y)}
+    for name, cells in table.columns if 0 < len(bare) < len(table) else ():
+        others = {cell for k, cell in enumerate(cells) if k not in bare}
+        for fits in (tidy, readings):
+            misfits = [k for k in sorted(bare) if not fits(cells[k])]
+            if (
+                misfits
+                and all(map(fits, others))
+                and fold(name) not in map(fold, (treatment, response))
+            ):
+                raise table.fault(
+                    name,
+                    misfits[0],
+                    "this does not look like a patient; complete or remove the row",
+                )
+
+
 def _relative(path: Path, folder: Path) -> str:
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
@@ -129,7 +151,7 @@ def _numeric(table: Table, name: str) -> bool:
     """Whether the column is meant to hold numbers, though a cell may be mistyped."""
     cells = Counter(cell for cell in table.cells(name) if not is_missing(cell))
     numbers = sum(count for cell, count in cells.items() if readings(cell))
-    return numbers == cells.total() or (numbers > 0.8 * cells.total() and len(cells) > 10)
+    return numbers == cells.total() or (numbers > 0.8 * cells.total() and len(cells) > 4)
 
 
 def _levels(table: Table, name: str, missing_words: bool = False) -> list[Any]:

@@ -1,0 +1,132 @@
+"""Speed on one core, as ratios to peers in the same run. With the R peers it takes 15 minutes.
+
+The R packages biasedcoin and carat are timed if Rscript can load them, and skipped otherwise.
+"""
+
+import argparse
+import functools
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from timing import describe_machine, medians, report, seconds
+
+from planners import (
+    Atkinson,
+    BackwardInduction,
+    Minimisation,
+    Myopic,
+    OptimalCoin,
+    Rollout,
+    compare,
+)
+from planners.catalogue import planner_text
+from planners.lookahead import radial
+from seqdesign_env import load_scenario
+
+ENV = "seqdesign_env:SequentialTrial-v0"
+FIVE_BINARY = {
+    "subjects": 100,
+    "response": {"family": "normal"},
+    "covariates": {f"z{k}": {"type": "binary"} for k in range(5)},
+}
+
+
+@functools.cache
+def installed(package):
+    check = ["Rscript", "-e", f"library({package})"]
+    found = shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
+    if args.no_r or not found:
+        print(f"Skipping the R package {package}: {'--no-r' if found else 'it is not installed'}")
+    return found and not args.no_r
+
+
+def study(scenario, planner, replicates):
+    return lambda: compare(scenario, {"planner": planner}, replicates, bound=False, progress=False)
+
+
+def against_r(package, words, scenario, planner, replicates, target):
+    """Ours is timed before and after R, since the machine's speed can drift meanwhile."""
+    work, what = (
+        study(scenario, planner, replicates),
+        f"{package} {words} / {planner_text(planner)}",
+    )
+    ours = medians(work, rounds=3)[0] / replicates
+    if not installed(package):
+        return report(f"{planner_text(planner)}, ms a trial", ours * 1e3)
+    script = Path(__file__).with_name(f"{package}.R")
+    theirs = float(
+        subprocess.check_output(["Rscript", script, *words.split()], text=True).split()[-1]
+    )
+    ours = (ours + medians(work, rounds=3)[0] / replicates) / 2
+    report(what, theirs / ours, target, detail=f"{theirs * 1e3:,.2f} ms / {ours * 1e3:,.3f} ms")
+
+
+def stepping(env, actions):
+    def work():
+        env.reset(seed=0)
+        for action in actions:
+            if env.step(action)[2] is True:
+                env.reset()
+
+    return work
+
+
+def environments():
+    rng = np.random.default_rng(0)
+    singles, batches = rng.integers(2, size=9000).tolist(), rng.integers(2, size=(455, 1024))
+    cart, ours = medians(
+        *(stepping(gym.make(name), singles) for name in ("CartPole-v1", ENV)), rounds=15
+    )
+    report("env.step rate / CartPole's", cart / ours, 0.4, detail=f"{9000 / ours:,.0f} steps/s")
+    vectors = gym.make_vec("CartPole-v1", 1024), gym.make_vec(ENV, 1024, observation="summary")
+    cart, ours = medians(*(stepping(env, batches) for env in vectors), rounds=15)
+    report(
+        "vector step rate / CartPole's",
+        cart / ours,
+        0.1,
+        detail=f"{batches.size / ours:,.0f} steps/s",
+    )
+
+
+def growth():
+    for size in (100, 1000):
+        scenarios = (load_scenario("paper-static").replace(subjects=n) for n in (size, 10 * size))
+        small, large = medians(
+            *(study(scenario, Myopic(), 300) for scenario in scenarios), rounds=3
+        )
+        report(f"myopic time, {10 * size:,} / {size:,} subjects", large / small, 12, at_most=True)
+
+
+def optimal_coin():
+    rules = OptimalCoin(9e-4), Rollout(100)
+    coin, rollout = medians(*(study("paper-static", rule, 50) for rule in rules), rounds=3)
+    detail = f"{coin / 50 * 1e3:.1f} ms / {rollout / 50 * 1e3:.1f} ms"
+    report("optimal coin time / rollout M = 100", coin / rollout, 1, at_most=True, detail=detail)
+    protocol = load_scenario("linear-5").protocol
+    report(
+        "linear-5 table, s",
+        seconds(lambda: radial.value_table(protocol, 1e-4, 1.0)),
+        2,
+        at_most=True,
+    )
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--no-r", action="store_true", help="skip the R peers")
+args = parser.parse_args()
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+describe_machine()
+environments()
+growth()
+optimal_coin()
+against_r("carat", "atkinson", FIVE_BINARY, Atkinson(), 2000, 5)
+against_r("carat", "minimisation", FIVE_BINARY, Minimisation(), 2000, 1)
+against_r("biasedcoin", "myopic", "paper-static", Myopic(), 2000, 1500)
+against_r("biasedcoin", "backward 1", "paper-static", BackwardInduction(8), 1, 1)
+against_r("biasedcoin", "backward 3", "paper-static", BackwardInduction(3), 100, 5000)
+against_r("biasedcoin", "rollout 10", "paper-static", Rollout(10), 300, 50_000)
