@@ -102,7 +102,7 @@ def test_raw_units_give_the_decisions_of_standardised_ones(family):
             )
             raw = dict(zip(covariates, (standard.T * scale + loc).T, strict=True))
             values.append(decide(planner, scenario, raw, t, y).values)
-        assert values[1] == pytest.approx(values[0], rel=1e-3)
+        assert values[1] == pytest.approx(values[0], rel=1e-4)
         assert np.diff(values[1]) == pytest.approx(np.diff(values[0]), rel=1e-2)
 
 

@@ -171,7 +171,7 @@ def test_a_write_that_finds_no_room_keeps_the_finished_chunks(tmp_path):
     )
     assert full.returncode == 1
     assert "finished chunks are kept" in full.stderr
-    assert "Traceback" not in full.stderr
+    assert full.stderr.count("\n") == 1
     assert chunks(tmp_path) == before
     assert run(*words, "-n", 100).returncode == 0
     assert_same_study(load_study(tmp_path), compare("paper-static", {"myopic": Myopic()}, 100))

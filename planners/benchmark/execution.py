@@ -1,10 +1,12 @@
 """Cuts a study into chunks, and runs them here, on every core, or on a Dask cluster."""
 
 import contextlib
+import functools
 import itertools
 import math
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 
 from planners.benchmark.job import Chunk, Job
@@ -50,7 +52,9 @@ def execute(
         yield from _on_threads(job, batches, workers, report)
     else:
         for chunk in (
-            _on_dask(job, batches, scheduler) if scheduler else _on_processes(job, batches, workers)
+            _on_dask(job, batches, scheduler)
+            if scheduler
+            else _on_joblib("loky", job.run, batches, workers)
         ):
             report(len(chunk.trials))
             yield chunk
@@ -65,8 +69,6 @@ def _is_compiled(job: Job) -> bool:
 def _on_threads(
     job: Job, batches: Sequence[range], workers: int, report: Callable[[float], None]
 ) -> Iterator[Chunk]:
-    import joblib
-
     abandoned = threading.Event()
 
     def heed(done: float) -> None:
@@ -75,18 +77,27 @@ def _on_threads(
         report(done)
 
     try:
-        parallel = joblib.Parallel(workers, "threading", return_as="generator_unordered")
-        yield from parallel(joblib.delayed(job.run)(batch, heed) for batch in batches)
+        yield from _on_joblib(
+            "threading", functools.partial(job.run, report=heed), batches, workers
+        )
     finally:
         abandoned.set()
 
 
-def _on_processes(job: Job, batches: Sequence[range], workers: int) -> Iterator[Chunk]:
+def _on_joblib(
+    backend: str, run: Callable[[range], Chunk], batches: Sequence[range], workers: int
+) -> Iterator[Chunk]:
     import joblib
 
     # Large arrays would otherwise arrive read-only, which kernels would have to compile for.
-    parallel = joblib.Parallel(workers, "loky", return_as="generator_unordered", max_nbytes=None)
-    yield from parallel(joblib.delayed(job.run)(batch) for batch in batches)
+    parallel = joblib.Parallel(workers, backend, return_as="generator_unordered", max_nbytes=None)
+    chunks = parallel(map(joblib.delayed(run), batches))
+    try:
+        yield from (chunk for chunk in chunks)  # Closing this does not close `chunks`.
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About unused tasks, when an error ends the run.
+            chunks.close()
 
 
 def _on_dask(job: Job, batches: Sequence[range], scheduler: str) -> Iterator[Chunk]:

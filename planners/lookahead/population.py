@@ -12,6 +12,7 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 _SAMPLE = 8192
 _MOST_STRATA = 128
 _PERIODS = 256
+_RANK = 1e-10  # A treatment term's feature repeats another column, so the rank is never full.
 _WORK = 256  # Kinds × iterations to spend on an ideal design, beyond a floor of iterations
 
 
@@ -63,8 +64,7 @@ class Population:
             return np.full(len(features), float(self.protocol.subjects - subject))
         everyone = self.after(0)
         whitened = (
-            np.linalg.pinv(self.features.T * everyone @ self.features, hermitian=True)
-            @ self.features.T
+            np.linalg.pinv(self.features.T * everyone @ self.features, _RANK) @ self.features.T
         )
         alike = np.sum(features[:, None, :] * whitened.T, axis=2) ** 2 + 1e-300
         share: Floats = np.sum(alike * self.after(subject), axis=1) / np.sum(
@@ -98,6 +98,6 @@ def _thinned_sample(protocol: TrialProtocol) -> tuple[Floats, Floats]:
         return sample, np.full(_SAMPLE, 1 / _SAMPLE)
     sample, count = sample[np.lexsort(sample.T[::-1])], max(64, 8 * sample.shape[1])
     scaled = sample / np.maximum(np.abs(sample).max(axis=0), 1e-300)
-    leverage = np.sum(scaled * np.linalg.pinv(scaled).T, axis=1)
+    leverage = np.sum(scaled * np.linalg.pinv(scaled, _RANK).T, axis=1)
     picked = np.searchsorted(np.cumsum(leverage), (np.arange(count) + 0.5) / count * leverage.sum())
     return sample[picked], 1 / leverage[picked] / np.sum(1 / leverage[picked])
