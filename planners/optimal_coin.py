@@ -56,7 +56,7 @@ class OptimalCoin(Planner):
         """The planner with the lowest price at which the guess rate is at most `guess_rate`.
 
         The price is found on `replicates` simulated trials, which no study with this seed shares.
-        It aims two standard errors low, so that the rate holds on other trials.
+        It aims at least two standard errors low, so that the rate holds on other trials.
         """
         loaded = load_scenario(scenario)
         cls(0.0, max_probability).check(loaded.protocol)

@@ -28,9 +28,12 @@ def chunks(folder):
 def computed(monkeypatch):
     """The replicates that are computed from here on."""
     done, original = [], Job.run
-    monkeypatch.setattr(
-        Job, "run", lambda job, span, *rest: done.extend(span) or original(job, span, *rest)
-    )
+
+    def record(job, span, report):
+        done.extend(span)
+        return original(job, span, report)
+
+    monkeypatch.setattr(Job, "run", record)
     return done
 
 

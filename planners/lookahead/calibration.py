@@ -17,6 +17,7 @@ from seqdesign_env.simulator import Simulator
 from seqdesign_env.streams import Streams
 
 _OWN_TRIALS = 1 << 100  # Replicates from here on belong to no study.
+_TOLERANCE = 0.0015  # Of the guess rate
 _REACH = 20.0  # How far the log price may move from its start
 
 
@@ -42,14 +43,16 @@ def find_price(
     def excess(log_price: float, count: int) -> float:
         rates = _simulate(scenario, build(math.exp(log_price)), streams[:count])
         margin = 2 * rates.std(ddof=1) / math.sqrt(replicates)
-        return float(rates.mean() + margin - guess_rate - 1e-12)
+        return float(rates.mean() + margin + _TOLERANCE - guess_rate)
 
     few = min(replicates, max(replicates // 8, 32))
     limits = start - _REACH, start + _REACH
-    rough, slope = falling_root(lambda x: excess(x, few), start, -0.05, 0.004, limits)
+    rough, slope = falling_root(lambda x: excess(x, few), start, -0.05, 3 * _TOLERANCE, limits)
     if rough <= limits[0]:
         return 0.0  # The rule is less predictable than that even when predictability is free.
-    return math.exp(falling_root(lambda x: excess(x, replicates), rough, slope, 0.002, limits)[0])
+    return math.exp(
+        falling_root(lambda x: excess(x, replicates), rough, slope, _TOLERANCE, limits)[0]
+    )
 
 
 def _simulate(scenario: Scenario, planner: Planner, streams: Streams) -> Floats:

@@ -126,7 +126,7 @@ def solve(fit: Fit, used: int, prior: Prior) -> None:
     for j in range(terms):
         theta[j] = beta[j]
         precision[j] = 1.0 / maximum(scale2[j], 0.5 * (beta[j] * beta[j] + scale2[j]))
-    theta[0] += dot(vectors, 0, beta)
+    theta[0] += dot(vectors, 0, beta)  # Row 0 of `vectors` is the mean.
 
     moving = theta[0] >= -math.inf
     for iteration in range(MAX_ITERATIONS):
@@ -171,7 +171,7 @@ def solve(fit: Fit, used: int, prior: Prior) -> None:
             push[j] = (precision[j] - renewed) * theta[j]
             precision[j] = where(moving, renewed, precision[j])
 
-        # The response of θ to the new v, which saves about half of the iterations.
+        # The response of θ to the new v, rather than waiting an iteration for it.
         for j in range(terms):
             change = dot(covariance, j, push)
             length2 += change * push[j]
