@@ -39,12 +39,12 @@ def formatted(frame: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
 
 
 def with_error(value: float, half: float) -> str:
-    """Rounded where the error has two digits."""
+    """Rounded at the error's first digit, or at its second if the first is 1 or 2."""
     if math.isnan(value):
         return "–"
     if not half > 1e-9 * abs(value):
         return f"{value:.4g}"
-    digits = 1 - math.floor(math.log10(half))
+    digits = -math.floor(math.log10(half / 3))
     if -3 < digits < 8:
         return f"{value:.{max(digits, 0)}f} ± {half:.{max(digits, 0)}f}"
     return f"{value:.4g} ± {half:.2g}"

@@ -23,15 +23,20 @@ def show(frame: pd.DataFrame, title: str) -> None:
     """A table. In a pipe it has no colour and is never wrapped."""
     if frame.empty:
         return
+    console = Console()
+    # Names fold before numbers do, as long as that leaves them a dozen columns.
+    numbers = sum(
+        2 + max(len(str(cell)) for cell in (name, *frame[name])) for name in frame.columns
+    )
+    crowded = console.is_terminal and numbers + 12 > console.width
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in frame.index.names:
         table.add_column(Text(str(name)), overflow="fold")
     for name in frame.columns:
-        table.add_column(Text(str(name)), justify="right", overflow="fold")
+        table.add_column(Text(str(name)), justify="right", no_wrap=not crowded, overflow="fold")
     for row in frame.reset_index().itertuples(index=False):
         cells = (f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row)
         table.add_row(*(Text(for_terminal(cell).replace("\n", "\\n")) for cell in cells))
-    console = Console()
     say(f"\n{title}")
     (console if console.is_terminal else Console(width=10_000)).print(table)
 
