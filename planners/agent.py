@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from planners.play import TrialFailure
-from planners.policy import Plan, Planner, Policy
+from planners.policy import Plan, Planner, Policy, are_probabilities
 from seqdesign_env import checks
 from seqdesign_env.arrays import Floats
 from seqdesign_env.episodes import checked_action
@@ -121,7 +121,7 @@ def _as_probabilities(answer: Any, protocol: TrialProtocol) -> Floats:
     arms = len(protocol.arms)
     if np.size(answer) > 1:
         chances = np.asarray(answer, np.float64)
-        if chances.shape != (arms,) or not (chances.min() >= 0 and abs(chances.sum() - 1) <= 1e-6):
+        if chances.shape != (arms,) or not are_probabilities(chances[None]).all():
             raise ValueError(
                 f"give an action, or {arms} probabilities that sum to 1, not {answer!r:.80}"
             )

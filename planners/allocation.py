@@ -8,7 +8,7 @@ import numpy as np
 
 from planners.policy import Decision, Planner
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.scenario.records import read_records
+from seqdesign_env.scenario.records import as_columns, read_records
 
 
 class Allocation(NamedTuple):
@@ -25,9 +25,8 @@ def allocate(
     protocol: TrialProtocol, enrolled: Path, planner: Planner, seed: int | None
 ) -> Allocation:
     """Decide for the first row with no arm. With no seed, one is drawn from the system."""
-    table, covariates, treatments, responses, lost = read_records(
-        protocol.spec, enrolled, "enrolled"
-    )
+    records = read_records(protocol.spec, enrolled, "enrolled")
+    table, covariates, treatments, responses, lost = records
     layout, blank = protocol.spec.table, np.isnan(treatments)
     if not blank.any():
         raise ValueError(
@@ -48,10 +47,8 @@ def allocate(
             f"{table.source} has {len(table)} subjects, but the scenario plans for "
             f"{protocol.subjects}; raise subjects"
         )
-    seen = dict(
-        zip(protocol.spec.covariates, covariates[: protocol.schedule.known[subject]].T, strict=True)
-    )
-    columns = {item.name: item.spell(seen[item.name]) for item in protocol.covariates}
+    seen = records._replace(covariates=covariates[: protocol.schedule.known[subject]])
+    columns = as_columns(protocol.spec, seen, outcomes=False)
     arms, y, gone = treatments[:subject], responses[:subject], lost[:subject]
     seed = secrets.randbits(53) if seed is None else seed  # JSON readers keep 53 bits.
     decision = planner.bind(protocol, seed).decide(protocol.observe(columns, arms, y, lost=gone))

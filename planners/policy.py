@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from seqdesign_env import checks
-from seqdesign_env.arrays import Floats, Ints, across_arms
+from seqdesign_env.arrays import Bools, Floats, Ints, across_arms
 from seqdesign_env.history import state_of
 from seqdesign_env.ledger import ALLOCATED, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -130,13 +130,17 @@ def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
     chances, shape = plan.probabilities, (len(state), len(state.protocol.arms))
     if chances.shape != shape:
         raise ValueError(f"plan must return probabilities of shape {shape}, not {chances.shape}")
-    sound = (across_arms(np.minimum, chances) >= 0) & (
-        abs(across_arms(np.add, chances) - 1) <= 1e-6
-    )
+    sound = are_probabilities(chances)
     if not sound.all():
         faulty = chances[sound.argmin()].tolist()
         raise ValueError(f"probabilities must be at least 0 and sum to 1, not {faulty}")
     return plan
+
+
+def are_probabilities(chances: Floats) -> Bools:
+    """[B, 1] whether each row of [B, arms] is at least 0 and sums to 1."""
+    least, total = across_arms(np.minimum, chances), across_arms(np.add, chances)
+    return (least >= 0) & (np.abs(total - 1) <= 1e-6)
 
 
 def toss(probabilities: Floats, uniforms: Floats) -> Ints:

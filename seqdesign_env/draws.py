@@ -36,12 +36,17 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
     if dropout:
         noise[streams.child(DROPOUT).uniform(n) < dropout] = np.nan
     return Draws(
-        scenario.truth.draw(streams.child(TRUTH)),
+        draw_coefficients(scenario, streams),
         covariates,
         noise,
         _draw_gaps(protocol, streams),
         initial_design(protocol, covariates, streams),
     )
+
+
+def draw_coefficients(scenario: Scenario, streams: Streams) -> Floats:
+    """[B, q] each trial's true coefficients."""
+    return scenario.truth.draw(streams.child(TRUTH))
 
 
 def _draw_gaps(protocol: TrialProtocol, streams: Streams) -> Floats:

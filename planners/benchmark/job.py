@@ -1,6 +1,6 @@
 """The definition of a study, and the computing of any range of its replicates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from planners.play import Progress, play
 from planners.policy import Planner
 from seqdesign_env import hindsight
 from seqdesign_env.arrays import Array, Floats, Ints, exp_finite
-from seqdesign_env.draws import Draws, draw_trials
+from seqdesign_env.draws import Draws, draw_coefficients, draw_trials
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.simulator import Simulator
@@ -45,7 +45,7 @@ class Job:
         streams = Streams.of_replicates(self.seed, start, replicates.stop)
         draws, bounds = draw_trials(self.scenario, streams), dict[bytes, Floats]()
         under_null = self.null and draws._replace(
-            coefficients=draw_trials(self.null, streams).coefficients
+            coefficients=draw_coefficients(self.null, streams)
         )
         share = 1 / ((protocol.subjects - protocol.initial + 1) * (2 if self.null else 1))
         trials, curves = [], []
@@ -86,6 +86,11 @@ class Job:
         return {"efficiency": efficiency, "loss": sizes * (1 - efficiency)}
 
 
+def curve_measures(terms: Iterable[str]) -> list[str]:
+    """The columns of `Study.curves` after the planner, replicate and subjects."""
+    return ["psi", "guess", *(f"estimate:{term}" for term in terms)]
+
+
 class _Recorder:
     """Watches a batch: reports progress, and keeps the curves of its first replicates."""
 
@@ -124,7 +129,7 @@ class _Recorder:
             "replicate": replicate + self.replicates.start,
             "subjects": step + self.protocol.initial,
         }
-        names = ["psi", "guess", *(f"estimate:{term}" for term in self.protocol.terms)]
+        names = curve_measures(self.protocol.terms)
         columns = {name: column[reached] for name, column in zip(names, values, strict=True)}
         return pd.DataFrame({"planner": planner, **labels, **columns}, copy=False)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from planners.benchmark import statistics, storage, tables
-from planners.benchmark.job import Chunk
+from planners.benchmark.job import Chunk, curve_measures
 from planners.benchmark.manifest import command
 from planners.benchmark.measures import suffix
 from seqdesign_env import checks
@@ -132,10 +132,8 @@ def assemble(
     curves = [chunk.curves for chunk in chunks if chunk.curves is not None]
     chunks.clear()
     if not curves:
-        estimates = [f"estimate:{term}" for term in manifest["terms"]]
-        curves = [
-            pd.DataFrame(columns=["planner", "replicate", "subjects", "psi", "guess", *estimates])
-        ]
+        columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
+        curves = [pd.DataFrame(columns=columns)]
     return Study(_ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario)
 
 

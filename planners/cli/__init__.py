@@ -36,8 +36,8 @@ for command in (
 
 def main() -> None:
     """Run the command. A fault in the input is one message on standard error, and status 1."""
-    # The libraries create a million lasting objects. Scanning them for garbage, while importing
-    # and again at exit, would be a third of a small comparison's time.
+    # The libraries create many lasting objects. Scanning them for garbage, while importing and
+    # again at exit, would slow a small comparison.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
