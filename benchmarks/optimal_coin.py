@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from planners import Atkinson, OptimalCoin, compare
-from planners.benchmark.tables import with_error
+from planners.reporting.tables import with_error
 from seqdesign_env import load_scenario
 
 INDOMETHACIN = Path(__file__).parents[1] / "examples" / "indomethacin.toml"

@@ -39,7 +39,7 @@ def study(planner, replicates, workers=1):
 def cores(planner, replicates):
     """In this process, since a command's start-up is not shared between cores."""
     from planners import compare
-    from planners.catalogue import parse_planners
+    from planners.core.catalogue import parse_planners
 
     rules = parse_planners([planner])
     compare("paper-static", rules, 2)

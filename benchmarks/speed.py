@@ -23,7 +23,7 @@ from planners import (
     Rollout,
     compare,
 )
-from planners.catalogue import planner_text
+from planners.core.catalogue import planner_text
 from planners.lookahead import radial
 from seqdesign_env import load_scenario
 

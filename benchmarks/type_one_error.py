@@ -1,7 +1,7 @@
 """Each planner's type I error at α = 0.05 on 10,000 null trials, with and without interim looks."""
 
 from planners import compare
-from planners.catalogue import parse_planners
+from planners.core.catalogue import parse_planners
 from seqdesign_env import load_scenario
 
 PLANNERS = parse_planners(

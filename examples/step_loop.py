@@ -12,4 +12,4 @@ while not terminated:
     obs, reward, terminated, truncated, info = env.step(policy(obs))
 
 print(env.render())
-print(f"reward = −Ψ at the true coefficients = {reward:.5f}")
+print(f"reward = -Psi at the true coefficients = {reward:.5f}")

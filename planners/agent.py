@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from planners.play import TrialFailure
-from planners.policy import Plan, Planner, Policy, are_probabilities
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
-from seqdesign_env.episodes import checked_action
-from seqdesign_env.history import history_of, history_space
+from planners.core.play import TrialFailure
+from planners.core.policy import Plan, Planner, Policy, are_probabilities
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.episodes.actions import checked_action
+from seqdesign_env.episodes.history import history_space
+from seqdesign_env.episodes.summary import summarise, summary_space
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
-from seqdesign_env.summary import summarise, summary_space
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Agent(Planner):
         protocol = state.protocol
         if Agent not in state.memory:
             state.memory[Agent] = self._form(protocol)
-        form, predicts = state.memory[Agent], hasattr(self.model, "predict")
+        form = state.memory[Agent]
+        predicts = hasattr(self.model, "predict")
         batch = _observe(state, form)
         if predicts and hasattr(self.model, "observation_space"):
             return self._all_at_once(state, batch)
@@ -81,7 +82,8 @@ class Agent(Planner):
         return Plan(np.array([_as_probabilities(x, state.protocol) for x in actions]), stated=False)
 
     def _form(self, protocol: TrialProtocol) -> str:
-        history, trained = history_space(protocol), getattr(self.model, "observation_space", None)
+        history = history_space(protocol)
+        trained = getattr(self.model, "observation_space", None)
         shapes = {
             "history": None,
             "summary": summary_space(protocol).shape,
@@ -112,9 +114,9 @@ def _observe(state: TrialState, form: str) -> Any:
     if form == "summary":
         return summarise(state)
     if form == "history":
-        return history_of(state.ledger, slice(None))
+        return state.history()
     space = history_space(state.protocol)
-    return np.array([spaces.flatten(space, history_of(state.ledger, k)) for k in range(len(state))])
+    return np.array([spaces.flatten(space, state.history(k)) for k in range(len(state))])
 
 
 def _as_probabilities(answer: Any, protocol: TrialProtocol) -> Floats:

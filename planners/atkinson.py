@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.coins import normalised
-from planners.policy import Plan, Planner
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats, across_arms
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from planners.core.coins import normalised
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats, across_arms
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ import bisect
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from planners.coins import Coin, CoinPlanner
+from planners.core.coins import Coin, CoinPlanner
 from planners.lookahead.futures import FUTURES
 from planners.lookahead.search import Search
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 MAX_HORIZON = 200
 
@@ -84,7 +84,9 @@ class BackwardInduction(CoinPlanner):
 
 def _most_states(search: Search, protocol: TrialProtocol) -> int:
     """Over all decisions. They differ by their place in a batch, and until the lag has passed."""
-    first, last, batch = protocol.initial, protocol.subjects - 1, protocol.spec.batch
+    first = protocol.initial
+    last = protocol.subjects - 1
+    batch = protocol.spec.batch
     settled = max(min(first + protocol.spec.delay.lag + batch - 1, last - search.horizon), first)
     settled -= (settled - first) % batch
     places = {0, *range(max(batch - search.horizon - 1, 0), batch)}

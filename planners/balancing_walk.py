@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.coins import Ratio, shares
-from planners.policy import Plan, Planner
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats, Ints
+from planners.core.coins import Ratio, shares
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,12 @@ class _Walk:
     """Decides, in B trials, between the arms from `low` to `middle` and those up to `high`."""
 
     def __init__(self, settings: BalancingWalk, state: TrialState, low: int, high: int) -> None:
-        protocol, target = state.protocol, shares(settings.ratio, state.protocol)
-        self.settings, self.low, self.middle, self.high = settings, low, (low + high) // 2, high
+        protocol = state.protocol
+        target = shares(settings.ratio, state.protocol)
+        self.settings = settings
+        self.low = low
+        self.middle = (low + high) // 2
+        self.high = high
         self.q = target[self.middle : high].sum() / target[low:high].sum()
         self.w = np.zeros((len(state), 1 + len(protocol.model.of_covariates)))
         self.left = np.full(len(state), float(protocol.subjects))
@@ -96,7 +100,8 @@ class _Walk:
         here = (self.low <= arms) & (arms < self.high)
         restart = here & (np.abs(np.sum(x * self.w, axis=1)) > self.c)
         if restart.any():
-            self.w[restart], self.c[restart] = 0.0, self._threshold()[restart]
+            self.w[restart] = 0.0
+            self.c[restart] = self._threshold()[restart]
         self.w += (2 * here * ((arms >= self.middle) - self.q))[:, None] * x
         self.left -= here
 

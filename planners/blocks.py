@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.balance import STRATUM, Cuts, Strata, arm_counts, factors_of
-from planners.coins import Ratio, normalised, shares
-from planners.policy import Plan, Planner
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
+from planners.core.coins import Ratio, normalised, shares
+from planners.core.counts import STRATUM, Cuts, Strata, arm_counts, factors_of
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)

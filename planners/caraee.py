@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, ndtr
 
 from planners.atkinson import sharpened
-from planners.coins import normalised
-from planners.policy import Plan, Planner
-from seqdesign_env import checks
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from planners.core.coins import normalised
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common import checks
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -31,15 +30,6 @@ class Caraee(Planner):
         checks.number("gamma", self.gamma, 0)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        protocol, eta = state.protocol, state.predictors()
-        if protocol.family.logistic:
-            ethics = expit(protocol.good_sign * eta)
-        else:
-            bar = (
-                eta.mean(axis=1, keepdims=True)
-                if protocol.threshold is None
-                else protocol.threshold
-            )
-            ethics = ndtr(protocol.good_sign * (eta - bar) / protocol.sigma)
+        ethics = state.protocol.family.chance_of_good(state.predictors())
         efficiency = sharpened(state.outlook().sensitivities, self.gamma)
         return Plan(normalised(np.maximum(ethics, 1e-100) * efficiency), ethics)

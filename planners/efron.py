@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from planners.balance import STRATUM, Cuts, Strata, arm_counts, factors_of
-from planners.coins import Ratio, check_favour, favour, shares, smallest
-from planners.policy import Plan, Planner
+from planners.core.coins import Ratio, check_favour, favour, shares, smallest
+from planners.core.counts import STRATUM, Cuts, Strata, arm_counts, factors_of
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.coins import Coin, CoinPlanner
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
-from seqdesign_env.model.exchange import coordinate_exchange
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from planners.core.coins import Coin, CoinPlanner
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,9 @@ class Exchange(CoinPlanner):
         checks.whole("restarts", self.restarts, 1, 4096)
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
-        protocol, ledger, others = state.protocol, state.ledger, state.waiting - 1
-        arms, codes = len(protocol.arms), protocol.model.coding.codes
+        protocol, problem = state.protocol, state.protocol.problem
+        arms = len(protocol.arms)
+        others = state.waiting - 1
         if not others:
             return state.outlook().log_values()
         if arms**others <= self.restarts:
@@ -39,13 +39,12 @@ class Exchange(CoinPlanner):
             starts = np.ascontiguousarray(np.tile(designs, (len(state), 1, 1)))
         else:
             starts = np.floor(streams.uniform(self.restarts, others) * arms)
-        features = protocol.model.features(state.covariates[:, state.subject + 1 :])
-        rows, weights = state.rows(), protocol.family.weights(state.predictors())
+        features = problem.features(state.covariates[:, state.subject + 1 :])
+        rows = state.rows()
+        weights = protocol.family.weights(state.predictors())
         values = np.empty((len(state), arms))
         for arm in range(arms):
             x = rows[:, arm]
-            base = ledger.information + weights[:, arm, None, None] * x[:, :, None] * x[:, None, :]
-            values[:, arm] = coordinate_exchange(
-                protocol.criterion, protocol.family, codes, features, ledger.estimate, base, starts
-            )[1]
+            base = state.information + weights[:, arm, None, None] * x[:, :, None] * x[:, None, :]
+            values[:, arm] = problem.exchange(base, state.estimate, features, starts)[1]
         return values

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.balance import Cuts, Strata, arm_counts, factors_of
-from planners.coins import Ratio, check_favour, favour, shares, smallest
-from planners.policy import Plan, Planner
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
+from planners.core.coins import Ratio, check_favour, favour, shares, smallest
+from planners.core.counts import Cuts, Strata, arm_counts, factors_of
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,8 @@ class Minimisation(Planner):
             )
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        target, weights = shares(self.ratio, state.protocol), self._group_weights(state.protocol)
+        target = shares(self.ratio, state.protocol)
+        weights = self._group_weights(state.protocol)
         counts = arm_counts(state, "factors", self.factors, self.cuts)
         imbalance = np.empty((len(state), len(target)))
         _imbalance(counts, weights, target.min() / target, self.measure == "range", imbalance)
@@ -109,7 +110,10 @@ def _imbalance(
                 for arm in range(arms):
                     x = counts[trial, group, arm] * scale[arm] + (arm == chosen)
                     x -= counts[trial, group, 0] * scale[0]  # Keeps the squares small and exact.
-                    low, high, first, second = min(low, x), max(high, x), first + x, second + x * x
+                    low = min(low, x)
+                    high = max(high, x)
+                    first = first + x
+                    second = second + x * x
                 spread = high - low if use_range else (second - first * first / arms) / (arms - 1)
                 total += weights[group] * spread
             out[trial, chosen] = total

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from planners.coins import Coin, CoinPlanner
-from seqdesign_env.arrays import Floats
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from planners.core.coins import Coin, CoinPlanner
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)

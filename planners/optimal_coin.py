@@ -4,16 +4,16 @@ import bisect
 import functools
 from dataclasses import dataclass
 
+from planners.core.policy import Plan, Planner
 from planners.lookahead import futures, radial
 from planners.lookahead.calibration import find_price
 from planners.lookahead.priced import priced_coin
 from planners.lookahead.search import Search
-from planners.policy import Plan, Planner
-from seqdesign_env import checks
+from seqdesign_env.common import checks
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ class OptimalCoin(Planner):
             raise ValueError(f"max_probability must be at least 1/{arms} for {arms} arms; raise it")
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        protocol, price, cap = state.protocol, float(self.price), float(self.max_probability)
+        protocol = state.protocol
+        price = float(self.price)
+        cap = float(self.max_probability)
         left = protocol.subjects - state.subject - 1
         if left <= _exact_horizon(protocol, self.max_states):
             values = Search(left, price=price, cap=cap).log_values(state, streams)
@@ -85,7 +87,8 @@ def _exact_horizon(protocol: TrialProtocol, max_states: int) -> int:
         return 0
 
     def states(horizon: int) -> int:
-        subject, places = protocol.subjects - horizon - 1, min(protocol.spec.batch, horizon + 1)
+        subject = protocol.subjects - horizon - 1
+        places = min(protocol.spec.batch, horizon + 1)
         return max(Search(horizon).states(protocol, subject, k + 1) for k in range(places))
 
     return bisect.bisect_right(range(1, min(protocol.subjects, 200)), max_states, key=states)

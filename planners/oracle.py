@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.policy import Plan, Planner
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
-from seqdesign_env.model.estimate import ENROLLED
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -30,17 +29,8 @@ class Oracle(Planner):
         self.planner.check(protocol)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan | Floats:
-        protocol, ledger = state.protocol, state.ledger
-        beta, information = self._beta(protocol), ledger.information
-        if protocol.family.logistic:
-            w = ledger.counts[..., ENROLLED] * protocol.family.weights(
-                np.sum(ledger.rows * beta, axis=2)
-            )
-            information = np.ascontiguousarray(
-                (ledger.rows * w[..., None]).swapaxes(1, 2) @ ledger.rows
-            )
-        told = ledger._replace(estimate=np.tile(beta, (len(state), 1)), information=information)
-        return self.planner.plan(TrialState(protocol, told, state.memory), streams)
+        beta = np.tile(self._beta(state.protocol), (len(state), 1))
+        return self.planner.plan(state.at(beta), streams)
 
     def _beta(self, protocol: TrialProtocol) -> Floats:
         return protocol.model.vector(

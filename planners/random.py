@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.coins import Ratio, shares
-from planners.policy import Plan, Planner
+from planners.core.coins import Ratio, shares
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,16 @@
 """A sequential trial with covariates, as the Gymnasium environment `SequentialTrial-v0`."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from seqdesign_env.known_design import exchange
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
+from seqdesign_env.trial.known_design import exchange
+from seqdesign_env.trial.state import TrialState
 
 if TYPE_CHECKING:
     from seqdesign_env.model.classifier import CauchyLogisticRegression, SeparationError
@@ -17,9 +20,14 @@ __all__ = [
     "Scenario",
     "SeparationError",
     "TrialProtocol",
+    "TrialState",
     "exchange",
     "load_scenario",
 ]
+
+# The paths of release 0.1 that users' planners name in their annotations.
+sys.modules[f"{__name__}.state"] = sys.modules[TrialState.__module__]
+sys.modules[f"{__name__}.streams"] = sys.modules[Streams.__module__]
 
 gymnasium.register(
     "SequentialTrial-v0",

@@ -7,26 +7,37 @@ import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from seqdesign_env import checks
-from seqdesign_env.draws import Draws, draw_trials
-from seqdesign_env.episodes import TrialFace, checked_action
-from seqdesign_env.history import history_of
-from seqdesign_env.ledger import RESOLVED, UNSEEN
-from seqdesign_env.rendering import render
+from seqdesign_env.common import checks
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.episodes.actions import checked_action
+from seqdesign_env.episodes.base import TrialEnvBase
+from seqdesign_env.episodes.rendering import render
+from seqdesign_env.scenario.history import UNSEEN
 from seqdesign_env.scenario.scenario import ScenarioLike
-from seqdesign_env.simulator import Simulator
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.draws import draw_trials
+from seqdesign_env.trial.ledger import RESOLVED
+from seqdesign_env.trial.simulator import Simulator
 
 
-class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):
+class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, SupportsIndex]):
     """Subjects arrive one at a time, and each step gives one of them an arm.
 
     ## Action
     The arm's index in `protocol.arms`.
 
     ## Observation
-    `observation="history"` (default): the whole trial so far, with the current estimate.
-    `observation="summary"`: a flat float32 vector whose length does not depend on n.
+    `observation="history"` (default) is the whole trial so far. What is not known yet is 0.
+
+    | key          | shape           | meaning                                                  |
+    |--------------|-----------------|----------------------------------------------------------|
+    | `subject`    | scalar          | the arriving subject's index, from 0                     |
+    | `covariates` | [n, covariates] | a labelled covariate is its level's index                |
+    | `treatments` | [n]             | actions, or −1                                           |
+    | `responses`  | [n]             | valid where `status` is 3                                |
+    | `status`     | [n]             | 0 yet to arrive, 1 waiting, 2 pending, 3 observed, 4 lost |
+    | `estimate`   | [terms]         | in the order of `protocol.terms`                         |
+
+    `observation="summary"` is a flat float32 vector whose length does not depend on n.
 
     ## Reward
     `reward="psi"` (default): −Ψ at the true coefficients. `"log"`: log(Ψ_even/Ψ)/m, against an
@@ -37,7 +48,7 @@ class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):
     After subject n, or when a stopping rule is met. An episode is never truncated.
     """
 
-    metadata = {"render_modes": TrialFace.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
+    metadata = {"render_modes": TrialEnvBase.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
     def __init__(
         self,
@@ -48,7 +59,8 @@ class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):
         self._configure(render_mode, {"scenario": scenario, **settings})
         self.observation_space = self._episodes.observation_space
         self.action_space = self._episodes.action_space
-        self._action, self._running = np.zeros(1, np.int64), False
+        self._action = np.zeros(1, np.int64)
+        self._running = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -61,7 +73,8 @@ class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):
 
     def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Give the arriving subject an arm."""
-        episodes, simulator = self._episodes, self._simulator("step")
+        episodes = self._episodes
+        simulator = self._simulator("step")
         if not self._running:
             raise ResetNeeded("step() after the trial has ended; call reset() to start another")
         self._action[0] = checked_action(action, self.protocol.arms)
@@ -73,25 +86,25 @@ class SequentialTrialEnv(TrialFace, gymnasium.Env[Any, SupportsIndex]):
 
     def history(self) -> dict[str, Any]:
         """The history observation, whichever form `step` returns. Planners need this one."""
-        return history_of(self._simulator("history").state.ledger, 0)
+        return self._simulator("history").state.history(0)
 
     def fork(self, seed: int | None = None) -> "SequentialTrialEnv":
         """A copy with the same past and truth, and a fresh future, pending responses included.
 
         A plain `deepcopy` also holds the real future, so a search that uses one can cheat.
         """
-        old, twin = self._simulator("fork"), copy.deepcopy(self)
+        old = self._simulator("fork")
+        twin = copy.deepcopy(self)
         twin.np_random = checks.generator(seed)
         if self._running:
             ledger, past = old.state.ledger, old.draws
             new = draw_trials(self.scenario, Streams.draw(twin.np_random))
-            seen, settled = np.count_nonzero(ledger.status != UNSEEN), ledger.tallies[0, RESOLVED]
-            new.covariates[:, :seen], new.gaps[:, :seen] = (
-                past.covariates[:, :seen],
-                past.gaps[:, :seen],
-            )
+            seen = np.count_nonzero(ledger.status != UNSEEN)
+            settled = ledger.tallies[0, RESOLVED]
+            new.covariates[:, :seen] = past.covariates[:, :seen]
+            new.gaps[:, :seen] = past.gaps[:, :seen]
             new.noise[:, :settled] = past.noise[:, :settled]
-            draws = Draws(past.coefficients, new.covariates, new.noise, new.gaps, past.initial)
+            draws = new._replace(coefficients=past.coefficients, initial=past.initial)
             simulator = Simulator(self.protocol, draws)
             for subject in range(self.protocol.initial, old.state.subject):
                 simulator.step(ledger.treatments[:, subject].copy())

@@ -8,22 +8,23 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from seqdesign_env import checks
-from seqdesign_env.arrays import Array, Bools, Floats
-from seqdesign_env.episodes import TrialFace, checked_action
-from seqdesign_env.rendering import render
-from seqdesign_env.streams import Streams
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Array, Bools, Floats
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.episodes.actions import checked_action
+from seqdesign_env.episodes.base import TrialEnvBase
+from seqdesign_env.episodes.rendering import render
 
 _ALL = slice(None)
 
 
-class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):
+class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
     """`num_envs` trials, equal step for step to a `SyncVectorEnv` of `SequentialTrialEnv`.
 
     It takes the single environment's arguments, and any of Gymnasium's autoreset modes.
     """
 
-    metadata = {"render_modes": TrialFace.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
+    metadata = {"render_modes": TrialEnvBase.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
     def __init__(
         self,
@@ -79,7 +80,8 @@ class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):
         """Give each trial's arriving subject its arm."""
         if not self._generators:
             raise ResetNeeded("step() before reset(); call reset() first")
-        episodes, everyone = self._episodes, np.ones(self.num_envs, np.bool_)
+        episodes = self._episodes
+        everyone = np.ones(self.num_envs, np.bool_)
         finished = episodes.simulator.ended
         restart = finished.any()
         if restart and self.autoreset_mode == AutoresetMode.DISABLED:
@@ -111,14 +113,17 @@ class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):
         return tuple(render(state[k : k + 1], self.render_mode) for k in range(self.num_envs))
 
     def _checked(self, actions: Array, ignored: Bools) -> Array:
-        given, arms = np.asarray(actions), self.protocol.arms
+        given = np.asarray(actions)
+        arms = self.protocol.arms
         if given.shape != (self.num_envs,) or given.dtype.kind not in "iub":
             raise ValueError(
                 f"actions must be {self.num_envs} whole numbers, not {given.dtype} of shape "
                 f"{given.shape}"
             )
         checked = given.astype(np.int64)
-        for index in np.flatnonzero((checked.view(np.uint64) >= len(arms)) & ~ignored):
+        faulty = ((checked < 0) | (checked >= len(arms))) & ~ignored
+        if faulty.any():
+            index = faulty.argmax()
             checked_action(given[index].item(), arms, f" for environment {index}")
         return checked
 
@@ -129,12 +134,14 @@ class SequentialTrialVectorEnv(TrialFace, VectorEnv[Any, Any, Any]):
     def _infos(self, present: Bools, ended: Bools | None) -> dict[str, Any]:
         infos = {}
         for key, values in self._episodes.info(_ALL, ended).items():
-            infos[key], infos[f"_{key}"] = values * present, present.copy()
+            infos[key] = values * present
+            infos[f"_{key}"] = present.copy()
         return infos
 
     def _final(self, ended: Bools) -> dict[str, Any]:
         """The last observations and info of trials that are about to be replaced."""
-        batch, last = self._episodes.observe(_ALL), np.full(self.num_envs, None, object)
+        batch = self._episodes.observe(_ALL)
+        last = np.full(self.num_envs, None, object)
         for k in np.flatnonzero(ended):
             last[k] = (
                 {key: x[k] for key, x in batch.items()} if isinstance(batch, dict) else batch[k]

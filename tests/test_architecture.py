@@ -2,12 +2,14 @@
 
 import ast
 import graphlib
+import importlib
 
 import pytest
 from helpers import ROOT
 
 import planners
 import seqdesign_env
+from seqdesign_env.model.families import families
 
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -30,31 +32,54 @@ def imports(nodes):
 
 
 TREES = {name: ast.parse(path.read_bytes()) for name, path in SOURCES.items()}
+GRAPH = {name: imports(ast.walk(tree)) for name, tree in TREES.items()}
+"""Every import, those inside functions and under TYPE_CHECKING included."""
+
+LAYERS = [
+    *(f"seqdesign_env.{name}" for name in ("compiled", "common", "tables", "model", "scenario")),
+    *(f"seqdesign_env.{name}" for name in ("inference", "trial", "episodes")),
+    "seqdesign_env",
+    *("planners.core", "planners.lookahead", "planners"),
+    *("planners.reporting", "planners.studies", "planners.cli"),
+]
 
 
-@pytest.mark.parametrize(
-    ("lower", "higher"),
-    [
-        ("seqdesign_env", "planners"),
-        ("seqdesign_env.compiled", ("seqdesign_env.model", "seqdesign_env.scenario")),
-        ("seqdesign_env.model", ("seqdesign_env.scenario", "seqdesign_env.simulator")),
-        ("seqdesign_env.scenario", ("seqdesign_env.simulator", "seqdesign_env.draws")),
-        ("seqdesign_env.state", ("seqdesign_env.simulator", "seqdesign_env.draws")),
-        ("planners.lookahead", ("planners.benchmark", "planners.cli")),
-        ("planners.benchmark", "planners.cli"),
-    ],
-)
-def test_a_layer_never_imports_one_above_it(lower, higher):
-    used = {
-        x for name, tree in TREES.items() if name.startswith(lower) for x in imports(ast.walk(tree))
-    }
-    assert used
-    assert not [name for name in used if name.startswith(higher)]
+def layer(module):
+    folder = ".".join(module.split(".")[:2])
+    return LAYERS.index(folder if SOURCES[folder].name == "__init__.py" else module.split(".")[0])
 
 
-def test_module_level_imports_have_no_cycle():
-    graph = {name: imports(tree.body) for name, tree in TREES.items()}
-    assert set(graphlib.TopologicalSorter(graph).static_order()) == SOURCES.keys()
+def test_a_folder_never_imports_one_above_it():
+    edges = [(name, used) for name in GRAPH for used in GRAPH[name]]
+    assert ("planners.studies.study", "planners.reporting.page") in edges  # Inside a function
+    assert [(name, used) for name, used in edges if layer(used) > layer(name)] == []
+
+
+def test_imports_have_no_cycle():
+    assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == SOURCES.keys()
+
+
+def test_the_top_of_planners_lists_planners_and_nothing_else():
+    for path in (ROOT / "planners").glob("[!_]*.py"):
+        module = importlib.import_module(f"planners.{path.stem}")
+        own = [x for x in vars(module).values() if getattr(x, "__module__", "") == module.__name__]
+        assert any(isinstance(x, type) and issubclass(x, planners.Planner) for x in own), path
+
+
+def test_planners_do_not_read_the_ledger():
+    files = [path for name, path in SOURCES.items() if name.startswith("planners")]
+    assert [path for path in files if "ledger" in path.read_text("utf-8")] == []
+
+
+def test_only_its_own_file_and_the_kernels_switch_name_a_family():
+    names = set(families())
+    allowed = ("seqdesign_env.model.families.", "seqdesign_env.tables.")
+    for module, tree in TREES.items():
+        if not module.startswith(allowed):
+            assert not GRAPH[module] & {f"seqdesign_env.model.families.{x}" for x in names}, module
+            compared = (node for node in ast.walk(tree) if isinstance(node, ast.Compare))
+            values = {getattr(x, "value", None) for node in compared for x in ast.walk(node)}
+            assert not values & names, module
 
 
 @pytest.mark.parametrize("package", [planners, seqdesign_env], ids=lambda package: package.__name__)

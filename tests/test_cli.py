@@ -3,20 +3,20 @@ import subprocess
 import sys
 
 import pytest
+import tomlkit
 from helpers import patients, run, small
 from typer.testing import CliRunner
 
 from planners import Atkinson, BackwardInduction, Myopic, compare
-from planners.catalogue import catalogue, parse_planner
 from planners.cli import app
+from planners.core.catalogue import catalogue, parse_planner
 from seqdesign_env import load_scenario
-from seqdesign_env.scenario.toml_text import to_toml
 
 
 @pytest.fixture(autouse=True)
 def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "small.toml").write_text(to_toml(small(name="\x1b[2J[red]small")))
+    (tmp_path / "small.toml").write_text(tomlkit.dumps(small(name="\x1b[2J[red]small")))
 
 
 def output(command):

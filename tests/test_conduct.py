@@ -6,8 +6,9 @@ import pytest
 from helpers import NORMAL, assert_same_study, episode, paper
 
 from planners import Caraee, Myopic, Random, compare
-from seqdesign_env.ledger import LOST, OBSERVED, PENDING, WAITING
-from seqdesign_env.model.boundaries import boundaries
+from seqdesign_env.inference.boundaries import boundaries
+from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
+from seqdesign_env.trial.stopping import boundaries_of
 
 TRIAL = oracle.Trial()
 
@@ -72,7 +73,7 @@ def test_the_refit_schedule():
 )
 def test_efficacy_boundaries_match_the_published_lan_demets_ones(spending, expected):
     scenario = paper(stopping={"looks": [0.2, 0.4, 0.6, 0.8], "efficacy": spending})
-    assert scenario.protocol.stopping.boundaries.efficacy == pytest.approx(expected, abs=5e-4)
+    assert boundaries_of(scenario.protocol).efficacy == pytest.approx(expected, abs=5e-4)
 
 
 def test_futility_boundaries_match_those_of_the_r_package_rtsa():

@@ -9,9 +9,9 @@ import pytest
 from helpers import PLANNERS, ZOO, episode, paper, small
 
 from planners import Minimisation, Myopic, Oracle, Planner, compare
-from planners.catalogue import catalogue, parse_planner, planner_text
+from planners.core.catalogue import catalogue, parse_planner, planner_text
 from seqdesign_env import load_scenario
-from seqdesign_env.history import history_of, state_of
+from seqdesign_env.trial.replay import state_of
 
 
 @pytest.mark.parametrize("name", ZOO)
@@ -33,7 +33,7 @@ class Rechecked(Planner):
 
     def plan(self, state, streams):
         plan = self.planner.plan(state, streams)
-        rebuilt = state_of(state.protocol, history_of(state.ledger, slice(None)))
+        rebuilt = state_of(state.protocol, state.history())
         assert self.planner.plan(rebuilt, streams).values == pytest.approx(
             plan.values, rel=1e-5, abs=1e-7
         )

@@ -18,9 +18,8 @@ from planners import (
     rerandomisation_test,
     sample_size,
 )
-from seqdesign_env.analysis import analyse
-from seqdesign_env.history import state_of
-from seqdesign_env.ledger import OBSERVED
+from seqdesign_env.scenario.history import OBSERVED
+from seqdesign_env.trial.replay import state_of
 
 MIXED = {"covariates": {"z": CONTINUOUS, "site": SITE}, "dropout": 0.1}
 
@@ -52,7 +51,7 @@ def test_the_final_analysis_of_a_factorial_matches_statsmodels(settings, fit):
     a, b = 2 * (obs["treatments"] // 2) - 1, 2 * (obs["treatments"] % 2) - 1
     x = np.column_stack([z**0, z, site == 1, site == 2, a, b, a * b])
     expected = fit(obs["responses"][seen], x[seen])
-    ours = analyse(scenario.protocol, state_of(scenario.protocol, obs).ledger)
+    ours = state_of(scenario.protocol, obs).analysis()
     assert scenario.protocol.arms == ("no+no", "no+yes", "yes+no", "yes+yes")
     assert ours.effects[0] == pytest.approx(expected.params[4:], abs=1e-8)
     assert ours.errors[0] == pytest.approx(expected.bse[4:], rel=1e-7)
@@ -63,12 +62,12 @@ def test_only_separation_of_the_tested_effect_brings_in_the_prior():
     protocol, t = paper().protocol, [0, 1] * 10
     z = [1] * 16 + [-1] * 4
     y = [0, 1, 1, 1, 0, 0, 1, 1, 0, 1, 0, 1, 1, 0, 0, 1] + [0] * 4  # No event where z = −1.
-    ours = analyse(protocol, state_of(protocol, protocol.observe({"z": z}, t, y)).ledger)
+    ours = state_of(protocol, protocol.observe({"z": z}, t, y)).analysis()
     expected = sm.Logit(y[:16], sm.add_constant(2 * np.array(t[:16]) - 1)).fit(disp=False)
     assert (ours.effects.item(), ours.errors.item()) == pytest.approx(
         (expected.params[1], expected.bse[1])
     )
-    ours = analyse(protocol, state_of(protocol, protocol.observe({"z": z}, t, t)).ledger)
+    ours = state_of(protocol, protocol.observe({"z": z}, t, t)).analysis()
     assert ours.separated.item()
     assert ours.effects.item() == pytest.approx(oracle.fit(oracle.Trial().rows(z, t), t)[2])
 

@@ -12,8 +12,8 @@ from planners.lookahead import futures
 from planners.lookahead.lattice import count_states, layer
 from planners.lookahead.search import Search
 from seqdesign_env import load_scenario
-from seqdesign_env.history import state_of
-from seqdesign_env.streams import Streams
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial.replay import state_of
 
 EVEN = [(-1, 0.5), (1, 0.5)]
 TRIAL = oracle.Trial()

@@ -1,12 +1,14 @@
 import base64
 import csv
 import html.parser
+import io
 import re
 import shlex
 import xml.etree.ElementTree as ET
 
+import gymnasium as gym
 import pytest
-from helpers import ZOO, assert_same_study, small
+from helpers import ENV, ZOO, assert_same_study, small
 from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
@@ -83,3 +85,13 @@ def test_the_efficiency_curve_ends_at_the_studys_own_figure():
     assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(
         study.trials.efficiency.median()
     )
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_printing_works_in_a_code_page_without_psi(encoding, monkeypatch):
+    study = compare(small(), {"γ": Myopic()}, 3)
+    env = gym.make(ENV, render_mode="ansi")
+    env.reset(seed=0)
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+    print(study, env.render(), flush=True)
+    assert stream.buffer.getvalue().count(b"Psi") == 2

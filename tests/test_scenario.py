@@ -5,13 +5,13 @@ import tomllib
 import numpy as np
 import pytest
 import scipy.stats
+import tomlkit
 from helpers import BINARY, CONTINUOUS, NORMAL, SITE, ZOO, paper, patients, small
 
 from planners import Myopic, compare
 from seqdesign_env import load_scenario
-from seqdesign_env.draws import draw_trials
-from seqdesign_env.scenario.toml_text import to_toml
-from seqdesign_env.streams import Streams
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial.draws import draw_trials
 
 
 def draws(scenario, count=1000):
@@ -24,7 +24,7 @@ def test_a_scenario_survives_json_toml_and_pickle(name):
     settings = scenario.to_dict()
     for copy in (
         json.loads(json.dumps(settings)),
-        tomllib.loads(to_toml(settings)),
+        tomllib.loads(tomlkit.dumps(settings)),
         pickle.loads(pickle.dumps(scenario)),
     ):
         assert load_scenario(copy).protocol == scenario.protocol

@@ -10,7 +10,7 @@ import pytest
 from helpers import COMMAND, ROOT, ZOO, assert_same_study, run, small
 
 from planners import Atkinson, Myopic, Rollout, compare, load_study
-from planners.benchmark.job import Job
+from planners.studies.job import Job
 
 RULES = {"myopic": Myopic(), "atkinson": Atkinson()}
 SLOW = "compare", "paper-static", "-p", "rollout:trajectories=10", "-n", 320, "--workers", 1

@@ -61,6 +61,6 @@ def main() -> None:
 
 
 def _tell(kind: str, message: object) -> None:
-    from seqdesign_env.text import for_terminal
+    from seqdesign_env.common.text import for_terminal
 
     print(f"{kind}: {for_terminal(message)}", file=sys.stderr)

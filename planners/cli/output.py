@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from seqdesign_env.text import for_terminal
+from seqdesign_env.common.text import for_terminal
 
 
 def say(text: str) -> None:
@@ -31,9 +31,11 @@ def show(frame: pd.DataFrame, title: str) -> None:
     crowded = console.is_terminal and numbers + 12 > console.width
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in frame.index.names:
-        table.add_column(Text(str(name)), overflow="fold")
+        table.add_column(Text(for_terminal(name)), overflow="fold")
     for name in frame.columns:
-        table.add_column(Text(str(name)), justify="right", no_wrap=not crowded, overflow="fold")
+        table.add_column(
+            Text(for_terminal(name)), justify="right", no_wrap=not crowded, overflow="fold"
+        )
     for row in frame.reset_index().itertuples(index=False):
         cells = (f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row)
         table.add_row(*(Text(for_terminal(cell).replace("\n", "\\n")) for cell in cells))

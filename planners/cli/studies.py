@@ -38,10 +38,10 @@ def compare(
     json: Json = False,
 ) -> None:
     """Run planners on the same simulated trials."""
-    from planners.benchmark import statistics, tables
-    from planners.catalogue import parse_planners
     from planners.cli import output
-    from seqdesign_env.checks import one_of
+    from planners.core.catalogue import parse_planners
+    from planners.reporting import tables
+    from seqdesign_env.common.checks import one_of
 
     rules = parse_planners(planner or DEFAULT_PLANNERS)
     baseline = next(iter(rules)) if baseline is None else baseline
@@ -52,7 +52,9 @@ def compare(
     )
     if csv:
         study.to_csv(csv)
-    summary, ratios, effects = study.summary(), study.ratios(baseline), study.effects()
+    summary = study.summary()
+    ratios = study.ratios(baseline)
+    effects = study.effects()
     if json:
         settings = {
             "scenario": study.manifest["name"],
@@ -63,15 +65,15 @@ def compare(
         output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
         return
     output.say(tables.heading(study.manifest))
-    output.show(tables.formatted(summary, statistics.MEANS), "Design")
+    output.show(tables.formatted(summary, tables.MEANS), "Design")
     output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
     for contrast, rows in effects.groupby("contrast", sort=False):
         output.show(
             tables.formatted(rows.droplevel("contrast"), tables.INFERENCE),
             f"Final analysis of {contrast}",
         )
-    output.show(tables.formatted(summary, statistics.COUNTS[:2]), "Subjects")
-    output.show(tables.formatted(summary, statistics.COUNTS[2:]), "Balance")
+    output.show(tables.formatted(summary, tables.COUNTS[:2]), "Subjects")
+    output.show(tables.formatted(summary, tables.COUNTS[2:]), "Balance")
 
 
 def frontier(
@@ -85,9 +87,9 @@ def frontier(
     json: Json = False,
 ) -> None:
     """Plot loss against guess rate, sweeping each rule's setting."""
-    from planners.benchmark import statistics, tables
     from planners.cli import output
-    from seqdesign_env.checks import one_of
+    from planners.reporting import tables
+    from seqdesign_env.common.checks import one_of
 
     one_of("plot format", plot.suffix.lower(), [".png", ".svg", ".pdf"])
     output.check_writable(plot)
@@ -99,7 +101,7 @@ def frontier(
         output.show_json({"plot": str(plot), "summary": study.summary()})
         return
     output.say(tables.heading(study.manifest))
-    output.show(tables.formatted(study.summary(), statistics.MEANS[1:]), "Rule (setting)")
+    output.show(tables.formatted(study.summary(), tables.MEANS[1:]), "Rule (setting)")
     output.say(f"\nWrote {plot}")
 
 
@@ -111,7 +113,7 @@ def calibrate(
     seed: Seed = 0,
 ) -> None:
     """Find the optimal coin for a guess rate, and print it as a --planner."""
-    from planners.catalogue import planner_text
+    from planners.core.catalogue import planner_text
 
     print(
         planner_text(
@@ -131,8 +133,8 @@ def size(
     json: Json = False,
 ) -> None:
     """Find the number of subjects that each planner needs for a given power."""
-    from planners.catalogue import parse_planners
     from planners.cli import output
+    from planners.core.catalogue import parse_planners
 
     rules = parse_planners(planner or DEFAULT_PLANNERS)
     sizes = planners.sample_size(
@@ -174,8 +176,8 @@ def reproduce(
     json: Json = False,
 ) -> None:
     """Run the paper's two studies: its five figures, and its tables beside ours."""
-    from planners.benchmark import paper
     from planners.cli import output
+    from planners.studies import paper
 
     out.mkdir(parents=True, exist_ok=True)
     results = paper.reproduce(replicates, seed, coin, workers=workers)

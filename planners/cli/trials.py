@@ -50,19 +50,17 @@ def allocate(
     """Give the next subject's arm. Research software: not a validated randomisation system."""
     import pandas as pd
 
-    from planners import allocation
-    from planners.catalogue import parse_planner
     from planners.cli import output
+    from planners.core import allocation
+    from planners.core.catalogue import parse_planner
     from seqdesign_env import load_scenario
 
     protocol = load_scenario(scenario).protocol
     *facts, decision = allocation.allocate(protocol, enrolled, parse_planner(planner), seed)
     subject, row, pending, seed = facts
     columns = {"probability": decision.probabilities, "value": decision.values}
-    arms, arm = (
-        pd.DataFrame(columns, pd.Index(protocol.arms, name="arm")),
-        protocol.arms[decision.action],
-    )
+    arms = pd.DataFrame(columns, pd.Index(protocol.arms, name="arm"))
+    arm = protocol.arms[decision.action]
     if json:
         answer = {
             "arm": arm,
@@ -86,7 +84,8 @@ def allocate(
 
 def planners() -> None:
     """List the planners and their settings."""
-    from planners.catalogue import catalogue
+    from planners.core.catalogue import catalogue
+    from seqdesign_env.common.text import for_terminal
 
     for name, kind in catalogue().items():
         planner: Any = kind
@@ -95,4 +94,4 @@ def planners() -> None:
             for field in dataclasses.fields(planner)
         ]
         print(f"{name} ({kind.__name__}): {', '.join(settings)}")
-        print(f"    {(kind.__doc__ or '').splitlines()[0]}")
+        print(for_terminal(f"    {(kind.__doc__ or '').splitlines()[0]}"))

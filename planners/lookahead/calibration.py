@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from planners.core.play import guess_rates, play
+from planners.core.policy import Planner
+from planners.core.roots import falling_root
 from planners.lookahead import radial
-from planners.play import guess_rates, play
-from planners.policy import Planner
-from planners.roots import falling_root
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats, slices
-from seqdesign_env.draws import draw_trials
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats, slices
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.simulator import Simulator
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.draws import draw_trials
+from seqdesign_env.trial.simulator import Simulator
 
 _OWN_TRIALS = 1 << 100  # Replicates from here on belong to no study.
 _TOLERANCE = 0.0015  # Of the guess rate
@@ -56,7 +56,8 @@ def find_price(
 
 
 def _simulate(scenario: Scenario, planner: Planner, streams: Streams) -> Floats:
-    protocol, rates = scenario.protocol, list[Floats]()
+    protocol = scenario.protocol
+    rates = list[Floats]()
     for part in slices(len(streams), protocol.subjects * len(protocol.terms), 1 << 20):
         simulator = Simulator(protocol, draw_trials(scenario, streams[part]))
         rates += map(guess_rates, play("optimal", planner, simulator, streams[part]))

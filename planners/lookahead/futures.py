@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.laws import stratified
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 FUTURES = ("assumed", "empirical")
 DEFAULT_NODES = 8
@@ -33,8 +33,10 @@ def _width(protocol: TrialProtocol, future: str) -> int:
 
 def trajectories(state: TrialState, future: str, streams: Streams, chosen: slice) -> Floats:
     """[B, chosen, n − subject, covariates]: those waiting now, then draws up to subject n."""
-    protocol, first = state.protocol, state.subject + state.waiting
-    count, subjects = chosen.stop - chosen.start, np.arange(first, protocol.subjects)
+    protocol = state.protocol
+    first = state.subject + state.waiting
+    count = chosen.stop - chosen.start
+    subjects = np.arange(first, protocol.subjects)
     shape = len(subjects), _width(protocol, future)
     uniforms = streams.uniform(count, *shape, start=chosen.start * shape[0] * shape[1])
     waiting = np.repeat(state.covariates[:, None, state.subject :], count, axis=1)
@@ -65,7 +67,8 @@ def spans(
     covers every stratum, point 0 is both the arriving subject and one of those strata.
     """
     strata = exact_strata(protocol, future, nodes)
-    size, known = strata or nodes or DEFAULT_NODES, min(waiting, count)
+    size = strata or nodes or DEFAULT_NODES
+    known = min(waiting, count)
     start = 0 if strata == protocol.strata and known == 1 else known
     stride = 0 if strata or protocol.law.static or future == "empirical" else size
     ahead = [range(start + k * stride, start + k * stride + size) for k in range(count - known)]
@@ -76,8 +79,11 @@ def quadrature(
     state: TrialState, future: str, nodes: int | None, streams: Streams, layout: list[range]
 ) -> Nodes:
     """The points and probabilities that go with the spans in `layout`."""
-    protocol, size, known = state.protocol, len(state), min(state.waiting, len(layout))
-    waiting, certain = state.covariates[:, state.subject :][:, :known], [np.ones((size, 1))] * known
+    protocol = state.protocol
+    size = len(state)
+    known = min(state.waiting, len(layout))
+    waiting = state.covariates[:, state.subject :][:, :known]
+    certain = [np.ones((size, 1))] * known
     subjects = np.arange(state.subject + known, state.subject + len(layout))
     if not len(subjects):
         return Nodes(waiting, certain)
@@ -100,11 +106,13 @@ def quadrature(
     else:
         support = protocol.law.support(subjects, width)
         assert support is not None
-        strata, chances = support.points, np.tile(support.probabilities, (size, 1, 1))
+        strata = support.points
+        chances = np.tile(support.probabilities, (size, 1, 1))
     if layout[-1].start:
         points = np.concatenate([waiting, np.tile(strata, (size, 1, 1))], axis=1)
     else:  # Rotate each trial's strata so that its arriving subject comes first.
         first = np.all(strata == waiting, axis=2).argmax(axis=1)
         order = (first[:, None] + np.arange(width)) % width
-        points, chances = strata[order], np.take_along_axis(chances, order[:, None], axis=2)
+        points = strata[order]
+        chances = np.take_along_axis(chances, order[:, None], axis=2)
     return Nodes(points, certain + [chances[:, k].copy() for k in range(len(subjects))])

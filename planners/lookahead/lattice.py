@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Array, Ints
+from seqdesign_env.common.arrays import Array, Ints
 
 
 class Step(NamedTuple):
@@ -42,7 +42,9 @@ def layer(steps: tuple[Step, ...]) -> Layer:
             np.empty((1, 0), np.int32), 0, 0, np.empty((0, 0), np.int64), np.zeros(1, np.int64)
         )
     before, step = layer(steps[:-1]), steps[-1]
-    answered, queued, choices = before.answered, before.queued, len(step.slots) or 2
+    answered = before.answered
+    queued = before.queued
+    choices = len(step.slots) or 2
     nodes = np.repeat(before.nodes, choices, axis=0)
     if step.slots:
         codes = np.tile(3 * np.array(step.slots, np.int32), len(before.nodes))
@@ -63,7 +65,9 @@ def count_states(steps: Sequence[Step]) -> int:
 
     It stops counting past 10^30.
     """
-    answered, unanswered, queue = Counter[range](), Counter[range](), deque[range]()
+    answered = Counter[range]()
+    unanswered = Counter[range]()
+    queue = deque[range]()
     total, size, orders = 0, 1, 1
     for step in steps[:-1]:
         if not step.slots:

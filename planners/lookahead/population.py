@@ -4,9 +4,7 @@ import functools
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats
-from seqdesign_env.model.criteria import FUNCTION, LARGEST
-from seqdesign_env.model.relaxation import relax
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 _SAMPLE = 8192
@@ -20,22 +18,23 @@ class Population:
     """`features` [S, q] of the kinds, and how many of each to expect as the trial goes."""
 
     def __init__(self, protocol: TrialProtocol) -> None:
-        n, periods = protocol.subjects, min(protocol.subjects, _PERIODS)
-        self.protocol, self._edges = protocol, np.arange(periods + 1) * n // periods
+        n = protocol.subjects
+        periods = min(protocol.subjects, _PERIODS)
+        self.protocol = protocol
+        self._edges = np.arange(periods + 1) * n // periods
         lengths = np.diff(self._edges)[:, None]
         if support := protocol.law.support((self._edges[:-1] + self._edges[1:]) // 2, _MOST_STRATA):
-            self.features, counts = (
-                protocol.model.features(support.points),
-                lengths * support.probabilities,
-            )
+            self.features = protocol.problem.features(support.points)
+            counts = lengths * support.probabilities
         else:
             self.features, shares = _thinned_sample(protocol)
             counts = lengths * shares
         self._varies = bool(support) and not protocol.law.static
         self._beyond = np.pad(np.cumsum(counts[::-1], axis=0)[::-1], ((0, 1), (0, 0)))
-        if not protocol.family.logistic:  # The information then does not depend on β.
+        if not protocol.family.weights_vary:
             zero = np.zeros((1, len(protocol.terms)))
-            self._ideal, self._fair = self._optimise(zero), self._share(zero, self.after(0), 1)
+            self._ideal = self._optimise(zero)
+            self._fair = self._share(zero, self.after(0), 1)
 
     def after(self, subject: int) -> Floats:
         """[S] the expected number of each kind, from this subject on."""
@@ -46,11 +45,11 @@ class Population:
 
     def ideal(self, beta: Floats) -> Floats:
         """[B or 1, q, q] the whole trial's information, with nearly optimal shares of the arms."""
-        return self._optimise(beta) if self.protocol.family.logistic else self._ideal
+        return self._optimise(beta) if self.protocol.family.weights_vary else self._ideal
 
     def fair(self, beta: Floats, subject: int) -> Floats:
         """[B or 1, q, q] the information to be expected from this subject on, under a fair coin."""
-        if self.protocol.family.logistic or self._varies:
+        if self.protocol.family.weights_vary or self._varies:
             return self._share(beta, self.after(subject), 1)
         return self._fair * (1 - subject / self.protocol.subjects)
 
@@ -73,28 +72,25 @@ class Population:
         return self.protocol.subjects * share
 
     def _optimise(self, beta: Floats) -> Floats:
-        smooth = self.protocol.criterion.kind not in (LARGEST, FUNCTION)
+        smooth = self.protocol.problem.smooth
         iterations = max(_WORK // len(self.features), 16) if smooth else 1
         return self._share(beta, self.after(0), iterations)
 
     def _share(self, beta: Floats, counts: Floats, iterations: int) -> Floats:
-        protocol, codes = self.protocol, self.protocol.model.coding.codes
         features, counts = (np.repeat(x[None], len(beta), axis=0) for x in (self.features, counts))
-        return relax(
-            protocol.criterion, protocol.family, codes, features, counts, beta, iterations
-        ).information
+        return self.protocol.problem.relax(beta, features, counts, iterations).information
 
 
 population_of = functools.lru_cache(maxsize=16)(Population)
 
 
 def _thinned_sample(protocol: TrialProtocol) -> tuple[Floats, Floats]:
-    """Features and their shares. A logistic model needs few, as they are used at every decision.
+    """Features and their shares. If w depends on β they are used at every decision, so few.
 
     They are picked in proportion to leverage, so that rare levels are among them.
     """
-    sample = protocol.model.features(protocol.typical_subjects(_SAMPLE))
-    if not protocol.family.logistic:
+    sample = protocol.problem.features(protocol.typical_subjects(_SAMPLE))
+    if not protocol.family.weights_vary:
         return sample, np.full(_SAMPLE, 1 / _SAMPLE)
     sample, count = sample[np.lexsort(sample.T[::-1])], max(64, 8 * sample.shape[1])
     scaled = sample / np.maximum(np.abs(sample).max(axis=0), 1e-300)

@@ -7,7 +7,7 @@ some j. With no price and no cap the minimum is min v.
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.model.criteria import TIE
 
@@ -33,7 +33,7 @@ def _best_level(values: Floats, price: float, cap: float) -> tuple[float, float]
 
 
 @kernel
-def fold(
+def back_up(
     values: Floats, children: Ints, chances: Floats, price: float, cap: float, out: Floats
 ) -> None:
     """One step of backward induction: out[b, node] = E_point min_coin of the children's values.

@@ -18,13 +18,12 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from planners.lookahead.population import population_of
-from planners.lookahead.priced import fold
-from seqdesign_env.arrays import Floats, Ints
-from seqdesign_env.model.criteria import score
+from planners.lookahead.priced import back_up
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.laws import stratified
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 GRID = 160
 STAGES = 400  # With more subjects left than this, the plan is that for this many.
@@ -34,19 +33,21 @@ _NUDGE = 1e-5  # For a directional derivative, which works for any criterion
 
 def approximate_values(state: TrialState, price: float, cap: float) -> Floats:
     """[B, arms] the expected final log Ψ plus the price of later coins."""
-    protocol, ledger, degree = state.protocol, state.ledger, state.protocol.criterion.degree
-    population, later = population_of(protocol), state.subject + 1
-    ideal = population.ideal(ledger.estimate)
-    projected = ledger.information + population.fair(ledger.estimate, later)
+    protocol, degree = state.protocol, state.protocol.problem.degree
+    population = population_of(protocol)
+    later = state.subject + 1
+    ideal = population.ideal(state.estimate)
+    projected = state.information + population.fair(state.estimate, later)
 
-    log_ideal, nearby = score(protocol.criterion, ideal), state.outlook(ideal + _NUDGE * projected)
+    log_ideal = protocol.problem.log_psi(ideal)
+    nearby = state.outlook(ideal + _NUDGE * projected)
     slope = np.expm1((log_ideal - nearby.log_psi) / degree) / _NUDGE
     linear = np.maximum(slope[:, None] + nearby.sensitivities / degree, 1e-12)
     unrepaired = state.outlook(projected).log_values()
     excess = np.maximum(unrepaired - (log_ideal[:, None] - degree * np.log(linear)), 0.0)
 
     grid, table = value_table(protocol, price, cap)
-    left = np.rint(population.repairs(ledger.arriving, later)).astype(np.int64)
+    left = np.rint(population.repairs(state.features, later)).astype(np.int64)
     index, fraction = _locate(grid, excess)
     index += GRID * np.minimum(left, len(table) - 1)[:, None]
     values: Floats = unrepaired - excess + _interpolate(table.ravel(), index, fraction)
@@ -63,19 +64,18 @@ class Steps(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def steps(protocol: TrialProtocol) -> Steps:
     """The lengths come from the criterion's curvature at β = 0, and the directions are uniform."""
-    arms, count = (
-        len(protocol.arms),
-        max(STEP_SAMPLES // len(protocol.arms), 128, 2 * len(protocol.terms)),
-    )
-    subjects, scale = protocol.typical_subjects(count), 1e-2
-    rows = protocol.model.rows(subjects) * np.sqrt(protocol.family.weights(np.zeros(1)))
-    taken, fair = rows[np.arange(count), np.arange(count) % arms], rows.swapaxes(1, 2) @ rows / arms
+    arms = len(protocol.arms)
+    count = max(STEP_SAMPLES // len(protocol.arms), 128, 2 * len(protocol.terms))
+    features = protocol.problem.features(protocol.typical_subjects(count))
+    scale = 1e-2
+    rows = protocol.problem.rows(features) * np.sqrt(protocol.family.weights(np.zeros(1)))
+    taken = rows[np.arange(count), np.arange(count) % arms]
+    fair = rows.swapaxes(1, 2) @ rows / arms
     change = np.ascontiguousarray(scale * (taken[:, :, None] * taken[:, None, :] - fair))
     whole = protocol.subjects * fair.mean(axis=0, keepdims=True)
-    up, down, centre = (score(protocol.criterion, whole + x) for x in (change, -change, 0.0))
+    up, down, centre = (protocol.problem.log_psi(whole + x) for x in (change, -change, 0.0))
     squared = np.maximum((up + down) / 2 - centre, 1e-18)[:, None] / scale**2
 
-    features = protocol.model.features(subjects)
     width = np.linalg.matrix_rank(features / np.maximum(np.abs(features).max(axis=0), 1e-300))
     uniforms = stratified(Streams.of_replicates(0, 1, 2), count, arms + 1)[0]
     normals = ndtri(uniforms[:, 1:]) if arms > 2 else ndtri(uniforms[:, 1:2]) * [1, -1] / 2**0.5
@@ -93,11 +93,14 @@ def value_table(protocol: TrialProtocol, price: float, cap: float) -> tuple[Floa
     radius = reach * np.linspace(0, 1, GRID) ** 2
     grid = radius**2
     after = np.maximum(grid[:, None, None] + 2 * radius[:, None, None] * along + squared, 0.0)
-    places, children = _locate(grid, after.reshape(1, -1)), np.arange(after.size).reshape(GRID, -1)
+    places = _locate(grid, after.reshape(1, -1))
+    children = np.arange(after.size).reshape(GRID, -1)
     chances = np.full((1, len(along)), 1 / len(along))
     table = np.tile(grid, (min(protocol.subjects, STAGES + 1), 1))
     for k in range(1, len(table)):
-        fold(_interpolate(table[k - 1], *places), children, chances, price, cap, table[k : k + 1])
+        back_up(
+            _interpolate(table[k - 1], *places), children, chances, price, cap, table[k : k + 1]
+        )
     return grid, table
 
 

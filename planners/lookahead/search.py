@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from planners.lookahead import futures
-from planners.lookahead.imagine import Imagination
+from planners.lookahead.imagine import ImaginedTrials
 from planners.lookahead.lattice import Step, count_states, layer
-from planners.lookahead.priced import fold
-from seqdesign_env.arrays import Floats, exp_finite, slices
+from planners.lookahead.priced import back_up
+from seqdesign_env.common.arrays import Floats, exp_finite, slices
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.state import TrialState
-from seqdesign_env.streams import Streams
+from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
@@ -37,11 +36,12 @@ class Search:
         A response is imagined only once it would be due. Poisson arrivals give no such moment.
         Real pending subjects whose responses fall due come first, in slots of their own.
         """
-        count, arms = min(self.horizon + 1, protocol.subjects - subject), len(protocol.arms)
+        count = min(self.horizon + 1, protocol.subjects - subject)
+        arms = len(protocol.arms)
         layout = futures.spans(protocol, self.future, self.nodes, waiting, count)
         due = protocol.schedule.due[subject : subject + count].tolist()
         timed = protocol.schedule.arrival_rate is None and subject >= protocol.initial
-        if not (self.refit and protocol.family.logistic and timed):
+        if not (self.refit and protocol.family.imagined and timed):
             due = due[:1] * count
         spare = arms * max(span.stop for span in layout)
         steps = [
@@ -70,22 +70,26 @@ class Search:
     ) -> Floats:
         points, chances = futures.quadrature(state, self.future, self.nodes, streams, layout)
         pending = sum(bool(step.slots) for step in steps) - len(layout)
-        imagined = Imagination(state, points, pending)
+        imagined = ImaginedTrials(state, points, pending)
         layers = [layer(steps[:k]) for k in range(len(steps))]
 
         # Forwards: the estimate at each node, and the chance of each imagined event.
         refitting = not all(step.slots for step in steps)
-        beta, information, events = state.ledger.estimate[:, None], None, {}
+        beta = state.estimate[:, None]
+        information = None
+        events = {}
         for k, step in enumerate(steps[:-1] if refitting else ()):
             if not step.slots:
                 slots = layers[k].nodes[:, layers[k].answered] // 3
-                events[k] = expit(np.einsum("bnq,bnq->bn", imagined.rows.take(slots, axis=1), beta))
+                eta = np.einsum("bnq,bnq->bn", imagined.rows.take(slots, axis=1), beta)
+                events[k] = state.protocol.family.mean(eta)
             beta = beta.take(layers[k + 1].parents, axis=1)
             if not step.slots or k == len(steps) - 2:
                 information = imagined.refit(layers[k + 1].nodes, beta)
 
         last = imagined.outlook(layers[-1].nodes, beta, information, layout[-1])
-        log_psi, ratios = last.log_psi.reshape(len(state), -1, 1), last.ratios
+        log_psi = last.log_psi.reshape(len(state), -1, 1)
+        ratios = last.ratios
         reference = log_psi[:, 0]
         ratios = ratios.reshape(*log_psi.shape[:2], -1)
         if self.price is None:
@@ -99,12 +103,14 @@ class Search:
         for k in range(len(steps) - 1, pending, -1):
             if steps[k].slots:
                 folded = np.empty((len(state), len(children)))
-                fold(
+                back_up(
                     values, children, chances.pop(), float(self.price or 0), float(self.cap), folded
                 )
             else:
-                no, yes = values.take(children[:, 0], axis=1), values.take(children[:, 1], axis=1)
+                no = values.take(children[:, 0], axis=1)
+                yes = values.take(children[:, 1], axis=1)
                 folded = no + events[k] * (yes - no)
-            values, children = folded, layers[k].children
+            values = folded
+            children = layers[k].children
         values = values[:, children[0]]
         return np.add(reference, np.log(values) if self.price is None else values)

@@ -1,1 +1,1 @@
-"""How kernels are compiled (`jit`) and how they work on eight problems at once (`lanes`)."""
+"""How kernels are compiled and cached, and how they work on eight problems at once (`lanes`)."""

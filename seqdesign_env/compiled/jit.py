@@ -1,20 +1,17 @@
 """The decorators for compiled code. Everything compiles on first use and is cached on disk."""
 
-import functools
-import hashlib
+import contextlib
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
 from numba.extending import register_jitable
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from seqdesign_env.compiled.cache import Cache, stamp
 
-_PACKAGE = Path(__file__).parents[1]
-_SHARED_CODE = (b"@helper", b"@routine", b"@allocator", b"@intrinsic", b"(NamedTuple)")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
@@ -47,16 +44,17 @@ _OPTIONS = {"error_model": "numpy", "pipeline_class": _Compiler}
 
 
 def kernel(function: Function) -> Function:
-    """An entry point, called from Python. It releases the GIL."""
+    """An entry point, called from Python. It releases the GIL.
+
+    It may call the helpers of its own file, and those of `seqdesign_env`.
+    """
     # Numba notices an edit to the kernel's own file, but not to the helpers that it calls.
     # The cache file is named after the function, so their hash goes into that name.
-    home = Path(function.__code__.co_filename).parents[function.__module__.count(".") - 1]
-    function.__qualname__ += f"_{_stamp(_PACKAGE)}{_stamp(home)}"
-    jit = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-    try:
-        return cast(Function, jit(cache=True)(function))
-    except RuntimeError:  # No writable cache folder: compile in each process.
-        return cast(Function, jit()(function))
+    function.__qualname__ += f"_{stamp()}"
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # No writable cache folder: compile in each process.
+        dispatcher._cache = Cache(function)
+    return cast(Function, dispatcher)
 
 
 def unchecked(function: Function) -> Function:
@@ -89,16 +87,6 @@ def routine(function: Function) -> Function:
 def allocator(function: Function) -> Function:
     """A routine that makes a kernel's scratch arrays, once, before the loops."""
     return cast(Function, register_jitable(**_OPTIONS)(function))
-
-
-@functools.cache
-def _stamp(package: Path) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        source = path.read_bytes()
-        if any(marker in source for marker in _SHARED_CODE):
-            digest.update(source)
-    return digest.hexdigest()[:6]
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -20,12 +20,13 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic as _untyped_intrinsic
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
+from numpy.typing import NDArray
 
-from seqdesign_env.arrays import Array
 from seqdesign_env.compiled.jit import allocator, helper, routine
 
 WIDTH = 8
 
+Array: TypeAlias = NDArray[Any]
 Lanes: TypeAlias = Any
 """Eight doubles. A float converts to it by being repeated."""
 LaneArray: TypeAlias = Array
@@ -44,7 +45,8 @@ class _Vector(types.Type):  # type: ignore[misc]
         return Conversion.safe if repeats else None
 
 
-_lanes, _mask = _Vector("lanes"), _Vector("lane_mask")
+_lanes = _Vector("lanes")
+_mask = _Vector("lane_mask")
 register_model(_Vector)(
     lambda manager, kind: models.PrimitiveModel(
         manager, kind, _DOUBLES if kind == _lanes else _BITS

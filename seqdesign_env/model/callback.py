@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled.lanes import WIDTH
 
 CriterionFunction: TypeAlias = Callable[[Floats], float]

@@ -11,9 +11,10 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from seqdesign_env import checks
-from seqdesign_env.arrays import Array, Floats
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.model.estimate import Prior, fit_rows
+from seqdesign_env.model.response import LOGISTIC, Response
 
 _NO_PRIOR = Prior(1e9, 1e9, True)
 
@@ -71,8 +72,10 @@ class CauchyLogisticRegression(ClassifierMixin, BaseEstimator):  # type: ignore[
         if self.penalty is None:
             _check_maximum_exists(rows, events)
             prior = _NO_PRIOR
-        beta = fit_rows(rows, events, prior)
-        self.classes_, self.intercept_, self.coef_ = classes, beta[:1], beta[None, 1:]
+        beta = fit_rows(Response(LOGISTIC), prior, rows, events)
+        self.classes_ = classes
+        self.intercept_ = beta[:1]
+        self.coef_ = beta[None, 1:]
         return self
 
     def decision_function(self, X: ArrayLike) -> Floats:

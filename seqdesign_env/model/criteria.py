@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum
 from seqdesign_env.model.callback import CriterionError
-from seqdesign_env.model.information import RIDGE, Family, dot, invert, weight
+from seqdesign_env.model.information import RIDGE, dot, invert
+from seqdesign_env.model.response import NORMAL, Response, weight
 
 DETERMINANT, CONTRASTS, TRACE, LARGEST, FUNCTION = range(5)
 
@@ -34,22 +35,27 @@ class Criterion(NamedTuple):
     callback: int = 0  # The address of a FUNCTION
 
 
-class Gauge(NamedTuple):
+class Design(NamedTuple):
     """One design in each lane: its C, and what the criterion derives from it."""
 
     covariance: LaneArray  # [q, q]
     metric: LaneArray  # (A'CA)⁻¹ for D_A; a trial C for a function
-    terms: LaneArray  # [3, q]: u, the pivots of I, scratch
-    contrasts: LaneArray  # [3, m]: A'u, the pivots or diagonal of A'CA, scratch
-    psi: LaneArray  # [2]: Ψ unless it is a determinant, scratch
+    by_term: LaneArray  # [3, q]
+    by_contrast: LaneArray  # [3, m]
+    psi: LaneArray  # [2]: Ψ unless it is a determinant; a function's Ψ with one more row
+
+
+CHANGE, PIVOTS, SPARE = range(3)
+"""The rows of `by_term`: u, the pivots of I, and scratch. Those of `by_contrast`: A'u, the pivots
+of A'CA (its diagonal, for A, L and G), and scratch."""
 
 
 @allocator
-def new_gauge(criterion: Criterion) -> Gauge:
+def new_design(criterion: Criterion) -> Design:
     """Room to evaluate this criterion."""
     m, q = criterion.vectors.shape
     side = q if criterion.kind == FUNCTION else min(m, q)
-    return Gauge(
+    return Design(
         lanes.matrix(q, q),
         lanes.matrix(side, side),
         lanes.matrix(3, q),
@@ -59,7 +65,7 @@ def new_gauge(criterion: Criterion) -> Gauge:
 
 
 @helper
-def _form(vectors: Floats, a: int, b: int, covariance: LaneArray) -> Lanes:
+def _quadratic_form(vectors: Floats, a: int, b: int, covariance: LaneArray) -> Lanes:
     """vectors[a]' C vectors[b]. Contrasts are mostly zeros."""
     total = lanes.of(0.0)
     for j in range(len(covariance)):
@@ -70,7 +76,7 @@ def _form(vectors: Floats, a: int, b: int, covariance: LaneArray) -> Lanes:
 
 
 @helper
-def _ask(callback: int, covariance: LaneArray, out: LaneArray) -> Lanes:
+def _call_function(callback: int, covariance: LaneArray, out: LaneArray) -> Lanes:
     lanes.call(callback, covariance, out)
     if lanes.pick(out[0], 0) < 0.0:
         raise CriterionError
@@ -78,41 +84,43 @@ def _ask(callback: int, covariance: LaneArray, out: LaneArray) -> Lanes:
 
 
 @helper
-def focus(criterion: Criterion, gauge: Gauge) -> None:
-    """Derive the criterion's part of the gauge from its covariance."""
+def update_criterion(criterion: Criterion, design: Design) -> None:
+    """Derive what the criterion needs from the design's covariance."""
     kind, vectors = criterion.kind, criterion.vectors
     if kind == CONTRASTS:
         for a in range(len(vectors)):
             for b in range(a + 1):
-                gauge.metric[a, b] = _form(vectors, a, b, gauge.covariance)
-        invert(gauge.metric, gauge.contrasts[1], gauge.contrasts[2])
+                design.metric[a, b] = _quadratic_form(vectors, a, b, design.covariance)
+        invert(design.metric, design.by_contrast[PIVOTS], design.by_contrast[SPARE])
     elif kind == FUNCTION:
-        _ask(criterion.callback, gauge.covariance, gauge.psi)
+        _call_function(criterion.callback, design.covariance, design.psi)
     elif kind != DETERMINANT:
         psi = lanes.of(0.0)
         for a in range(len(vectors)):
-            variance = gauge.contrasts[1, a] = _form(vectors, a, a, gauge.covariance)
+            variance = design.by_contrast[PIVOTS, a] = _quadratic_form(
+                vectors, a, a, design.covariance
+            )
             psi = psi + variance if kind == TRACE else maximum(psi, variance)
-        gauge.psi[0] = psi
+        design.psi[0] = psi
 
 
 @routine
-def assess(criterion: Criterion, gauge: Gauge, information: LaneArray) -> None:
-    """Set the gauge to the design with this information."""
+def set_information(criterion: Criterion, design: Design, information: LaneArray) -> None:
+    """Make this the design with the given information."""
     for j in range(len(information)):
         for k in range(j):
-            gauge.covariance[j, k] = information[j, k]
-        gauge.covariance[j, j] = maximum(information[j, j], 0.0) + RIDGE
-    invert(gauge.covariance, gauge.terms[1], gauge.terms[2])
-    focus(criterion, gauge)
+            design.covariance[j, k] = information[j, k]
+        design.covariance[j, j] = maximum(information[j, j], 0.0) + RIDGE
+    invert(design.covariance, design.by_term[PIVOTS], design.by_term[SPARE])
+    update_criterion(criterion, design)
 
 
 @routine
-def log_psi(criterion: Criterion, gauge: Gauge) -> Lanes:
-    """log Ψ of the design last assessed."""
+def log_psi(criterion: Criterion, design: Design) -> Lanes:
+    """log Ψ of the design whose information was last set."""
     if criterion.kind > CONTRASTS:
-        return math.log(gauge.psi[0])
-    pivots = gauge.terms[1] if criterion.kind == DETERMINANT else gauge.contrasts[1]
+        return math.log(design.psi[0])
+    pivots = design.by_term[PIVOTS] if criterion.kind == DETERMINANT else design.by_contrast[PIVOTS]
     total = lanes.of(0.0)
     for k in range(len(pivots)):
         total += math.log(pivots[k])
@@ -120,61 +128,65 @@ def log_psi(criterion: Criterion, gauge: Gauge) -> Lanes:
 
 
 @helper
-def project(gauge: Gauge, rows: LaneArray, row: int, w: Lanes) -> Lanes:
-    """Leave u = Cx in the gauge, and return w x'u."""
+def project(design: Design, rows: LaneArray, row: int, w: Lanes) -> Lanes:
+    """Leave u = Cx in the design, and return w x'u."""
     leverage = lanes.of(0.0)
-    for j in range(len(gauge.covariance)):
-        u = gauge.terms[0, j] = dot(rows, row, gauge.covariance[j])
+    for j in range(len(design.covariance)):
+        u = design.by_term[CHANGE, j] = dot(rows, row, design.covariance[j])
         leverage += u * rows[row, j]
     return maximum(w * leverage, 0.0)
 
 
 @helper
-def downdate(target: LaneArray, gauge: Gauge, factor: Lanes) -> None:
+def downdate(target: LaneArray, design: Design, factor: Lanes) -> None:
     """target = C − factor · u u'."""
     for j in range(len(target)):
-        scaled = factor * gauge.terms[0, j]
+        scaled = factor * design.by_term[CHANGE, j]
         for k in range(j + 1):
-            target[j, k] = target[k, j] = gauge.covariance[j, k] - scaled * gauge.terms[0, k]
+            target[j, k] = target[k, j] = (
+                design.covariance[j, k] - scaled * design.by_term[CHANGE, k]
+            )
 
 
 @helper
 def try_row(
-    criterion: Criterion, gauge: Gauge, rows: LaneArray, row: int, w: Lanes
+    criterion: Criterion, design: Design, rows: LaneArray, row: int, w: Lanes
 ) -> tuple[Lanes, Lanes]:
     """For one more row: Ψ after it over Ψ before it, and its sensitivity d·(1 − that ratio).
 
     For the smooth criteria the sensitivity is −∂ log Ψ/∂(the row's count), which for D_A is
     Atkinson's w x'CA (A'CA)⁻¹ A'Cx.
     """
-    kind, vectors, contrasts = criterion.kind, criterion.vectors, gauge.contrasts
-    leverage = project(gauge, rows, row, w)
+    kind = criterion.kind
+    vectors = criterion.vectors
+    by_contrast = design.by_contrast
+    leverage = project(design, rows, row, w)
     shrink = 1.0 / (1.0 + leverage)
     if kind == DETERMINANT:
         return shrink, leverage
     if kind == FUNCTION:
-        downdate(gauge.metric, gauge, w * shrink)
-        ratio = _ask(criterion.callback, gauge.metric, gauge.psi[1:]) / gauge.psi[0]
+        downdate(design.metric, design, w * shrink)
+        ratio = _call_function(criterion.callback, design.metric, design.psi[1:]) / design.psi[0]
         return ratio, maximum(1.0 - ratio, 0.0) / shrink
 
     total = lanes.of(0.0)
     for a in range(len(vectors)):
         along = lanes.of(0.0)
         for j in range(vectors.shape[1]):
-            along += vectors[a, j] * gauge.terms[0, j]
-        contrasts[0, a] = along
+            along += vectors[a, j] * design.by_term[CHANGE, j]
+        by_contrast[CHANGE, a] = along
         if kind == CONTRASTS:
-            total += along * along * gauge.metric[a, a]
+            total += along * along * design.metric[a, a]
             for b in range(a):
-                total += 2.0 * along * contrasts[0, b] * gauge.metric[a, b]
+                total += 2.0 * along * by_contrast[CHANGE, b] * design.metric[a, b]
         elif kind == TRACE:
             total += along * along
         else:
-            total = maximum(total, contrasts[1, a] - w * shrink * along * along)
+            total = maximum(total, by_contrast[PIVOTS, a] - w * shrink * along * along)
     if kind == LARGEST:
-        ratio = maximum(total / gauge.psi[0], shrink)
+        ratio = maximum(total / design.psi[0], shrink)
         return ratio, maximum(1.0 - ratio, 0.0) / shrink
-    sensitivity = w * total if kind == CONTRASTS else w * total / gauge.psi[0]
+    sensitivity = w * total if kind == CONTRASTS else w * total / design.psi[0]
     return maximum(1.0 - sensitivity * shrink, shrink), maximum(sensitivity, 0.0)
 
 
@@ -201,7 +213,7 @@ class Outlook(NamedTuple):
 
 def outlook(
     criterion: Criterion,
-    family: Family,
+    response: Response,
     information: Floats,
     beta: Floats,
     features: Floats,
@@ -211,24 +223,27 @@ def outlook(
 
     The B designs fall into G equal runs, each with its own subjects. Usually G is B.
     """
-    size, count = len(information), math.prod(features.shape[1:-1])
-    log_psis, tried = np.empty(size), np.empty((2, size, count, len(codes)))
+    size = len(information)
+    count = math.prod(features.shape[1:-1])
+    log_psis = np.empty(size)
+    tried = np.empty((2, size, count, len(codes)))
     subjects = features.reshape(len(features), count, features.shape[-1])
-    _outlook(criterion, family, information, beta, subjects, codes, log_psis, tried)
+    _outlook(criterion, response, information, beta, subjects, codes, log_psis, tried)
     ratios, sensitivities = tried.reshape(2, size, *features.shape[1:-1], len(codes))
     return Outlook(log_psis, ratios, sensitivities)
 
 
-def score(criterion: Criterion, information: Floats) -> Floats:
+def log_criterion(criterion: Criterion, information: Floats) -> Floats:
     """log Ψ [B] of `information` [B, q, q]."""
-    nothing, nobody = np.empty((0, information.shape[1])), np.empty((1, 0, information.shape[1]))
-    return outlook(criterion, Family(False, 1.0), information, nothing, nobody, nothing).log_psi
+    nothing = np.empty((0, information.shape[1]))
+    nobody = np.empty((1, 0, information.shape[1]))
+    return outlook(criterion, Response(NORMAL), information, nothing, nobody, nothing).log_psi
 
 
 @kernel
 def _outlook(
     criterion: Criterion,
-    family: Family,
+    response: Response,
     information: Floats,
     betas: Floats,
     features: Floats,
@@ -236,14 +251,17 @@ def _outlook(
     log_psis: Floats,
     tried: Floats,
 ) -> None:
-    (arms, q), count = codes.shape, features.shape[1]
-    gauge, rows = new_gauge(criterion), lanes.matrix(arms, q)
-    beta, subjects = lanes.vector(q), lanes.matrix(count, q)
+    (arms, q) = codes.shape
+    count = features.shape[1]
+    design = new_design(criterion)
+    rows = lanes.matrix(arms, q)
+    beta = lanes.vector(q)
+    subjects = lanes.matrix(count, q)
     for first in range(0, len(information), WIDTH):
         filled = min(WIDTH, len(information) - first)
-        lanes.load(gauge.covariance, information, first, 1)
-        assess(criterion, gauge, gauge.covariance)
-        value = log_psi(criterion, gauge)
+        lanes.load(design.covariance, information, first, 1)
+        set_information(criterion, design, design.covariance)
+        value = log_psi(criterion, design)
         for lane in range(filled):
             log_psis[first + lane] = lanes.pick(value, lane)
         if count:
@@ -252,8 +270,8 @@ def _outlook(
         for subject in range(count):
             arm_rows(rows, subjects, subject, codes)
             for arm in range(arms):
-                w = weight(family, rows, arm, beta)
-                ratio, sensitivity = try_row(criterion, gauge, rows, arm, w)
+                w = weight(response, rows, arm, beta)
+                ratio, sensitivity = try_row(criterion, design, rows, arm, w)
                 for lane in range(filled):
                     tried[0, first + lane, subject, arm] = lanes.pick(ratio, lane)
                     tried[1, first + lane, subject, arm] = lanes.pick(sensitivity, lane)

@@ -1,11 +1,12 @@
-"""The logistic estimate under Cauchy priors: the fixed point that `arm::bayesglm` converges to.
+"""The estimate under Cauchy priors: the fixed point that `arm::bayesglm` converges to.
 
 With s the prior scales, divided by each column's spread, and P the identity with the column means
 as its first row, β and v satisfy
 
     V = (X'WX + P' diag(1/v) P)⁻¹,   X'(y − π) = P' diag(1/v) P β,   v = (β² + diag V + s²)/2.
 
-The kernel works in θ = Pβ, with centred columns, where the prior is diagonal.
+That is for a binary response; `response.likelihood` gives W and y − π for each family. The kernel
+works in θ = Pβ, with centred columns, where the prior is diagonal.
 """
 
 import math
@@ -13,17 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
-from seqdesign_env.model.information import add_row, dot, invert, logistic
+from seqdesign_env.model.information import add_row, dot, invert
+from seqdesign_env.model.response import Response, likelihood, weight
+from seqdesign_env.model.sample import ANSWERED, ENROLLED, TOTAL, Sample
 
 TOLERANCE = 1e-8  # Of the last step, in standard errors. What remains after it is far smaller.
 MAX_ITERATIONS = 500
 
-ENROLLED, ANSWERED, EVENTS = range(3)
-"""The counts of a pooled row: subjects in the information, subjects in the fit, and their Σy."""
+_MEAN, _SCALE2, _THETA, _PRECISION, _SCORE, _STEP, _PUSH, _TILT, _PIVOTS, _SPARE = range(10)
+"""The rows of `Fit.vectors`. Precision is 1/v, push is the score's response to a new v, and tilt
+is the covariance of θ with β_0."""
 
 
 class Prior(NamedTuple):
@@ -42,7 +46,7 @@ class Fit(NamedTuple):
     """The data, result and scratch space of one fit in each lane."""
 
     rows: LaneArray  # [R, q], the first column all ones
-    counts: LaneArray  # [R, 3]
+    counts: LaneArray  # [R, 2 + parts]
     beta: LaneArray  # [q], the start and then the result
     covariance: LaneArray  # [q, q], V for θ; it is V for β outside the first row and column
     centred: LaneArray  # [R, q]
@@ -50,11 +54,11 @@ class Fit(NamedTuple):
 
 
 @allocator
-def new_fit(rows: int, terms: int) -> Fit:
+def _new_fit(rows: int, terms: int, counts: int) -> Fit:
     """Room for a fit with this many pooled rows."""
     return Fit(
         lanes.matrix(rows, terms),
-        lanes.matrix(rows, 3),
+        lanes.matrix(rows, counts),
         lanes.vector(terms),
         lanes.matrix(terms, terms),
         lanes.matrix(rows, terms),
@@ -63,11 +67,11 @@ def new_fit(rows: int, terms: int) -> Fit:
 
 
 @helper
-def load_rows(fit: Fit, lane: int, rows: Floats, counts: Floats, used: int) -> None:
+def _load_rows(fit: Fit, lane: int, rows: Floats, counts: Floats, used: int) -> None:
     """Put the first `used` pooled rows in one lane. A row that the trial lacks has zero counts."""
     for index in range(used * rows.shape[1]):
         lanes.place(fit.rows, index, lane, rows.flat[index])
-    for index in range(used * 3):
+    for index in range(used * counts.shape[1]):
         lanes.place(fit.counts, index, lane, counts.flat[index])
 
 
@@ -79,7 +83,8 @@ def _standardise(fit: Fit, used: int, prior: Prior, mean: LaneArray, scale2: Lan
     for r in range(used):
         total += counts[r, ANSWERED]
         fit.centred[r, 0] = 1.0
-    mean[0], scale2[0] = 0.0, prior.intercept_scale**2
+    mean[0] = 0.0
+    scale2[0] = prior.intercept_scale**2
     for j in range(1, len(mean)):
         low = lanes.of(math.inf)
         high = lanes.of(-math.inf)
@@ -116,19 +121,28 @@ def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
 
 
 @routine
-def solve(fit: Fit, used: int, prior: Prior) -> None:
+def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> None:
     """Iterate from `fit.beta` to the fixed point, in every lane."""
-    beta, covariance, centred, counts = fit.beta, fit.covariance, fit.centred, fit.counts
+    beta = fit.beta
+    covariance = fit.covariance
+    centred = fit.centred
+    counts = fit.counts
     vectors, terms = fit.vectors, len(fit.beta)
-    mean, scale2, theta, precision = vectors[0], vectors[1], vectors[2], vectors[3]
-    score, step, push, tilt = vectors[4], vectors[5], vectors[6], vectors[7]
+    mean = vectors[_MEAN]
+    scale2 = vectors[_SCALE2]
+    theta = vectors[_THETA]
+    precision = vectors[_PRECISION]
+    score = vectors[_SCORE]
+    step = vectors[_STEP]
+    push = vectors[_PUSH]
+    tilt = vectors[_TILT]
     _standardise(fit, used, prior, mean, scale2)
     for j in range(terms):
         theta[j] = beta[j]
         precision[j] = 1.0 / maximum(scale2[j], 0.5 * (beta[j] * beta[j] + scale2[j]))
-    theta[0] += dot(vectors, 0, beta)  # Row 0 of `vectors` is the mean.
+    theta[0] += dot(vectors, _MEAN, beta)
 
-    moving = theta[0] >= -math.inf
+    moving = theta[0] >= -math.inf  # True in every lane
     for iteration in range(MAX_ITERATIONS):
         # A Newton step for θ at the current v.
         for j in range(terms):
@@ -137,12 +151,11 @@ def solve(fit: Fit, used: int, prior: Prior) -> None:
                 covariance[j, k] = 0.0
             covariance[j, j] = precision[j]
         for r in range(used):
-            pi, w = logistic(dot(centred, r, theta))
-            residual = counts[r, EVENTS] - counts[r, ANSWERED] * pi
+            residual, curvature = likelihood(response, dot(centred, r, theta), counts, r)
             for j in range(terms):
                 score[j] += residual * centred[r, j]
-            add_row(covariance, centred, r, counts[r, ANSWERED] * w)
-        invert(covariance, vectors[8], vectors[9])
+            add_row(covariance, centred, r, curvature)
+        invert(covariance, vectors[_PIVOTS], vectors[_SPARE])
         length2 = lanes.of(0.0)
         for j in range(terms):
             step[j] = dot(covariance, j, score)
@@ -156,10 +169,10 @@ def solve(fit: Fit, used: int, prior: Prior) -> None:
         # A Newton step for each v, which also enters its own V_jj. β_0 = θ_0 − mean'θ.
         for j in range(terms):
             tilt[j] = covariance[j, 0] - dot(covariance, j, mean)
-        intercept = theta[0] - dot(vectors, 0, theta)
+        intercept = theta[0] - dot(vectors, _MEAN, theta)
         for j in range(terms):
             value = theta[j] if j else intercept
-            variance = covariance[j, j] if j else tilt[0] - dot(vectors, 0, tilt)
+            variance = covariance[j, j] if j else tilt[0] - dot(vectors, _MEAN, tilt)
             feedback = minimum(abs(precision[j] * (covariance[j, j] if j else tilt[0])), 1.0)
             slope = 0.5 * feedback * feedback
             target = 0.5 * (value * value + variance + scale2[j])
@@ -182,41 +195,45 @@ def solve(fit: Fit, used: int, prior: Prior) -> None:
             break
 
     lanes.copy(beta, theta)
-    beta[0] -= dot(vectors, 0, theta)
+    beta[0] -= dot(vectors, _MEAN, theta)
 
 
 @routine
-def information_at_estimate(fit: Fit, used: int, information: LaneArray) -> None:
+def _information_at_estimate(
+    response: Response, fit: Fit, used: int, information: LaneArray
+) -> None:
     """Σ w x x' at `fit.beta` over the enrolled subjects, the pending ones included."""
     lanes.clear(information)
     for r in range(used):
-        w = logistic(dot(fit.rows, r, fit.beta))[1]
+        w = weight(response, fit.rows, r, fit.beta)
         add_row(information, fit.rows, r, fit.counts[r, ENROLLED] * w)
 
 
 @kernel
 def refit(
-    trials: Ints,
-    rows: Floats,
-    counts: Floats,
-    used: Ints,
+    response: Response,
     prior: Prior,
+    sample: Sample,
+    trials: Ints,
     beta: Floats,
     information: Floats,
 ) -> None:
     """Fit the listed trials from their current `beta` [B, q], and renew their `information`."""
-    terms, most = beta.shape[1], 0
+    rows, counts, used = sample.rows, sample.counts, sample.cells
+    terms = beta.shape[1]
+    most = 0
     for trial in trials:
         most = max(most, used[trial])
-    fit, renewed = new_fit(most, terms), lanes.matrix(terms, terms)
+    fit = _new_fit(most, terms, counts.shape[2])
+    renewed = lanes.matrix(terms, terms)
     for first in range(0, len(trials), WIDTH):
         for lane in range(WIDTH):
             trial = trials[min(first + lane, len(trials) - 1)]
-            load_rows(fit, lane, rows[trial], counts[trial], most)
+            _load_rows(fit, lane, rows[trial], counts[trial], most)
             for j in range(terms):
                 lanes.place(fit.beta, j, lane, beta[trial, j])
-        solve(fit, most, prior)
-        information_at_estimate(fit, most, renewed)
+        _iterate(response, fit, most, prior)
+        _information_at_estimate(response, fit, most, renewed)
         for lane in range(min(WIDTH, len(trials) - first)):
             trial = trials[first + lane]
             for j in range(terms):
@@ -225,14 +242,15 @@ def refit(
                     information[trial, j, k] = lanes.pick(renewed[j, k], lane)
 
 
-def fit_rows(rows: Floats, events: Floats, prior: Prior) -> Floats:
-    """β [q] for `rows` [n, q] with the intercept first, and `events` [n] of 0 or 1."""
+def fit_rows(response: Response, prior: Prior, rows: Floats, events: Floats) -> Floats:
+    """β [q] for `rows` [n, q] with the intercept first, and their responses `events` [n]."""
     distinct, cell = np.unique(rows, axis=0, return_inverse=True)
     counts = np.empty((1, len(distinct), 3))
     counts[0, :, ENROLLED] = counts[0, :, ANSWERED] = np.bincount(cell.ravel())
-    counts[0, :, EVENTS] = np.bincount(cell.ravel(), events)
-    q = rows.shape[1]
-    beta, used = np.zeros((1, q)), np.array([len(distinct)], np.int64)
+    counts[0, :, TOTAL] = np.bincount(cell.ravel(), events)
     table = np.ascontiguousarray(distinct[None], np.float64)
-    refit(np.zeros(1, np.int64), table, counts, used, prior, beta, np.zeros((1, q, q)))
+    sample = Sample(np.array([len(distinct)], np.int64), table, counts, np.empty((1, 0, 0)))
+    q = rows.shape[1]
+    beta = np.zeros((1, q))
+    refit(response, prior, sample, np.zeros(1, np.int64), beta, np.zeros((1, q, q)))
     return beta.ravel()

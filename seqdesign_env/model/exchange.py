@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, where
@@ -12,19 +12,20 @@ from seqdesign_env.model.criteria import (
     TIE,
     Criterion,
     arm_rows,
-    assess,
     log_psi,
-    new_gauge,
+    new_design,
+    set_information,
     try_row,
 )
-from seqdesign_env.model.information import Family, add_row, weight
+from seqdesign_env.model.information import add_row
+from seqdesign_env.model.response import Response, weight
 
 MAX_PASSES = 100
 
 
 def coordinate_exchange(
     criterion: Criterion,
-    family: Family,
+    response: Response,
     codes: Floats,
     features: Floats,
     beta: Floats,
@@ -37,8 +38,9 @@ def coordinate_exchange(
     `starts` [B, restarts, subjects] holds the first arms. Returns the arms [B, subjects] and
     log Ψ [B].
     """
-    arms, values = np.zeros(features.shape[:2], np.int64), np.empty(len(features))
-    _exchange(criterion, family, codes, features, beta, base, starts, arms, values)
+    arms = np.zeros(features.shape[:2], np.int64)
+    values = np.empty(len(features))
+    _exchange(criterion, response, codes, features, beta, base, starts, arms, values)
     return arms, values
 
 
@@ -52,7 +54,7 @@ def _count(information: LaneArray, rows: LaneArray, w: LaneArray, arm: Lanes, ti
 @kernel
 def _exchange(
     criterion: Criterion,
-    family: Family,
+    response: Response,
     codes: Floats,
     features: Floats,
     betas: Floats,
@@ -64,16 +66,20 @@ def _exchange(
     """Each lane is one restart."""
     trials, subjects, q = features.shape
     arms = len(codes)
-    gauge, information, beta = new_gauge(criterion), lanes.matrix(q, q), lanes.vector(q)
-    group, rows = lanes.matrix(subjects, q), lanes.matrix(arms, q)
-    chosen, weights = lanes.vector(subjects), lanes.matrix(subjects, arms)
+    design = new_design(criterion)
+    information = lanes.matrix(q, q)
+    beta = lanes.vector(q)
+    group = lanes.matrix(subjects, q)
+    rows = lanes.matrix(arms, q)
+    chosen = lanes.vector(subjects)
+    weights = lanes.matrix(subjects, arms)
     for trial in range(trials):
         lanes.copy(group, features[trial])
         lanes.copy(beta, betas[trial])
         for i in range(subjects):
             arm_rows(rows, group, i, codes)
             for arm in range(arms):
-                weights[i, arm] = weight(family, rows, arm, beta)
+                weights[i, arm] = weight(response, rows, arm, beta)
         best_values[trial] = math.inf
         for first in range(0, starts.shape[1], WIDTH):
             lanes.load(chosen, starts[trial], first, 1)
@@ -87,10 +93,11 @@ def _exchange(
                 i = visits % subjects
                 arm_rows(rows, group, i, codes)
                 _count(information, rows, weights[i], chosen[i], -1.0)
-                assess(criterion, gauge, information)
-                before, least = chosen[i], lanes.of(math.inf)
+                set_information(criterion, design, information)
+                before = chosen[i]
+                least = lanes.of(math.inf)
                 for arm in range(arms):
-                    ratio = try_row(criterion, gauge, rows, arm, weights[i, arm])[0]
+                    ratio = try_row(criterion, design, rows, arm, weights[i, arm])[0]
                     ratio *= where(abs(before - arm) < 0.5, 1.0 - TIE, 1.0)  # Stay on a tie.
                     chosen[i] = where(ratio < least, arm, chosen[i])
                     least = lanes.minimum(ratio, least)
@@ -98,8 +105,8 @@ def _exchange(
                 settled = 1 if lanes.some(abs(chosen[i] - before) > 0.5) else settled + 1
                 visits += 1
 
-            assess(criterion, gauge, information)
-            values = log_psi(criterion, gauge)
+            set_information(criterion, design, information)
+            values = log_psi(criterion, design)
             for lane in range(WIDTH):
                 if lanes.pick(values, lane) < best_values[trial] - TIE:
                     best_values[trial] = lanes.pick(values, lane)

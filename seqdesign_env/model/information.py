@@ -3,47 +3,14 @@
 Information is accumulated in the lower triangle, without the ridge. Inverses are full.
 """
 
-import math
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import expit
 
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper
 from seqdesign_env.compiled.lanes import LaneArray, Lanes
 
 RIDGE = 1e-5
-
-
-class Family(NamedTuple):
-    """The response: logistic with w = π(1 − π), or normal with w = `precision` = 1/σ²."""
-
-    logistic: bool
-    precision: float
-
-    def weights(self, eta: Floats) -> Floats:
-        """w at each linear predictor."""
-        return expit(eta) * expit(-eta) if self.logistic else np.full_like(eta, self.precision)
-
-
-@helper
-def scalar_weight(family: Family, eta: float) -> float:
-    """w for one subject with linear predictor η."""
-    if not family.logistic:
-        return family.precision
-    odds = math.exp(-abs(eta))
-    return odds / (1.0 + odds) ** 2
-
-
-@helper
-def logistic(eta: Lanes) -> tuple[Lanes, Lanes]:
-    """π and π(1 − π), accurate in both tails."""
-    odds = lanes.exp(-abs(eta))
-    likelier = 1.0 / (1.0 + odds)
-    rarer = odds * likelier
-    return lanes.where(eta > 0.0, likelier, rarer), likelier * rarer
 
 
 @helper
@@ -56,14 +23,16 @@ def dot(rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
 
 
 @helper
-def weight(family: Family, rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
-    """w for one of the rows, at β."""
-    return logistic(dot(rows, row, beta))[1] if family.logistic else family.precision
+def add_outer(matrix: Floats, row: Floats, w: float) -> None:
+    """I += w x x', for one trial."""
+    for j in range(len(matrix)):
+        for k in range(j + 1):
+            matrix[j, k] += w * row[j] * row[k]
 
 
 @helper
 def add_row(information: LaneArray, rows: LaneArray, row: int, w: Lanes) -> None:
-    """I += w x x'."""
+    """I += w x x', in every lane."""
     for j in range(len(information)):
         scaled = w * rows[row, j]
         for k in range(j + 1):
@@ -95,3 +64,26 @@ def invert(matrix: LaneArray, pivots: LaneArray, column: LaneArray) -> None:
     for j in range(size):
         for k in range(j + 1):
             matrix[j, k] = matrix[k, j] = -matrix[j, k]
+
+
+def symmetric(lower: Floats) -> Floats:
+    """[B, q, q] whole matrices from their lower triangles."""
+    return np.where(np.tri(lower.shape[1], dtype=np.bool_), lower, lower.swapaxes(1, 2))
+
+
+def solve(lower: Floats, vectors: Floats) -> Floats:
+    """M⁻¹v for `vectors` [B, k, q]. A relative ridge of 1e-12 admits collinear or empty columns."""
+    matrix = symmetric(lower)
+    diagonal = np.arange(lower.shape[1])
+    size = np.sqrt(matrix[:, diagonal, diagonal])[:, None, :]
+    size[size == 0] = 1.0
+    matrix /= size * size.swapaxes(1, 2)
+    matrix[:, diagonal, diagonal] += 1e-12
+    solution = np.linalg.solve(matrix, (vectors / size).swapaxes(1, 2))
+    return np.ascontiguousarray(solution.swapaxes(1, 2) / size)
+
+
+def variances(information: Floats, contrasts: Floats) -> Floats:
+    """[B, m] a'I⁻¹a for each of the `contrasts` [m, q], without the design's ridge."""
+    forms: Floats = np.sum(solve(information, contrasts[None]) * contrasts, axis=2)
+    return np.maximum(forms, 1e-300)

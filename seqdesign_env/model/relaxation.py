@@ -14,22 +14,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
 from seqdesign_env.model.criteria import (
+    CHANGE,
     FUNCTION,
     LARGEST,
+    PIVOTS,
     Criterion,
-    Gauge,
+    Design,
     arm_rows,
-    assess,
     log_psi,
-    new_gauge,
+    new_design,
+    set_information,
     try_row,
 )
-from seqdesign_env.model.information import Family, add_row, weight
+from seqdesign_env.model.information import add_row
+from seqdesign_env.model.response import Response, weight
 
 GAP = 1e-6
 MAX_ITERATIONS = 1000
@@ -44,7 +47,7 @@ class Relaxed(NamedTuple):
 
 def relax(
     criterion: Criterion,
-    family: Family,
+    response: Response,
     codes: Floats,
     features: Floats,
     counts: Floats,
@@ -57,7 +60,7 @@ def relax(
     """
     size, _, q = features.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)))
-    _relax(criterion, family, codes, features, counts, beta, iterations, *result)
+    _relax(criterion, response, codes, features, counts, beta, iterations, *result)
     if criterion.kind == FUNCTION:
         result.log_bound[:] = np.nan
     return result
@@ -79,25 +82,27 @@ def _share(shares: LaneArray, logits: LaneArray) -> None:
 
 @helper
 def _sensitivity(
-    criterion: Criterion, gauge: Gauge, rows: LaneArray, arm: int, w: Lanes, mix: LaneArray
+    criterion: Criterion, design: Design, rows: LaneArray, arm: int, w: Lanes, mix: LaneArray
 ) -> Lanes:
     """A row's sensitivity; for G, that of the mean variance with the weights `mix`/mean."""
-    sensitivity = try_row(criterion, gauge, rows, arm, w)[1]
+    sensitivity = try_row(criterion, design, rows, arm, w)[1]
     if criterion.kind == LARGEST:
         sensitivity = lanes.of(0.0)
         for a in range(len(mix)):
-            sensitivity += w * mix[a] * gauge.contrasts[0, a] * gauge.contrasts[0, a]
+            sensitivity += (
+                w * mix[a] * design.by_contrast[CHANGE, a] * design.by_contrast[CHANGE, a]
+            )
     return sensitivity
 
 
 @routine
-def _remix(gauge: Gauge, mix: LaneArray) -> Lanes:
+def _remix(design: Design, mix: LaneArray) -> Lanes:
     """Move G's weights towards the largest variances. Returns the log of the weighted mean."""
     total, mean = lanes.of(0.0), lanes.of(0.0)
     for a in range(len(mix)):
-        mix[a] = mix[a] * gauge.contrasts[1, a] + 1e-100
+        mix[a] = mix[a] * design.by_contrast[PIVOTS, a] + 1e-100
         total += mix[a]
-        mean += mix[a] * gauge.contrasts[1, a]
+        mean += mix[a] * design.by_contrast[PIVOTS, a]
     for a in range(len(mix)):
         mix[a] /= mean
     return math.log(mean / total)
@@ -106,7 +111,7 @@ def _remix(gauge: Gauge, mix: LaneArray) -> Lanes:
 @kernel
 def _relax(
     criterion: Criterion,
-    family: Family,
+    response: Response,
     codes: Floats,
     features: Floats,
     counts: Floats,
@@ -117,12 +122,21 @@ def _relax(
 ) -> None:
     """Exponentiated gradient ascent with momentum. A step that raises Ψ loses both."""
     size, strata, q = features.shape
-    arms, degree, smooth = len(codes), criterion.degree, criterion.kind != LARGEST
-    gauge, mix = new_gauge(criterion), lanes.vector(len(criterion.vectors))
-    group, count, beta = lanes.matrix(strata, q), lanes.vector(strata), lanes.vector(q)
-    rows, information, kept = lanes.matrix(arms, q), lanes.matrix(q, q), lanes.matrix(q, q)
-    weights, shares = lanes.matrix(strata, arms), lanes.matrix(strata, arms)
-    logits, velocity = lanes.matrix(strata, arms), lanes.matrix(strata, arms)
+    arms = len(codes)
+    degree = criterion.degree
+    smooth = criterion.kind != LARGEST
+    design = new_design(criterion)
+    mix = lanes.vector(len(criterion.vectors))
+    group = lanes.matrix(strata, q)
+    count = lanes.vector(strata)
+    beta = lanes.vector(q)
+    rows = lanes.matrix(arms, q)
+    information = lanes.matrix(q, q)
+    kept = lanes.matrix(q, q)
+    weights = lanes.matrix(strata, arms)
+    shares = lanes.matrix(strata, arms)
+    logits = lanes.matrix(strata, arms)
+    velocity = lanes.matrix(strata, arms)
     for first in range(0, size, WIDTH):
         lanes.load(group, features, first, 1)
         lanes.load(count, counts, first, 1)
@@ -136,9 +150,10 @@ def _relax(
             subjects += count[i]
             arm_rows(rows, group, i, codes)
             for arm in range(arms):
-                weights[i, arm] = weight(family, rows, arm, beta)
+                weights[i, arm] = weight(response, rows, arm, beta)
 
-        rate, bound = lanes.of(0.25), lanes.of(-math.inf)
+        rate = lanes.of(0.25)
+        bound = lanes.of(-math.inf)
         best = last = lanes.of(math.inf)
         moving = rate > 0.0
         for iteration in range(iterations):
@@ -148,14 +163,14 @@ def _relax(
                 arm_rows(rows, group, i, codes)
                 for arm in range(arms):
                     add_row(information, rows, arm, count[i] * shares[i, arm] * weights[i, arm])
-            assess(criterion, gauge, information)
-            value = log_psi(criterion, gauge)
+            set_information(criterion, design, information)
+            value = log_psi(criterion, design)
             better = moving & (value < best)
             best = where(better, value, best)
             for index in range(q * q):
                 kept.flat[index] = where(better, information.flat[index], kept.flat[index])
             if not smooth:
-                value = _remix(gauge, mix)
+                value = _remix(design, mix)
             descended = value <= last + 1e-14
             if smooth:
                 rate *= where(descended, 1.1, 0.5)
@@ -166,8 +181,9 @@ def _relax(
                 arm_rows(rows, group, i, codes)
                 top, mean = lanes.of(0.0), lanes.of(0.0)
                 for arm in range(arms):
-                    d = _sensitivity(criterion, gauge, rows, arm, weights[i, arm], mix)
-                    top, mean = maximum(top, d), mean + shares[i, arm] * d
+                    d = _sensitivity(criterion, design, rows, arm, weights[i, arm], mix)
+                    top = maximum(top, d)
+                    mean = mean + shares[i, arm] * d
                     shares[i, arm] = d
                 gap += count[i] * (top - mean)
                 for arm in range(arms):

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Bools, Floats, Ints
-from seqdesign_env.checks import unknown
+from seqdesign_env.common.arrays import Bools, Floats, Ints
+from seqdesign_env.common.checks import unknown
 from seqdesign_env.compiled.jit import helper, kernel
 
 INTERCEPT = "intercept"
@@ -49,7 +49,8 @@ class Terms:
 
     def vector(self, field: str, values: Mapping[str, float]) -> Floats:
         """[q] numbers from a mapping of column names. The other columns get zero."""
-        result, seen = np.zeros(len(self.names)), set()
+        result = np.zeros(len(self.names))
+        seen = set()
         for name, value in values.items():
             if name not in self.spellings:
                 raise ValueError(f"{field}: {unknown('term', name, self.names)}")
@@ -70,6 +71,10 @@ class Terms:
     def rows(self, covariates: Floats) -> Floats:
         """The model rows under every arm: [..., covariates] → [..., arms, q]."""
         return self.features(covariates)[..., None, :] * self.coding.codes
+
+    def rows_taken(self, covariates: Floats, arms: Ints) -> Floats:
+        """The model rows under the arms that the subjects got: [..., covariates] → [..., q]."""
+        return self.features(covariates) * self.coding.codes[arms]
 
 
 def expand(terms: Sequence[str], variables: Mapping[str, Sequence[Part]], arms: int) -> Terms:
@@ -101,7 +106,8 @@ def expand(terms: Sequence[str], variables: Mapping[str, Sequence[Part]], arms: 
     for j, parts in enumerate(columns):
         for k, part in enumerate(parts):
             factors[j, k] = part.covariate, part.level
-            codes[:, j] *= part.codes or 1.0
+            if part.codes:
+                codes[:, j] *= part.codes
     of_treatment = np.array([any(part.codes for part in parts) for parts in columns])
     if not of_treatment.any():
         factor = next(name for name, parts in variables.items() if parts[0].codes)
@@ -126,7 +132,8 @@ def feature(factors: Ints, covariates: Floats, subject: int, column: int) -> flo
     """The covariates' part of one column, for one row of `covariates`."""
     product = 1.0
     for k in range(factors.shape[1]):
-        covariate, level = factors[column, k, 0], factors[column, k, 1]
+        covariate = factors[column, k, 0]
+        level = factors[column, k, 1]
         if covariate >= 0:
             value = covariates[subject, covariate]
             product *= value if level < 0 else value == level

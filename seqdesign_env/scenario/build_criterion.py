@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.model import callback, criteria
 from seqdesign_env.model.criteria import Criterion
 from seqdesign_env.model.terms import Terms
@@ -28,7 +28,9 @@ def contrast_matrix(
     if contrasts is None:
         return np.eye(len(terms.names))[terms.of_treatment]
     matrix = np.array([terms.vector(f"{field}[{k}]", row) for k, row in enumerate(contrasts)])
-    for k in np.flatnonzero(~matrix.any(axis=1)):
+    empty = ~matrix.any(axis=1)
+    if empty.any():
+        k = empty.argmax()
         raise ValueError(f"{field}[{k}] is zero, so its rank is deficient; give a term a weight")
     return matrix
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign_env import checks
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.scenario.laws import Continuous, Discrete, Marginals
 from seqdesign_env.scenario.spec import CorrelationSpec, MarginalSpec
 from seqdesign_env.scenario.variables import Covariate
@@ -29,7 +29,8 @@ def build_marginals(
     ]
     if correlation is None:
         return Marginals(marginals, [], np.empty((0, 0)))
-    field, names = f"{prefix}correlation", [covariate.name for covariate in covariates]
+    field = f"{prefix}correlation"
+    names = [covariate.name for covariate in covariates]
     for name in correlation.covariates:
         continuous = [covariate.name for covariate in covariates if not covariate.levels]
         checks.one_of(f"continuous covariate in {field}.covariates:", name, continuous)

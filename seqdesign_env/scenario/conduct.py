@@ -1,15 +1,11 @@
 """How a trial is run: when covariates and responses become known, and when it may stop."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.scenario.spec import ScenarioSpec
-
-if TYPE_CHECKING:
-    from seqdesign_env.model.boundaries import Boundaries
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,20 +41,19 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Stopping:
-    """Interim looks with their boundaries, or a target for the standard error."""
+    """Interim looks, or a target for the standard error."""
 
     looks: Ints  # The number of subjects followed up at each interim look
-    boundaries: "Boundaries | None"
     precision: float | None
 
     @staticmethod
     def of(spec: ScenarioSpec, subjects: int) -> "Stopping | None":
-        rule, analysis = spec.stopping, spec.analysis
+        rule = spec.stopping
         bounded = rule.efficacy or rule.futility
         if rule.precision and (rule.looks or bounded):
             raise ValueError("stopping has both a precision and interim looks; keep one")
         if rule.precision:
-            return Stopping(np.empty(0, np.int64), None, rule.precision)
+            return Stopping(np.empty(0, np.int64), rule.precision)
         if not (rule.looks or bounded):
             return None
         if not (rule.looks and bounded):
@@ -72,9 +67,4 @@ class Stopping:
         times = (*(looks / subjects).tolist(), 1.0)
         if np.diff(times).min() < 0.01 - 1e-9:
             raise ValueError("stopping.looks must be at least 0.01 apart, and at most 0.99")
-        from seqdesign_env.model.boundaries import boundaries
-
-        found = boundaries(
-            times, analysis.alpha, analysis.sides, rule.efficacy, rule.futility, rule.power
-        )
-        return Stopping(looks, found, None)
+        return Stopping(looks, None)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from seqdesign_env.arrays import Floats, Ints
-from seqdesign_env.scenario.spec import MAX_VALUE
-from seqdesign_env.streams import Streams
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.fields import MAX_VALUE
+from seqdesign_env.common.streams import Streams
 
 
 class Support(NamedTuple):
@@ -55,6 +55,10 @@ class Discrete:
     values: Floats  # [levels]
     probabilities: Floats  # [1 or n, levels]
 
+    @property
+    def static(self) -> bool:
+        return len(self.probabilities) == 1
+
     def quantile(self, uniforms: Floats, subjects: Ints) -> Floats:
         steps = np.cumsum(_at(self.probabilities, subjects), axis=1)
         level = np.zeros(uniforms.shape, np.uint8)
@@ -70,14 +74,17 @@ class Continuous:
     distribution: str
     parameters: Mapping[str, Floats]  # Each [1 or n]
 
+    @property
+    def static(self) -> bool:
+        return all(len(values) == 1 for values in self.parameters.values())
+
     def quantile(self, uniforms: Floats, subjects: Ints) -> Floats:
         parameters = {name: _at(values, subjects) for name, values in self.parameters.items()}
         if self.distribution == "norm" and parameters.keys() <= {"loc", "scale"}:
             # The usual case, spared the slow import of scipy.stats.
             scale = parameters.get("scale", 1.0)
-            values = parameters.get("loc", 0.0) + np.where(scale > 0, scale, np.nan) * ndtri(
-                uniforms
-            )
+            positive = np.where(scale > 0, scale, np.nan)
+            values = parameters.get("loc", 0.0) + positive * ndtri(uniforms)
         else:
             import scipy.stats
 
@@ -92,15 +99,11 @@ class Marginals(Law):
     def __init__(
         self, marginals: Sequence[Discrete | Continuous], correlated: Sequence[int], factor: Floats
     ) -> None:
-        self.marginals, self.correlated, self.factor = marginals, list(correlated), factor
+        self.marginals = marginals
+        self.correlated = list(correlated)
+        self.factor = factor
         self.width = len(marginals)
-        self.static = all(
-            len(values) == 1
-            for law in marginals
-            for values in (
-                [law.probabilities] if isinstance(law, Discrete) else law.parameters.values()
-            )
-        )
+        self.static = all(law.static for law in marginals)
 
     def transform(self, uniforms: Floats, subjects: Ints) -> Floats:
         if self.correlated:

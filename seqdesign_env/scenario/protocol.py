@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from seqdesign_env.arrays import Bools, Floats
-from seqdesign_env.model.estimate import Prior
-from seqdesign_env.model.information import Family
-from seqdesign_env.model.terms import INTERCEPT, Terms, expand
+from seqdesign_env.common.arrays import Bools, Floats
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.model.problem import DesignProblem
+from seqdesign_env.model.sample import Sample, collect
 from seqdesign_env.scenario.build_criterion import build_criterion, contrast_matrix
 from seqdesign_env.scenario.build_laws import build_marginals
+from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.conduct import Schedule, Stopping
+from seqdesign_env.scenario.history import lay_out, read_outcomes
 from seqdesign_env.scenario.laws import Cohort, Law, stratified
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.table import as_table
-from seqdesign_env.scenario.variables import Arms, Covariate, check_labels, read_covariates
-from seqdesign_env.streams import Streams
+from seqdesign_env.scenario.variables import Arms, Covariate, read_covariates
+from seqdesign_env.tables.table import as_table
 
+_MAX_POOLED = 4096
 _LAYOUT_SEED = 0  # Fixes the points that summarise a law. No simulated trial uses it.
 
 
@@ -56,18 +58,9 @@ class TrialProtocol:
             "", self.covariates, spec.covariates, spec.correlation, self.subjects
         )
 
-        response, prior = spec.response, spec.prior
-        logistic = response.family == "logistic"
-        if logistic and (
-            response.sigma or response.threshold is not None or spec.analysis.estimate_sigma
-        ):
-            raise ValueError('sigma, threshold and estimate_sigma need response.family = "normal"')
-        self.sigma = response.sigma or 1.0
-        self.family = Family(logistic, self.sigma**-2)
-        self.good_sign = 1.0 if response.good in (1, "high") else -1.0
-        self.threshold = 0.5 if logistic else response.threshold
-        self.prior = Prior(prior.slope_scale, prior.intercept_scale, prior.scaled)
-        self.criterion = build_criterion(spec.criterion, self.model, self._candidates())
+        self.family = build_family(spec)
+        criterion = build_criterion(spec.criterion, self.model, self._candidates())
+        self.problem = DesignProblem(self.model, self.family, criterion)
         self.contrasts = contrast_matrix("analysis.contrasts", spec.analysis.contrasts, self.model)
         self.schedule = Schedule.of(spec, self.subjects)
         self.stopping = Stopping.of(spec, self.subjects)
@@ -92,13 +85,35 @@ class TrialProtocol:
             responses: Their responses; NaN is a pending one.
             lost: True for each of them whose response will never come.
         """
-        from seqdesign_env.history import history_of, record  # It depends on this module.
+        outcomes = read_outcomes(self.family, len(self.arms), treatments, responses, lost)
+        history = lay_out(self.family, self.schedule, self.read_covariates(covariates), outcomes)
+        rows = self.model.rows_taken(history["covariates"][: history["subject"]], outcomes.arms)
+        sample = self.new_sample(1)
+        with_spare = np.pad(rows, ((0, 0), (0, 1)))
+        collect(with_spare[None], outcomes.responses[None].copy(), self.pooled, sample)
+        q = len(self.terms)
+        estimate = np.zeros((1, q))
+        self.family.update(sample, np.zeros(1, np.int64), estimate, np.zeros((1, q, q)))
+        return dict(sorted({**history, "estimate": estimate[0]}.items()))
 
-        return history_of(record(self, covariates, treatments, responses, lost), 0)
+    @property
+    def sigma(self) -> float:
+        """A normal response's σ, and otherwise 1."""
+        return self.family.unit
+
+    @property
+    def pooled(self) -> bool:
+        """Whether a fit pools the subjects with equal rows."""
+        return self.family.pools and self.strata * len(self.arms) <= _MAX_POOLED
+
+    def new_sample(self, trials: int) -> Sample:
+        """An empty sample for this many trials."""
+        rows = min(self.subjects, self.strata * len(self.arms)) if self.pooled else self.subjects
+        return self.family.new_sample(trials, int(rows), len(self.terms))
 
     def read_covariates(self, data: Any, source: str = "covariates") -> Floats:
         """[rows, covariates] stored values from a table."""
-        table = as_table(data, source, self.spec.table, self.spec.covariates)
+        table = as_table(data, source, self.spec.table.reading, self.spec.covariates)
         return read_covariates(self.covariates, table)
 
     def typical_subjects(self, count: int) -> Floats:
@@ -110,21 +125,24 @@ class TrialProtocol:
     def column_moments(self) -> tuple[Floats, Floats]:
         """The mean and standard deviation of each column under the assumed law and a fair coin."""
         rows = self.model.rows(self.typical_subjects(1024)).reshape(-1, len(self.terms))
-        mean, deviation = rows.mean(axis=0), rows.std(axis=0)
+        mean = rows.mean(axis=0)
+        deviation = rows.std(axis=0)
         mean[0] = 0.0
         return mean, np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
 
     @functools.cached_property
     def strata(self) -> float:
         """The number of distinct subjects: infinite if a covariate is continuous."""
-        return math.prod(float(len(item.levels)) or math.inf for item in self.covariates)
+        sizes = [float(len(item.levels)) for item in self.covariates]
+        return math.prod(sizes) if all(sizes) else math.inf
 
     def tally_strata(self, covariates: Floats, counted: Bools) -> tuple[Floats, Floats]:
         """Pool the counted ones of [B, T, covariates] discrete subjects.
 
         Returns every stratum, [S, covariates], and the number of subjects in each, [B, S].
         """
-        values, size = [item.values for item in self.covariates], int(self.strata)
+        values = [item.values for item in self.covariates]
+        size = int(self.strata)
         stratum = np.repeat(np.arange(len(covariates))[:, None], covariates.shape[1], axis=1)
         for k, item in enumerate(self.covariates):
             column = covariates[..., k]
@@ -159,14 +177,3 @@ class TrialProtocol:
 
     def __deepcopy__(self, memo: object) -> "TrialProtocol":
         return self
-
-
-def build_terms(spec: ScenarioSpec) -> Terms:
-    """The model's columns: by default the covariates' main effects, then the arms' terms."""
-    arms = Arms(spec.arms)
-    names = [INTERCEPT, *arms.factors, *spec.covariates]
-    check_labels("covariates, beside the arm factors and 'intercept'", names, len(names))
-    covariates = [Covariate.of(*item) for item in spec.covariates.items()]
-    variables = {item.name: item.parts(k) for k, item in enumerate(covariates)}
-    terms = [*variables, *arms.terms()] if spec.terms is None else spec.terms
-    return expand(terms, variables | arms.parts(spec.coding), len(arms.names))

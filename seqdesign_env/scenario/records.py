@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqdesign_env.arrays import Bools, Floats
-from seqdesign_env.scenario.cells import fold
+from seqdesign_env.common.arrays import Bools, Floats
+from seqdesign_env.scenario.build_model import build_family
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.table import Table, as_table
 from seqdesign_env.scenario.variables import Arms, Covariate, read_covariates
+from seqdesign_env.tables.cells import canonical
+from seqdesign_env.tables.table import Table, as_table
 
 
 class Records(NamedTuple):
@@ -18,31 +19,31 @@ class Records(NamedTuple):
     table: Table
     covariates: Floats
     treatments: Floats
-    responses: Floats
+    responses: Floats  # [rows, parts]
     lost: Bools  # The response cell says "lost"
 
 
 def read_records(spec: ScenarioSpec, data: Any, source: str, outcomes: bool = True) -> Records:
     """Read a path, data frame or mapping; its arms and responses only if `outcomes` is set."""
     layout = spec.table
-    table = as_table(data, source, layout, [*spec.covariates, layout.treatment, layout.response])
+    family = build_family(spec)
+    columns = layout.response_columns(family)
+    table = as_table(data, source, layout.reading, [*spec.covariates, layout.treatment, *columns])
     if not len(table):
         raise ValueError(f"{table.source} has no subjects; add a row for each")
     covariates = read_covariates([Covariate.of(*item) for item in spec.covariates.items()], table)
     if not outcomes:
-        blank = np.full(len(table), np.nan)
-        return Records(table, covariates, blank, blank, np.zeros(len(table), np.bool_))
+        blank = np.full((len(table), len(columns)), np.nan)
+        return Records(table, covariates, blank[:, 0], blank, np.zeros(len(table), np.bool_))
     treatments = Arms(spec.arms).read(table, layout.treatment)
-    cells, labels = table.cells(layout.response), set(map(fold, layout.outcomes))
-    lost = np.array([fold(cell) == "lost" and "lost" not in labels for cell in cells])
+    cells = table.cells(layout.response)
+    labels = set(map(canonical, layout.outcomes))
+    lost = np.array([canonical(cell) == "lost" and "lost" not in labels for cell in cells])
     kept = [None if gone else cell for cell, gone in zip(cells, lost, strict=True)]
-    column = dataclasses.replace(
+    answered = dataclasses.replace(
         table, columns=[(layout.response, kept), *table.others(layout.response)]
     )
-    if spec.response.family == "logistic":
-        responses = column.codes(layout.response, layout.outcomes, missing=True)
-    else:
-        responses = column.numbers(layout.response, missing=True)
+    responses = family.read(answered, columns, layout.outcomes)
     return Records(table, covariates, treatments, responses, lost)
 
 
@@ -53,11 +54,12 @@ def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str
         for k, (name, item) in enumerate(spec.covariates.items())
     }
     if outcomes:
-        labels = spec.table.outcomes if spec.response.family == "logistic" else None
-        columns[spec.table.treatment] = _spell(records.treatments, Arms(spec.arms).names)
-        columns[spec.table.response] = _spell(records.responses, labels)
+        family = build_family(spec)
+        layout = spec.table
+        names = Arms(spec.arms).names
+        columns[layout.treatment] = [
+            None if np.isnan(x) else names[int(x)] for x in records.treatments
+        ]
+        cells = family.spell(records.responses, layout.outcomes)
+        columns |= dict(zip(layout.response_columns(family), cells, strict=True))
     return columns
-
-
-def _spell(values: Floats, labels: Any) -> list[Any]:
-    return [None if np.isnan(x) else labels[int(x)] if labels else x for x in values.tolist()]

@@ -10,14 +10,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from seqdesign_env.checks import one_of, unknown
-from seqdesign_env.scenario import decoding
+from seqdesign_env.common.checks import one_of, unknown
 from seqdesign_env.scenario.build_laws import build_marginals
+from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.laws import Cohort, Law
-from seqdesign_env.scenario.protocol import TrialProtocol, build_terms
+from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
 from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
 from seqdesign_env.scenario.truth import Truth, fit_cohort
+from seqdesign_env.tables import decoding
 
 _NAMED = Path(__file__).with_name("named")
 _MAX_FILE_BYTES = 20_000_000
@@ -101,8 +102,10 @@ def _parse_toml(text: str) -> dict[str, Any]:
 
 
 def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
-    terms, records = build_terms(spec), _read_cohort(spec, folder)
-    beta, cohort = np.zeros(len(terms.names)), None
+    terms = build_terms(spec)
+    records = _read_cohort(spec, folder)
+    beta = np.zeros(len(terms.names))
+    cohort = None
     if records and spec.cohort:
         cohort = Cohort(records.covariates, spec.cohort.order)
         inline = {"data": as_columns(spec, records, spec.truth.fit), "order": cohort.order}
@@ -118,12 +121,8 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     if spec.truth.fit:
         if records is None:
             raise ValueError("truth.fit needs a [cohort] with arms and responses; add one")
-        beta, sigma = fit_cohort(spec, terms, records)
-        spec = spec.model_copy(
-            update={
-                "response": spec.response.model_copy(update={"sigma": sigma or spec.response.sigma})
-            }
-        )
+        beta, fitted = fit_cohort(build_family(spec), terms, records)
+        spec = spec.model_copy(update={"response": spec.response.model_copy(update=fitted)})
     given = spec.truth.coefficients
     chosen = terms.vector("truth.coefficients", dict.fromkeys(given, 1.0)) > 0
     beta = np.where(chosen, terms.vector("truth.coefficients", given), beta)
@@ -173,8 +172,6 @@ def _true_law(spec: ScenarioSpec, protocol: TrialProtocol, cohort: Cohort | None
         )
     for name in truth.covariates:
         one_of("covariate in truth.covariates:", name, spec.covariates)
-    laws, correlation = (
-        {**spec.covariates, **truth.covariates},
-        truth.correlation or spec.correlation,
-    )
+    laws = {**spec.covariates, **truth.covariates}
+    correlation = truth.correlation or spec.correlation
     return build_marginals("truth.", protocol.covariates, laws, correlation, protocol.subjects)

@@ -5,36 +5,18 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pydantic
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
-from seqdesign_env.checks import unknown
+from seqdesign_env.common.checks import unknown
+from seqdesign_env.common.fields import MAX_SUBJECTS, Label, Number, Positive, Share, Whole
+from seqdesign_env.model.families import families
+from seqdesign_env.model.families.base import Family
+from seqdesign_env.tables.table import Reading
 
 FORMAT = 1
-MAX_SUBJECTS = 100_000
-MAX_ARMS = 32
 MAX_COVARIATES = 200
 MAX_LOOKS = 20
-MAX_VALUE = 1e30
-"""Of a covariate or a response, so that observations fit float32."""
 
-
-def _label(value: Any) -> Any:
-    if isinstance(value, str | int) or (isinstance(value, float) and abs(value) <= MAX_VALUE):
-        return value
-    raise ValueError(f"a label must be text or a finite number, not {value!r}")
-
-
-def _no_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"expected a number, not {str(value).lower()}")
-    return value
-
-
-Label = Annotated[Any, BeforeValidator(_label)]
-Whole = Annotated[int, BeforeValidator(_no_flag)]
-Number = Annotated[float, BeforeValidator(_no_flag), Field(ge=-MAX_VALUE, le=MAX_VALUE)]
-Positive = Annotated[Number, Field(gt=0)]
-Share = Annotated[Number, Field(gt=0, lt=1)]
 Spending = Literal["obrien-fleming", "pocock"]
 
 
@@ -50,6 +32,11 @@ class Section(pydantic.BaseModel):
             if key not in cls.model_fields:
                 raise unknown("key", key, cls.model_fields)
         return data
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release gets the defaults of the keys that came later."""
+        defaults = {key: field.get_default() for key, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
 
 class MarginalSpec(Section):
@@ -86,11 +73,15 @@ class CorrelationSpec(Section):
     matrix: list[list[Number]]
 
 
-class ResponseSpec(Section):
-    family: Literal["logistic", "normal"] = "logistic"
-    sigma: Positive | None = None
-    good: Literal[0, 1, "low", "high"] = 0
-    threshold: Number | None = None
+def _response_fields() -> dict[str, Any]:
+    """The family, the good outcome, and every family's own keys."""
+    fields: dict[str, Any] = {"family": (Literal[tuple(families())], "logistic")}
+    for family in families().values():
+        fields |= {key: (kind | None, None) for key, kind in family.keys.items()}
+    return fields | {"good": (Literal[0, 1, "low", "high"], 0)}
+
+
+ResponseSpec: Any = pydantic.create_model("ResponseSpec", __base__=Section, **_response_fields())
 
 
 class CriterionSpec(Section):
@@ -142,6 +133,14 @@ class TableSpec(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.encoding, self.decimal, self.sheet)
+
+    def response_columns(self, family: Family) -> list[str]:
+        """The column of each part of a response."""
+        return [self.response, *family.parts[1:]]
 
 
 class CohortSpec(Section):

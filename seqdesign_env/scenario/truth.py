@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from seqdesign_env.arrays import Floats
-from seqdesign_env.model.estimate import Prior, fit_rows
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
-from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.streams import Streams
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +30,9 @@ class Truth:
         return beta
 
 
-def fit_cohort(spec: ScenarioSpec, terms: Terms, records: Records) -> tuple[Floats, float | None]:
-    """The coefficients that fit a cohort's own outcomes and, for a normal response, σ."""
-    complete = ~np.isnan(records.treatments + records.responses)
+def fit_cohort(family: Family, terms: Terms, records: Records) -> tuple[Floats, dict[str, float]]:
+    """The coefficients that fit a cohort's own outcomes, and the family's settings that do."""
+    complete = ~np.isnan(records.treatments + records.responses[:, 0])
     source = records.table.source
     if not complete.any():
         raise ValueError(f"truth.fit: no row of {source} has both an arm and a response")
@@ -44,13 +43,9 @@ def fit_cohort(spec: ScenarioSpec, terms: Terms, records: Records) -> tuple[Floa
             "truth is fitted without them; their covariates stay in the cohort",
             stacklevel=2,
         )
-    codes = terms.coding.codes[records.treatments[complete].astype(int)]
-    x, y = terms.features(records.covariates[complete]) * codes, records.responses[complete]
-    if spec.response.family == "logistic":
-        return fit_rows(x, y, Prior(**spec.prior.model_dump())), None
-    size = np.maximum(np.abs(x).max(axis=0), 1e-300)
-    beta, _, rank, _ = np.linalg.lstsq(x / size, y)
-    squares = float(np.sum((y - x / size @ beta) ** 2))
-    if spec.response.sigma is None and (len(y) <= rank or squares == 0):
-        raise ValueError(f"truth.fit: the model fits {source} exactly; give response.sigma")
-    return beta / size, spec.response.sigma or float(np.sqrt(squares / (len(y) - rank)))
+    arms = records.treatments[complete].astype(np.int64)
+    rows_taken = terms.rows_taken(records.covariates[complete], arms)
+    try:
+        return family.fit_cohort(rows_taken, records.responses[complete])
+    except ValueError as error:
+        raise ValueError(f"truth.fit: in {source}, {error}") from None

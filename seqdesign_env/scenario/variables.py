@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign_env.arrays import Floats
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.fields import MAX_ARMS
 from seqdesign_env.model.terms import MAX_TERMS, Part
-from seqdesign_env.scenario.cells import fold
-from seqdesign_env.scenario.spec import MAX_ARMS, CovariateSpec
-from seqdesign_env.scenario.table import Table
+from seqdesign_env.scenario.spec import CovariateSpec
+from seqdesign_env.tables.cells import canonical
+from seqdesign_env.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def check_labels(field: str, labels: Sequence[Any], limit: int) -> None:
     """Labels must be few, and differ by more than spaces and letter case."""
     if not 2 <= len(labels) <= limit:
         raise ValueError(f"{field} has {len(labels)} entries; give from 2 to {limit}")
-    folded = [fold(label) for label in labels]
+    folded = [canonical(label) for label in labels]
     for index, label in enumerate(folded):
         if not label or label in folded[:index]:
             raise ValueError(f"{field}: {labels[index]!r} is blank or repeated; rename it")

@@ -1,1 +1,0 @@
-"""Studies: running, measuring, storing and reporting comparisons of planners."""

@@ -1,0 +1,1 @@
+"""What every planner is built from: the interface, coins, counts and the loop that plays."""

@@ -1,0 +1,62 @@
+"""The next arm in a real trial, from its table of enrolled subjects."""
+
+import secrets
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.core.policy import Decision, Planner
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.records import as_columns, read_records
+
+
+class Allocation(NamedTuple):
+    """A decision, with what is needed to audit it."""
+
+    subject: int  # Counted from 1
+    row: int  # In the file
+    pending: int
+    seed: int
+    decision: Decision
+
+
+def allocate(
+    protocol: TrialProtocol, enrolled: Path, planner: Planner, seed: int | None
+) -> Allocation:
+    """Decide for the first row with no arm. With no seed, one is drawn from the system."""
+    records = read_records(protocol.spec, enrolled, "enrolled")
+    table, covariates, treatments, responses, lost = records
+    layout = protocol.spec.table
+    blank = np.isnan(treatments)
+    if not blank.any():
+        raise ValueError(
+            f"every row of {table.source} has an arm; add a row for the new subject, with "
+            f"{layout.treatment!r} left blank"
+        )
+    subject = int(blank.argmax())
+    if not blank[subject:].all():
+        late = subject + int(blank[subject:].argmin())
+        raise table.fault(
+            layout.treatment,
+            subject,
+            f"no arm, but row {table.rows[late]} has one; put the rows in order of enrolment",
+        )
+    answered = ~np.isnan(responses[:, 0])
+    if answered[subject:].any():
+        early = subject + int(answered[subject:].argmax())
+        raise table.fault(layout.response, early, "a response without an arm; fill in the arm")
+    if len(table) > protocol.subjects:
+        raise ValueError(
+            f"{table.source} has {len(table)} subjects, but the scenario plans for "
+            f"{protocol.subjects}; raise subjects"
+        )
+    seen = records._replace(covariates=covariates[: protocol.schedule.known[subject]])
+    columns = as_columns(protocol.spec, seen, outcomes=False)
+    arms = treatments[:subject]
+    y = responses[:subject]
+    gone = lost[:subject]
+    seed = secrets.randbits(53) if seed is None else seed  # JSON readers keep 53 bits.
+    decision = planner.bind(protocol, seed).decide(protocol.observe(columns, arms, y, lost=gone))
+    pending = int(np.sum(~answered[:subject] & ~gone))
+    return Allocation(subject + 1, table.rows[subject], pending, seed, decision)

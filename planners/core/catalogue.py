@@ -1,0 +1,95 @@
+"""Planners as text, such as "backward:horizon=3,coin=paper", and back again."""
+
+import dataclasses
+import functools
+import importlib
+import json
+import pkgutil
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from planners.core.policy import Planner
+from seqdesign_env.common import checks
+
+# Quoted text, true or false, or a bare word that is no part of a number.
+_TOKEN = re.compile(
+    r"""("(?:\\.|[^"\\])*"|'[^']*')|\b((?i:true|false))\b|(?<![\w.+-])([^\W\d][\w.-]*)"""
+)
+
+
+@functools.cache
+def catalogue() -> dict[str, type[Planner]]:
+    """Every planner in this package that sets a `command`. A new file needs no other entry."""
+    found = {}
+    for module in pkgutil.iter_modules([str(Path(__file__).parents[1])]):
+        if not module.ispkg:
+            for item in vars(importlib.import_module(f"planners.{module.name}")).values():
+                if isinstance(item, type) and issubclass(item, Planner) and item.command:
+                    found[item.command] = item
+    return dict(sorted(found.items()))
+
+
+def parse_planner(text: str) -> Planner:
+    """NAME or NAME:key=value,…, where a value is TOML and a single word needs no quotes."""
+    name, _, settings = text.partition(":")
+    checks.one_of("planner", name, catalogue())
+    kind: Any = catalogue()[name]
+    quoted = _TOKEN.sub(lambda m: m[1] or (m[2].lower() if m[2] else f'"{m[3]}"'), settings)
+    try:
+        given = tomllib.loads(f"settings = {{{quoted}}}")["settings"]
+    except tomllib.TOMLDecodeError:
+        raise ValueError(
+            f"cannot read the planner {text!r}; write it as backward:horizon=3,coin=paper or "
+            "blocks:ratio=[2,1]"
+        ) from None
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    for key in given:
+        checks.one_of(f"setting of {name}:", key, fields)
+    for key, field in fields.items():
+        if key not in given and field.default is dataclasses.MISSING:
+            raise ValueError(f"planner {name} needs a {key}; write {name}:{key}=VALUE")
+    if isinstance(given.get("planner"), str):
+        given["planner"] = parse_planner(given["planner"])
+    planner: Planner = kind(**given)
+    return planner
+
+
+def parse_planners(texts: Iterable[str]) -> dict[str, Planner]:
+    """Planners by name. The name is the text itself, or what stands before "=" in NAME=PLANNER."""
+    named = {}
+    for text in texts:
+        label = re.match(r"([^:=]+)=(.*)", text, re.DOTALL)
+        name, planner = label.groups() if label else (text, text)
+        if name in named:
+            raise ValueError(f"the planner {name!r} is given twice; keep one")
+        named[name] = parse_planner(planner)
+    return named
+
+
+def planner_text(planner: Planner) -> str | None:
+    """What `parse_planner` reads back to an equal planner; None for one that it does not know."""
+    instance: Any = planner
+    if catalogue().get(planner.command or "") is not type(planner):
+        return None
+    settings = []
+    for field in dataclasses.fields(instance):
+        value = getattr(planner, field.name)
+        if isinstance(value, Planner) and (value := planner_text(value)) is None:
+            return None
+        if value != field.default:
+            settings.append(f"{field.name}={_value_text(value)}")
+    return f"{planner.command}:{','.join(settings)}".removesuffix(":")
+
+
+def _value_text(value: Any) -> str:
+    if isinstance(value, tuple) and value and isinstance(value[0], tuple):
+        return "{" + ",".join(f"{_value_text(key)}={_value_text(x)}" for key, x in value) + "}"
+    if isinstance(value, tuple):
+        return "[" + ",".join(map(_value_text, value)) + "]"
+    bare = (
+        isinstance(value, str) and value.isidentifier() and value.lower() not in ("true", "false")
+    )
+    return value if bare else json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,95 @@
+"""Coins, which turn the values of the arms into probabilities."""
+
+import abc
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Bools, Floats, across_arms, exp_finite
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.model.criteria import TIE
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.state import TrialState
+
+Coin: TypeAlias = str | float
+Ratio: TypeAlias = Sequence[float] | None
+
+
+class CoinPlanner(Planner):
+    """A planner that finds each arm's Ψ, and leaves the choice to its `coin`.
+
+    "greedy" takes the smallest, and arms within a relative 1e-9 share the probability. "paper" is
+    proportional to 1/Ψ. A number p takes the best arm with probability p; the others share the
+    rest.
+    """
+
+    coin: Coin
+
+    @abc.abstractmethod
+    def log_values(self, state: TrialState, streams: Streams) -> Floats:
+        """[B, arms] log Ψ."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.coin, str):
+            checks.one_of("coin (or give a probability)", self.coin, ["greedy", "paper"])
+        else:
+            checks.number("coin", self.coin, 0, 1)
+
+    def check(self, protocol: TrialProtocol) -> None:
+        if not isinstance(self.coin, str):
+            check_favour("coin", self.coin, shares(None, protocol))
+
+    def plan(self, state: TrialState, streams: Streams) -> Plan:
+        log_values = self.log_values(state, streams)
+        if self.coin == "paper":
+            chances = normalised(np.exp(across_arms(np.minimum, log_values) - log_values))
+        elif self.coin == "greedy":
+            chances = normalised(smallest(log_values).astype(np.float64))
+        else:
+            chances = favour(smallest(log_values), float(self.coin), shares(None, state.protocol))
+        return Plan(chances, exp_finite(log_values))
+
+
+def smallest(values: Floats) -> Bools:
+    """[B, arms] the arms that tie for the least value."""
+    return values <= across_arms(np.minimum, values) + TIE
+
+
+def normalised(weights: Floats) -> Floats:
+    """[B, arms] probabilities in proportion to the weights, of which one at least is positive."""
+    return weights / across_arms(np.add, weights)
+
+
+def shares(ratio: Ratio, protocol: TrialProtocol) -> Floats:
+    """[arms] the target share of each arm."""
+    arms = len(protocol.arms)
+    if ratio is None:
+        return np.full(arms, 1 / arms)
+    if not isinstance(ratio, Sequence) or len(ratio) != arms:
+        raise ValueError(f"ratio must list {arms} numbers, one for each arm, not {ratio!r}")
+    parts = np.array([checks.number("ratio", part, 0, strict=True) for part in ratio])
+    target: Floats = np.divide(parts, parts.sum())
+    return target
+
+
+def check_favour(field: str, probability: float, target: Floats) -> None:
+    """Refuse a probability so low that the preferred arm would be the less likely one."""
+    if checks.number(field, probability, 0, 1) < target.min() - 1e-12:
+        raise ValueError(
+            f"{field} is the chance of the better arm, so {probability} would favour a worse one; "
+            f"give from {target.min():.3g} (no bias) to 1"
+        )
+
+
+def favour(best: Bools, probability: float, target: Floats) -> Floats:
+    """The biased coin, for any target shares (Han, Enas and McEntegart, 2009).
+
+    The preferred arm is one of the `best`, in proportion to the target. With the smallest share it
+    gets `probability`; in general every other arm keeps the same fraction of its own share.
+    """
+    kept = min((1 - probability) / (1 - target.min()), 1.0)
+    return kept * target + (1 - kept) * normalised(best * target)

@@ -1,0 +1,135 @@
+"""Counts of the arms overall, within a subject's stratum and on each of its margins."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.state import TrialState
+
+Cuts: TypeAlias = Mapping[str, Sequence[float]] | None
+Strata: TypeAlias = Sequence[str] | bool
+
+OVERALL, STRATUM, MARGINS = range(3)
+"""Where each group lies in the result of `arm_counts`. There is one margin for each factor."""
+
+
+class Factors(NamedTuple):
+    """Covariates cut into levels. A value at a cut point belongs to the level above it."""
+
+    columns: Ints  # [F]
+    cuts: Floats  # [F, most cuts], padded with infinity
+
+
+@functools.lru_cache(maxsize=64)
+def factors_of(protocol: TrialProtocol, field: str, names: Strata, cuts: Any) -> Factors:
+    """The named covariates, or all if True. A continuous one is cut at its median by default."""
+    known = [covariate.name for covariate in protocol.covariates]
+    chosen = names
+    if isinstance(names, bool):
+        chosen = known if names else []
+    elif isinstance(names, str):
+        chosen = [names]
+    if not isinstance(chosen, Sequence):
+        raise ValueError(f"{field} must be true, false or a list of covariates, not {names!r}")
+    for name in chosen:
+        checks.one_of(f"covariate in {field}:", name, known)
+        if chosen.count(name) > 1:
+            raise ValueError(f"{field} lists {name!r} twice, which would count it twice; keep one")
+    given = checks.by_name("cuts", cuts)
+    columns = [known.index(name) for name in chosen]
+    continuous = [known[k] for k in columns if not protocol.covariates[k].levels]
+    for name in given:
+        checks.one_of("continuous factor in cuts:", name, continuous)
+    points = [_cut_points(protocol, k, given.get(known[k])) for k in columns]
+    table = np.full((len(columns), max(map(len, points), default=0)), math.inf)
+    for row, values in zip(table, points, strict=True):
+        row[: len(values)] = values
+    return Factors(np.array(columns, np.int64), table)
+
+
+def _cut_points(protocol: TrialProtocol, column: int, given: Any) -> list[float]:
+    covariate = protocol.covariates[column]
+    if covariate.levels:
+        return sorted(covariate.values)[1:]
+    if given is None:
+        typical = np.sort(protocol.typical_subjects(1025)[:, column])
+        median = typical[512]
+        return [median if median > typical[0] else np.nextafter(median, math.inf)]
+    listed = given if isinstance(given, tuple) else [given]
+    return sorted({checks.number(f"cuts.{covariate.name}", x, -math.inf) for x in listed})
+
+
+class Tally:
+    """The counts of B trials, kept up to date as subjects are allocated."""
+
+    def __init__(self, protocol: TrialProtocol, factors: Factors, size: int) -> None:
+        levels = 1 + np.isfinite(factors.cuts).sum(axis=1)
+        slots = 2 * min(math.prod(levels.tolist()), protocol.subjects) + 1
+        self.factors, self.counted = factors, 0
+        self.offsets = np.cumsum([1, *levels], dtype=np.int64)
+        """Groups: 0 is everyone, then each factor's levels, then a hash table of the strata."""
+        self.counts = np.zeros((size, self.offsets[-1] + slots, len(protocol.arms)))
+        self._keys = np.zeros((size, slots), np.int64)
+
+    def update(self, state: TrialState) -> Floats:
+        """Catch up with the state. Returns [B, 2 + F, arms]: the arriving subject's groups."""
+        out = np.empty((len(state), MARGINS + len(self.factors.columns), self.counts.shape[2]))
+        covariates = state.covariates[:, self.counted : state.subject + 1].copy()
+        treatments = state.treatments[:, self.counted :].copy()
+        columns, cuts = self.factors
+        _count(columns, cuts, self.offsets, covariates, treatments, self._keys, self.counts, out)
+        self.counted = state.subject
+        return out
+
+
+def arm_counts(state: TrialState, field: str, names: Strata, cuts: Cuts) -> Floats:
+    """[B, 2 + F, arms] earlier subjects: all, in the arriving one's stratum, and on its margins."""
+    key = Tally, names, cuts
+    if key not in state.memory:
+        factors = factors_of(state.protocol, field, names, cuts)
+        state.memory[key] = Tally(state.protocol, factors, len(state))
+    counts: Floats = state.memory[key].update(state)
+    return counts
+
+
+@kernel
+def _count(
+    columns: Ints,
+    cuts: Floats,
+    offsets: Ints,
+    covariates: Floats,
+    treatments: Ints,
+    keys: Ints,
+    counts: Floats,
+    out: Floats,
+) -> None:
+    """Count the subjects with `treatments`. Write the counts of the next one's groups to `out`."""
+    groups = np.zeros(out.shape[1], np.int64)
+    for trial in range(len(out)):
+        for subject in range(covariates.shape[1]):
+            key = 1  # A hash of the stratum, which is never the 0 of an empty slot
+            for f in range(len(columns)):
+                level = 0
+                for k in range(cuts.shape[1]):
+                    level += covariates[trial, subject, columns[f]] >= cuts[f, k]
+                groups[MARGINS + f] = offsets[f] + level
+                key = (key + level) * 6364136223846793005
+            key = max(key & 0x7FFFFFFFFFFFFFFF, 1)
+            slot = (key >> 32) * keys.shape[1] >> 31
+            while keys[trial, slot] != key and keys[trial, slot] != 0:
+                slot = (slot + 1) % keys.shape[1]
+            keys[trial, slot] = key
+            groups[STRATUM] = offsets[-1] + slot
+            for g in range(len(groups)):
+                if subject < treatments.shape[1]:
+                    counts[trial, groups[g], treatments[trial, subject]] += 1.0
+                else:
+                    for arm in range(out.shape[2]):
+                        out[trial, g, arm] = counts[trial, groups[g], arm]

@@ -1,0 +1,84 @@
+"""The look that all plots share."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from seqdesign_env.common.text import PALETTE, for_plot
+
+_MARKERS = "osD^vP*Xh"
+_LINES = ("-", "--", "-.", ":")
+
+
+def grid(
+    rows: int, columns: int, width: float, height: float, **sharing: Any
+) -> tuple[Figure, Any]:
+    """A figure that needs no display, and its [rows, columns] axes."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="0.92")
+        panel.set_axisbelow(True)
+    return figure, axes
+
+
+def style(index: int) -> dict[str, Any]:
+    """Series differ in colour, and also in line and marker."""
+    return {
+        "color": PALETTE[index % len(PALETTE)],
+        "linestyle": _LINES[index % len(_LINES)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+    }
+
+
+def label(name: str, width: int = 34) -> str:
+    """A user's name as plain, wrapped text."""
+    return "\n".join(for_plot(line) for line in textwrap.wrap(name, width, max_lines=3)) or " "
+
+
+def legend(figure: Figure, panel: Axes, columns: int = 2) -> None:
+    figure.legend(
+        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False
+    )
+
+
+def logarithmic(panel: Axes) -> None:
+    """A log scale with plain numbers. Call it after drawing."""
+    panel.set_yscale("log")
+    low, high = panel.get_ylim()
+    if high < 1e3 * low:
+        panel.yaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if high > 5 * low else range(1, 10))
+        )
+    panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    panel.yaxis.set_minor_formatter(NullFormatter())
+
+
+def band(
+    panel: Axes, values: pd.Series, sizes: pd.Series, levels: Sequence[float] = (0.1,), **line: Any
+) -> None:
+    """The median by sample size, in a band from each level to 1 − level."""
+    shown = np.unique(sizes)
+    chosen = sizes.isin(
+        shown[np.linspace(0, len(shown) - 1, 200).astype(int)] if len(shown) else []
+    )
+    groups = values[chosen].astype(float).groupby(sizes[chosen])
+    median = groups.median()
+    for level in levels:
+        edges = groups.quantile(level), groups.quantile(1 - level)
+        panel.fill_between(
+            median.index,
+            *edges,
+            color=line["color"],
+            alpha=0.15 + level / 3 * (len(levels) > 1),
+            linewidth=0,
+        )
+    line["marker"] = ""
+    panel.plot(median.index, median, **line)

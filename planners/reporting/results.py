@@ -1,0 +1,34 @@
+"""What the plots and the page ask of a study."""
+
+from typing import Any, Protocol
+
+import pandas as pd
+
+
+class Results(Protocol):
+    """`Study` documents each of these."""
+
+    @property
+    def trials(self) -> pd.DataFrame: ...
+    @property
+    def curves(self) -> pd.DataFrame: ...
+    @property
+    def manifest(self) -> dict[str, Any]: ...
+    @property
+    def planners(self) -> list[str]: ...
+    @property
+    def command(self) -> str | None: ...
+
+    def summary(self) -> pd.DataFrame: ...
+    def effects(self) -> pd.DataFrame: ...
+    def ratios(self, baseline: str | None = None) -> pd.DataFrame: ...
+    def efficiency_curves(self) -> pd.DataFrame: ...
+
+
+def estimable_curves(study: Results) -> pd.DataFrame:
+    """From the size at which the model can first be estimated; before it, Ψ is the ridge's."""
+    curves = study.curves
+    if curves.empty:
+        raise ValueError("this study kept no curves; run it with curves above 0")
+    first = min(len(study.manifest["terms"]) + 2, curves["subjects"].max())
+    return curves[curves["subjects"] >= first]

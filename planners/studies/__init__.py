@@ -1,0 +1,1 @@
+"""Studies: running, measuring and storing comparisons of planners."""

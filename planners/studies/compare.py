@@ -1,0 +1,113 @@
+"""Runs planners on the same simulated trials."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from planners.agent import as_planner
+from planners.core.policy import Planner
+from planners.studies import storage
+from planners.studies.execution import cut, execute, progress_bar
+from planners.studies.job import Job
+from planners.studies.manifest import build_manifest
+from planners.studies.study import Study, assemble
+from seqdesign_env.common import checks
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+
+MAX_TRIALS = 20_000_000
+_CURVE_REPLICATES = 1000
+_CURVE_NUMBERS = 1_000_000  # For each planner
+
+
+def compare(
+    scenario: ScenarioLike,
+    planners: Mapping[str, Any],
+    replicates: int = 1000,
+    seed: int = 0,
+    workers: int = 1,
+    bound: bool = True,
+    *,
+    null: bool = False,
+    curves: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run each planner on the same `replicates` trials.
+
+    A replicate's results depend on the scenario, its planner, the seed and its number alone.
+
+    Args:
+        scenario: A name, a TOML path, a mapping or a `Scenario`.
+        planners: By name: planners, functions of the observation, or objects with `predict`.
+        replicates: The number of trials for each planner.
+        seed: Studies with different seeds share no trials.
+        workers: The number of cores to use; −1 for all.
+        bound: False skips the efficiency bound, which leaves efficiency and loss as NaN.
+        null: Also run every trial with no treatment effect, for the type I error.
+        curves: How many of the first replicates keep Ψ and the estimates at every sample size.
+            By default 1,000, or fewer if that would pass a million numbers for a planner.
+        out: A folder to store the study in as it runs. The same call resumes or extends it.
+        scheduler: The address of a Dask scheduler to run on.
+        progress: Whether to show a progress bar. By default, in a terminal.
+    """
+    loaded = load_scenario(scenario)
+    protocol = loaded.protocol
+    rules = checked_planners(planners, protocol)
+    replicates = checks.whole("replicates", replicates, 1, MAX_TRIALS // len(rules))
+    workers = (
+        _cores()
+        if workers == -1
+        else checks.whole("workers (or −1 for all cores)", workers, 1, 1024)
+    )
+    checks.flag("bound", bound)
+    checks.flag("null", null)
+    if curves is None:
+        numbers = (protocol.subjects - protocol.initial + 1) * (len(protocol.terms) + 2)
+        curves = max(1, min(_CURVE_REPLICATES, _CURVE_NUMBERS // numbers))
+    seed = checks.whole("seed", seed, 0)
+    curves = checks.whole("curves", curves, 0)
+    job = Job(loaded, rules, seed, bool(bound), loaded.under_null() if null else None, curves)
+    manifest = build_manifest(job, replicates)
+
+    with contextlib.ExitStack() as stack:
+        store = (
+            None
+            if out is None
+            else stack.enter_context(storage.open_for_writing(Path(out), manifest))
+        )
+        chunks = store.resume() if store else []
+        missing = storage.gaps(chunks, replicates)
+        pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
+        report = stack.enter_context(progress_bar(sum(map(len, missing)) * len(rules), progress))
+        running = execute(job, cut(missing, protocol, workers, pieces), workers, scheduler, report)
+        for chunk in stack.enter_context(contextlib.closing(running)):
+            if store:
+                store.write(chunk)
+            chunks.append(chunk)
+    return assemble(manifest, chunks, loaded)
+
+
+def checked_planners(planners: Mapping[str, Any], protocol: TrialProtocol) -> dict[str, Planner]:
+    """The planners, each checked against the protocol before any work starts."""
+    if not (
+        isinstance(planners, Mapping) and planners and all(isinstance(k, str) for k in planners)
+    ):
+        raise ValueError('planners must map names to planners, as in {"myopic": Myopic()}')
+    rules = {}
+    for name, rule in planners.items():
+        try:
+            rules[name] = as_planner(rule)
+            rules[name].check(protocol)
+        except ValueError as error:
+            raise ValueError(f"planner {name!r}: {error}") from None
+    return rules
+
+
+def _cores() -> int:
+    import joblib
+
+    return int(joblib.cpu_count())

@@ -1,0 +1,28 @@
+"""Efficiency and loss along a study's trials, against the bound at each size."""
+
+import numpy as np
+import pandas as pd
+
+from seqdesign_env.common.arrays import slices
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.trial import hindsight
+from seqdesign_env.trial.draws import draw_trials
+
+_SIZES, _REPLICATES = 12, 100
+
+
+def efficiency_curves(scenario: Scenario, seed: int, curves: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `curves` at twelve sizes of the first hundred replicates, with `efficiency`."""
+    protocol = scenario.protocol
+    every = np.unique(curves["subjects"])
+    sizes = np.unique(every[np.linspace(0, len(every) - 1, _SIZES).astype(int)])
+    curves = curves[curves["subjects"].isin(sizes) & (curves["replicate"] < _REPLICATES)]
+    bounds = np.empty((curves["replicate"].max() + 1, len(sizes)))
+    for part in slices(len(bounds), protocol.subjects * len(protocol.terms)):
+        draws = draw_trials(scenario, Streams.of_replicates(seed, part.start, part.stop))
+        for k, size in enumerate(sizes):
+            bounds[part, k] = hindsight.log_bound(protocol, draws, np.full(len(draws.noise), size))
+    bound = bounds[curves["replicate"], np.searchsorted(sizes, curves["subjects"])]
+    log_psi = np.log(curves["psi"].to_numpy())
+    return curves.assign(efficiency=hindsight.efficiency(protocol, log_psi, bound))

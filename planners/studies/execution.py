@@ -1,0 +1,131 @@
+"""Cuts a study into chunks, and runs them here, on every core, or on a Dask cluster."""
+
+import contextlib
+import functools
+import itertools
+import math
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+
+from planners.core.catalogue import planner_text
+from planners.studies.job import Chunk, Job
+from seqdesign_env.scenario.protocol import TrialProtocol
+
+_BATCH = 1024  # Stays in the processor's cache
+_SHARED_BATCH = 4096  # Makes threads wait less often for the GIL
+_BATCH_NUMBERS = 32_000_000  # What one batch may hold: about 250 MB
+
+
+def cut(
+    missing: Sequence[range], protocol: TrialProtocol, workers: int = 1, pieces: int = 1
+) -> list[range]:
+    """Batches that fit in memory and share out evenly: `pieces` at least, if each gets eight."""
+    q = len(protocol.terms)
+    total = sum(map(len, missing))
+    rows = 0 if protocol.strata < protocol.subjects else q + 3
+    numbers = protocol.subjects * (2 * len(protocol.covariates) + rows + 6) + 4 * q * q
+    most, pieces = (_SHARED_BATCH, max(pieces, 2 * workers)) if workers > 1 else (_BATCH, pieces)
+    size = max(1, min(most, _BATCH_NUMBERS // numbers, max(math.ceil(total / pieces), 8)))
+    batches: list[range] = []
+    for gap in missing:
+        count = min(workers * math.ceil(len(gap) / size / workers), len(gap))
+        edges = [gap.start + len(gap) * k // count for k in range(count + 1)]
+        batches += itertools.starmap(range, itertools.pairwise(edges))
+    return batches
+
+
+def execute(
+    job: Job,
+    batches: Sequence[range],
+    workers: int,
+    scheduler: str | None,
+    report: Callable[[float], None],
+) -> Generator[Chunk, None, None]:
+    """Chunks, in the order that they finish. `report` hears how many more trials are done."""
+    if not batches:
+        return
+    if scheduler is None and min(workers, len(batches)) == 1:
+        yield from (job.run(batch, report) for batch in batches)
+    elif scheduler is None and _is_compiled(job):
+        yield from _on_threads(job, batches, workers, report)
+    else:
+        if scheduler:
+            chunks = _on_dask(job, batches, scheduler)
+        else:
+            chunks = _on_joblib("loky", job.run, batches, workers)
+        for chunk in chunks:
+            report(len(chunk.trials))
+            yield chunk
+
+
+def _is_compiled(job: Job) -> bool:
+    """Our kernels release the GIL, so threads will do and start at once. Users' code holds it."""
+    ours = all(map(planner_text, job.planners.values()))
+    return ours and job.scenario.protocol.problem.built_in
+
+
+def _on_threads(
+    job: Job, batches: Sequence[range], workers: int, report: Callable[[float], None]
+) -> Iterator[Chunk]:
+    abandoned = threading.Event()
+
+    def report_or_quit(done: float) -> None:
+        if abandoned.is_set():
+            raise InterruptedError
+        report(done)
+
+    try:
+        yield from _on_joblib(
+            "threading", functools.partial(job.run, report=report_or_quit), batches, workers
+        )
+    finally:
+        abandoned.set()
+
+
+def _on_joblib(
+    backend: str, run: Callable[[range], Chunk], batches: Sequence[range], workers: int
+) -> Iterator[Chunk]:
+    import joblib
+
+    # Large arrays would otherwise arrive read-only, which kernels would have to compile for.
+    parallel = joblib.Parallel(workers, backend, return_as="generator_unordered", max_nbytes=None)
+    chunks = parallel(map(joblib.delayed(run), batches))
+    try:
+        yield from (chunk for chunk in chunks)  # Closing this does not close `chunks`.
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About unused tasks, when an error ends the run.
+            chunks.close()
+
+
+def _on_dask(job: Job, batches: Sequence[range], scheduler: str) -> Iterator[Chunk]:
+    """Each task carries the whole job, so the scheduler can rerun it wherever a worker is lost."""
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("a scheduler needs Dask; install seqdesign with its dask extra") from None
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except OSError:
+        raise OSError(f"no Dask scheduler answers at {scheduler}; check the address") from None
+    with client:
+        tasks = distributed.as_completed(
+            [client.submit(job.run, batch, pure=False) for batch in batches], loop=client.loop
+        )
+        yield from (task.result() for task in tasks)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, shown: bool | None) -> Iterator[Callable[[float], None]]:
+    """A function that advances a bar on standard error; by default only in a terminal."""
+    if not (sys.stderr.isatty() if shown is None else shown):
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(f"{total:,} trials", total=total)
+        yield lambda done: bar.advance(task, done)

@@ -1,0 +1,48 @@
+"""Loss against predictability, with each rule's setting swept."""
+
+from typing import Any
+
+import numpy as np
+
+from planners.atkinson import Atkinson
+from planners.balancing_walk import BalancingWalk
+from planners.blocks import PermutedBlocks
+from planners.core.policy import Planner
+from planners.efron import Efron
+from planners.lookahead import radial
+from planners.minimisation import HuHu, Minimisation
+from planners.myopic import Myopic
+from planners.optimal_coin import OptimalCoin
+from planners.random import Random
+from planners.studies.compare import compare
+from planners.studies.study import Study
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+
+
+def frontier(scenario: ScenarioLike, replicates: int = 500, seed: int = 0, **options: Any) -> Study:
+    """A study of every rule at several settings, named "rule (setting)". `plots.frontier` draws it.
+
+    `options` are those of `compare`.
+    """
+    loaded = load_scenario(scenario)
+    return compare(loaded, _sweep(loaded.protocol), replicates, seed, **options)
+
+
+def _sweep(protocol: TrialProtocol) -> dict[str, Planner]:
+    arms = len(protocol.arms)
+    step = radial.steps(protocol).squared.mean()
+    biases = [round(1 / arms + (1 - 1 / arms) * part, 2) for part in (0.1, 0.25, 0.5, 0.75, 1)]
+    prices = [float(f"{price:.2g}") for price in step * np.geomspace(30, 0.01, 8)]
+    rules: dict[str, Planner] = {f"optimal coin ({x:g})": OptimalCoin(x) for x in prices}
+    rules |= {f"Atkinson ({x:g})": Atkinson(x) for x in (0.1, 0.3, 1, 3, 10)}
+    rules |= {f"myopic ({p:g})": Myopic(p) for p in biases}
+    if protocol.covariates:
+        rules |= {f"minimisation ({p:g})": Minimisation(p) for p in biases}
+    rules |= {f"Hu and Hu ({p:g})": HuHu(p) for p in biases}
+    rules |= {f"stratified Efron ({p:g})": Efron(p, strata=True) for p in biases}
+    rules |= {
+        f"stratified blocks ({k * arms})": PermutedBlocks(k * arms, True) for k in (16, 8, 4, 2, 1)
+    }
+    rules |= {f"balancing walk ({c:g})": BalancingWalk(threshold=c) for c in (32, 16, 8, 4)}
+    return rules | {"fair coin": Random()}

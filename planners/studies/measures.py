@@ -1,0 +1,73 @@
+"""What is measured on each finished trial."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from planners.core.coins import shares
+from planners.core.counts import Tally, factors_of
+from planners.core.play import Running, guess_rates
+from planners.core.policy import Planner
+from seqdesign_env.common.arrays import Array, exp_finite
+from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.trial.stopping import rejections
+
+
+def measure(done: Running, planner: Planner) -> dict[str, Array]:
+    """Columns of `Study.trials` for these finished trials, all but those that need the bound."""
+    simulator = done.simulator
+    log_psi = simulator.log_psi()
+    counted = simulator.protocol.family.threshold is not None
+    return {
+        "subjects": simulator.allocated,
+        "stop": simulator.hidden.stop,
+        "psi": exp_finite(log_psi),
+        "log_psi": log_psi,
+        "guess_rate": guess_rates(done),
+        "failures": np.where(counted, simulator.state.failures, np.nan),
+        **_imbalances(simulator, planner),
+        **inference(simulator),
+    }
+
+
+def suffix(contrast_index: int) -> str:
+    """The columns of the first contrast have plain names; the second's end in _2, and so on."""
+    return f"_{contrast_index + 1}" if contrast_index else ""
+
+
+def inference(simulator: Simulator) -> dict[str, Array]:
+    """The final analysis of each contrast, beside its true value."""
+    protocol = simulator.protocol
+    analysis = simulator.state.analysis()
+    truth = simulator.true_effects()
+    results: dict[str, Array] = {
+        "true_effect": truth,
+        "estimate": analysis.effects,
+        "standard_error": analysis.errors,
+        "covered": np.abs(analysis.z(truth)) < -ndtri(protocol.spec.analysis.alpha / 2),
+        "rejected": rejections(protocol, analysis, simulator.hidden.stop),
+        "separated": analysis.separated,
+    }
+    contrasts = range(truth.shape[1])
+    return {name + suffix(k): values[:, k] for k in contrasts for name, values in results.items()}
+
+
+def _imbalances(simulator: Simulator, planner: Planner) -> dict[str, Array]:
+    """The range of the arms' counts: overall, and its mean over the occupied margins and strata.
+
+    Counts are scaled by the planner's ratio if it has one. Continuous covariates are cut at their
+    medians for every planner alike.
+    """
+    protocol = simulator.protocol
+    tally = Tally(protocol, factors_of(protocol, "factors", True, None), len(simulator))
+    tally.update(simulator.state)
+    target = shares(getattr(planner, "ratio", None) if planner.command else None, protocol)
+    by_arm = [tally.counts[..., arm] * (target.min() / share) for arm, share in enumerate(target)]
+    most = np.maximum.reduce(by_arm)
+    spread = most - np.minimum.reduce(by_arm)
+    strata = tally.offsets[-1]
+    groups = {"overall": slice(1), "marginal": slice(1, strata), "stratum": slice(strata, None)}
+    return {
+        f"imbalance_{name}": spread[:, part].sum(axis=1)
+        / np.maximum((most[:, part] > 0).sum(axis=1), 1)
+        for name, part in groups.items()
+    }

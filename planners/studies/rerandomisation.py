@@ -1,0 +1,97 @@
+"""The re-randomisation test of a finished trial."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from planners.core.play import play
+from planners.studies.compare import checked_planners
+from planners.studies.execution import cut
+from planners.studies.statistics import proportion
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.inference.analysis import evidence
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+from seqdesign_env.trial.draws import same_subjects
+from seqdesign_env.trial.replay import state_of
+from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.trial.stopping import EFFICACY, FUTILITY
+
+
+class Rerandomisation(NamedTuple):
+    """The p-value and its Monte Carlo error; the trial's statistic, and the re-randomised ones."""
+
+    p_value: float
+    p_value_se: float
+    statistic: float
+    null_statistics: Floats
+
+
+def rerandomisation_test(
+    scenario: ScenarioLike | TrialProtocol,
+    planner: Any,
+    covariates: Any,
+    treatments: ArrayLike,
+    responses: ArrayLike,
+    replicates: int = 2000,
+    seed: int = 0,
+    *,
+    arrivals: ArrayLike | None = None,
+) -> Rerandomisation:
+    """Test that no subject's response depends on the arm, under the rule that allocated them.
+
+    The subjects, their order and their responses stay as they were, and `planner` allocates them
+    again, initial design included. The statistic is the first contrast's Wald |z|, or its z towards
+    the good outcome if the analysis is one-sided. Under interim looks, an earlier stop for efficacy
+    counts as more extreme and one for futility as less.
+
+    Args:
+        scenario: The trial's scenario or protocol. Its truth is not used.
+        planner: The rule that allocated the trial.
+        covariates: A table with a row for each subject, in order of enrolment.
+        treatments: Their actions.
+        responses: Their responses; NaN for a dropout.
+        replicates: The number of re-randomisations.
+        seed: For those.
+        arrivals: The subjects' arrival times, which a protocol with Poisson arrivals needs.
+    """
+    protocol = scenario if isinstance(scenario, TrialProtocol) else load_scenario(scenario).protocol
+    ((name, rule),) = checked_planners({"planner": planner}, protocol).items()
+    replicates = checks.whole("replicates", replicates, 1, 10**7)
+    seed = checks.whole("seed", seed, 0)
+    trial = state_of(protocol, protocol.observe(covariates, treatments, responses))
+    size = trial.subject
+    if size < max(protocol.initial, 1) or (protocol.covariates and trial.waiting):
+        raise ValueError(
+            "the trial is not finished: give an arm for every subject, the initial design included"
+        )
+    observed = float(evidence(protocol, trial.analysis())[0, 0])
+
+    gaps = _gaps(protocol, arrivals, size)
+    statistics = np.empty(replicates)
+    for batch in cut([range(replicates)], protocol):
+        streams = Streams.of_replicates(seed, batch.start, batch.stop)
+        draws = same_subjects(trial, gaps, streams)
+        for done in play(name, rule, Simulator(protocol, draws, size), streams, batch.start):
+            z = evidence(protocol, done.simulator.state.analysis())[:, 0]
+            stop = done.simulator.hidden.stop
+            statistics[batch.start + done.trials] = np.select(
+                [stop == EFFICACY, stop == FUTILITY], [np.inf, -np.inf], z
+            )
+    extreme = proportion(np.append(statistics >= observed - 1e-7, True))
+    return Rerandomisation(extreme.value, extreme.se, observed, statistics)
+
+
+def _gaps(protocol: TrialProtocol, arrivals: ArrayLike | None, size: int) -> Floats:
+    """[1, n] times between arrivals, or [1, 0] if the protocol does not use them."""
+    if protocol.schedule.arrival_rate is None:
+        return np.empty((1, 0))
+    times = np.asarray([] if arrivals is None else arrivals, np.float64)
+    if times.shape != (size,) or not np.all(np.diff(times) >= 0):
+        raise ValueError(
+            f"this protocol has Poisson arrivals; give arrivals, {size} times in increasing order"
+        )
+    return np.pad(np.diff(times, prepend=times[0]), (0, protocol.subjects - size))[None]

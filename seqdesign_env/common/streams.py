@@ -1,0 +1,86 @@
+"""Random streams that many trials can read at once, each from its own position-free sequence.
+
+A stream is a 128-bit key drawn from NumPy's `SeedSequence` and PCG64. Its k-th number is a hash
+of the key and k (two rounds of the SplitMix64 finaliser). Nothing is consumed, so a trial gets
+the same numbers whatever the batch, the worker or the other planners.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqdesign_env.common.arrays import Array, Floats
+from seqdesign_env.compiled.jit import helper, kernel
+
+Keys: TypeAlias = NDArray[np.uint64]
+
+COVARIATES, RESPONSES, INITIAL, COIN, PLANNER, TRUTH, ARRIVALS, DROPOUT = range(8)
+"""The labels of a replicate's streams. Each purpose has its own, so settings do not disturb it."""
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Streams:
+    """One random stream for each trial of a batch."""
+
+    keys: Keys  # [B, 2]
+
+    @staticmethod
+    def of_replicates(seed: int, start: int, stop: int) -> "Streams":
+        """The streams of replicates `start` to `stop` − 1 of the study with this seed."""
+        source = np.random.PCG64(np.random.SeedSequence(seed)).advance(2 * start)
+        return Streams(source.random_raw((stop - start, 2)))
+
+    @staticmethod
+    def draw(generator: np.random.Generator, trials: int = 1) -> "Streams":
+        """Fresh streams, keyed by the generator's next numbers."""
+        return Streams(generator.bit_generator.random_raw((trials, 2)))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, trials: Array | slice) -> "Streams":
+        return Streams(self.keys[trials])
+
+    def child(self, label: int) -> "Streams":
+        """Independent streams for one purpose. The same label gives the same streams."""
+        keys = np.empty_like(self.keys)
+        _split(self.keys, label, keys)
+        return Streams(keys)
+
+    def uniform(self, *shape: int, start: int = 0) -> Floats:
+        """[B, *shape] numbers strictly between 0 and 1, from position `start` on."""
+        out = np.empty((len(self.keys), *shape))
+        _fill(self.keys, start, out.reshape(len(out), math.prod(shape)))
+        return out
+
+
+@helper
+def _mix(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@helper
+def _word(keys: Keys, trial: int, position: int) -> np.uint64:
+    return _mix(_mix(keys[trial, 0] + np.uint64(position) * _GOLDEN) ^ keys[trial, 1])
+
+
+@kernel
+def _split(keys: Keys, label: int, out: Keys) -> None:
+    for trial in range(len(keys)):
+        for half in range(2):  # Negative positions, which `uniform` never reads.
+            out[trial, half] = _word(keys, trial, -1 - 2 * label - half)
+
+
+@kernel
+def _fill(keys: Keys, start: int, out: Floats) -> None:
+    for trial in range(len(keys)):
+        for index in range(out.shape[1]):
+            bits = np.int64(_word(keys, trial, start + index) >> np.uint64(12))
+            out[trial, index] = (bits + 0.5) * 2.0**-52

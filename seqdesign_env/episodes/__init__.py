@@ -1,0 +1,1 @@
+"""What makes a trial an episode: actions, observations, rewards and rendering."""

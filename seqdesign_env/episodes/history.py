@@ -1,0 +1,26 @@
+"""The space of the default observation, which is the whole state."""
+
+import numpy as np
+from gymnasium import spaces
+
+from seqdesign_env.common.fields import MAX_VALUE
+from seqdesign_env.model.families.base import LARGEST
+from seqdesign_env.scenario.history import LOST
+from seqdesign_env.scenario.protocol import TrialProtocol
+
+
+def history_space(protocol: TrialProtocol) -> spaces.Dict:
+    n, family = protocol.subjects, protocol.family
+    parts = zip(family.parts, family.limits, strict=True)
+    return spaces.Dict(
+        {
+            "covariates": spaces.Box(
+                -MAX_VALUE, MAX_VALUE, (n, len(protocol.covariates)), np.float64
+            ),
+            "estimate": spaces.Box(-LARGEST, LARGEST, (len(protocol.terms),), np.float64),
+            **{part: spaces.Box(low, high, (n,), np.float64) for part, (low, high) in parts},
+            "status": spaces.Box(0, LOST, (n,), np.int8),
+            "subject": spaces.Discrete(n + 1),
+            "treatments": spaces.Box(-1, len(protocol.arms) - 1, (n,), np.int64),
+        }
+    )

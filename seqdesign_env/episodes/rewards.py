@@ -1,0 +1,43 @@
+"""Rewards. Each form is a value of the design so far, paid at the end or as it changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats, exp_finite
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial import hindsight
+from seqdesign_env.trial.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Reward:
+    """See `SequentialTrialEnv` for the settings."""
+
+    form: str
+    dense: bool
+    failure_price: float
+
+    def check(self, protocol: TrialProtocol) -> None:
+        checks.one_of("reward", self.form, ["psi", "log", "efficiency"])
+        checks.flag("dense", self.dense)
+        checks.number("failure_price", self.failure_price, 0)
+        if self.failure_price and protocol.family.threshold is None:
+            raise ValueError("failure_price needs response.threshold, to say what a failure is")
+        if self.form == "efficiency" and not protocol.problem.built_in:
+            raise ValueError('a criterion function has no efficiency bound; use reward="log"')
+
+    def value(self, simulator: Simulator) -> Floats:
+        """[B] what the episode would be worth if it ended now."""
+        protocol = simulator.protocol
+        log_psi = simulator.log_psi()
+        so_far = protocol, simulator.draws, simulator.allocated
+        if self.form == "psi":
+            value = -exp_finite(log_psi)
+        elif self.form == "log":
+            value = (hindsight.log_even_split(*so_far) - log_psi) / protocol.problem.degree
+        else:
+            value = hindsight.efficiency(protocol, log_psi, hindsight.log_bound(*so_far))
+        worth: Floats = np.subtract(value, self.failure_price * simulator.state.failures)
+        return worth

@@ -1,0 +1,113 @@
+"""The compact observation: a float32 vector whose length does not depend on n.
+
+In order: progress; the share of subjects pending; the arriving subject's standardised features;
+the standardised estimate; the standardised information's lower triangle; each arm's gain; and each
+arm's advantage over the mean gain.
+"""
+
+import functools
+import math
+
+import numpy as np
+from gymnasium import spaces
+
+from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.model.families.base import Family
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED
+from seqdesign_env.trial.state import TrialState
+
+LIMIT = 10.0
+
+
+def summary_space(protocol: TrialProtocol) -> spaces.Box:
+    return spaces.Box(-LIMIT, LIMIT, (_length(protocol),), np.float32)
+
+
+def summarise(state: TrialState) -> Array:
+    """[B, length] summaries."""
+    protocol, ledger = state.protocol, state.ledger
+    out = np.empty((len(state), _length(protocol)), np.float32)
+    family = protocol.family
+    _summarise(
+        ledger.tallies,
+        ledger.arriving,
+        ledger.estimate,
+        ledger.information,
+        state.outlook().ratios,
+        protocol.model.of_covariates,
+        *protocol.column_moments,
+        (protocol.subjects, protocol.problem.degree),
+        (_weight_at_zero(family), family.unit),
+        out,
+    )
+    return out
+
+
+@functools.lru_cache(maxsize=32)
+def _weight_at_zero(family: Family) -> float:
+    return float(family.weights(np.zeros(1))[0])
+
+
+def _length(protocol: TrialProtocol) -> int:
+    q = len(protocol.terms)
+    return 2 + len(protocol.model.of_covariates) + q + q * (q + 1) // 2 + 2 * len(protocol.arms)
+
+
+@kernel
+def _summarise(
+    tallies: Ints,
+    arriving: Floats,
+    estimate: Floats,
+    information: Floats,
+    ratios: Floats,
+    shown: Ints,
+    mean: Floats,
+    deviation: Floats,
+    sizes: tuple[int, int],
+    units: tuple[float, float],
+    out: Array,
+) -> None:
+    (subjects, degree), (full_weight, sigma) = sizes, units
+    q = len(mean)
+    arms = ratios.shape[1]
+    values = np.empty(out.shape[1])
+    for trial in range(len(out)):
+        count = tallies[trial, ALLOCATED]
+        matrix = information[trial]
+        values[0] = count / subjects
+        values[1] = (count - tallies[trial, RESOLVED]) / max(count, 1)
+        at = 2
+        for j in shown:  # The intercept's feature is 1, or 0 when nobody arrives.
+            values[at] = (arriving[trial, j] - mean[j] * arriving[trial, 0]) / deviation[j]
+            at += 1
+
+        values[at] = estimate[trial, 0] / sigma
+        for j in range(1, q):
+            values[at] += estimate[trial, j] * mean[j] / sigma
+            values[at + j] = estimate[trial, j] * deviation[j] / sigma
+        at += q
+
+        total = max(matrix[0, 0], 1e-300)
+        values[at] = total / (full_weight * max(count, 1))
+        for j in range(1, q):
+            for k in range(j + 1):
+                moment = (
+                    matrix[j, k]
+                    - mean[j] * matrix[k, 0]
+                    - mean[k] * (matrix[j, 0] - mean[j] * total)
+                )
+                at += 1
+                values[at] = moment / (total * deviation[j] * deviation[k])
+        at += 1
+
+        average = 0.0
+        for arm in range(arms):
+            average += (1.0 - ratios[trial, arm]) / arms
+        for arm in range(arms):
+            gain = 1.0 - ratios[trial, arm]
+            values[at + arm] = gain * (count + 1) / degree
+            values[at + arms + arm] = (gain - average) / max(average, 1e-12) * math.sqrt(count + 1)
+        for k in range(len(values)):
+            out[trial, k] = min(max(values[k], -LIMIT), LIMIT)

@@ -1,0 +1,1 @@
+"""The final analysis, and the boundaries of interim looks."""

@@ -1,0 +1,123 @@
+"""All that the rest of the code may ask of a response family."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.compiled.jit import unchecked
+from seqdesign_env.model.estimate import FLAT, Prior, fit_rows, refit
+from seqdesign_env.model.information import variances
+from seqdesign_env.model.response import Response
+from seqdesign_env.model.sample import ANSWERED, ENROLLED, Sample
+from seqdesign_env.model.wald import Analysis, contrast
+from seqdesign_env.tables.table import Table
+
+LARGEST = float(np.finfo(np.float32).max)
+_SEPARATED = 1e3  # A variance this many times that under the Cauchy prior marks separation.
+_refit = unchecked(refit)
+
+
+class Family(abc.ABC):
+    """How a response depends on η = x'β, and how it is read, drawn, fitted and analysed.
+
+    The defaults are those of a generalised linear model, fitted through its case in `response`.
+
+    Args:
+        settings: The scenario's `[response]`, with None for a key that it leaves out.
+        prior: Of the running estimate.
+    """
+
+    name: ClassVar[str]
+    keys: ClassVar[Mapping[str, Any]] = {}
+    """Its own keys of `[response]`, with their types."""
+    parts: ClassVar[tuple[str, ...]] = ("responses",)
+    """The numbers that make one response, by their keys in the observation."""
+    limits: ClassVar[tuple[tuple[float, float], ...]]
+    """The range of each part."""
+    weights_vary: ClassVar[bool] = True
+    """Whether w depends on β."""
+    pools: ClassVar[bool] = True
+    """Whether subjects with equal rows can be fitted from the sums of their responses."""
+    imagined: ClassVar[tuple[float, float] | None] = None
+    """The two responses that lookahead may imagine; `mean` is the chance of the second. With none,
+    lookahead freezes the estimate."""
+    has_scale: ClassVar[bool] = False
+    """Whether the analysis can estimate a σ."""
+
+    kernel: Response
+    unit = 1.0
+    """A natural size for a change in η."""
+    threshold: float | None = None
+    """A response whose last part is on the bad side of this is a failure."""
+
+    def __init__(self, settings: Mapping[str, Any], prior: Prior) -> None:
+        self.prior = prior
+        self.good_sign = 1.0 if settings["good"] in (1, "high") else -1.0
+
+    @abc.abstractmethod
+    def mean(self, eta: Floats) -> Floats:
+        """The expected response at each linear predictor."""
+
+    @abc.abstractmethod
+    def weights(self, eta: Floats) -> Floats:
+        """w at each linear predictor."""
+
+    @abc.abstractmethod
+    def chance_of_good(self, eta: Floats) -> Floats:
+        """[B, arms] the chance of a good outcome, from one subject's η under each arm."""
+
+    @abc.abstractmethod
+    def read(self, table: Table, columns: Sequence[str], labels: Sequence[Any]) -> Floats:
+        """[rows, parts] responses, NaN if blank. `labels` are the table's words for 0 and 1."""
+
+    def spell(self, responses: Floats, labels: Sequence[Any]) -> list[list[Any]]:
+        """The inverse of `read`: the cells of each part's column."""
+        return [[None if np.isnan(x) else x for x in part] for part in responses.T.tolist()]
+
+    def deviates(self, uniforms: Floats) -> Floats:
+        """What `response.respond` makes a subject's response from."""
+        return uniforms
+
+    def new_sample(self, trials: int, rows: int, terms: int) -> Sample:
+        """An empty sample, with room for this many distinct rows."""
+        side = 0 if self.weights_vary else terms + 1
+        room = rows if self.weights_vary else 0
+        return Sample(
+            cells=np.zeros(trials, np.int64),
+            rows=np.zeros((trials, room, terms)),
+            counts=np.zeros((trials, room, 2 + len(self.parts))),
+            gram=np.zeros((trials, side, side)),
+        )
+
+    def update(self, sample: Sample, trials: Ints, beta: Floats, information: Floats) -> None:
+        """Refit the running estimate of the listed trials, and renew their information at it."""
+        _refit(self.kernel, self.prior, sample, trials, beta, information)
+
+    def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
+        """β for a cohort's complete rows, and any of the family's own keys that it settles."""
+        return fit_rows(self.kernel, self.prior, rows, responses[:, 0]), {}
+
+    def analyse(
+        self, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
+    ) -> Analysis:
+        """The final analysis, at the maximum likelihood estimate. The search begins at `start`."""
+        counts = sample.counts.copy()
+        counts[..., ENROLLED] = counts[..., ANSWERED]
+        answered = sample._replace(counts=counts)
+        size, q = start.shape
+        beta = start.copy()
+        information = np.zeros((size, q, q))
+
+        def fit(prior: Prior) -> tuple[Floats, Floats]:
+            refit(self.kernel, prior, answered, np.arange(size), beta, information)
+            return contrast(contrasts, beta), variances(information, contrasts)
+
+        shrunk_effects, shrunk_variances = fit(self.prior)
+        effects, squared_errors = fit(FLAT)
+        separated = squared_errors > _SEPARATED * shrunk_variances
+        effects = np.where(separated, shrunk_effects, effects)
+        errors = np.sqrt(np.where(separated, shrunk_variances, squared_errors))
+        return Analysis(effects, errors, np.full((size, 1), np.inf), separated)

@@ -1,0 +1,38 @@
+"""A binary response."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.response import LOGISTIC, Response
+from seqdesign_env.tables.table import Table
+
+
+class Logistic(Family):
+    """y = 1 when the subject's uniform deviate is below π = expit(η), and w = π(1 − π)."""
+
+    name = "logistic"
+    limits = ((0.0, 1.0),)
+    imagined = (0.0, 1.0)
+    kernel = Response(LOGISTIC)
+    threshold = 0.5
+
+    def mean(self, eta: Floats) -> Floats:
+        chance: Floats = expit(eta)
+        return chance
+
+    def weights(self, eta: Floats) -> Floats:
+        return self.mean(eta) * self.mean(-eta)
+
+    def chance_of_good(self, eta: Floats) -> Floats:
+        return self.mean(self.good_sign * eta)
+
+    def read(self, table: Table, columns: Sequence[str], labels: Sequence[Any]) -> Floats:
+        return table.codes(columns[0], labels, missing=True)[:, None]
+
+    def spell(self, responses: Floats, labels: Sequence[Any]) -> list[list[Any]]:
+        return [[None if np.isnan(y) else labels[int(y)] for y in responses[:, 0]]]

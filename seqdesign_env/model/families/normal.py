@@ -1,0 +1,86 @@
+"""A normal response."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.fields import Number, Positive
+from seqdesign_env.model.estimate import Prior
+from seqdesign_env.model.families.base import LARGEST, Family
+from seqdesign_env.model.information import RIDGE, solve, symmetric, variances
+from seqdesign_env.model.least_squares import least_squares
+from seqdesign_env.model.response import NORMAL, Response
+from seqdesign_env.model.sample import Sample
+from seqdesign_env.model.wald import Analysis, contrast
+from seqdesign_env.tables.table import Table
+
+
+class Normal(Family):
+    """y = η + σε, and w = 1/σ². It is fitted by least squares, from the cross-products."""
+
+    name = "normal"
+    keys: ClassVar[Mapping[str, Any]] = {"sigma": Positive, "threshold": Number}
+    limits = ((-LARGEST, LARGEST),)
+    weights_vary = False
+    has_scale = True
+
+    def __init__(self, settings: Mapping[str, Any], prior: Prior) -> None:
+        super().__init__(settings, prior)
+        self._given_sigma: float | None = settings["sigma"]
+        self.sigma = self.unit = self._given_sigma or 1.0
+        self.threshold = settings["threshold"]
+        self.kernel = Response(NORMAL, self.sigma**-2)
+
+    def mean(self, eta: Floats) -> Floats:
+        return eta
+
+    def weights(self, eta: Floats) -> Floats:
+        return np.full_like(eta, self.kernel.parameter)
+
+    def chance_of_good(self, eta: Floats) -> Floats:
+        """With no threshold, good means better than the subject's mean over the arms."""
+        bar = eta.mean(axis=1, keepdims=True) if self.threshold is None else self.threshold
+        chance: Floats = ndtr(self.good_sign * (eta - bar) / self.sigma)
+        return chance
+
+    def read(self, table: Table, columns: Sequence[str], labels: Sequence[Any]) -> Floats:
+        return table.numbers(columns[0], missing=True)[:, None]
+
+    def deviates(self, uniforms: Floats) -> Floats:
+        errors: Floats = self.sigma * ndtri(uniforms)
+        return errors
+
+    def update(self, sample: Sample, trials: Ints, beta: Floats, information: Floats) -> None:
+        least_squares(trials, sample.gram, RIDGE / self.kernel.parameter, beta)
+
+    def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
+        y = responses[:, 0]
+        size = np.maximum(np.abs(rows).max(axis=0), 1e-300)
+        beta, _, rank, _ = np.linalg.lstsq(rows / size, y)
+        if self._given_sigma:
+            return beta / size, {}
+        squares = float(np.sum((y - rows / size @ beta) ** 2))
+        if len(y) <= rank or squares == 0:
+            raise ValueError("the model fits the responses exactly; give response.sigma")
+        return beta / size, {"sigma": float(np.sqrt(squares / (len(y) - rank)))}
+
+    def analyse(
+        self, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
+    ) -> Analysis:
+        cross = sample.gram[:, :-1, :-1]
+        moments = sample.gram[:, -1, :-1]
+        beta = solve(cross, moments[:, None, :])[:, 0]
+        sigma2 = np.full((len(beta), 1), self.sigma**2)
+        freedom = np.full((len(beta), 1), np.inf)
+        if estimate_scale:
+            rank = np.rint(np.trace(solve(cross, symmetric(cross)), axis1=1, axis2=2))
+            spare = (cross[:, 0, 0] - rank)[:, None]  # The intercept's square counts the responses.
+            squares = (sample.gram[:, -1, -1] - np.sum(beta * moments, axis=1))[:, None]
+            freedom = np.maximum(spare, 1.0)
+            sigma2 = np.where(spare > 0, np.maximum(squares, 1e-300) / freedom, np.inf)
+        errors = np.sqrt(sigma2 * variances(cross, contrasts))
+        separated = np.zeros(errors.shape, np.bool_)
+        return Analysis(contrast(contrasts, beta), errors, freedom, separated)

@@ -1,0 +1,91 @@
+"""The design problem: a model, a response family and a criterion, and the searches over them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.model import criteria
+from seqdesign_env.model.completion import complete
+from seqdesign_env.model.criteria import Criterion, Outlook
+from seqdesign_env.model.exchange import coordinate_exchange
+from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.relaxation import MAX_ITERATIONS, Relaxed, relax
+from seqdesign_env.model.response import Response
+from seqdesign_env.model.terms import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class DesignProblem:
+    """What planners compute with. `information` is [B, q, q] and `beta` is [B, q] throughout."""
+
+    terms: Terms
+    family: Family
+    criterion: Criterion
+
+    @property
+    def degree(self) -> int:
+        """m, such that Ψ(cI) = Ψ(I)/c^m."""
+        return self.criterion.degree
+
+    @property
+    def built_in(self) -> bool:
+        """False for a criterion function, which holds the GIL and has no bound."""
+        return self.criterion.kind != criteria.FUNCTION
+
+    @property
+    def smooth(self) -> bool:
+        """Whether Ψ is known to be differentiable."""
+        return self.built_in and self.criterion.kind != criteria.LARGEST
+
+    def features(self, covariates: Floats) -> Floats:
+        """[..., covariates] → [..., q], the form in which the other methods take subjects."""
+        return self.terms.features(covariates)
+
+    def rows(self, features: Floats) -> Floats:
+        """[..., q] → [..., arms, q] the subjects' rows in the information, under each arm."""
+        return features[..., None, :] * self.terms.coding.codes
+
+    def predictors(self, rows: Floats, beta: Floats) -> Floats:
+        """[B, R] η for `rows` [B, R, q]."""
+        eta: Floats = np.sum(rows * beta[:, None, :], axis=2)
+        return eta
+
+    def log_psi(self, information: Floats) -> Floats:
+        """[B] log Ψ."""
+        return criteria.log_criterion(self.criterion, information)
+
+    def outlook(self, information: Floats, beta: Floats, features: Floats) -> Outlook:
+        """What one more subject does on each arm; see `criteria.outlook`."""
+        codes = self.terms.coding.codes
+        return criteria.outlook(
+            self.criterion, self.family.kernel, information, _writable(beta), features, codes
+        )
+
+    def relax(
+        self, beta: Floats, features: Floats, counts: Floats, iterations: int = MAX_ITERATIONS
+    ) -> Relaxed:
+        """The best design if subjects could be split between arms; see `relaxation.relax`."""
+        return relax(*self._for_kernels(), features, counts, _writable(beta), iterations)
+
+    def exchange(
+        self, information: Floats, beta: Floats, features: Floats, starts: Floats
+    ) -> tuple[Ints, Floats]:
+        """The best arms for a group of subjects, and log Ψ; see `coordinate_exchange`."""
+        return coordinate_exchange(
+            *self._for_kernels(), features, _writable(beta), information, starts
+        )
+
+    def complete(self, information: Floats, beta: Floats, features: Floats) -> Floats:
+        """[B, M, arms] final log Ψ by the first arm, if `features` [B, M, T, q] join myopically."""
+        out = np.empty((*features.shape[:2], len(self.terms.coding.codes)))
+        complete(*self._for_kernels(), information, _writable(beta), features, out)
+        return out
+
+    def _for_kernels(self) -> tuple[Criterion, Response, Floats]:
+        return self.criterion, self.family.kernel, self.terms.coding.codes
+
+
+def _writable(beta: Floats) -> Floats:
+    """A read-only array would have the kernels compiled a second time."""
+    return beta if beta.flags.writeable else beta.copy()

@@ -1,0 +1,88 @@
+"""A trial so far, as its trialist knows it: the arrays of the history observation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from seqdesign_env.common.arrays import Bools, Floats, Ints
+from seqdesign_env.model.families.base import Family
+from seqdesign_env.scenario.conduct import Schedule
+from seqdesign_env.tables.table import as_table
+
+UNSEEN, WAITING, PENDING, OBSERVED, LOST = range(5)
+"""A subject's status: yet to arrive; covariates known; has an arm; has a response; dropped out."""
+
+
+class Outcomes(NamedTuple):
+    """Of the subjects who have an arm."""
+
+    arms: Ints  # [i]
+    responses: Floats  # [i, parts], NaN if pending or lost
+    lost: Bools  # [i]
+
+
+def read_outcomes(
+    family: Family, arms: int, treatments: ArrayLike, responses: ArrayLike, lost: ArrayLike | None
+) -> Outcomes:
+    """The arguments of `TrialProtocol.observe`, checked."""
+    actions = _indices("treatments", treatments, arms)
+    table = as_table(_by_part(family, responses), "history")
+    values = family.read(table, family.parts, range(2))
+    gone = np.zeros(len(values), np.bool_) if lost is None else _indices("lost", lost, 2) == 1
+    if not len(actions) == len(values) == len(gone):
+        marks = "" if lost is None else f" and {len(gone)} entries of lost"
+        raise ValueError(
+            f"there are {len(actions)} treatments and {len(values)} responses{marks}; give one of "
+            "each for every earlier subject, with NaN for a pending response"
+        )
+    both = gone & ~np.isnan(values[:, 0])
+    if both.any():
+        raise ValueError(
+            f"subject {both.argmax() + 1} is marked as lost but has a response; remove one"
+        )
+    return Outcomes(actions, values, gone)
+
+
+def lay_out(
+    family: Family, schedule: Schedule, subjects: Floats, outcomes: Outcomes
+) -> dict[str, Any]:
+    """The observation, all but its estimate. `subjects` holds the covariates that are known."""
+    n = len(schedule.known) - 1
+    i = len(outcomes.arms)
+    if max(i, len(subjects)) > n:
+        raise ValueError(f"the history has {max(i, len(subjects))} subjects, but n is {n}")
+    if not subjects.shape[1]:
+        subjects = np.empty((schedule.known[i], 0))
+    if not i <= len(subjects) <= schedule.known[i]:
+        raise ValueError(
+            f"covariates has {len(subjects)} rows for {i} treatments; give {i + 1}: the earlier "
+            "subjects and the arriving one, followed at most by the rest of its batch"
+        )
+    status = np.full(n, UNSEEN, np.int8)
+    status[: len(subjects)] = WAITING
+    unanswered = np.isnan(outcomes.responses[:, 0])
+    status[:i] = np.select([outcomes.lost, unanswered], [LOST, PENDING], OBSERVED)
+    responses = zip(family.parts, np.nan_to_num(outcomes.responses).T, strict=True)
+    return {
+        "covariates": np.pad(subjects, ((0, n - len(subjects)), (0, 0))),
+        **{part: np.pad(values, (0, n - i)) for part, values in responses},
+        "status": status,
+        "subject": np.int64(i),
+        "treatments": np.pad(outcomes.arms, (0, n - i), constant_values=-1),
+    }
+
+
+def _indices(name: str, values: ArrayLike, levels: int) -> Ints:
+    return as_table({name: values}, "history").codes(name, range(levels)).astype(np.int64)
+
+
+def _by_part(family: Family, responses: Any) -> dict[str, Any]:
+    """A response of several parts comes as a row of numbers."""
+    width = len(family.parts)
+    cells = np.asarray(responses, object)
+    if width == 1 and cells.ndim < 2:
+        return {family.parts[0]: responses}
+    if cells.size and cells.shape[1:] != (width,):
+        raise ValueError(f"responses must have a row for each subject, with {family.parts}")
+    return dict(zip(family.parts, cells.reshape(-1, width).T, strict=True))

@@ -1,0 +1,1 @@
+"""Users' files: decoding them, reading their cells, and guessing a scenario from them."""

@@ -1,0 +1,67 @@
+"""What one cell of a table means: a blank, a number or a label."""
+
+import math
+import numbers
+import re
+import unicodedata
+from typing import Any
+
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"})
+_ANSWERS = {
+    "yes": 1.0,
+    "y": 1.0,
+    "true": 1.0,
+    "t": 1.0,
+    "no": 0.0,
+    "n": 0.0,
+    "false": 0.0,
+    "f": 0.0,
+}
+_DIGITS = str.maketrans("０１２３４５６７８９．−", "0123456789.-")
+
+
+def _pattern(point: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def tidy(cell: Any) -> str:
+    """The cell as text, without stray or invisible spaces. Python's missing values are blank."""
+    if not isinstance(cell, str):
+        if cell is None or str(cell) in ("nan", "<NA>", "NaT"):
+            return ""
+        return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", re.sub("[\u200b\ufeff\u200e\u200f]", "", cell))
+    return " ".join(cell.split())
+
+
+def canonical(cell: Any) -> str:
+    """The form in which names and labels are compared."""
+    return tidy(cell).casefold()
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether the cell is blank, or says so. A declared level is matched before this is asked."""
+    return canonical(cell) in _MISSING
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes it a number: 1,234 has two."""
+    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+        return {} if math.isnan(cell) else dict.fromkeys(".,", float(cell))
+    text = canonical(cell).translate(_DIGITS).removeprefix("'")
+    return {
+        mark: float(re.sub(rf"[^-+e\d{mark}]", "", text).replace(",", "."))
+        for mark, pattern in _NUMBER.items()
+        if pattern.fullmatch(text)
+    }
+
+
+def yes_or_no(cell: Any) -> float | None:
+    """1 for yes, true or 1; 0 for no, false or 0; otherwise None."""
+    values = set(readings(cell).values())
+    return values.pop() if values in ({0.0}, {1.0}) else _ANSWERS.get(canonical(cell))

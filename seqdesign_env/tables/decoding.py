@@ -1,0 +1,139 @@
+"""From the bytes of a user's file to text or rows of cells, however the file was saved."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from seqdesign_env.common.checks import unknown
+
+MAX_BYTES = 200_000_000
+MAX_ROWS = 1_000_000
+
+Grid: TypeAlias = list[tuple[int, list[Any]]]
+"""Rows of cells, each with its row number in the file."""
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
+    """The file's content, unless it is past the limit."""
+    try:
+        with path.open("rb") as file:
+            content = b"" if path.stat().st_size > limit else file.read(limit + 1)
+            if max(len(content), path.stat().st_size) > limit:
+                raise ValueError(
+                    f"{path} passes the limit of {limit // 10**6} MB; use a part of it"
+                )
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}; check the path") from None
+    return content
+
+
+def decode(content: bytes, source: str, encoding: str | None = None) -> str:
+    """Text, by the byte-order mark, else `encoding`, else UTF-16, UTF-8 or Windows-1252."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:200]
+    if marked is None and encoding is None and head.count(0) > len(head) / 10:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    name = marked or encoding or "utf-8"
+    try:
+        return content.decode(name).lstrip("\ufeff").rstrip("\x1a\0")
+    except LookupError:
+        raise ValueError(f"unknown encoding {name!r}; use a name such as 'cp1250'") from None
+    except UnicodeDecodeError as error:
+        text = content.decode("cp1252", "replace")
+        before = content[: error.start]
+    lines = (before + b"?").splitlines()
+    cell = re.split(r"[,;\t\r\n]", text[len(before) :])[0][:30]
+    *earlier, start = re.split(rb"[,;\t]", lines[-1][:-1])
+    place = f"{source}, row {len(lines)}, column {len(earlier) + 1}"
+    fix = "save it as UTF-8 (or, for a table, name its encoding in table.encoding or --encoding)"
+    # Western text has no long runs of accented letters, and UTF-8 with a stray byte is not 1252.
+    foreign = re.search(r"\ufffd|[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7f]", text)
+    if marked or encoding or foreign:
+        raise ValueError(f"{place}: the text is not valid {name}; {fix}")
+    shown = start.decode("cp1252", "replace")[-30:] + cell
+    warnings.warn(
+        f"{place}: not UTF-8, so the file is read as Windows-1252, which gives {shown!r}. "
+        f"If that is wrong, {fix}",
+        stacklevel=2,
+    )
+    return text
+
+
+def split_text(text: str, source: str) -> tuple[Grid, str]:
+    """The cells of delimited text, and the delimiter."""
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
+    delimiter = declared[1] if declared else max("\t;,|", key=lambda mark: _regularity(text, mark))
+    reader = _reader(text, delimiter)
+    grid: Grid = []
+    try:
+        start = 1
+        for cells in reader:
+            runs_on = reader.line_num > start
+            if runs_on and max(cell.count(delimiter) for cell in cells) > len(cells):
+                raise csv.Error("a quoted cell runs on over the following rows")
+            grid.append((len(grid) + 1, cells))
+            start = reader.line_num + 1
+            _check_length(grid, source)
+    except csv.Error as error:
+        raise ValueError(f"{source}, row {len(grid) + 1}: {error}; check its quotes") from None
+    return grid[1:] if declared else grid, delimiter
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    stream = io.StringIO(text, newline="")
+    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
+
+
+def _regularity(text: str, delimiter: str) -> int:
+    """How many of the first rows this delimiter cuts into the same number of cells."""
+    try:
+        rows = list(itertools.islice(_reader(text[:100_000], delimiter), 100))
+    except csv.Error:
+        return 0
+    return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
+
+
+def read_sheets(content: bytes, source: str, sheet: str | None) -> dict[str, Grid]:
+    """The cells of a workbook's named sheet, or of all its visible sheets."""
+    import openpyxl
+
+    try:
+        packed = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(item.file_size for item in packed) > 5 * MAX_BYTES:
+            raise zipfile.BadZipFile("it unpacks to more than the limit of 1 GB")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            grids: dict[str, Grid] = {}
+            for page in book.worksheets:
+                if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
+                    page.reset_dimensions()
+                    rows = itertools.islice(page.iter_rows(values_only=True), MAX_ROWS + 1)
+                    grids[page.title] = [(k, list(row)) for k, row in enumerate(rows, 1)]
+    except Exception as error:  # openpyxl passes on whatever its parsers raise.
+        raise ValueError(f"cannot read {source} as xlsx ({error}); save it as CSV") from None
+    if sheet is not None and not grids:
+        raise ValueError(f"{source}: {unknown('sheet', sheet, book.sheetnames)}")
+    for grid in grids.values():
+        _check_length(grid, source)
+    return grids
+
+
+def _check_length(grid: Grid, source: str) -> None:
+    if len(grid) > MAX_ROWS:
+        raise ValueError(f"{source} passes the limit of {MAX_ROWS:,} rows; use a part of it")

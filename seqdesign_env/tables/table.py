@@ -1,0 +1,231 @@
+"""The one reader of tables: CSV, TSV, xlsx, data frames and mappings of columns."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.checks import unknown
+from seqdesign_env.common.fields import MAX_VALUE
+from seqdesign_env.tables import decoding
+from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy, yes_or_no
+
+
+class Reading(NamedTuple):
+    """How to read a file that leaves it open. None is for the reader to detect."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+DETECT = Reading()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of raw cells. Names and labels match whatever their spaces and letter case."""
+
+    source: str
+    columns: Sequence[tuple[str, Sequence[Any]]]
+    rows: Sequence[int]  # As the user would count them
+    decimal: str | None = "."  # The decimal mark if it is known
+    likely_decimal: str | None = "."  # The mark to use when no cell shows it
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def has(self, name: str) -> bool:
+        """Whether there is a column of this name."""
+        return any(canonical(title) == canonical(name) for title, _ in self.columns)
+
+    def cells(self, name: str) -> Sequence[Any]:
+        """The raw cells of a column."""
+        found = [cells for title, cells in self.columns if title == name]
+        found = found or [
+            cells for title, cells in self.columns if canonical(title) == canonical(name)
+        ]
+        if not found:
+            titles = [title for title, _ in self.columns]
+            raise ValueError(f"{self.source}: {unknown('column', name, titles)}")
+        if len(found) > 1:
+            raise ValueError(f"{self.source} has {len(found)} columns called {name!r}; rename one")
+        return found[0]
+
+    def others(self, name: str) -> list[tuple[str, Sequence[Any]]]:
+        """The columns of any other name."""
+        return [column for column in self.columns if canonical(column[0]) != canonical(name)]
+
+    def fault(self, name: str, index: int, message: str) -> ValueError:
+        """An error about one cell."""
+        return ValueError(f"{self.source}, row {self.rows[index]}, column {name!r}: {message}")
+
+    def numbers(self, name: str, missing: bool = False) -> Floats:
+        """A column of numbers. Blanks are NaN if `missing` allows them."""
+
+        def convert(cell: Any) -> float:
+            values = readings(cell)
+            if not values:
+                raise ValueError(f"{tidy(cell)!r} is not a number; correct it")
+            value = self._settle(name, cell, values)
+            if abs(value) > MAX_VALUE:
+                raise ValueError(f"{tidy(cell)} passes the limit of ±{MAX_VALUE:g}; rescale it")
+            return value
+
+        return self._convert(name, convert, missing)
+
+    def codes(self, name: str, levels: Sequence[Any], missing: bool = False) -> Floats:
+        """Each cell's index among the levels. Blanks are NaN if `missing` allows them."""
+        by_text = {canonical(level): index for index, level in enumerate(levels)}
+        by_value = {readings(level).get("."): index for index, level in enumerate(levels)}
+        by_answer = {yes_or_no(level): index for index, level in enumerate(levels)}
+
+        def convert(cell: Any) -> float:
+            if canonical(cell) in by_text:
+                return by_text[canonical(cell)]
+            if values := readings(cell):
+                value = self._settle(name, cell, values)
+                if value in by_value:
+                    return by_value[value]
+            if len(levels) == 2 and set(by_answer) == {0.0, 1.0} and yes_or_no(cell) is not None:
+                return by_answer[yes_or_no(cell)]
+            raise unknown("level", tidy(cell), levels)
+
+        return self._convert(name, convert, missing)
+
+    def _convert(self, name: str, convert: Callable[[Any], float], missing: bool) -> Floats:
+        cells = self.cells(name)
+        known = dict[Any, float]()
+        for index, cell in enumerate(cells):
+            try:
+                if cell not in known:
+                    known[cell] = convert(cell)
+            except (ValueError, TypeError) as error:
+                if not is_missing(cell):
+                    raise self.fault(name, index, str(error)) from None
+                if not missing:
+                    shown = tidy(cell) or ("NaN" if isinstance(cell, float) else "blank")
+                    raise self.fault(
+                        name, index, f"the value is missing ({shown}); fill it in"
+                    ) from None
+                known[cell] = np.nan
+        return np.array([known[cell] for cell in cells], np.float64)
+
+    def _settle(self, name: str, cell: Any, values: Mapping[str, float]) -> float:
+        """Choose between a cell's readings, by the other cells of its column and of the table."""
+        if len(values) == 2 and values["."] == values[","]:
+            return values["."]
+        marks = {self.decimal} if self.decimal else self._marks[canonical(name)]
+        marks = marks or set().union(*self._marks.values())
+        if not marks and "," not in tidy(cell) and self.likely_decimal:
+            marks = {self.likely_decimal}
+        fitting = [value for mark, value in values.items() if mark in marks]
+        if len(fitting) == 1:
+            return fitting[0]
+        raise ValueError(
+            f"cannot tell which decimal mark {tidy(cell)!r} uses; correct it, or set "
+            'table.decimal to "." or ","'
+        )
+
+    @functools.cached_property
+    def _marks(self) -> dict[str, set[str | None]]:
+        """For each column, the decimal marks of the cells that can be read in only one way."""
+        return {
+            canonical(title): {
+                min(values) for cell in set(cells) if len(values := readings(cell)) == 1
+            }
+            for title, cells in self.columns
+        }
+
+
+def as_table(
+    data: Any, source: str, reading: Reading = DETECT, wanted: Iterable[str] = ()
+) -> Table:
+    """A table from a path, a data frame or a mapping. `wanted` names help to find the header."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | Path):
+        return _read(Path(data), reading, {canonical(name) for name in wanted})
+    if not hasattr(data, "items"):
+        raise ValueError(f"{source} must be a table, or a mapping of column names to values")
+    columns = [(str(name), _listed(source, name, values)) for name, values in data.items()]
+    lengths = {name: len(cells) for name, cells in columns}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"{source}: the columns must have equal lengths, not {lengths}")
+    return Table(source, columns, range(1, max(lengths.values(), default=0) + 1))
+
+
+def _listed(source: str, name: str, values: Any) -> list[Any]:
+    cells = np.asarray(values, dtype=object)
+    if cells.ndim != 1:
+        raise ValueError(f"{source}: {name!r} must be a list with one value for each subject")
+    return list(cells)
+
+
+def _read(path: Path, reading: Reading, wanted: set[str]) -> Table:
+    content = decoding.read_bytes(path)
+    source = path.name
+    delimiter = ","
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{source} is an old or encrypted Excel file; save it as xlsx or CSV")
+    if content.startswith(b"PK\x03\x04"):
+        grid = _choose_sheet(decoding.read_sheets(content, source, reading.sheet), source, wanted)
+    else:
+        grid, delimiter = decoding.split_text(
+            decoding.decode(content, source, reading.encoding), source
+        )
+    grid = [(row, cells) for row, cells in grid if any(map(tidy, cells))]
+    if not grid:
+        raise ValueError(f"{source} is empty; it needs a header row and a row for each subject")
+    top = _header_index(grid, wanted)
+    header = [tidy(cell) for cell in grid[top][1]]
+    body = grid[top + 1 :]
+    for row, cells in body:
+        if any(map(tidy, cells[len(header) :])):
+            raise ValueError(
+                f"{source}, row {row}: there are {len(cells)} cells under {len(header)} column "
+                "names; name the column, or quote the cell that holds a separator"
+            )
+    columns = [
+        (title, [cells[k] if k < len(cells) else "" for _, cells in body])
+        for k, title in enumerate(header)
+        if title
+    ]
+    likely = None if delimiter == ";" else "."
+    return Table(source, columns, [row for row, _ in body], reading.decimal, likely)
+
+
+def _matches(cells: Sequence[Any], wanted: set[str]) -> int:
+    return len(wanted.intersection(map(canonical, cells)))
+
+
+def _header_index(grid: decoding.Grid, wanted: set[str]) -> int:
+    """The first row that has the most wanted names, or else that is as full as a typical row."""
+    matches = [_matches(cells, wanted) for _, cells in grid[:50]]
+    if max(matches):
+        return matches.index(max(matches))
+    filled = [sum(bool(tidy(cell)) for cell in cells) for _, cells in grid[:200]]
+    typical = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
+    unnamed = [
+        not tidy(cells[0]) and count > 1 for count, (_, cells) in zip(filled, grid, strict=False)
+    ]
+    return next(k for k, count in enumerate(filled) if count + unnamed[k] >= typical)
+
+
+def _choose_sheet(
+    sheets: Mapping[str, decoding.Grid], source: str, wanted: set[str]
+) -> decoding.Grid:
+    scores = {
+        title: max(_matches(cells, wanted) for _, cells in grid[:50])
+        for title, grid in sheets.items()
+        if any(any(map(tidy, cells)) for _, cells in grid)
+    }
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        raise ValueError(f"{source} has the sheets {best}; choose one with table.sheet or --sheet")
+    return sheets[best[0]] if best else []

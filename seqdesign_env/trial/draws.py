@@ -1,0 +1,92 @@
+"""Everything random about a batch of trials, drawn before they start."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.streams import (
+    ARRIVALS,
+    COVARIATES,
+    DROPOUT,
+    INITIAL,
+    RESPONSES,
+    TRUTH,
+    Streams,
+)
+from seqdesign_env.scenario.history import OBSERVED
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.trial.known_design import from_scratch
+from seqdesign_env.trial.state import TrialState
+
+
+class Draws(NamedTuple):
+    """What the simulator knows and the planners do not."""
+
+    coefficients: Floats  # [B, q]
+    covariates: Floats  # [B, n, covariates]
+    noise: Floats  # [B, n], the deviate behind each response; NaN for a dropout
+    gaps: Floats  # [B, n] times between arrivals, or [B, 0] if they do not matter
+    initial: Ints  # [B, n0], the initial design
+    responses: Floats  # [B, n, parts] if they are fixed whatever the arm, and otherwise [B, 0, 0]
+
+
+def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
+    """One trial from each stream."""
+    protocol = scenario.protocol
+    n, dropout = protocol.subjects, protocol.schedule.dropout
+    covariates = np.ascontiguousarray(scenario.truth.law.sample(streams.child(COVARIATES), n))
+    noise = protocol.family.deviates(streams.child(RESPONSES).uniform(n))
+    if dropout:
+        noise[streams.child(DROPOUT).uniform(n) < dropout] = np.nan
+    return Draws(
+        draw_coefficients(scenario, streams),
+        covariates,
+        noise,
+        _draw_gaps(protocol, streams),
+        _initial_design(protocol, covariates, streams),
+        np.empty((len(streams), 0, 0)),
+    )
+
+
+def same_subjects(trial: TrialState, gaps: Floats, streams: Streams) -> Draws:
+    """Trials with the subjects, arrivals and responses of one finished trial, for other arms."""
+    ledger = trial.ledger
+
+    def repeated(array: Floats) -> Floats:
+        return np.repeat(array, len(streams), axis=0)
+
+    covariates = repeated(ledger.covariates)
+    return Draws(
+        coefficients=repeated(np.zeros_like(ledger.estimate)),
+        covariates=covariates,
+        noise=repeated(np.where(ledger.status == OBSERVED, 0.0, np.nan)),
+        gaps=repeated(gaps),
+        initial=_initial_design(trial.protocol, covariates, streams),
+        responses=repeated(ledger.responses),
+    )
+
+
+def draw_coefficients(scenario: Scenario, streams: Streams) -> Floats:
+    """[B, q] each trial's true coefficients."""
+    return scenario.truth.draw(streams.child(TRUTH))
+
+
+def _draw_gaps(protocol: TrialProtocol, streams: Streams) -> Floats:
+    """The times between Poisson arrivals."""
+    rate = protocol.schedule.arrival_rate
+    if rate is None:
+        return np.empty((len(streams), 0))
+    return -np.log(streams.child(ARRIVALS).uniform(protocol.subjects)) / rate
+
+
+def _initial_design(protocol: TrialProtocol, covariates: Floats, streams: Streams) -> Ints:
+    """The first n0 arms, by coordinate exchange at β = 0."""
+    if not protocol.initial:
+        return np.empty((len(streams), 0), np.int64)
+    zero = np.zeros((len(streams), len(protocol.terms)))
+    arms, _ = from_scratch(
+        protocol, covariates[:, : protocol.initial], zero, streams.child(INITIAL)
+    )
+    return arms

@@ -1,0 +1,146 @@
+"""The record of a batch of trials, as a trialist has it, and the entries that are made in it."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.compiled.jit import helper
+from seqdesign_env.model.information import add_outer
+from seqdesign_env.model.response import Response, scalar_weight
+from seqdesign_env.model.sample import Sample, count_response, count_subject
+from seqdesign_env.model.terms import feature
+from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
+from seqdesign_env.scenario.protocol import TrialProtocol
+
+ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES = range(5)
+"""Tallies of subjects: with an arm; followed up; with a response; in the last fit; failed."""
+
+
+class Ledger(NamedTuple):
+    """Entries for subjects or responses that are not known yet are 0, and −1 for a treatment."""
+
+    tallies: Ints  # [B, 5]
+    covariates: Floats  # [B, n, covariates]
+    treatments: Ints  # [B, n]
+    responses: Floats  # [B, n, parts]
+    status: Array  # [B, n]
+    arriving: Floats  # [B, q], the next subject's features
+    estimate: Floats  # [B, q]
+    information: Floats  # [B, q, q], at the estimate, with the pending subjects
+    sample: Sample
+
+
+class Settings(NamedTuple):
+    """The part of a protocol that the ledger's kernels read."""
+
+    factors: Ints
+    codes: Floats
+    known: Ints
+    response: Response
+    pooled: bool
+    good_sign: float
+    threshold: float
+    refit_every: int
+    refit_growth: float
+
+
+@functools.lru_cache(maxsize=32)
+def settings_of(protocol: TrialProtocol) -> Settings:
+    family = protocol.family
+    return Settings(
+        factors=protocol.model.coding.factors,
+        codes=protocol.model.coding.codes,
+        known=protocol.schedule.known,
+        response=family.kernel,
+        pooled=protocol.pooled,
+        good_sign=family.good_sign,
+        threshold=math.nan if family.threshold is None else family.threshold,
+        refit_every=protocol.spec.refit.every,
+        refit_growth=protocol.spec.refit.growth,
+    )
+
+
+def new_ledger(protocol: TrialProtocol, size: int) -> Ledger:
+    """The ledger of `size` trials that have not begun."""
+    n = protocol.subjects
+    q = len(protocol.terms)
+    return Ledger(
+        tallies=np.zeros((size, 5), np.int64),
+        covariates=np.zeros((size, n, len(protocol.covariates))),
+        treatments=np.full((size, n), -1, np.int64),
+        responses=np.zeros((size, n, len(protocol.family.parts))),
+        status=np.zeros((size, n), np.int8),
+        arriving=np.zeros((size, q)),
+        estimate=np.zeros((size, q)),
+        information=np.zeros((size, q, q)),
+        sample=protocol.new_sample(size),
+    )
+
+
+@helper
+def fill_row(settings: Settings, covariates: Floats, subject: int, arm: int, row: Floats) -> None:
+    """row[:q] = the subject's model row under this arm."""
+    for j in range(settings.codes.shape[1]):
+        row[j] = feature(settings.factors, covariates, subject, j) * settings.codes[arm, j]
+
+
+@helper
+def predictor(row: Floats, beta: Floats) -> float:
+    """x'β."""
+    eta = 0.0
+    for j in range(len(beta)):
+        eta += row[j] * beta[j]
+    return eta
+
+
+@helper
+def _count(
+    settings: Settings, ledger: Ledger, trial: int, subject: int, row: Floats, times: float
+) -> int:
+    """Count a subject in the information `times` more times, and return its cell in the sample."""
+    if times:
+        w = scalar_weight(settings.response, predictor(row, ledger.estimate[trial]))
+        add_outer(ledger.information[trial], row, times * w)
+    return count_subject(ledger.sample, trial, subject, row, settings.pooled, times)
+
+
+@helper
+def enrol(settings: Settings, ledger: Ledger, trial: int, arm: int, row: Floats) -> None:
+    """Give the next subject, whose model row is `row`, this arm."""
+    subject = ledger.tallies[trial, ALLOCATED]
+    ledger.tallies[trial, ALLOCATED] += 1
+    ledger.treatments[trial, subject] = arm
+    ledger.status[trial, subject] = PENDING
+    _count(settings, ledger, trial, subject, row, 1.0)
+
+
+@helper
+def follow_up(
+    settings: Settings, ledger: Ledger, trial: int, subject: int, row: Floats, lost: bool, y: Floats
+) -> None:
+    """Enter a pending subject's response `y`. One who is `lost` leaves the information too."""
+    ledger.tallies[trial, RESOLVED] += 1
+    cell = _count(settings, ledger, trial, subject, row, -1.0 if lost else 0.0)
+    if lost:
+        ledger.status[trial, subject] = LOST
+        return
+    ledger.status[trial, subject] = OBSERVED
+    for part in range(len(y)):
+        ledger.responses[trial, subject, part] = y[part]
+    ledger.tallies[trial, RESPONDED] += 1
+    if settings.good_sign * (y[-1] - settings.threshold) < 0.0:
+        ledger.tallies[trial, FAILURES] += 1
+    count_response(ledger.sample, trial, cell, row, y)
+
+
+@helper
+def set_arriving(settings: Settings, ledger: Ledger, trial: int) -> None:
+    """Set the features of the subject who waits for an arm, or zeros if nobody does."""
+    subject = ledger.tallies[trial, ALLOCATED]
+    waiting = subject < ledger.status.shape[1] and ledger.status[trial, subject] == WAITING
+    for j in range(ledger.arriving.shape[1]):
+        value = feature(settings.factors, ledger.covariates[trial], subject, j) if waiting else 0.0
+        ledger.arriving[trial, j] = value

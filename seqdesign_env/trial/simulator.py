@@ -1,0 +1,198 @@
+"""The one trial loop. The environments and the studies all step this batch."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, take
+from seqdesign_env.compiled.jit import kernel, unchecked
+from seqdesign_env.model.information import add_outer
+from seqdesign_env.model.response import respond, scalar_weight
+from seqdesign_env.model.wald import contrast
+from seqdesign_env.scenario.history import UNSEEN, WAITING
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.ledger import (
+    ALLOCATED,
+    FITTED,
+    RESOLVED,
+    RESPONDED,
+    Ledger,
+    Settings,
+    enrol,
+    fill_row,
+    follow_up,
+    new_ledger,
+    predictor,
+    set_arriving,
+    settings_of,
+)
+from seqdesign_env.trial.state import TrialState
+from seqdesign_env.trial.stopping import review
+
+
+class HiddenState(NamedTuple):
+    """The hidden side of each trial as it goes."""
+
+    outcomes: Floats  # [B, n, parts], every allocated subject's response, before it is due
+    due: Ints  # [B, n + 1]
+    information: Floats  # [B, q, q], at the truth, of those who respond
+    size: Ints  # [B], n or the size at which the trial stopped
+    looks: Ints  # [B], the number of interim looks taken
+    stop: Ints  # [B], an index into `stopping.REASONS`
+
+
+class Simulator:
+    """A batch of trials, from the enrolled initial design to subject n, or to `subjects`."""
+
+    def __init__(self, protocol: TrialProtocol, draws: Draws, subjects: int | None = None) -> None:
+        size, q = draws.coefficients.shape
+        schedule, n = protocol.schedule, protocol.subjects
+        due = np.tile(schedule.due, (size, 1))
+        if schedule.arrival_rate:
+            due[:] = [schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps]
+        draws = Draws._make(np.require(array, requirements=["C", "W"]) for array in draws)
+        self.protocol = protocol
+        self.draws = draws
+        self._settings = settings_of(protocol)
+        ledger = new_ledger(protocol, size)
+        self.state = TrialState(protocol, ledger)
+        self.hidden = HiddenState(
+            outcomes=draws.responses.copy()
+            if draws.responses.size
+            else np.zeros(ledger.responses.shape),
+            due=due,
+            information=np.zeros((size, q, q)),
+            size=np.full(size, subjects or n, np.int64),
+            looks=np.zeros(size, np.int64),
+            stop=np.zeros(size, np.int64),
+        )
+        self._stale = np.empty(size, np.int64)
+        self._advance(draws.initial)
+
+    def __len__(self) -> int:
+        return len(self.hidden.size)
+
+    def __getitem__(self, trials: Array) -> "Simulator":
+        """A copy of the chosen trials."""
+        part = copy.copy(self)
+        part.draws = take(self.draws, trials)
+        part.hidden = take(self.hidden, trials)
+        part.state = self.state[trials]
+        part._stale = self._stale[trials]
+        return part
+
+    def __setitem__(self, trials: Array, other: "Simulator") -> None:
+        put(self.draws, trials, other.draws)
+        put(self.hidden, trials, other.hidden)
+        put(self.state.ledger, trials, other.state.ledger)
+
+    @property
+    def allocated(self) -> Ints:
+        """[B] subjects who have an arm."""
+        return self.state.ledger.tallies[:, ALLOCATED]
+
+    @property
+    def ended(self) -> Bools:
+        """[B] whether the trial is over. Its pending responses have then come in."""
+        ended: Bools = self.allocated == self.hidden.size
+        return ended
+
+    def log_psi(self, trials: slice = slice(None)) -> Floats:
+        """[B] log Ψ of the design so far, at the true coefficients."""
+        return self.protocol.problem.log_psi(self.hidden.information[trials])
+
+    def true_effects(self) -> Floats:
+        """[B, m] what the analysis of each contrast estimates."""
+        return contrast(self.protocol.contrasts, self.draws.coefficients)
+
+    def step(self, actions: Ints) -> bool:
+        """Give each running trial's arriving subject its arm, and say whether any trial is over.
+
+        `actions` is [B], and is trusted to be in range.
+        """
+        over = self._advance(np.ascontiguousarray(actions, np.int64)[:, None])
+        stopped = self.protocol.stopping is not None and self._stop()
+        return over or stopped
+
+    def _stop(self) -> bool:
+        hidden, ledger = self.hidden, self.state.ledger
+        stopping = review(self.state, ~self.ended, hidden.looks, hidden.stop)
+        if not stopping.any():
+            return False
+        hidden.size[stopping] = self.allocated[stopping]
+        turned_away = (ledger.status == WAITING) & stopping[:, None]
+        ledger.status[turned_away], ledger.covariates[turned_away] = UNSEEN, 0.0
+        return self._advance(np.empty((len(self), 0), np.int64))
+
+    def _advance(self, actions: Ints) -> bool:
+        ledger, stale = self.state.ledger, self._stale
+        count, over = _advance(self._settings, ledger, self.draws, self.hidden, actions, stale)
+        if count:
+            family = self.protocol.family
+            family.update(ledger.sample, stale[:count], ledger.estimate, ledger.information)
+        return over
+
+
+@unchecked
+@kernel
+def _advance(
+    settings: Settings,
+    ledger: Ledger,
+    draws: Draws,
+    hidden: HiddenState,
+    actions: Ints,
+    stale: Ints,
+) -> tuple[int, bool]:
+    """Allocate `actions` [B, T], then enter what has become known.
+
+    Lists the trials to refit in `stale`. Returns their number, and whether any trial is over.
+    """
+    coefficients = draws.coefficients
+    covariates = draws.covariates
+    noise = draws.noise
+    outcomes = hidden.outcomes
+    due = hidden.due
+    information = hidden.information
+    size = hidden.size
+    tallies = ledger.tallies
+    row = np.empty(coefficients.shape[1] + 1)
+    count = 0
+    any_over = False
+    for trial in range(len(size)):
+        for k in range(min(actions.shape[1], size[trial] - tallies[trial, ALLOCATED])):
+            i = tallies[trial, ALLOCATED]
+            fill_row(settings, covariates[trial], i, actions[trial, k], row)
+            enrol(settings, ledger, trial, actions[trial, k], row)
+            eta = predictor(row, coefficients[trial])
+            if not math.isnan(noise[trial, i]):
+                add_outer(information[trial], row, scalar_weight(settings.response, eta))
+                if not draws.responses.size:
+                    respond(settings.response, eta, noise[trial, i], outcomes[trial, i])
+
+        allocated = tallies[trial, ALLOCATED]
+        over = allocated == size[trial]
+        any_over |= over
+        for i in range(tallies[trial, RESOLVED], allocated if over else due[trial, allocated]):
+            fill_row(settings, covariates[trial], i, ledger.treatments[trial, i], row)
+            lost = math.isnan(noise[trial, i])
+            follow_up(settings, ledger, trial, i, row, lost, outcomes[trial, i])
+        first_new = max(allocated - actions.shape[1], 0)
+        for i in range(first_new, min(settings.known[allocated], size[trial])):
+            if i >= allocated:
+                ledger.status[trial, i] = WAITING
+            for k in range(covariates.shape[2]):
+                ledger.covariates[trial, i, k] = covariates[trial, i, k]
+        set_arriving(settings, ledger, trial)
+
+        fitted = tallies[trial, FITTED]
+        needed = (
+            1 if over or not fitted else max(settings.refit_every, fitted * settings.refit_growth)
+        )
+        if tallies[trial, RESPONDED] - fitted >= needed:
+            tallies[trial, FITTED] = tallies[trial, RESPONDED]
+            stale[count] = trial
+            count += 1
+    return count, any_over

@@ -1,0 +1,159 @@
+"""What a planner sees: a batch of trials, all about to allocate the same subject."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, take
+from seqdesign_env.inference.analysis import analyse
+from seqdesign_env.model.criteria import Outlook
+from seqdesign_env.model.information import symmetric
+from seqdesign_env.model.sample import ENROLLED, Sample
+from seqdesign_env.model.wald import Analysis
+from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, Ledger
+
+
+@dataclass(frozen=True, eq=False)
+class TrialState:
+    """The state S_{i−1} of B trials. It has no path to the truth or to any future draw.
+
+    `protocol` is the trials' protocol. `memory` is a planner's own, to save work between one
+    subject and the next; it may be empty at any call. The `ledger` is the simulator's: planners use
+    the members below.
+    """
+
+    protocol: TrialProtocol
+    ledger: Ledger
+    memory: dict[Any, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.ledger.tallies)
+
+    def __getitem__(self, trials: Array | slice) -> "TrialState":
+        return TrialState(self.protocol, take(self.ledger, trials))
+
+    @property
+    def subject(self) -> int:
+        """The arriving subject's index from 0, which is the number of subjects before it."""
+        return int(self.ledger.tallies[0, ALLOCATED])
+
+    @property
+    def waiting(self) -> int:
+        """The number of subjects with known covariates and no arm: 1, or the rest of a batch."""
+        start = self.subject
+        stop = self.protocol.schedule.known[self.subject]
+        return int(np.count_nonzero(self.ledger.status[0, start:stop] == WAITING))
+
+    @property
+    def covariates(self) -> Floats:
+        """[B, subject + waiting, covariates]. Entry `subject` is the arriving one."""
+        return _frozen(self.ledger.covariates[:, : self.subject + self.waiting])
+
+    @property
+    def treatments(self) -> Ints:
+        """[B, subject] actions."""
+        return _frozen(self.ledger.treatments[:, : self.subject])
+
+    @property
+    def responses(self) -> Floats:
+        """[B, subject] responses, NaN if pending or lost. Several parts make a last axis."""
+        observed = self.ledger.status[:, : self.subject, None] == OBSERVED
+        values = np.where(observed, self.ledger.responses[:, : self.subject], np.nan)
+        return values[..., 0] if values.shape[2] == 1 else values
+
+    @property
+    def pending(self) -> Bools:
+        """[B, subject] whether a subject is still being followed up."""
+        pending: Bools = self.ledger.status[:, : self.subject] == PENDING
+        return pending
+
+    @property
+    def failures(self) -> Ints:
+        """[B] the bad outcomes known so far."""
+        return self.ledger.tallies[:, FAILURES].copy()
+
+    @property
+    def estimate(self) -> Floats:
+        """[B, terms]."""
+        return _frozen(self.ledger.estimate)
+
+    @property
+    def information(self) -> Floats:
+        """[B, terms, terms] Σ w x x' at the estimate, over the subjects who are not lost."""
+        return symmetric(self.ledger.information)
+
+    @property
+    def features(self) -> Floats:
+        """[B, terms] the arriving subject, as `protocol.problem` takes it."""
+        return _frozen(self.ledger.arriving)
+
+    @property
+    def sample(self) -> Sample:
+        """What a fit of these trials needs. Do not write to it."""
+        return self.ledger.sample
+
+    def rows(self) -> Floats:
+        """[B, arms, terms] the arriving subject's row in the information, under each arm."""
+        return self.protocol.problem.rows(self.ledger.arriving)
+
+    def predictors(self) -> Floats:
+        """[B, arms] the arriving subject's x'β under each arm, at the estimate."""
+        return self.protocol.problem.predictors(self.rows(), self.ledger.estimate)
+
+    def psi(self) -> Floats:
+        """[B, arms] Ψ at the estimate, with the arriving subject on each arm."""
+        return exp_finite(self.outlook().log_values())
+
+    def outlook(self, information: Floats | None = None) -> Outlook:
+        """log Ψ now, and each arm's ratio and sensitivity; optionally from other information."""
+        ledger = self.ledger
+        base = ledger.information if information is None else information
+        return self.protocol.problem.outlook(base, ledger.estimate, ledger.arriving)
+
+    def at(self, beta: Floats) -> "TrialState":
+        """These trials as they would look with the estimate `beta` [B, terms]."""
+        family, sample = self.protocol.family, self.sample
+        information = self.ledger.information
+        if family.weights_vary:
+            eta = np.sum(sample.rows * beta[:, None, :], axis=2)
+            weighted = sample.rows * (sample.counts[..., ENROLLED] * family.weights(eta))[..., None]
+            information = np.ascontiguousarray(weighted.swapaxes(1, 2) @ sample.rows)
+        ledger = self.ledger._replace(estimate=beta, information=information)
+        return TrialState(self.protocol, ledger, self.memory)
+
+    def analysis(self) -> Analysis:
+        """The final analysis, of the responses that are in."""
+        return analyse(self.protocol, self.sample, self.ledger.estimate)
+
+    def history(self, trials: int | slice = slice(None)) -> dict[str, Any]:
+        """The history observation of one trial, or of a slice of them. It is a copy."""
+        history = {key: array[trials].copy() for key, array in self.history_arrays().items()}
+        subject = self.ledger.tallies[trials, ALLOCATED]
+        history["subject"] = subject if isinstance(trials, int) else subject.copy()
+        history["treatments"] = history.pop("treatments")  # The keys are in alphabetical order.
+        return history
+
+    def history_arrays(self) -> dict[str, Array]:
+        """Views of the arrays behind that observation."""
+        ledger = self.ledger
+        arrays: dict[str, Array] = {"covariates": ledger.covariates, "estimate": ledger.estimate}
+        for k, part in enumerate(self.protocol.family.parts):
+            arrays[part] = ledger.responses[..., k]
+        arrays["status"] = ledger.status
+        arrays["treatments"] = ledger.treatments
+        return arrays
+
+    def stages(self) -> list[Bools]:
+        """Split any batch into groups that wait at the same subject, less finished trials."""
+        waiting = np.count_nonzero(self.ledger.status == WAITING, axis=1)
+        stages = np.column_stack([self.ledger.tallies[:, ALLOCATED], waiting])
+        return [np.all(stages == stage, axis=1) for stage in np.unique(stages[waiting > 0], axis=0)]
+
+
+def _frozen(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
