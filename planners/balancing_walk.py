@@ -13,6 +13,8 @@ from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
+_PAST = 1 + 1e-9  # Discrete covariates land exactly on c, and rounding must not decide.
+
 
 @dataclass(frozen=True)
 class BalancingWalk(Planner):
@@ -68,7 +70,7 @@ class BalancingWalk(Planner):
 def unit_profiles(protocol: TrialProtocol, covariates: Floats) -> Floats:
     """The intercept and the standardised covariate columns, scaled to length 1."""
     mean, deviation = protocol.column_moments
-    standard = (protocol.model.features(covariates) - mean) / deviation
+    standard = (protocol.problem.features(covariates) - mean) / deviation
     profiles = standard.take([0, *protocol.model.of_covariates], axis=-1)
     unit: Floats = np.divide(profiles, np.sqrt(np.sum(profiles**2, axis=-1, keepdims=True)))
     return unit
@@ -92,13 +94,13 @@ class _Walk:
     def chance(self, x: Floats) -> Floats:
         """The probability of the upper half."""
         push = np.sum(x * self.w, axis=1) / self.c
-        upper: Floats = self.q * (1 - self.settings.phi * np.where(np.abs(push) > 1, 0.0, push))
-        return np.minimum(upper, 1.0)
+        upper: Floats = self.q * (1 - self.settings.phi * np.where(np.abs(push) > _PAST, 0.0, push))
+        return np.clip(upper, 0.0, 1.0)
 
     def move(self, x: Floats, arms: Ints) -> None:
         """Take in one subject of each trial."""
         here = (self.low <= arms) & (arms < self.high)
-        restart = here & (np.abs(np.sum(x * self.w, axis=1)) > self.c)
+        restart = here & (np.abs(np.sum(x * self.w, axis=1)) > _PAST * self.c)
         if restart.any():
             self.w[restart] = 0.0
             self.c[restart] = self._threshold()[restart]

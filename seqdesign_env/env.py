@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.streams import Streams
+from seqdesign_env.common.streams import FORK, Streams
 from seqdesign_env.episodes.actions import checked_action
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
@@ -95,7 +95,7 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, SupportsIndex]):
         """
         old = self._simulator("fork")
         twin = copy.deepcopy(self)
-        twin.np_random = checks.generator(seed)
+        twin.np_random = checks.generator(seed, FORK)
         if self._running:
             ledger, past = old.state.ledger, old.draws
             new = draw_trials(self.scenario, Streams.draw(twin.np_random))

@@ -34,7 +34,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         **settings: Any,
     ) -> None:
         self._configure(render_mode, settings)
-        self.num_envs = checks.whole("num_envs", num_envs, 1)
+        self.num_envs = checks.whole("num_envs", num_envs, 1, 1_000_000)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.single_observation_space = self._episodes.observation_space
@@ -115,7 +115,11 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
     def _checked(self, actions: Array, ignored: Bools) -> Array:
         given = np.asarray(actions)
         arms = self.protocol.arms
-        if given.shape != (self.num_envs,) or given.dtype.kind not in "iub":
+        if (
+            given.shape != (self.num_envs,)
+            or given.dtype.kind not in "iub"
+            or np.ma.is_masked(actions)
+        ):
             raise ValueError(
                 f"actions must be {self.num_envs} whole numbers, not {given.dtype} of shape "
                 f"{given.shape}"

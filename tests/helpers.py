@@ -11,6 +11,9 @@ import pandas as pd
 
 import planners
 from seqdesign_env import load_scenario
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial import hindsight
+from seqdesign_env.trial.draws import draw_trials
 
 ROOT = Path(__file__).parents[1]
 ENV = "seqdesign_env:SequentialTrial-v0"
@@ -149,3 +152,11 @@ def run(*words, **options):
 def assert_same_study(one, other):
     pd.testing.assert_frame_equal(one.trials, other.trials, check_exact=True)
     pd.testing.assert_frame_equal(one.curves, other.curves, check_exact=True)
+
+
+def log_bounds(scenario, replicates, seed=0, sizes=None):
+    """The bound on log Ψ in a study's trials. Unlike their efficiency, it is not clipped."""
+    scenario = load_scenario(scenario)
+    draws = draw_trials(scenario, Streams.of_replicates(seed, 0, replicates))
+    sizes = np.full(replicates, scenario.protocol.subjects) if sizes is None else np.array(sizes)
+    return hindsight.log_bound(scenario.protocol, draws, hindsight.responders(draws, sizes))

@@ -39,27 +39,31 @@ def weights(x, beta):
     return np.ones(len(x)) if beta is None else expit(x @ beta) * (1 - expit(x @ beta))
 
 
-def covariance(x, beta):
-    x = np.asarray(x, float)
-    return np.linalg.inv(x.T * weights(x, beta) @ x + RIDGE * np.eye(x.shape[1]))
-
-
 def last_variance(cov):
     return cov[-1, -1]
 
 
 class Trial:
-    """`row(z, arm)` gives a model row, and `criterion(covariance)` gives Ψ."""
+    """`row(z, arm)` gives a model row, and `criterion(covariance)` gives Ψ.
 
-    def __init__(self, row=None, criterion=last_variance, arms=2):
+    `law` lists (z, probability) pairs with the assumed law's first two moments.
+    """
+
+    def __init__(self, row=None, criterion=last_variance, arms=2, law=((-1, 0.5), (1, 0.5))):
         self.row = row or (lambda z, arm: [1, *np.atleast_1d(z), 2 * arm - 1])
         self.criterion, self.arms = criterion, range(arms)
+        pairs = [(np.array(self.row(z, arm), float), p) for z, p in law for arm in self.arms]
+        self.ridge = RIDGE * sum(p * np.outer(x, x) for x, p in pairs) / arms
+
+    def covariance(self, x, beta):
+        x = np.asarray(x, float)
+        return np.linalg.inv(x.T * weights(x, beta) @ x + self.ridge)
 
     def rows(self, zs, arms):
         return [self.row(z, arm) for z, arm in zip(zs, arms, strict=False)]
 
     def psi(self, x, beta):
-        return self.criterion(covariance(x, beta))
+        return self.criterion(self.covariance(x, beta))
 
     def myopic(self, x, z, beta):
         return np.array([self.psi([*x, self.row(z, arm)], beta) for arm in self.arms])

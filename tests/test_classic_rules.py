@@ -108,7 +108,7 @@ def test_atkinsons_rule_matches_its_formula():
     z, t, y = history(25, arms=3)
     trial = oracle.Trial(lambda z, arm: [1, z, arm == 1, arm == 2], arms=3)
     beta = oracle.fit(trial.rows(z, t), y)
-    c, new = oracle.covariance(trial.rows(z, t), beta), np.array(trial.rows([z[-1]] * 3, range(3)))
+    c, new = trial.covariance(trial.rows(z, t), beta), np.array(trial.rows([z[-1]] * 3, range(3)))
     d = oracle.weights(new, beta) * np.diag(
         new @ c[:, 2:] @ np.linalg.inv(c[2:, 2:]) @ c[2:] @ new.T
     )

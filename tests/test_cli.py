@@ -44,6 +44,7 @@ def test_compare_prints_the_librarys_results_as_json_or_plain_text():
     assert "\x1b" not in text
     assert "[red]small" in text
     assert "Paired with myopic" in text
+    assert "an odds ratio of 7.39" in text
     assert output("report study").split() == ["Wrote", "study/report.html"]
 
 
@@ -121,7 +122,12 @@ def test_allocate_is_repeatable_and_has_no_default_seed(enrolled):
     before, command = enrolled.read_bytes(), "allocate trial.toml enrolled.csv --json"
     first, second = (json.loads(output(command)) for _ in range(2))
     assert first["seed"] != second["seed"]
-    assert json.loads(output(f"{command} --seed {first['seed']}")) == first
+    again = json.loads(output(f"{command} --seed {first['seed']}"))
+    assert "seed" not in again  # One that is given is a secret.
+    assert again | {"seed": first["seed"]} == first
+    assert str(first["seed"]) not in output(
+        f"allocate trial.toml enrolled.csv --seed {first['seed']}"
+    )
     assert (first["subject"], first["row"], first["pending"]) == (21, 22, 1)
     table, protocol = patients()[:21], load_scenario("trial.toml").protocol
     responses, lost = [*table.response[:18], None, None], [False] * 18 + [True, False]

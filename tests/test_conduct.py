@@ -4,11 +4,12 @@ import numpy as np
 import oracle
 import pytest
 from helpers import NORMAL, assert_same_study, episode, paper
+from scipy.optimize import brentq
 
-from planners import Caraee, Myopic, Random, compare
-from seqdesign_env.inference.boundaries import boundaries
+from planners import Caraee, Myopic, PermutedBlocks, Random, compare
+from seqdesign_env.inference.boundaries import Spending
 from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
-from seqdesign_env.trial.stopping import boundaries_of
+from seqdesign_env.trial.stopping import spending_of
 
 TRIAL = oracle.Trial()
 
@@ -73,12 +74,59 @@ def test_the_refit_schedule():
 )
 def test_efficacy_boundaries_match_the_published_lan_demets_ones(spending, expected):
     scenario = paper(stopping={"looks": [0.2, 0.4, 0.6, 0.8], "efficacy": spending})
-    assert boundaries_of(scenario.protocol).efficacy == pytest.approx(expected, abs=5e-4)
+    design, times = spending_of(scenario.protocol), (0.2, 0.4, 0.6, 0.8)
+    found = [*(design.upper(times[: k + 1]) for k in range(4)), design.final(times, 1)]
+    assert found == pytest.approx(expected, abs=5e-4)
 
 
 def test_futility_boundaries_match_those_of_the_r_package_rtsa():
-    found = boundaries((0.5, 0.75, 1.0), 0.025, 1, "obrien-fleming", "obrien-fleming", 0.9)
-    assert found.futility == pytest.approx([0.332, 1.292, 2.014], abs=5e-4)
+    design = Spending(0.025, 1, "obrien-fleming", "obrien-fleming", 0.9, (0.5, 0.75))
+    found = design.lower((0.5,)), design.lower((0.5, 0.75)), design.final((0.5, 0.75), 1)
+    assert found == pytest.approx([0.332, 1.292, 2.014], abs=5e-4)
+
+
+def null_trials(replicates, **settings):
+    scenario = paper(initial=0, covariates={}, truth={}, response=NORMAL, **settings)
+    return compare(scenario, {"r": PermutedBlocks(2)}, replicates, bound=False, curves=0).trials
+
+
+@pytest.mark.parametrize(
+    ("settings", "size", "seen"),
+    [
+        ({"delay": {"lag": 12}}, 19, 0.0),  # Neither look happens.
+        ({"delay": {"lag": 7}}, 17, 0.5),  # The first alone
+        ({"batch": 16}, 16, 0.8),  # Both fall together, and late.
+        ({"dropout": 0.4}, 10, 0.5),
+        ({"delay": {"arrival_rate": 1, "follow_up": 9}}, None, None),
+    ],
+    ids=str,
+)
+def test_alpha_is_spent_by_the_information_really_seen(settings, size, seen):
+    stopping = {"looks": [0.5, 0.75], "efficacy": "pocock"}
+    trials = null_trials(30_000, subjects=20, stopping=stopping, **settings)
+    assert trials.rejected.mean() == pytest.approx(0.05, abs=0.004)
+    if size:
+        early = np.mean(trials.rejected & (trials.subjects <= size))
+        assert early == pytest.approx(0.05 * np.log(1 + (np.e - 1) * seen), abs=0.004)
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_futility_spends_one_minus_the_power_at_the_effect_that_has_that_power(sides):
+    design = Spending(0.05, sides, "obrien-fleming", "pocock", 0.8, (0.2, 0.5))
+    times = np.array([0.2, 0.5, 1])
+    steps = np.random.default_rng(0).normal(size=(400_000, 3)) * np.sqrt(np.diff(times, prepend=0))
+    upper = [design.upper((0.2,)), design.upper((0.2, 0.5)), design.final((0.2, 0.5), 1)]
+    lower = [design.lower((0.2,)), design.lower((0.2, 0.5)), upper[2]]
+
+    def spent(drift):
+        z = (steps.cumsum(axis=1) + drift * times) / np.sqrt(times)
+        z = np.abs(z) if sides == 2 else z
+        end = ((z >= upper) | (z < lower)).argmax(axis=1)
+        futile = (z < lower)[np.arange(len(z)), end]
+        return np.array([np.mean(futile & (end <= k)) for k in range(3)])
+
+    drift = brentq(lambda drift: spent(drift)[2] - 0.2, 2, 5, xtol=1e-3)
+    assert spent(drift) == pytest.approx(0.2 * np.log(1 + (np.e - 1) * times), abs=0.002)
 
 
 @pytest.mark.parametrize(("sides", "good"), [(2, "low"), (1, "high")])

@@ -1,10 +1,12 @@
+import itertools
+
 import numpy as np
 import oracle
 import pytest
-from helpers import CONTINUOUS, NORMAL, decide, history, paper
+from helpers import CONTINUOUS, NORMAL, decide, episode, history, log_bounds, paper
 from scipy.optimize import minimize
 
-from planners import Atkinson, BackwardInduction, Myopic, OptimalCoin, Rollout, compare
+from planners import BackwardInduction, Myopic, Rollout, compare
 from seqdesign_env import exchange, load_scenario
 
 
@@ -56,15 +58,18 @@ def test_the_bound_is_the_optimum_of_the_relaxation(name):
     scenario = three_arms(setting, subjects=30, cohort={"data": {"z": z}, "order": "replay"})
     trial = compare(scenario, {"m": Myopic()}, 1).trials.iloc[0]
 
+    ridge = oracle.Trial(row, arms=3).ridge
+
     def log_psi(logits):
         shares = np.exp(logits.reshape(2, 3))
         counts = (shares / shares.sum(axis=1, keepdims=True) * [[10], [20]]).ravel()
         information = CANDIDATES.T * (counts * oracle.weights(CANDIDATES, TRUTH)) @ CANDIDATES
-        return np.log(function(np.linalg.inv(information + oracle.RIDGE * np.eye(6))))
+        return np.log(function(np.linalg.inv(information + ridge)))
 
     options = {"xatol": 1e-9, "fatol": 1e-12, "maxfev": 4000, "adaptive": True}
     optimum = minimize(log_psi, np.full(6, 0.5), method="Nelder-Mead", options=options).fun
-    bound = trial.log_psi + degree * np.log(trial.efficiency)
+    bound = log_bounds(scenario, 1)[0]
+    assert trial.efficiency == pytest.approx(np.exp((bound - trial.log_psi) / degree))
     assert optimum - (1e-3 if name == "G" else 1e-5) * degree < bound <= optimum + 1e-12
 
 
@@ -72,7 +77,36 @@ def test_the_bound_of_a_two_arm_linear_model_is_sigma_squared_over_n():
     scenario = load_scenario("linear-5").replace(response=NORMAL | {"sigma": 2})
     trials = compare(scenario, {"m": Myopic()}, 5).trials
     assert (trials.psi * trials.efficiency).to_numpy() == pytest.approx(4 / 100, rel=1e-6)
-    assert trials.loss.to_numpy() == pytest.approx(100 * (1 - trials.efficiency))
+
+
+def test_the_loss_is_the_number_of_subjects_that_a_balanced_trial_would_not_need():
+    # 30 and 10 subjects give the variance that 15 and 15 do: 1/30 + 1/10 = 2/15.
+    scenario = paper(subjects=40, initial=0, covariates={}, truth={}, response=NORMAL)
+    trials = compare(scenario, {"uneven": lambda obs: int(obs["subject"] < 10)}, 1).trials
+    assert trials.loss[0] == pytest.approx(10, abs=1e-4)
+
+
+def test_default_g_looks_at_the_corners_of_a_bounded_law():
+    uniform = CONTINUOUS | {"distribution": "uniform"}
+    laws = dict.fromkeys("abcd", uniform)
+    scenario = paper(covariates=laws, truth={}, criterion="G", response=NORMAL, initial=0)
+    obs, reward, _ = episode(scenario)[-1]
+    x = np.column_stack([np.ones(100), obs["covariates"], 2 * obs["treatments"] - 1])
+    corners = np.array(list(itertools.product([1], *[[0, 1]] * 4, [-1, 1])))
+    largest = np.diag(corners @ np.linalg.inv(x.T @ x) @ corners.T).max()
+    assert -reward == pytest.approx(largest, rel=1e-5)
+
+
+def test_default_g_takes_every_row_of_a_cohort_and_the_inside_of_a_curve():
+    z = np.random.default_rng(0).lognormal(size=400)
+    settings = {"truth": {}, "criterion": "G", "response": NORMAL}
+    cohort = paper(covariates={"z": CONTINUOUS}, cohort={"data": {"z": z}}, **settings)
+    assert len(cohort.protocol.problem.criterion.vectors) == 800
+    uniform = {"z": CONTINUOUS | {"distribution": "uniform"}}
+    curve = paper(covariates=uniform, terms=["z", "z:z", "treatment"], **settings)
+    assert 0 in curve.protocol.problem.criterion.vectors[:, 1].round(9)  # The centre
+    with pytest.warns(UserWarning, match="G is taken over the 5,000 most extreme"):
+        paper(covariates={f"z{k}": uniform["z"] for k in range(20)}, **settings)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -82,28 +116,6 @@ def test_exchange_finds_the_best_design(seed):
     arms, psi = exchange(protocol, {"z": z}, {"z": 1, "treatment": 0.5}, restarts=200, seed=0)
     assert psi == pytest.approx(trial.psi(trial.rows(z, arms), [0, 1, 0.5]))
     assert psi == pytest.approx(trial.best_design(z, [0, 1, 0.5]))
-
-
-@pytest.mark.parametrize("family", ["logistic", "normal"])
-def test_raw_units_give_the_decisions_of_standardised_ones(family):
-    rng = np.random.default_rng(1)
-    standard, (_, t, y) = rng.normal(size=(2, 61)), history(60)
-    flat = {"intercept_scale": 1e4}  # The intercept's prior is the part that depends on units.
-    for planner in (Myopic(), Atkinson(), Rollout(5), BackwardInduction(1), OptimalCoin(1e-3)):
-        values = []
-        for loc, scale in [((0, 0), (1, 1)), ((50, 5e4), (10, 2e4))]:
-            laws = [
-                CONTINUOUS | {"parameters": {"loc": a, "scale": b}}
-                for a, b in zip(loc, scale, strict=True)
-            ]
-            covariates = dict(zip(["age", "cost"], laws, strict=True))
-            scenario = paper(
-                covariates=covariates, truth={}, prior=flat, response={"family": family}
-            )
-            raw = dict(zip(covariates, (standard.T * scale + loc).T, strict=True))
-            values.append(decide(planner, scenario, raw, t, y).values)
-        assert values[1] == pytest.approx(values[0], rel=1e-4)
-        assert np.diff(values[1]) == pytest.approx(np.diff(values[0]), rel=1e-2)
 
 
 def test_a_determinant_outside_the_doubles_still_ranks_the_arms():

@@ -59,3 +59,41 @@ def test_a_scheduler_that_does_not_answer_is_named():
         )
     assert done.returncode == 1
     assert done.stderr.startswith("error: no Dask scheduler answers")
+
+
+def assert_one_line(stderr, start):
+    (line,) = stderr.splitlines()
+    assert line.startswith(f"error: {start}")
+    assert "finished chunks are kept" in line
+
+
+def test_a_cluster_with_no_workers_is_named(cluster, tmp_path):
+    cluster.scale(0)
+    while cluster.scheduler.workers:
+        time.sleep(0.05)
+    address = cluster.scheduler_address
+    done = run("compare", "linear-5", "--scheduler", address, "--worker-wait", 1, "--out", tmp_path)
+    assert_one_line(done.stderr, f"the Dask scheduler at {address} has had no workers for 1 s")
+
+
+def test_a_lost_scheduler_is_named(cluster, tmp_path):
+    words = "compare", "paper-static", "-p", "rollout", "--scheduler", cluster.scheduler_address
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        running = pool.submit(run, *words, "--out", tmp_path)
+        while not list(tmp_path.glob("trials/*")) and not running.done():
+            time.sleep(0.01)
+        cluster.sync(cluster.scheduler.close)
+        assert_one_line(running.result().stderr, "lost the Dask scheduler")
+    assert len(load_study(tmp_path, partial=True).trials)
+
+
+def test_a_chunk_that_keeps_killing_workers_is_named(cluster, tmp_path):
+    cluster.scheduler.allowed_failures = 0
+    with pytest.raises(OSError, match="replicates 0 to 1 keep killing.*finished chunks are kept"):
+        compare(
+            ZOO["binary"],
+            {"x": lambda obs: os._exit(1)},
+            2,
+            scheduler=cluster.scheduler_address,
+            out=tmp_path,
+        )

@@ -114,9 +114,15 @@ def test_the_summary_has_a_fixed_length_and_holds_the_myopic_rule():
     trials = compare("logistic-5", rules, 5, bound=False).trials
     assert trials.psi[:5].tolist() == trials.psi[5:].tolist()
     sizes = np.abs(
-        [obs for obs, _, _ in episode(ZOO["raw units"] | {"subjects": 200}, observation="summary")]
+        [
+            x[0]
+            for seed in range(4)
+            for x in episode(
+                ZOO["raw units"] | {"subjects": 200}, None, seed, observation="summary"
+            )
+        ]
     )
-    assert np.mean(sizes < 5) > 0.98
+    assert np.mean(sizes[:, :-2] < 5) > 0.99  # A fair coin leaves large advantages.
 
 
 @pytest.mark.parametrize("name", ["drawn truth", "lag and dropout", "looks"])

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLANNERS, ZOO, episode, paper, small
+from helpers import PLANNERS, ZOO, episode, log_bounds, paper, small
 
 from planners import Minimisation, Myopic, Oracle, Planner, compare
 from planners.core.catalogue import catalogue, parse_planner, planner_text
@@ -19,7 +19,8 @@ def test_results_are_finite_and_do_not_depend_on_the_batch(name):
     many, one = (compare(ZOO[name], PLANNERS, count, seed=5).trials for count in (11, 1))
     measures = many[["psi", "efficiency", "loss", "guess_rate", "estimate", "standard_error"]]
     assert np.isfinite(measures.to_numpy()).all()
-    assert many.efficiency.between(0, 1, inclusive="right").all()
+    for _, trials in many.groupby("planner"):
+        assert np.all(log_bounds(ZOO[name], 11, 5, trials.subjects) <= trials.log_psi + 1e-9)
     pd.testing.assert_frame_equal(
         many.query("replicate == 0").reset_index(drop=True), one, check_exact=True
     )

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import oracle
 import pytest
+import scipy.stats
 import statsmodels.api as sm
 from helpers import CONTINUOUS, NORMAL, SITE, ZOO, episode, paper
 from scipy.special import ndtr
@@ -140,3 +141,82 @@ def test_rerandomisation_finds_a_real_effect_and_needs_real_arrival_times():
     assert rerandomisation_test(late, Atkinson(), *trial, 500, arrivals=range(100)).p_value < 0.02
     with pytest.raises(ValueError, match="give arrivals"):
         rerandomisation_test(late, Atkinson(), *trial)
+
+
+def analysis_of(events, size=100):
+    """Two arms of `size` with these numbers of events, and no covariate."""
+    protocol = paper(subjects=2 * size, covariates={}, truth={}).protocol
+    y = np.concatenate([np.arange(size) < count for count in events])
+    return state_of(protocol, protocol.observe({}, np.repeat([0, 1], size), y)).analysis()
+
+
+def test_under_separation_the_score_test_stands_in():
+    pearson = scipy.stats.chi2_contingency([[0, 100], [9, 91]], correction=False).statistic
+    assert analysis_of([0, 9]).z().item() == pytest.approx(np.sqrt(pearson))
+    assert analysis_of([9, 0]).z().item() == pytest.approx(-np.sqrt(pearson))
+    assert analysis_of([0, 9]).z() > analysis_of([1, 9]).z() > analysis_of([2, 9]).z()
+    assert analysis_of([0, 0]).z().item() == pytest.approx(0, abs=1e-3)
+
+
+def test_the_score_test_adjusts_for_covariates_as_statsmodels_does():
+    rng = np.random.default_rng(0)
+    z, t = rng.normal(2020, 2, 80), np.arange(80) % 2
+    y = t * (rng.random(80) < oracle.expit((z - 2021) / 2))
+    law = CONTINUOUS | {"parameters": {"loc": 2020, "scale": 2}}
+    scenario = paper(subjects=80, initial=0, covariates={"z": law}, truth={})
+    null = sm.GLM(y, sm.add_constant(z - 2020), sm.families.Binomial()).fit()
+    expected = np.sqrt(null.score_test(exog_extra=t[:, None], observed=False)[0]).item()
+    result = rerandomisation_test(scenario, Random(), {"z": z}, t, y, 200)
+    assert result.statistic == pytest.approx(expected, rel=1e-6)
+    assert result.p_value == 1 / 201
+
+
+@pytest.mark.parametrize(
+    "terms", [["age", "treatment", "age:treatment"], ["age:treatment", "age", "treatment"]]
+)
+def test_the_primary_contrast_is_the_effect_at_the_covariates_means(terms):
+    scenario = paper(
+        covariates={"age": CONTINUOUS | {"parameters": {"loc": 60, "scale": 10}}},
+        terms=terms,
+        response=NORMAL,
+        truth={"coefficients": {"treatment": -0.3, "age:treatment": 0.01}},
+    )
+    study = compare(scenario, {"m": Myopic()}, 1000, bound=False, curves=0)
+    assert study.trials.true_effect.to_numpy() == pytest.approx(0.3)
+    assert study.summary().power["m"] == pytest.approx(ndtr(3 - 1.96), abs=0.04)
+    assert study.effects().loc["m"].index.tolist() == ["treatment", "age:treatment"]
+
+
+def test_a_levels_interaction_counts_by_its_share():
+    site = SITE | {"probabilities": [0.5, 0.2, 0.3]}
+    scenario = paper(
+        covariates={"site": site}, terms=["site", "treatment", "site:treatment"], truth={}
+    )
+    assert scenario.protocol.contrasts[0] == pytest.approx([0, 0, 0, 1, 0.2, 0.3])
+
+
+def test_rerandomisation_is_valid_when_the_rule_allocated_the_first_subjects_too():
+    scenario = paper(subjects=24, initial=16, covariates={}, truth={}, response=NORMAL)
+    rng, p_values = np.random.default_rng(0), []
+    for seed in range(150):
+        t = np.concatenate([rng.permutation([0, 1]) for _ in range(12)])
+        y = np.arange(24) / 4 + rng.normal(size=24)  # A time trend, and no effect
+        p_values.append(
+            rerandomisation_test(scenario, PermutedBlocks(2), {}, t, y, 99, seed).p_value
+        )
+    assert np.mean(np.array(p_values) <= 0.5) == pytest.approx(0.47, abs=0.12)
+    whole = scenario.replace(initial=24)
+    with pytest.warns(UserWarning, match='initial="exchange"'):
+        assert rerandomisation_test(whole, Random(), {}, t, y + 9 * t, 99).p_value == 1
+    assert (
+        rerandomisation_test(whole, Random(), {}, t, y + 9 * t, 99, initial="exchange").p_value
+        < 0.05
+    )
+
+
+def test_the_sample_size_of_a_rare_event_does_not_depend_on_the_scenarios_own_size():
+    truth = {"coefficients": {"intercept": -3.5, "treatment": 0.5}}
+    scenario = paper(subjects=20, initial=0, covariates={}, truth=truth)
+    row = sample_size(scenario, {"r": Random()}, replicates=600, max_subjects=1500).loc["r"]
+    rates = oracle.expit(np.array([-4, -3]))
+    assert row.subjects == pytest.approx(2 * 2.8016**2 * np.sum(1 / rates / (1 - rates)), rel=0.15)

@@ -68,7 +68,8 @@ def test_backward_induction_takes_quadrature_nodes_for_a_continuous_covariate():
 
 def test_backward_induction_with_three_arms_and_levels_is_cut_at_the_last_subject():
     levels, (_, t, y) = np.arange(13) % 3, history(12, arms=3)
-    trial = oracle.Trial(lambda z, t: [1, z == 1, z == 2, t == 1, t == 2], np.trace, 3)
+    law = list(enumerate([0.2, 0.3, 0.5]))
+    trial = oracle.Trial(lambda z, t: [1, z == 1, z == 2, t == 1, t == 2], np.trace, 3, law)
     site = SITE | {"probabilities": [0.2, 0.3, 0.5]}
     scenario = paper(
         subjects=15,
@@ -78,8 +79,7 @@ def test_backward_induction_with_three_arms_and_levels_is_cut_at_the_last_subjec
         criterion="A",
         response=NORMAL,
     )
-    laws = [list(enumerate(site["probabilities"]))] * 2
-    expected = trial.backward(trial.rows(levels, t), y, levels[-1], None, laws)
+    expected = trial.backward(trial.rows(levels, t), y, levels[-1], None, [law] * 2)
     values = decide(
         BackwardInduction(2), scenario, {"site": np.take(list("abc"), levels)}, t, y
     ).values

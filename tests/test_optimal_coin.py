@@ -14,10 +14,11 @@ def test_the_exact_method_equals_brute_force(price, cap, arms, left):
     z, t, y = history(12, arms=arms)
     law = BINARY | {"probability": {"first": 0.9, "last": 0.2}}
     scenario = paper(subjects=13 + left, covariates={"z": law}, arms=list("pqr")[:arms], truth={})
-    trial = oracle.Trial()
+    average = [(-1, 0.45), (1, 0.55)]
+    trial = oracle.Trial(law=average)
     if arms == 3:
         trial = oracle.Trial(
-            lambda z, t: [1, z, t == 1, t == 2], lambda c: np.linalg.det(c[2:, 2:]), 3
+            lambda z, t: [1, z, t == 1, t == 2], lambda c: np.linalg.det(c[2:, 2:]), 3, average
         )
     laws = [[(-1, 1 - p), (1, p)] for p in np.linspace(0.9, 0.2, 13 + left)[13:]]
     x = trial.rows(z, t)
@@ -68,5 +69,7 @@ def test_calibration_at_the_ends_of_the_range():
     assert compare(scenario, {"fair": fair}, 20).summary().guess_rate["fair"] < 0.51
     with pytest.raises(ValueError, match="guess_rate must be a finite number, at least 0.5"):
         OptimalCoin.calibrate(scenario, 0.4)
+    with pytest.raises(ValueError, match="replicates must be a whole number from 2 to 1,000,000"):
+        OptimalCoin.calibrate(scenario, 0.6, replicates=10**9)
     with pytest.raises(ValueError, match="max_probability must be at least 1/2"):
         OptimalCoin.calibrate(scenario, 0.6, 0.4)

@@ -8,11 +8,11 @@ import xml.etree.ElementTree as ET
 
 import gymnasium as gym
 import pytest
-from helpers import ENV, ZOO, assert_same_study, small
+from helpers import CONTINUOUS, ENV, NORMAL, ZOO, assert_same_study, paper, small
 from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
-from planners import Myopic, Random, compare, load_study, plots
+from planners import Minimisation, Myopic, Random, compare, load_study, plots, sample_size
 from planners.cli import app
 
 HOSTILE = ["<script>alert(1)</script>", "=HYPERLINK(1)", "_$\\frac{a$ [bold]\x1b[31m"]
@@ -95,3 +95,43 @@ def test_printing_works_in_a_code_page_without_psi(encoding, monkeypatch):
     monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
     print(study, env.render(), flush=True)
     assert stream.buffer.getvalue().count(b"Psi") == 2
+
+
+def test_the_efficiency_curve_holds_when_psi_is_outside_the_doubles():
+    covariates = {f"z{k}": CONTINUOUS for k in range(12)}
+    response = NORMAL | {"sigma": 1e-15}
+    study = compare(
+        small(subjects=40, covariates=covariates, truth={}, criterion="D", response=response),
+        {"m": Myopic()},
+        3,
+    )
+    assert study.trials.log_psi.max() < -700
+    drawn = plots.efficiency(study).axes[0].lines[0].get_ydata()
+    assert drawn[-1] == pytest.approx(study.trials.efficiency.median())
+
+
+def test_the_notes_give_the_whole_effect_and_what_could_mislead(tmp_path):
+    truth = {"coefficients": {"treatment": 0.5}}
+    normal = paper(response=NORMAL | {"good": "high"}, truth=truth, initial=0)
+    notes = " ".join(compare(normal, {"r": Random()}, 5).notes())
+    assert "treated against control is a difference in means of 1 " in notes
+    assert "a high response (response.good), so treated is the better arm" in notes
+    assert "half the difference" in notes
+    assert "initial design" not in notes
+    assert "separated" not in notes
+    sizes = sample_size(normal.replace(coding="indicator"), {"r": Random()}, replicates=50)
+    assert "a difference in means of 0.5 " in sizes.attrs["notes"][0]
+    assert "half" not in sizes.attrs["notes"][1]
+
+    study = compare(small(), {"r": Random()}, 50)
+    text = page(study, tmp_path).text
+    assert f"{study.trials.separated.mean():.0%} under r" in text
+    assert "starts from an optimised initial design of 4 subjects" in text
+
+
+def test_a_missed_ratio_is_said():
+    sites = {"site": {"type": "categorical", "levels": list(range(30))}}
+    scenario = paper(subjects=60, initial=0, covariates=sites, truth={}, response=NORMAL)
+    rules = {"few": Minimisation(ratio=[1, 3]), "coin": Random(ratio=[1, 3])}
+    (missed,) = (x for x in compare(scenario, rules, 200, bound=False).notes() if "ratio" in x)
+    assert re.match(r"few misses its ratio: the arms get (19|20)\..* not 15.0 : 45.0", missed)

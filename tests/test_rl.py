@@ -75,3 +75,20 @@ def test_minari_records_planner_episodes_and_loads_them_back(tmp_path, monkeypat
     assert (dataset.total_steps, dataset[1].rewards[-1]) == (180, reward)
     assert all(np.array_equal(dataset[1].observations[key][-1], last[key]) for key in last)
     assert dataset.recover_environment().unwrapped.protocol == policy.protocol
+
+
+def test_a_stored_study_knows_an_unchanged_torch_module(tmp_path):
+    import torch
+
+    class Net(torch.nn.Linear):
+        def forward(self, obs):
+            return int(super().forward(torch.tensor(obs["estimate"]).float()).argmax())
+
+    def study(seed, replicates):
+        torch.manual_seed(seed)
+        return compare(small(), {"net": Net(3, 2)}, replicates, out=tmp_path)
+
+    study(0, 4)
+    assert len(study(0, 8).trials) == 8
+    with pytest.raises(ValueError, match="different study"):
+        study(1, 12)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import tomlkit
-from helpers import BINARY, CONTINUOUS, NORMAL, SITE, ZOO, paper, patients, small
+from helpers import BINARY, CONTINUOUS, NORMAL, SITE, ZOO, log_bounds, paper, patients, small
 
 from planners import Myopic, compare
 from seqdesign_env import load_scenario
@@ -194,6 +194,75 @@ def test_a_bad_history_is_named(history, message):
     ids=["subjects", "arms", "terms", "no decisions"],
 )
 def test_trials_at_the_limits_run(settings):
-    trials = compare(paper(**settings, truth={}), {"m": Myopic()}, 1).trials
+    scenario = paper(**settings, truth={})
+    trials = compare(scenario, {"m": Myopic()}, 1, bound=False).trials
     assert trials.subjects[0] == settings["subjects"]
-    assert 0 < trials.efficiency[0] <= 1
+    assert -np.inf < log_bounds(scenario, 1)[0] <= trials.log_psi[0] + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        (scipy.stats.truncnorm(0, np.inf), scipy.stats.halfnorm()),
+        (scipy.stats.expon, scipy.stats.expon()),
+        (scipy.stats.Normal(), scipy.stats.norm()),
+        (scipy.stats.Normal(mu=5, sigma=2), scipy.stats.norm(5, 2)),
+        (scipy.stats.Uniform(a=3, b=4), scipy.stats.uniform(3)),
+    ],
+    ids=["open end", "not frozen", "standard", "new normal", "new uniform"],
+)
+def test_scipys_laws_are_drawn_from_and_stored_as_strict_json(given, expected):
+    scenario = paper(covariates={"z": CONTINUOUS | {"distribution": given}})
+    stored = json.loads(json.dumps(scenario.to_dict(), allow_nan=False))
+    assert scipy.stats.kstest(draws(stored, 20).covariates.ravel(), expected.cdf).pvalue > 0.001
+
+
+class Impostor(scipy.stats.rv_continuous):
+    def _pdf(self, x):
+        return 2 * x
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        scipy.stats.rv_histogram(([1, 2], [0, 1, 2])),
+        scipy.stats.rv_histogram(([1, 2], [0, 1, 2]))(),
+        Impostor(a=0, b=1, name="uniform")(),
+    ],
+    ids=["histogram", "frozen histogram", "under a known name"],
+)
+def test_a_law_that_has_no_name_is_refused_with_the_way_to_use_it(given):
+    with pytest.raises(ValueError, match="cannot be stored as a name.*cohort.data"):
+        paper(covariates={"z": CONTINUOUS | {"distribution": given}})
+
+
+def test_a_masked_value_is_missing():
+    protocol, masked = paper().protocol, np.ma.array([1, 1], mask=[False, True])
+    for responses in (masked, list(masked)):
+        assert protocol.observe({"z": [1, 1, 1]}, [0, 1], responses)["status"][:2].tolist() == [
+            3,
+            2,
+        ]
+    with pytest.raises(ValueError, match="row 2, column 'z': the value is missing"):
+        protocol.observe({"z": masked}, [0], [1])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("subjects = 5\n" + "a." * 40_000 + "a = 1", "line 2: a key passes the limit of 32"),
+        ("[" + '"a" . ' * 2000 + "a]", "line 1: a key passes the limit of 32"),
+        ("x = " + "[" * 5000 + "]" * 5000, "nested far too deeply"),
+    ],
+    ids=["bare", "quoted", "lists"],
+)
+def test_a_file_that_would_swamp_the_parser_is_refused(text, message, tmp_path):
+    (tmp_path / "deep.toml").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        load_scenario(tmp_path / "deep.toml")
+
+
+def test_dots_in_text_and_comments_are_no_key(tmp_path):
+    dots = "." * 99
+    (tmp_path / "a.toml").write_text(f"# it's {dots}\nname = '\"{dots}'\nsubjects = 5 # {dots}")
+    assert load_scenario(tmp_path / "a.toml").name == f'"{dots}'

@@ -1,3 +1,5 @@
+import functools
+import inspect
 import json
 import resource
 import shutil
@@ -5,12 +7,14 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import COMMAND, ROOT, ZOO, assert_same_study, run, small
 
-from planners import Atkinson, Myopic, Rollout, compare, load_study
+from planners import Atkinson, Myopic, Planner, Rollout, compare, load_study
 from planners.studies.job import Job
+from seqdesign_env import load_scenario
 
 RULES = {"myopic": Myopic(), "atkinson": Atkinson()}
 SLOW = "compare", "paper-static", "-p", "rollout:trajectories=10", "-n", 320, "--workers", 1
@@ -26,11 +30,12 @@ def chunks(folder):
 
 @pytest.fixture
 def computed(monkeypatch):
-    """The replicates that are computed from here on."""
+    """The replicates that are computed from here on, other than to check the stored ones."""
     done, original = [], Job.run
 
     def record(job, span, report):
-        done.extend(span)
+        if not any(frame.function == "changed_planners" for frame in inspect.stack(0)):
+            done.extend(span)
         return original(job, span, report)
 
     monkeypatch.setattr(Job, "run", record)
@@ -48,16 +53,67 @@ def test_a_stored_study_reads_back_whole_and_in_open_formats(tmp_path):
     assert (manifest["format"], manifest["versions"]["pandas"]) == (1, pd.__version__)
 
 
-def test_the_format_1_fixture_opens_and_its_trials_can_be_repeated(tmp_path):
-    study = load_study(ROOT / "tests" / "stored" / "format-1")
-    again = compare(ROOT / "tests" / "stored" / "format-1.toml", RULES, 4, seed=7, null=True)
-    assert study.scenario.protocol == again.scenario.protocol
-    for name in ("trials", "curves"):
-        stored = getattr(study, name)
-        pd.testing.assert_frame_equal(
-            stored, getattr(again, name)[stored.columns], atol=1e-5, check_dtype=False
-        )
+def test_the_format_1_fixture_opens_with_its_stored_numbers(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "study")
+    study = load_study(folder)
+    assert study.trials.psi[0] == 3.2104093723213563
+    assert study.scenario.protocol == load_scenario(ROOT / "tests/stored/format-1.toml").protocol
+    assert "run by seqdesign 0.1.0" in study.report(tmp_path / "report.html").read_text("utf-8")
+
+    arguments = {"scenario": study.scenario, "planners": RULES, "seed": 7, "null": True}
+    with pytest.warns(UserWarning, match="corrected since seqdesign 0.1.0.*the stored numbers"):
+        assert_same_study(compare(**arguments, replicates=4, out=folder), study)
+    before = contents(folder)
+    with pytest.raises(ValueError, match="corrected since seqdesign 0.1.0.*left as it is"):
+        compare(**arguments, replicates=8, out=folder)
+    assert contents(folder) == before
+
+
+def test_a_released_study_whose_results_stand_can_be_extended(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "linear-0.1", tmp_path / "study")
+    compare("linear-5", RULES, 6, curves=1, out=folder)
+    study, fresh = load_study(folder), compare("linear-5", RULES, 6)
+    assert study.trials.psi.to_numpy() == pytest.approx(fresh.trials.psi, rel=1e-12)
+    assert study.summary().loss.tolist() == pytest.approx(fresh.summary().loss.tolist())
     assert "atkinson" in study.report(tmp_path / "report.html").read_text("utf-8")
+
+
+BIAS = 0.5
+
+
+def biased(obs, bias=None, *, extra=0.0):
+    chance = (bias or BIAS) + extra
+    return [chance, 1 - chance]
+
+
+class Plain(Planner):
+    def plan(self, state, streams):
+        return np.tile(self.chances(), (len(state), 1))
+
+    def chances(self):
+        return [0.5, 0.5]
+
+
+@pytest.mark.parametrize("replicates", [10, 20])
+@pytest.mark.parametrize("edit", ["helper", "global", "keyword default", "partial"])
+def test_an_edited_rule_is_not_mixed_with_its_stored_trials(
+    edit, replicates, tmp_path, monkeypatch
+):
+    rules = {"class": Plain(), "function": biased, "partial": functools.partial(biased, bias=0.6)}
+    compare(small(), rules, 9, out=tmp_path)
+    compare(small(), rules, 10, out=tmp_path)
+    before = contents(tmp_path)
+    if edit == "helper":
+        monkeypatch.setattr(Plain, "chances", lambda self: [0.51, 0.49])
+    elif edit == "global":
+        monkeypatch.setitem(globals(), "BIAS", 0.51)
+    elif edit == "keyword default":
+        monkeypatch.setitem(biased.__kwdefaults__, "extra", 0.01)
+    else:
+        rules["partial"] = functools.partial(biased, bias=0.61)
+    with pytest.raises(ValueError, match="its replicates differ for '.*has been edited"):
+        compare(small(), rules, replicates, out=tmp_path)
+    assert contents(tmp_path) == before
 
 
 def test_more_replicates_extend_a_study_and_fewer_leave_it(tmp_path, computed):

@@ -26,6 +26,9 @@ Replicates = Annotated[int, Option("--replicates", "-n", help="Simulated trials 
 Seed = Annotated[int, Option(help="The same seed gives the same trials.")]
 Workers = Annotated[int, Option(help="Cores to use; -1 for all.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+WorkerWait = Annotated[
+    float, Option(metavar="SECONDS", help="How long the scheduler may have no worker.")
+]
 Store = Annotated[
     Path | None,
     Option(metavar="DIR", help="Store the study here. The same command resumes or extends it."),

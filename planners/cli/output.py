@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,15 @@ from seqdesign_env.common.text import for_terminal
 
 def say(text: str) -> None:
     print(for_terminal(text))
+
+
+def tell(notes: list[str]) -> None:
+    """Notes under the tables, wrapped in a terminal."""
+    console = Console()
+    print()
+    for note in map(for_terminal, notes):
+        width = min(console.width, 100) if console.is_terminal else len(note) + 2
+        print(textwrap.fill(note, width, initial_indent="- ", subsequent_indent="  "))
 
 
 def show(frame: pd.DataFrame, title: str) -> None:

@@ -16,6 +16,7 @@ from planners.cli.options import (
     Seed,
     Store,
     Workers,
+    WorkerWait,
 )
 
 
@@ -33,6 +34,7 @@ def compare(
     ] = False,
     workers: Workers = -1,
     scheduler: Scheduler = None,
+    worker_wait: WorkerWait = 20,
     out: Store = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each trial.")] = None,
     json: Json = False,
@@ -48,7 +50,16 @@ def compare(
     one_of("baseline", baseline, rules)
     output.check_writable(csv)
     study = planners.compare(
-        scenario, rules, replicates, seed, workers, bound, null=null, out=out, scheduler=scheduler
+        scenario,
+        rules,
+        replicates,
+        seed,
+        workers,
+        bound,
+        null=null,
+        out=out,
+        scheduler=scheduler,
+        worker_wait=worker_wait,
     )
     if csv:
         study.to_csv(csv)
@@ -61,6 +72,7 @@ def compare(
             "replicates": replicates,
             "seed": seed,
             "baseline": baseline,
+            "notes": study.notes(),
         }
         output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
         return
@@ -74,6 +86,7 @@ def compare(
         )
     output.show(tables.formatted(summary, tables.COUNTS[:2]), "Subjects")
     output.show(tables.formatted(summary, tables.COUNTS[2:]), "Balance")
+    output.tell(study.notes())
 
 
 def frontier(
@@ -83,6 +96,7 @@ def frontier(
     seed: Seed = 0,
     workers: Workers = -1,
     scheduler: Scheduler = None,
+    worker_wait: WorkerWait = 20,
     out: Store = None,
     json: Json = False,
 ) -> None:
@@ -94,7 +108,13 @@ def frontier(
     one_of("plot format", plot.suffix.lower(), [".png", ".svg", ".pdf"])
     output.check_writable(plot)
     study = planners.frontier(
-        scenario, replicates, seed, workers=workers, out=out, scheduler=scheduler
+        scenario,
+        replicates,
+        seed,
+        workers=workers,
+        out=out,
+        scheduler=scheduler,
+        worker_wait=worker_wait,
     )
     planners.plots.frontier(study).savefig(plot, dpi=130)
     if json:
@@ -102,6 +122,7 @@ def frontier(
         return
     output.say(tables.heading(study.manifest))
     output.show(tables.formatted(study.summary(), tables.MEANS[1:]), "Rule (setting)")
+    output.tell(study.notes())
     output.say(f"\nWrote {plot}")
 
 
@@ -141,7 +162,8 @@ def size(
         scenario, rules, power, replicates, seed, workers, max_subjects=max_subjects
     )
     if json:
-        output.show_json({"power": power, "replicates": replicates, "seed": seed, "sizes": sizes})
+        settings = {"power": power, "replicates": replicates, "seed": seed}
+        output.show_json(settings | {"sizes": sizes, "notes": sizes.attrs["notes"]})
         return
     names = {
         "subjects_low": "low",
@@ -155,6 +177,7 @@ def size(
         .rename(columns=names)
     )
     output.show(shown, f"Subjects for power {power:g}, with a 95% Monte Carlo interval")
+    output.tell(sizes.attrs["notes"])
 
 
 def report(

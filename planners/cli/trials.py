@@ -44,7 +44,9 @@ def allocate(
         ),
     ],
     planner: Annotated[str, Option("--planner", "-p", help="NAME[:key=value,...]")] = "atkinson",
-    seed: Annotated[int | None, Option(help="[default: a fresh one, which is printed]")] = None,
+    seed: Annotated[
+        int | None, Option(help="It is never printed.  [default: a fresh one, which is]")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Give the next subject's arm. Research software: not a validated randomisation system."""
@@ -57,7 +59,8 @@ def allocate(
 
     protocol = load_scenario(scenario).protocol
     *facts, decision = allocation.allocate(protocol, enrolled, parse_planner(planner), seed)
-    subject, row, pending, seed = facts
+    subject, row, pending, drawn = facts
+    audit = {} if seed is not None else {"seed": drawn}  # A given seed tells all later arms.
     columns = {"probability": decision.probabilities, "value": decision.values}
     arms = pd.DataFrame(columns, pd.Index(protocol.arms, name="arm"))
     arm = protocol.arms[decision.action]
@@ -74,12 +77,13 @@ def allocate(
             "values": decision.values.tolist(),
         }
         output.show_json(
-            answer | {"planner": planner, "seed": seed, "arms": list(protocol.arms), **lists}
+            answer | {"planner": planner, **audit, "arms": list(protocol.arms), **lists}
         )
         return
     output.say(f"Subject {subject} (row {row}): {arm}")
     shown = arms.assign(value=[f"{value:.8g}" for value in decision.values])
-    output.show(shown, f"planner {planner}, seed {seed}, {pending} responses pending")
+    source = f"seed {drawn}" if audit else "your seed"
+    output.show(shown, f"planner {planner}, {source}, {pending} responses pending")
 
 
 def planners() -> None:

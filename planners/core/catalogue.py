@@ -6,13 +6,13 @@ import importlib
 import json
 import pkgutil
 import re
-import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from planners.core.policy import Planner
 from seqdesign_env.common import checks
+from seqdesign_env.tables.toml import parse_toml
 
 # Quoted text, true or false, or a bare word that is no part of a number.
 _TOKEN = re.compile(
@@ -39,10 +39,10 @@ def parse_planner(text: str) -> Planner:
     kind: Any = catalogue()[name]
     quoted = _TOKEN.sub(lambda m: m[1] or (m[2].lower() if m[2] else f'"{m[3]}"'), settings)
     try:
-        given = tomllib.loads(f"settings = {{{quoted}}}")["settings"]
-    except tomllib.TOMLDecodeError:
+        given = parse_toml(f"settings = {{{quoted}}}")["settings"]
+    except ValueError:
         raise ValueError(
-            f"cannot read the planner {text!r}; write it as backward:horizon=3,coin=paper or "
+            f"cannot read the planner {text!r:.80}; write it as backward:horizon=3,coin=paper or "
             "blocks:ratio=[2,1]"
         ) from None
     fields = {field.name: field for field in dataclasses.fields(kind)}

@@ -114,7 +114,7 @@ class Policy:
 
     def _act(self, state: TrialState) -> tuple[Ints, Plan]:
         # With the subject's index mixed in, a seed can be reused for each subject of a real trial.
-        streams = Streams.draw(self.generator, len(state)).child(state.subject)
+        streams = Streams.draw(self.generator, len(state)).for_decision(state.subject)
         plan = consult(self.planner, state, streams.child(0))
         return toss(plan.probabilities, streams.uniform()), plan
 

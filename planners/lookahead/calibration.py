@@ -16,6 +16,7 @@ from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.simulator import Simulator
 
+MAX_REPLICATES = 1_000_000
 _OWN_TRIALS = 1 << 100  # Replicates from here on belong to no study.
 _TOLERANCE = 0.0015  # Of the guess rate
 _REACH = 20.0  # How far the log price may move from its start
@@ -32,7 +33,7 @@ def find_price(
     protocol = scenario.protocol
     fair = 1 / len(protocol.arms)
     checks.number("guess_rate", guess_rate, fair, 1)
-    checks.whole("replicates", replicates, 2)
+    checks.whole("replicates", replicates, 2, MAX_REPLICATES)
     if protocol.initial == protocol.subjects:
         raise ValueError("initial (n0) equals subjects, so there is no decision to price; lower it")
     streams = Streams.of_replicates(

@@ -19,7 +19,7 @@ class ImaginedTrials:
         self._features = problem.features(points)
         start = protocol.schedule.due[state.subject]
         real = slice(start, start + pending)
-        new = problem.rows(self._features).reshape(len(state), -1, len(protocol.terms))
+        new = protocol.model.rows(points).reshape(len(state), -1, len(protocol.terms))
         old = protocol.model.rows_taken(state.covariates[:, real], state.treatments[:, real])
         self.rows: Floats = np.concatenate([new, old], axis=1)
         # Whether a slot adds a subject to the information, and whether it adds a response.
@@ -29,7 +29,8 @@ class ImaginedTrials:
 
     def refit(self, nodes: Array, beta: Floats) -> Floats:
         """Refit `beta` [B, N, q] in place to each node's data. Returns information [B·N, q, q]."""
-        family, real = self._state.protocol.family, self._state.sample
+        protocol, real = self._state.protocol, self._state.sample
+        family = protocol.family
         q = beta.shape[2]
         flat = beta.reshape(-1, q)
         information = np.empty((len(flat), q, q))
@@ -40,7 +41,7 @@ class ImaginedTrials:
         for part in parts:
             size = part.stop - part.start
             _pool(real, self.rows, self._adds, responses, nodes, part.start, size, sample)
-            family.update(sample, np.arange(size), flat[part], information[part])
+            protocol.regression.update(sample, np.arange(size), flat[part], information[part])
         return information
 
     def outlook(
@@ -52,7 +53,8 @@ class ImaginedTrials:
         if information is None:
             weights = protocol.family.weights(np.sum(self.rows * beta, axis=2))
             information = np.empty((len(beta) * len(nodes), q, q))
-            _accumulate(self._state.information, self.rows, weights, nodes, information)
+            centred = protocol.problem.basis.vectors(self.rows)
+            _accumulate(self._state.information, centred, weights, nodes, information)
             beta = np.repeat(beta, len(nodes), axis=1)
         features = self._features[:, span.start : span.stop].copy()
         return protocol.problem.outlook(information, beta.reshape(-1, q), features)

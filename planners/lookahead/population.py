@@ -62,9 +62,9 @@ class Population:
         if not self._varies:
             return np.full(len(features), float(self.protocol.subjects - subject))
         everyone = self.after(0)
-        whitened = (
-            np.linalg.pinv(self.features.T * everyone @ self.features, _RANK) @ self.features.T
-        )
+        sizes = np.maximum(np.abs(self.features).max(axis=0), 1e-300)
+        kinds = self.features / sizes
+        whitened = np.linalg.pinv(kinds.T * everyone @ kinds, _RANK) @ kinds.T / sizes[:, None]
         alike = np.sum(features[:, None, :] * whitened.T, axis=2) ** 2 + 1e-300
         share: Floats = np.sum(alike * self.after(subject), axis=1) / np.sum(
             alike * everyone, axis=1

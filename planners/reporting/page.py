@@ -1,6 +1,7 @@
 """One self-contained HTML page about a study."""
 
 import base64
+import contextlib
 import io
 import json
 from collections.abc import Iterator
@@ -35,6 +36,7 @@ def render(study: Results) -> str:
     return template.render(
         manifest=manifest,
         heading=tables.heading(manifest),
+        notes=study.notes(),
         ranked_by="loss, the number of subjects wasted" if bounded else "the geometric mean of Ψ",
         ranking=tables.formatted(ranked, tables.MEANS),
         verdicts=list(_verdicts(study, order, bounded)),
@@ -73,7 +75,8 @@ def _figures(study: Results, names: list[str], bounded: bool) -> Iterator[tuple[
     if len(study.curves):
         yield "psi", plots.psi(study, names)
         if bounded:
-            yield "efficiency", plots.efficiency(study, names)
+            with contextlib.suppress(ValueError):  # The bound of an earlier release is not at hand.
+                yield "efficiency", plots.efficiency(study, names)
         yield "estimates", plots.estimates(study, names)
     if study.trials["guess_rate"].notna().any():
         yield "frontier", plots.frontier(study)

@@ -9,8 +9,9 @@ from typing import Any
 from planners.agent import as_planner
 from planners.core.policy import Planner
 from planners.studies import storage
+from planners.studies.cluster import Cluster
 from planners.studies.execution import cut, execute, progress_bar
-from planners.studies.job import Job
+from planners.studies.job import Chunk, Job
 from planners.studies.manifest import build_manifest
 from planners.studies.study import Study, assemble
 from seqdesign_env.common import checks
@@ -34,6 +35,7 @@ def compare(
     curves: int | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    worker_wait: float = 20,
     progress: bool | None = None,
 ) -> Study:
     """Run each planner on the same `replicates` trials.
@@ -52,17 +54,16 @@ def compare(
             By default 1,000, or fewer if that would pass a million numbers for a planner.
         out: A folder to store the study in as it runs. The same call resumes or extends it.
         scheduler: The address of a Dask scheduler to run on.
+        worker_wait: The seconds for which that scheduler may have no worker.
         progress: Whether to show a progress bar. By default, in a terminal.
     """
     loaded = load_scenario(scenario)
     protocol = loaded.protocol
     rules = checked_planners(planners, protocol)
     replicates = checks.whole("replicates", replicates, 1, MAX_TRIALS // len(rules))
-    workers = (
-        _cores()
-        if workers == -1
-        else checks.whole("workers (or −1 for all cores)", workers, 1, 1024)
-    )
+    if workers == -1:
+        workers = _cores()
+    workers = checks.whole("workers (or −1 for all cores)", workers, 1, 1024)
     checks.flag("bound", bound)
     checks.flag("null", null)
     if curves is None:
@@ -71,19 +72,18 @@ def compare(
     seed = checks.whole("seed", seed, 0)
     curves = checks.whole("curves", curves, 0)
     job = Job(loaded, rules, seed, bool(bound), loaded.under_null() if null else None, curves)
+    worker_wait = checks.number("worker_wait", worker_wait, 0)
+    cluster = None if scheduler is None else Cluster(scheduler, worker_wait, out is not None)
     manifest = build_manifest(job, replicates)
 
     with contextlib.ExitStack() as stack:
-        store = (
-            None
-            if out is None
-            else stack.enter_context(storage.open_for_writing(Path(out), manifest))
-        )
-        chunks = store.resume() if store else []
+        store, chunks = None, list[Chunk]()
+        if out is not None:
+            store, chunks = stack.enter_context(storage.open_for_writing(Path(out), manifest, job))
         missing = storage.gaps(chunks, replicates)
         pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
         report = stack.enter_context(progress_bar(sum(map(len, missing)) * len(rules), progress))
-        running = execute(job, cut(missing, protocol, workers, pieces), workers, scheduler, report)
+        running = execute(job, cut(missing, protocol, workers, pieces), workers, cluster, report)
         for chunk in stack.enter_context(contextlib.closing(running)):
             if store:
                 store.write(chunk)

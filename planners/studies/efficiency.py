@@ -22,7 +22,11 @@ def efficiency_curves(scenario: Scenario, seed: int, curves: pd.DataFrame) -> pd
     for part in slices(len(bounds), protocol.subjects * len(protocol.terms)):
         draws = draw_trials(scenario, Streams.of_replicates(seed, part.start, part.stop))
         for k, size in enumerate(sizes):
-            bounds[part, k] = hindsight.log_bound(protocol, draws, np.full(len(draws.noise), size))
+            counted = hindsight.responders(draws, np.full(len(draws.noise), size))
+            bounds[part, k] = hindsight.log_bound(protocol, draws, counted)
     bound = bounds[curves["replicate"], np.searchsorted(sizes, curves["subjects"])]
     log_psi = np.log(curves["psi"].to_numpy())
+    log_psi[np.abs(log_psi) > 699.9] = np.nan  # It was clipped.
+    if "log_psi" in curves:  # Release 0.1 did not keep it.
+        log_psi = np.where(curves["log_psi"].isna(), log_psi, curves["log_psi"])
     return curves.assign(efficiency=hindsight.efficiency(protocol, log_psi, bound))

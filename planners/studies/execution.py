@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 
 from planners.core.catalogue import planner_text
+from planners.studies.cluster import Cluster
 from planners.studies.job import Chunk, Job
 from seqdesign_env.scenario.protocol import TrialProtocol
 
@@ -40,19 +41,19 @@ def execute(
     job: Job,
     batches: Sequence[range],
     workers: int,
-    scheduler: str | None,
+    cluster: Cluster | None,
     report: Callable[[float], None],
 ) -> Generator[Chunk, None, None]:
     """Chunks, in the order that they finish. `report` hears how many more trials are done."""
     if not batches:
         return
-    if scheduler is None and min(workers, len(batches)) == 1:
+    if cluster is None and min(workers, len(batches)) == 1:
         yield from (job.run(batch, report) for batch in batches)
-    elif scheduler is None and _is_compiled(job):
+    elif cluster is None and _is_compiled(job):
         yield from _on_threads(job, batches, workers, report)
     else:
-        if scheduler:
-            chunks = _on_dask(job, batches, scheduler)
+        if cluster:
+            chunks = cluster.run(job, batches)
         else:
             chunks = _on_joblib("loky", job.run, batches, workers)
         for chunk in chunks:
@@ -98,23 +99,6 @@ def _on_joblib(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About unused tasks, when an error ends the run.
             chunks.close()
-
-
-def _on_dask(job: Job, batches: Sequence[range], scheduler: str) -> Iterator[Chunk]:
-    """Each task carries the whole job, so the scheduler can rerun it wherever a worker is lost."""
-    try:
-        import distributed
-    except ImportError:
-        raise ValueError("a scheduler needs Dask; install seqdesign with its dask extra") from None
-    try:
-        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
-    except OSError:
-        raise OSError(f"no Dask scheduler answers at {scheduler}; check the address") from None
-    with client:
-        tasks = distributed.as_completed(
-            [client.submit(job.run, batch, pure=False) for batch in batches], loop=client.loop
-        )
-        yield from (task.result() for task in tasks)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Loss against predictability, with each rule's setting swept."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from planners.atkinson import Atkinson
 from planners.balancing_walk import BalancingWalk
 from planners.blocks import PermutedBlocks
+from planners.core.catalogue import parse_planner
 from planners.core.policy import Planner
 from planners.efron import Efron
 from planners.lookahead import radial
@@ -14,10 +16,14 @@ from planners.minimisation import HuHu, Minimisation
 from planners.myopic import Myopic
 from planners.optimal_coin import OptimalCoin
 from planners.random import Random
+from planners.rollout import Rollout
+from planners.studies import storage
 from planners.studies.compare import compare
 from planners.studies.study import Study
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+
+_ROLLOUT_WORK = 1e8  # Trajectories × n² × q²: about a tenth of a second for each trial
 
 
 def frontier(scenario: ScenarioLike, replicates: int = 500, seed: int = 0, **options: Any) -> Study:
@@ -26,7 +32,18 @@ def frontier(scenario: ScenarioLike, replicates: int = 500, seed: int = 0, **opt
     `options` are those of `compare`.
     """
     loaded = load_scenario(scenario)
-    return compare(loaded, _sweep(loaded.protocol), replicates, seed, **options)
+    rules = _sweep(loaded.protocol)
+    out = options.get("out")
+    if out is not None and (Path(out) / storage.MANIFEST).exists():
+        stored = {
+            planner["name"]: planner["text"]
+            for planner in storage.read_manifest(Path(out))["planners"]
+        }
+        if "fair coin" in stored and all(
+            stored.values()
+        ):  # A frontier keeps the rules it began with.
+            rules = {name: parse_planner(text) for name, text in stored.items()}
+    return compare(loaded, rules, replicates, seed, **options)
 
 
 def _sweep(protocol: TrialProtocol) -> dict[str, Planner]:
@@ -37,6 +54,8 @@ def _sweep(protocol: TrialProtocol) -> dict[str, Planner]:
     rules: dict[str, Planner] = {f"optimal coin ({x:g})": OptimalCoin(x) for x in prices}
     rules |= {f"Atkinson ({x:g})": Atkinson(x) for x in (0.1, 0.3, 1, 3, 10)}
     rules |= {f"myopic ({p:g})": Myopic(p) for p in biases}
+    work = protocol.subjects**2 * len(protocol.terms) ** 2
+    rules |= {f"rollout ({m})": Rollout(m) for m in (1, 4, 16) if m * work <= _ROLLOUT_WORK}
     if protocol.covariates:
         rules |= {f"minimisation ({p:g})": Minimisation(p) for p in biases}
     rules |= {f"Hu and Hu ({p:g})": HuHu(p) for p in biases}

@@ -10,6 +10,7 @@ import pandas as pd
 from planners.core.play import Running, play
 from planners.core.policy import Planner
 from planners.studies.measures import inference, measure
+from planners.studies.private_draws import Checks, check_decisions
 from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -52,8 +53,17 @@ class Job:
         trials, curves = [], []
         for name, planner in self.planners.items():
             recorder = _Recorder(protocol, replicates[: max(self.curves - start, 0)], report, share)
-            ends = play(name, planner, Simulator(protocol, draws), streams, start, recorder.watch)
+            simulator = Simulator(protocol, draws)
+            ends = play(name, planner, simulator, streams, start, recorder.watch)
             columns = _in_order([(done.trials, measure(done, planner)) for done in ends])
+            arms = columns.pop("arms")
+            if columns["private_draws"].any():
+                again = Simulator(protocol, draws)
+                checks = check_decisions(name, planner, again, arms, streams, start)
+                columns["guess_rate"] = columns["guess_rate"] - _by_trial(
+                    checks.trials, checks.excess
+                )
+                recorder.enter(checks)
             columns |= self._against_bound(draws, columns, bounds)
             if under_null:
                 silent = _Recorder(protocol, range(0), report, share)
@@ -80,7 +90,7 @@ class Job:
         sizes = columns["subjects"]
         if (key := sizes.tobytes()) not in known:
             known[key] = (
-                hindsight.log_bound(protocol, draws, sizes)
+                hindsight.log_bound(protocol, draws, hindsight.responders(draws, sizes))
                 if self.bound
                 else np.full(len(sizes), np.nan)
             )
@@ -90,7 +100,7 @@ class Job:
 
 def curve_measures(terms: Iterable[str]) -> list[str]:
     """The columns of `Study.curves` after the planner, replicate and subjects."""
-    return ["psi", "guess", *(f"estimate:{term}" for term in terms)]
+    return ["psi", "log_psi", "guess", *(f"estimate:{term}" for term in terms)]
 
 
 class _Recorder:
@@ -107,7 +117,7 @@ class _Recorder:
         self.replicates = replicates
         self._report = report
         self._share = share
-        shape = 2 + len(protocol.terms), protocol.subjects - protocol.initial + 1, len(replicates)
+        shape = 3 + len(protocol.terms), protocol.subjects - protocol.initial + 1, len(replicates)
         self._values = np.full(shape, np.nan)
 
     def watch(self, now: Running) -> None:
@@ -117,9 +127,18 @@ class _Recorder:
             state = now.simulator.state
             values = self._values[:, state.subject - self.protocol.initial]
             places = slice(None) if kept == len(self.replicates) else now.trials[:kept]
-            values[0, places] = exp_finite(now.simulator.log_psi(slice(kept)))
-            values[1, places] = now.latest[:kept]
-            values[2:, places] = state.estimate[:kept].T
+            log_psi = now.simulator.log_psi(slice(kept))
+            values[0, places] = exp_finite(log_psi)
+            values[1, places] = log_psi
+            values[2, places] = now.latest[:kept]
+            values[3:, places] = state.estimate[:kept].T
+
+    def enter(self, checks: Checks) -> None:
+        """Where the planner drew, the curve has the guess at the checked decisions alone."""
+        kept = checks.trials < len(self.replicates)
+        place = 2, checks.subjects[kept] + 1 - self.protocol.initial, checks.trials[kept]
+        known = self._values[place]
+        self._values[place] = np.where(np.isnan(known), checks.chances[kept], known)
 
     def frame(self, planner: str) -> pd.DataFrame:
         values = self._values.swapaxes(1, 2)
@@ -140,6 +159,11 @@ def _in_order(groups: list[tuple[Ints, dict[str, Array]]]) -> dict[str, Array]:
     return {
         key: np.concatenate([columns[key] for _, columns in groups])[order] for key in groups[0][1]
     }
+
+
+def _by_trial(trials: Ints, values: Floats) -> Floats:
+    means: Floats = np.bincount(trials, values) / np.bincount(trials)
+    return means
 
 
 def _stack(frames: list[pd.DataFrame]) -> pd.DataFrame:

@@ -1,20 +1,16 @@
 """A study's record of itself, in a form that JSON can hold."""
 
-import dataclasses
 import functools
-import hashlib
 import importlib.metadata
-import inspect
 import json
 import shlex
 import sys
-import types
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from planners.core.catalogue import planner_text
+from planners.studies import notes
+from planners.studies.fingerprints import agree, describe, digest
 from planners.studies.job import Job
 
 FORMAT = 1
@@ -25,14 +21,14 @@ IDENTITY = ("scenario", "planners", "seed", "bound", "null", "curves")
 def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
     protocol = job.scenario.protocol
     planners = [
-        {"name": name, "text": planner_text(planner), "settings": _describe(planner)}
+        {"name": name, "text": planner_text(planner), "settings": describe(planner)}
         for name, planner in job.planners.items()
     ]
     return {
         "format": FORMAT,
         "name": job.scenario.name,
         "origin": job.scenario.origin,
-        "scenario": json.loads(json.dumps(job.scenario.to_dict(), default=_describe)),
+        "scenario": json.loads(json.dumps(job.scenario.to_dict(), default=describe)),
         "planners": planners,
         "replicates": replicates,
         "seed": job.seed,
@@ -41,27 +37,42 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "curves": job.curves,
         "arms": list(protocol.arms),
         "terms": list(protocol.terms),
-        "contrasts": [_contrast_name(weights, protocol.terms) for weights in protocol.contrasts],
+        "contrasts": list(protocol.contrast_names),
         "degree": protocol.problem.degree,
+        "notes": notes.about_scenario(job.scenario),
         "versions": dict(_versions()),
     }
 
 
 def fingerprint(manifest: Mapping[str, Any]) -> str:
     """Equal for two manifests exactly when they are of the same study."""
-    return _digest(json.dumps([manifest[key] for key in IDENTITY]).encode())
+    return digest(json.dumps([manifest[key] for key in IDENTITY]).encode())
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
     """The entries that make two manifests those of different studies."""
+    same = {
+        "scenario": _same_scenario(one["scenario"], other["scenario"]),
+        "planners": len(one["planners"]) == len(other["planners"])
+        and all(map(_same_planner, one["planners"], other["planners"])),
+    }
+    return [key for key in IDENTITY if not same.get(key, one[key] == other[key])]
 
-    def comparable(manifest: Mapping[str, Any], key: str) -> Any:
-        if key != "scenario":
-            return manifest[key]
-        scenario = manifest[key]  # The order of its keys matters for these alone.
-        return scenario, list(scenario.get("covariates", ())), list(scenario.get("arms", ()))
 
-    return [key for key in IDENTITY if comparable(one, key) != comparable(other, key)]
+def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    def parts(scenario: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The criterion function, and the rest with the keys whose order matters."""
+        criterion = dict(scenario.get("criterion", {}))
+        orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]
+        return criterion.pop("function", None), ({**scenario, "criterion": criterion}, orders)
+
+    (function, rest), (other_function, other_rest) = parts(one), parts(other)
+    return rest == other_rest and agree(function, other_function)
+
+
+def _same_planner(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    named_alike = (one["name"], one["text"]) == (other["name"], other["text"])
+    return named_alike and agree(one["settings"], other["settings"])
 
 
 def command(manifest: Mapping[str, Any]) -> str | None:
@@ -90,57 +101,3 @@ def _versions() -> dict[str, str]:
     return {"python": sys.version.split()[0]} | {
         name: importlib.metadata.version(name) for name in names
     }
-
-
-def _contrast_name(weights: Any, terms: tuple[str, ...]) -> str:
-    parts = [
-        f"{'+' if x > 0 else '−'} {'' if abs(x) == 1 else f'{abs(x):g} '}{term}"
-        for x, term in zip(weights, terms, strict=True)
-        if x
-    ]
-    return " ".join(parts).removeprefix("+ ")
-
-
-def _describe(item: Any, depth: int = 0) -> Any:
-    """Plain data that changes when the item does. Code and weights are reduced to a hash."""
-    kind = f"{type(item).__module__}.{type(item).__qualname__}"
-    inner = functools.partial(_describe, depth=depth + 1)
-    if item is None or isinstance(item, str | int):
-        return item
-    if isinstance(item, float):
-        return item if np.isfinite(item) else str(item)
-    if depth > 8 or isinstance(item, types.ModuleType | type):
-        return getattr(item, "__name__", kind)
-    if isinstance(item, list | tuple):
-        return list(map(inner, item))
-    if isinstance(item, Mapping):
-        return {str(key): inner(value) for key, value in item.items()}
-    if isinstance(item, types.CodeType):
-        return _digest(item.co_code + repr([item.co_names, inner(item.co_consts)]).encode())
-    if isinstance(item, types.FunctionType):
-        parts = inner([item.__code__, item.__defaults__, inspect.getclosurevars(item).nonlocals])
-        return {"function": item.__qualname__, "hash": _digest(json.dumps(parts).encode())}
-    if isinstance(item, types.MethodType):
-        return inner([item.__func__, item.__self__])
-    if hasattr(getattr(item, "policy", None), "parameters_to_vector"):  # Stable-Baselines3
-        return {"class": kind, "weights": _digest(item.policy.parameters_to_vector().tobytes())}
-    if dataclasses.is_dataclass(item):
-        own = (
-            {}
-            if kind.startswith("planners.")
-            else {"plan": inner(getattr(type(item), "plan", None))}
-        )
-        settings = {
-            field.name: inner(getattr(item, field.name)) for field in dataclasses.fields(item)
-        }
-        return {"class": type(item).__qualname__, **own, **settings}
-    import joblib
-
-    try:
-        return {"class": kind, "hash": joblib.hash(item)}
-    except Exception:  # It cannot be pickled, so its class is all that can be recorded.
-        return {"class": kind}
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]

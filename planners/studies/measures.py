@@ -9,14 +9,19 @@ from planners.core.play import Running, guess_rates
 from planners.core.policy import Planner
 from seqdesign_env.common.arrays import Array, exp_finite
 from seqdesign_env.trial.simulator import Simulator
-from seqdesign_env.trial.stopping import rejections
 
 
 def measure(done: Running, planner: Planner) -> dict[str, Array]:
-    """Columns of `Study.trials` for these finished trials, all but those that need the bound."""
+    """Columns of `Study.trials` for these finished trials, all but those that need the bound.
+
+    `arms` [B, n] is no column: it is for checking the planner's private draws.
+    """
     simulator = done.simulator
+    protocol = simulator.protocol
+    treatments = simulator.state.treatments
+    unused = protocol.subjects - treatments.shape[1]
     log_psi = simulator.log_psi()
-    counted = simulator.protocol.family.threshold is not None
+    counted = protocol.family.threshold is not None
     return {
         "subjects": simulator.allocated,
         "stop": simulator.hidden.stop,
@@ -26,6 +31,9 @@ def measure(done: Running, planner: Planner) -> dict[str, Array]:
         "failures": np.where(counted, simulator.state.failures, np.nan),
         **_imbalances(simulator, planner),
         **inference(simulator),
+        "private_draws": done.drew,
+        **{f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in range(len(protocol.arms))},
+        "arms": np.pad(treatments, ((0, 0), (0, unused)), constant_values=-1),
     }
 
 
@@ -43,8 +51,8 @@ def inference(simulator: Simulator) -> dict[str, Array]:
         "true_effect": truth,
         "estimate": analysis.effects,
         "standard_error": analysis.errors,
-        "covered": np.abs(analysis.z(truth)) < -ndtri(protocol.spec.analysis.alpha / 2),
-        "rejected": rejections(protocol, analysis, simulator.hidden.stop),
+        "covered": np.abs(analysis.wald(truth)) < -ndtri(protocol.spec.analysis.alpha / 2),
+        "rejected": simulator.rejections(analysis),
         "separated": analysis.separated,
     }
     contrasts = range(truth.shape[1])

@@ -1,5 +1,6 @@
 """The re-randomisation test of a finished trial."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from planners.studies.execution import cut
 from planners.studies.statistics import proportion
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.common.streams import Streams
+from seqdesign_env.common.streams import RERANDOMISATION, Streams
 from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
@@ -40,13 +41,14 @@ def rerandomisation_test(
     seed: int = 0,
     *,
     arrivals: ArrayLike | None = None,
+    initial: str = "fixed",
 ) -> Rerandomisation:
     """Test that no subject's response depends on the arm, under the rule that allocated them.
 
     The subjects, their order and their responses stay as they were, and `planner` allocates them
-    again, initial design included. The statistic is the first contrast's Wald |z|, or its z towards
-    the good outcome if the analysis is one-sided. Under interim looks, an earlier stop for efficacy
-    counts as more extreme and one for futility as less.
+    again. The statistic is the first contrast's |z|, or its z towards the good outcome if the
+    analysis is one-sided. Under interim looks, an earlier stop for efficacy counts as more extreme
+    and one for futility as less.
 
     Args:
         scenario: The trial's scenario or protocol. Its truth is not used.
@@ -57,6 +59,8 @@ def rerandomisation_test(
         replicates: The number of re-randomisations.
         seed: For those.
         arrivals: The subjects' arrival times, which a protocol with Poisson arrivals needs.
+        initial: "fixed" keeps the first n0 arms, which is valid however they were chosen.
+            "exchange" draws them again, for a trial that took them from coordinate exchange.
     """
     protocol = scenario if isinstance(scenario, TrialProtocol) else load_scenario(scenario).protocol
     ((name, rule),) = checked_planners({"planner": planner}, protocol).items()
@@ -68,13 +72,20 @@ def rerandomisation_test(
         raise ValueError(
             "the trial is not finished: give an arm for every subject, the initial design included"
         )
+    checks.one_of("initial", initial, ["fixed", "exchange"])
+    if initial == "fixed" and size == protocol.initial:
+        warnings.warn(
+            "every subject is in the initial design, which is held fixed, so p is 1; if it came "
+            'from coordinate exchange, give initial="exchange"',
+            stacklevel=2,
+        )
     observed = float(evidence(protocol, trial.analysis())[0, 0])
 
     gaps = _gaps(protocol, arrivals, size)
     statistics = np.empty(replicates)
     for batch in cut([range(replicates)], protocol):
-        streams = Streams.of_replicates(seed, batch.start, batch.stop)
-        draws = same_subjects(trial, gaps, streams)
+        streams = Streams.of_replicates(seed, batch.start, batch.stop).child(RERANDOMISATION)
+        draws = same_subjects(trial, gaps, streams, initial == "exchange")
         for done in play(name, rule, Simulator(protocol, draws, size), streams, batch.start):
             z = evidence(protocol, done.simulator.state.analysis())[:, 0]
             stop = done.simulator.hidden.stop
@@ -89,7 +100,7 @@ def _gaps(protocol: TrialProtocol, arrivals: ArrayLike | None, size: int) -> Flo
     """[1, n] times between arrivals, or [1, 0] if the protocol does not use them."""
     if protocol.schedule.arrival_rate is None:
         return np.empty((1, 0))
-    times = np.asarray([] if arrivals is None else arrivals, np.float64)
+    times = np.ma.asarray([] if arrivals is None else arrivals, np.float64).filled(np.nan)
     if times.shape != (size,) or not np.all(np.diff(times) >= 0):
         raise ValueError(
             f"this protocol has Poisson arrivals; give arrivals, {size} times in increasing order"

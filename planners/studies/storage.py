@@ -18,8 +18,9 @@ from typing import Any
 
 import pandas as pd
 
-from planners.studies.job import Chunk
+from planners.studies.job import Chunk, Job
 from planners.studies.manifest import FORMAT, IDENTITY, differences, fingerprint
+from planners.studies.verification import changed_planners
 
 MANIFEST = "manifest.json"
 _LOCK, _PARTIAL = ".lock", ".partial"
@@ -44,10 +45,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
         version = manifest["format"]
         if version == FORMAT:
-            return {"format": version} | {key: manifest[key] for key in _ENTRIES}
+            later = {"notes": manifest["notes"]} if "notes" in manifest else {}
+            return {"format": version} | {key: manifest[key] for key in _ENTRIES} | later
     except (FileNotFoundError, NotADirectoryError):
         raise ValueError(f"{folder} holds no study: it has no {MANIFEST}; check the path") from None
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); restore it from a copy") from None
     raise ValueError(
         f"{path} has format {version!r}, but this release reads {FORMAT}; upgrade seqdesign"
@@ -73,9 +75,8 @@ class Store:
                 chunks.append(Chunk(span, frame, curves.get(span)))
         return chunks, damaged
 
-    def resume(self) -> list[Chunk]:
-        """The sound chunks. Any other chunk's files are removed, and the damaged ones are named."""
-        chunks, damaged = self.read()
+    def tidy(self, chunks: list[Chunk], damaged: list[Path]) -> None:
+        """Remove the files of any other chunk than these, and name the damaged ones."""
         for path in damaged:
             warnings.warn(f"{path} is damaged; its replicates are computed again", stacklevel=2)
         spans = {chunk.replicates for chunk in chunks}
@@ -83,7 +84,6 @@ class Store:
             for path, span, _ in self._files(kind):
                 if path in damaged or span not in spans:
                     path.unlink()
-        return chunks
 
     def write(self, chunk: Chunk) -> None:
         for kind, frame in (("curves", chunk.curves), ("trials", chunk.trials)):
@@ -112,8 +112,10 @@ class Store:
 
 
 @contextlib.contextmanager
-def open_for_writing(folder: Path, manifest: dict[str, Any]) -> Iterator[Store]:
-    """Lock the folder for this study. The lock dies with the process."""
+def open_for_writing(
+    folder: Path, manifest: dict[str, Any], job: Job
+) -> Iterator[tuple[Store, list[Chunk]]]:
+    """Lock the folder for this study, and read what it has. The lock dies with the process."""
     import filelock
 
     _stored_replicates(folder, manifest)  # Refuse before anything is created.
@@ -126,12 +128,40 @@ def open_for_writing(folder: Path, manifest: dict[str, Any]) -> Iterator[Store]:
         ) from None
     with lock:
         stored = _stored_replicates(folder, manifest)
-        if stored:  # The chunks' checksums cover these entries as they were first written.
-            first = read_manifest(folder)
-            manifest = manifest | {key: first[key] for key in IDENTITY}
+        first = read_manifest(folder) if stored else manifest
+        store = Store(folder, first)
+        chunks, damaged = store.read()
+        upgraded = first["versions"]["seqdesign"] != manifest["versions"]["seqdesign"]
+        if changed := changed_planners(job, chunks, upgraded):
+            _object(folder, first, changed, upgraded, bool(gaps(chunks, manifest["replicates"])))
+            manifest.pop("notes")  # They are about this release's results.
+            manifest.update(first, replicates=manifest["replicates"])
         if manifest["replicates"] > stored:
-            _write(folder, Path(MANIFEST), json.dumps(manifest, indent=1).encode())
-        yield Store(folder, manifest)
+            identity = {key: first[key] for key in IDENTITY}  # The checksums cover it as it is.
+            _write(folder, Path(MANIFEST), json.dumps(manifest | identity, indent=1).encode())
+        store.tidy(chunks, damaged)
+        yield store, chunks
+
+
+def _object(
+    folder: Path, stored: Mapping[str, Any], changed: list[str], upgraded: bool, unfinished: bool
+) -> None:
+    """Refuse to mix results. A finished study of built-in rules is returned, with a warning."""
+    built_in = all(item["text"] for item in stored["planners"] if item["name"] in changed)
+    cause = "the rule has been edited, or draws random numbers other than from `streams`"
+    if upgraded:
+        release = f"seqdesign {stored['versions']['seqdesign']}"
+        corrected = f"results have been corrected since {release} (see the upgrade notes)"
+        cause = corrected if built_in else f"{corrected}, or {cause}"
+    elif built_in:
+        cause = "the criterion function, a library or the processor has changed"
+    problem = (
+        f"{folder} holds a different study: run again, its replicates differ for "
+        f"{', '.join(map(repr, changed))}, so {cause}"
+    )
+    if unfinished or not (built_in and upgraded):
+        raise ValueError(f"{problem}. It is left as it is; use another folder")
+    warnings.warn(f"{problem}. These are the stored numbers", stacklevel=2)
 
 
 def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
@@ -143,10 +173,6 @@ def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
         return 0
     stored = read_manifest(folder)
     different = differences(stored, manifest)
-    if stored["versions"]["seqdesign"] != manifest["versions"]["seqdesign"]:
-        warnings.warn(
-            f"{folder} was begun with seqdesign {stored['versions']['seqdesign']}", stacklevel=2
-        )
     if different:
         raise ValueError(
             f"{folder} holds a different study (it differs in {' and '.join(different)}); "

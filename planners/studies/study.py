@@ -1,6 +1,8 @@
 """The results of a comparison."""
 
+import html
 import os
+import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +13,7 @@ import pandas as pd
 
 from planners.reporting import tables
 from planners.reporting.results import estimable_curves
-from planners.studies import statistics, storage
+from planners.studies import notes, statistics, storage
 from planners.studies.efficiency import efficiency_curves
 from planners.studies.job import Chunk, curve_measures
 from planners.studies.manifest import command
@@ -84,9 +86,25 @@ class Study:
         }
         return _frame(rows, ["planner"])
 
+    def notes(self) -> list[str]:
+        """The true effect in plain terms, and anything that could mislead a reader."""
+        first = self.manifest.get("notes") or [
+            f"This study was run by seqdesign {self.manifest['versions']['seqdesign']}. The "
+            "upgrade notes say which results have been corrected since."
+        ]
+        return [
+            *first,
+            *notes.about_trials(self.manifest["planners"], self.trials),
+            *notes.about_guesses(self.trials),
+        ]
+
     def efficiency_curves(self) -> pd.DataFrame:
         """`curves` with the efficiency, at twelve sample sizes of the first hundred replicates."""
-        return efficiency_curves(self.scenario, self.manifest["seed"], estimable_curves(self))
+        curves = efficiency_curves(self.scenario, self.manifest["seed"], estimable_curves(self))
+        ends = curves.merge(self.trials, on=["planner", "replicate", "subjects"])
+        if (ends["efficiency_x"] - ends["efficiency_y"]).abs().max() > 1e-3:
+            raise ValueError("this study's Ψ has been corrected since it was stored; run it again")
+        return curves
 
     def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
         """Write one self-contained HTML page, and return its path."""
@@ -104,10 +122,13 @@ class Study:
     def __repr__(self) -> str:
         table = tables.formatted(self.summary(), tables.MEANS)
         table = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
-        return f"{for_terminal(tables.heading(self.manifest))}\n{table.to_string()}"
+        lines = [tables.heading(self.manifest), table.to_string()]
+        lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes()]
+        return for_terminal("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        return tables.formatted(self.summary(), tables.MEANS).to_html(escape=True)
+        table = tables.formatted(self.summary(), tables.MEANS).to_html(escape=True)
+        return table + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
 
     def _by_planner(self) -> Iterator[tuple[str, pd.DataFrame]]:
         for name in self.planners:

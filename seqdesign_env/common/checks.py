@@ -67,9 +67,10 @@ def flag(field: str, value: object) -> None:
         raise ValueError(f"{field} must be true or false, not {value!r}")
 
 
-def generator(seed: int | None) -> np.random.Generator:
-    """A generator with this seed, or with a fresh one from the operating system."""
-    return np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+def generator(seed: int | None, *purpose: int) -> np.random.Generator:
+    """A generator with this seed, or with a fresh one. Different purposes share no numbers."""
+    entropy = None if seed is None else whole("seed", seed, 0)
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=purpose))
 
 
 def _is(value: object, kind: type) -> bool:

@@ -5,7 +5,9 @@ of the key and k (two rounds of the SplitMix64 finaliser). Nothing is consumed, 
 the same numbers whatever the batch, the worker or the other planners.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -19,6 +21,9 @@ Keys: TypeAlias = NDArray[np.uint64]
 
 COVARIATES, RESPONSES, INITIAL, COIN, PLANNER, TRUTH, ARRIVALS, DROPOUT = range(8)
 """The labels of a replicate's streams. Each purpose has its own, so settings do not disturb it."""
+
+FORK, RERANDOMISATION, EARLY_DECISIONS, REDRAWS = range(1 << 32, (1 << 32) + 4)
+"""Later purposes. A policy labels its decisions by the subject's index, so these lie beyond any."""
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -52,11 +57,44 @@ class Streams:
         _split(self.keys, label, keys)
         return Streams(keys)
 
+    def children(self, count: int) -> "Streams":
+        """The first `count` children of each stream, trial by trial: B × `count` streams."""
+        keys = np.stack([self.child(label).keys for label in range(count)], axis=1)
+        return Streams(keys.reshape(-1, 2))
+
+    def for_decision(self, subject: int) -> "Streams":
+        """A policy's streams at one subject. They are no trial's, though their seeds be equal."""
+        parent = self.child(EARLY_DECISIONS) if subject <= DROPOUT else self
+        return parent.child(subject)
+
     def uniform(self, *shape: int, start: int = 0) -> Floats:
         """[B, *shape] numbers strictly between 0 and 1, from position `start` on."""
         out = np.empty((len(self.keys), *shape))
         _fill(self.keys, start, out.reshape(len(out), math.prod(shape)))
         return out
+
+
+class WatchedStreams(Streams):
+    """Streams that note in `reads` whether they, or any made from them, were read."""
+
+    def __init__(self, make: Callable[[], Streams], size: int, reads: list[bool]) -> None:
+        vars(self).update(_make=make, _size=size, _reads=reads)  # The base class is frozen.
+
+    _make: Callable[[], Streams]
+    _size: int
+    _reads: list[bool]
+
+    @functools.cached_property
+    def keys(self) -> Keys:
+        self._reads.append(True)
+        return self._make().keys
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, trials: Array | slice) -> "Streams":
+        size = np.empty(self._size, np.bool_)[trials].size
+        return WatchedStreams(lambda: Streams(self.keys[trials]), size, self._reads)
 
 
 @helper

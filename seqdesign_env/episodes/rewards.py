@@ -31,8 +31,8 @@ class Reward:
     def value(self, simulator: Simulator) -> Floats:
         """[B] what the episode would be worth if it ended now."""
         protocol = simulator.protocol
-        log_psi = simulator.log_psi()
-        so_far = protocol, simulator.draws, simulator.allocated
+        log_psi = simulator.known_log_psi()
+        so_far = protocol, simulator.draws, simulator.counted()
         if self.form == "psi":
             value = -exp_finite(log_psi)
         elif self.form == "log":

@@ -33,7 +33,7 @@ def summarise(state: TrialState) -> Array:
     _summarise(
         ledger.tallies,
         ledger.arriving,
-        ledger.estimate,
+        protocol.problem.basis.coefficients(ledger.estimate),
         ledger.information,
         state.outlook().ratios,
         protocol.model.of_covariates,
@@ -90,7 +90,7 @@ def _summarise(
         at += q
 
         total = max(matrix[0, 0], 1e-300)
-        values[at] = total / (full_weight * max(count, 1))
+        values[at] = matrix[0, 0] / (full_weight * max(count, 1))
         for j in range(1, q):
             for k in range(j + 1):
                 moment = (
@@ -99,7 +99,7 @@ def _summarise(
                     - mean[k] * (matrix[j, 0] - mean[j] * total)
                 )
                 at += 1
-                values[at] = moment / (total * deviation[j] * deviation[k])
+                values[at] = moment / total / (deviation[j] * deviation[k])
         at += 1
 
         average = 0.0

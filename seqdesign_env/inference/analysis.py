@@ -11,7 +11,7 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 def analyse(protocol: TrialProtocol, sample: Sample, estimate: Floats) -> Analysis:
     """Analyse the responses that are in, starting from the running `estimate`."""
     estimate_scale = protocol.spec.analysis.estimate_sigma
-    return protocol.family.analyse(sample, estimate, protocol.contrasts, estimate_scale)
+    return protocol.regression.analyse(sample, estimate, protocol.contrasts, estimate_scale)
 
 
 def evidence(protocol: TrialProtocol, analysis: Analysis) -> Floats:

@@ -1,34 +1,33 @@
 """Group sequential boundaries by error spending (Lan and DeMets, 1983).
 
-The score S_k = Z_k √t_k is a Brownian motion in the information fraction t. Its density among
-trials that are still running is carried from look to look by Gauss–Legendre quadrature, and each
-boundary is the point beyond which that look's share of the error lies.
+The score S_k = Z_k √t_k is a Brownian motion in t, the information as a share of that planned. Its
+density among trials that are still running is carried from look to look by Gauss–Legendre
+quadrature, and each boundary is the point beyond which that look's share of the error lies. A
+boundary depends only on the times of the looks so far, so each trial spends by its own.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, roots_legendre
 
 from seqdesign_env.common.arrays import Floats
+
+Times: TypeAlias = tuple[float, ...]
+Intervals: TypeAlias = list[tuple[float, float]]
 
 SPENDING: dict[str, Callable[[float, float], float]] = {
     "obrien-fleming": lambda error, t: float(2 * ndtr(ndtri(error / 2) / math.sqrt(t))),
     "pocock": lambda error, t: error * math.log(1 + (math.e - 1) * t),
 }
 _FAR = 12.0  # A z beyond which no probability is left
-_NODES, _WEIGHTS = roots_legendre(400)
-
-
-class Boundaries(NamedTuple):
-    """z at each look, the final analysis included."""
-
-    efficacy: tuple[float, ...]
-    futility: tuple[float, ...]
+_LATEST = 0.99  # An interim look spends no more than this time's share.
+_SAME_TIME = 1e-3  # A final analysis this soon after a look takes that look's place.
+_legendre = functools.cache(roots_legendre)
 
 
 class _Running(NamedTuple):
@@ -39,70 +38,122 @@ class _Running(NamedTuple):
     masses: Floats
     drift: float
 
-    def beyond(self, t: float, z: float, side: int) -> float:
-        """P(reach the look at t, with Z above z (side +1) or below it (side −1))."""
-        distance = self.scores + self.drift * (t - self.t) - z * math.sqrt(t)
+    def below(self, t: float, z: float, side: int = 1) -> float:
+        """P(reach the look at t, with side × Z below side × z)."""
+        distance = z * math.sqrt(t) - self.scores - self.drift * (t - self.t)
         return float(self.masses @ ndtr(side * distance / math.sqrt(t - self.t)))
 
-    def spend(self, t: float, error: float, side: int) -> float:
-        """The z beyond which `error` lies."""
-
-        def excess(z: float) -> float:
-            return self.beyond(t, z, side) - error
-
-        if excess(side * _FAR) >= 0:
-            return side * math.inf
-        return -side * math.inf if excess(-side * _FAR) <= 0 else float(brentq(excess, -_FAR, _FAR))
-
-    def between(self, t: float, low: float, high: float) -> "_Running":
-        """The trials that pass the look at t with Z between the limits."""
-        low, high = (math.sqrt(t) * min(max(z, -_FAR), _FAR) for z in (low, high))
-        scores = (low + high) / 2 + (high - low) / 2 * _NODES
+    def passing(self, t: float, going_on: Intervals, following: float) -> "_Running":
+        """The trials with Z at t in these intervals, finely enough for the `following` look."""
         spread = math.sqrt(t - self.t)
-        steps = (scores[:, None] - self.scores - self.drift * (t - self.t)) / spread
+        finest = min(spread, math.sqrt(following - t))
+        scores, weights = [], []
+        for interval in going_on:
+            low, high = (math.sqrt(t) * min(max(z, -_FAR), _FAR) for z in interval)
+            nodes, shares = _legendre(min(16 * math.ceil(1 + (high - low) / finest / 8), 800))
+            scores.append((low + high) / 2 + (high - low) / 2 * nodes)
+            weights.append(shares * (high - low) / 2)
+        points = np.concatenate(scores)
+        steps = (points[:, None] - self.scores - self.drift * (t - self.t)) / spread
         density = np.exp(-0.5 * steps**2) @ self.masses / (spread * math.sqrt(2 * math.pi))
-        return _Running(t, scores, density * _WEIGHTS * (high - low) / 2, self.drift)
+        return _Running(t, points, density * np.concatenate(weights), self.drift)
 
 
-def _start(drift: float) -> _Running:
-    return _Running(0.0, np.zeros(1), np.ones(1), drift)
+@dataclass(frozen=True)
+class Spending:
+    """A design's boundaries, for a trial whose looks came at any `times`.
+
+    Futility spends 1 − `power` under the effect that the design detects with that power if its
+    looks come at the `planned` times. It is non-binding: the efficacy boundaries ignore it. With
+    two sides, both kinds of boundary apply to |Z|.
+    """
+
+    alpha: float
+    sides: int
+    efficacy: str | None
+    futility: str | None
+    power: float
+    planned: Times
+
+    def upper(self, times: Times) -> float:
+        """The efficacy boundary at the last of these interim looks."""
+        return _upper(self, times, False) if self.efficacy else math.inf
+
+    def lower(self, times: Times) -> float:
+        """The futility boundary at the last of these interim looks."""
+        return _lower(self, times, _drift(self)) if self.futility else -math.inf
+
+    def final(self, times: Times, end: float) -> float:
+        """The boundary of the final analysis at time `end`. It spends all the α that is left."""
+        earlier = tuple(t for t in times if t < end * (1 - _SAME_TIME))
+        if not (self.efficacy and earlier):
+            return float(-ndtri(self.alpha / self.sides))
+        return _upper(self, (*earlier, end), True)
+
+    def going_on(self, lower: float, upper: float) -> Intervals:
+        """The values of Z with which a trial passes a look."""
+        if self.sides == 1:
+            return [(lower, upper)]
+        return [(-upper, -lower), (lower, upper)] if lower > 0 else [(-upper, upper)]
 
 
-def _shares(spending: str, error: float, times: tuple[float, ...]) -> Floats:
-    return np.diff([0.0, *(SPENDING[spending](error, t) for t in times)])
+def _share(function: str | None, error: float, times: Times, final: bool) -> float:
+    """What the last of these looks may spend."""
+    assert function is not None
+    spent = [0.0, *(SPENDING[function](error, min(t, _LATEST)) for t in times)]
+    return (error if final else spent[-1]) - spent[-2]
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Where a rising function is 0, or the limit beyond which that is."""
+    from scipy.optimize import brentq  # Slow to import, and most trials have no looks.
+
+    if function(low) >= 0:
+        return low
+    return high if function(high) <= 0 else float(brentq(function, low, high, xtol=1e-10))
+
+
+@functools.lru_cache(maxsize=4096)
+def _reaching(design: Spending, times: Times, drift: float | None) -> _Running:
+    """Trials that reach the last look. With no drift, those under the null, ignoring futility."""
+    if len(times) == 1:
+        return _Running(0.0, np.zeros(1), np.ones(1), drift or 0.0)
+    earlier = times[:-1]
+    lower = -math.inf if drift is None else _lower(design, earlier, drift)
+    going_on = design.going_on(lower, design.upper(earlier))
+    return _reaching(design, earlier, drift).passing(earlier[-1], going_on, times[-1])
+
+
+@functools.lru_cache(maxsize=65_536)
+def _upper(design: Spending, times: Times, final: bool) -> float:
+    share = _share(design.efficacy, design.alpha / design.sides, times, final)
+    running = _reaching(design, times, None)
+    z = _root(lambda z: share - running.below(times[-1], z, -1), -_FAR, _FAR)
+    return math.inf if z == _FAR else z
+
+
+def _short_of(design: Spending, running: _Running, t: float, z: float) -> float:
+    """P(reach the look at t, with evidence below z)."""
+    return running.below(t, z) - (running.below(t, -z) if design.sides == 2 else 0.0)
+
+
+@functools.lru_cache(maxsize=65_536)
+def _lower(design: Spending, times: Times, drift: float) -> float:
+    share = _share(design.futility, 1 - design.power, times, False)
+    running = _reaching(design, times, drift)
+    least = 0.0 if design.sides == 2 else -_FAR
+    z = _root(lambda z: _short_of(design, running, times[-1], z) - share, least, _FAR)
+    return min(z, design.upper(times))
 
 
 @functools.lru_cache(maxsize=64)
-def boundaries(
-    times: tuple[float, ...],
-    alpha: float,
-    sides: int,
-    efficacy: str | None,
-    futility: str | None,
-    power: float,
-) -> Boundaries:
-    """The boundaries at the information fractions `times`, the last of which is 1.
+def _drift(design: Spending) -> float:
+    """E Z at the planned end, at which the final analysis spends just what futility has left."""
+    times = (*design.planned, 1.0)
+    share = _share(design.futility, 1 - design.power, times, True)
+    final = design.final(design.planned, 1.0)
 
-    Futility spends 1 − power under the effect that the design detects with that power. It is
-    non-binding: the efficacy boundaries ignore it.
-    """
-    upper = [math.inf] * (len(times) - 1) + [float(-ndtri(alpha / sides))]
-    if efficacy:
-        running = _start(0.0)
-        for look, share in enumerate(_shares(efficacy, alpha / sides, times)):
-            z = upper[look] = running.spend(times[look], share, +1)
-            running = running.between(times[look], -z if sides == 2 else -math.inf, z)
-    if not futility:
-        return Boundaries(tuple(upper), (-math.inf,) * len(times))
-    shares = _shares(futility, 1 - power, times)
+    def unspent(drift: float) -> float:
+        return share - _short_of(design, _reaching(design, times, drift), 1.0, final)
 
-    def lower(drift: float) -> tuple[list[float], float]:
-        """The interim boundaries, and by how much the final analysis overspends."""
-        running, found = _start(drift), []
-        for t, share, ceiling in zip(times[:-1], shares, upper, strict=False):
-            found.append(min(running.spend(t, share, -1), ceiling))
-            running = running.between(t, found[-1], ceiling)
-        return found, running.beyond(1.0, upper[-1], -1) - shares[-1]
-
-    drift = brentq(lambda drift: lower(drift)[1], 0.0, _FAR, xtol=1e-9)
-    return Boundaries(tuple(upper), (*lower(drift)[0], upper[-1]))
+    return _root(unspent, 0.0, _FAR)

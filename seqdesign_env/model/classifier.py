@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.model.estimate import Prior, fit_rows
+from seqdesign_env.model.information import standardised
 from seqdesign_env.model.response import LOGISTIC, Response
 
 _NO_PRIOR = Prior(1e9, 1e9, True)
@@ -65,6 +66,8 @@ class CauchyLogisticRegression(ClassifierMixin, BaseEstimator):  # type: ignore[
             checks.number("intercept_scale", self.intercept_scale, 0, math.inf, strict=True),
             bool(self.scaled),
         )
+        if np.ma.is_masked(X) or np.ma.is_masked(y):
+            raise ValueError("X or y has masked entries; leave those subjects out")
         columns, labels = validate_data(self, X, y, dtype=np.float64)
         classes = _two_classes(labels)
         rows = np.column_stack([np.ones(len(columns)), columns])
@@ -116,8 +119,7 @@ def _two_classes(labels: Array) -> Array:
 
 def _check_maximum_exists(rows: Floats, events: Floats) -> None:
     """Separation is a direction b with (2y − 1) x'b ≥ 0 for all subjects and > 0 for some."""
-    size = np.abs(rows).max(axis=0)
-    signed = rows / np.where(size > 0, size, 1.0) * (2 * events - 1)[:, None]
+    signed = standardised(rows)[0] * (2 * events - 1)[:, None]
     best = linprog(-signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(len(rows)), bounds=(-1, 1))
     if -best.fun > 1e-6:
         names = [

@@ -17,7 +17,7 @@ from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum
 from seqdesign_env.model.callback import CriterionError
-from seqdesign_env.model.information import RIDGE, dot, invert
+from seqdesign_env.model.information import dot, invert
 from seqdesign_env.model.response import NORMAL, Response, weight
 
 DETERMINANT, CONTRASTS, TRACE, LARGEST, FUNCTION = range(5)
@@ -32,6 +32,7 @@ class Criterion(NamedTuple):
     kind: int
     vectors: Floats  # [m, q]
     degree: int  # Ψ(cI) = Ψ(I)/c^degree
+    ridge: Floats  # [q, q]
     callback: int = 0  # The address of a FUNCTION
 
 
@@ -109,8 +110,8 @@ def set_information(criterion: Criterion, design: Design, information: LaneArray
     """Make this the design with the given information."""
     for j in range(len(information)):
         for k in range(j):
-            design.covariance[j, k] = information[j, k]
-        design.covariance[j, j] = maximum(information[j, j], 0.0) + RIDGE
+            design.covariance[j, k] = information[j, k] + criterion.ridge[j, k]
+        design.covariance[j, j] = maximum(information[j, j], 0.0) + criterion.ridge[j, j]
     invert(design.covariance, design.by_term[PIVOTS], design.by_term[SPARE])
     update_criterion(criterion, design)
 

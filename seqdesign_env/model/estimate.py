@@ -18,6 +18,7 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
+from seqdesign_env.model.basis import Basis, raw_basis
 from seqdesign_env.model.information import add_row, dot, invert
 from seqdesign_env.model.response import Response, likelihood, weight
 from seqdesign_env.model.sample import ANSWERED, ENROLLED, TOTAL, Sample
@@ -200,19 +201,27 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> None:
 
 @routine
 def _information_at_estimate(
-    response: Response, fit: Fit, used: int, information: LaneArray
+    response: Response, to_centred: Floats, fit: Fit, used: int, information: LaneArray
 ) -> None:
-    """Σ w x x' at `fit.beta` over the enrolled subjects, the pending ones included."""
+    """Σ w c c' at `fit.beta` over the enrolled subjects, the pending ones included."""
     lanes.clear(information)
     for r in range(used):
         w = weight(response, fit.rows, r, fit.beta)
-        add_row(information, fit.rows, r, fit.counts[r, ENROLLED] * w)
+        for j in range(len(to_centred)):
+            centred = lanes.of(0.0)
+            for k in range(len(to_centred)):
+                if to_centred[j, k] != 0.0:
+                    centred += to_centred[j, k] * fit.rows[r, k]
+            fit.centred[r, j] = centred
+        rows = fit.centred if len(to_centred) else fit.rows
+        add_row(information, rows, r, fit.counts[r, ENROLLED] * w)
 
 
 @kernel
 def refit(
     response: Response,
     prior: Prior,
+    basis: Basis,
     sample: Sample,
     trials: Ints,
     beta: Floats,
@@ -233,7 +242,7 @@ def refit(
             for j in range(terms):
                 lanes.place(fit.beta, j, lane, beta[trial, j])
         _iterate(response, fit, most, prior)
-        _information_at_estimate(response, fit, most, renewed)
+        _information_at_estimate(response, basis.to_centred, fit, most, renewed)
         for lane in range(min(WIDTH, len(trials) - first)):
             trial = trials[first + lane]
             for j in range(terms):
@@ -252,5 +261,5 @@ def fit_rows(response: Response, prior: Prior, rows: Floats, events: Floats) -> 
     sample = Sample(np.array([len(distinct)], np.int64), table, counts, np.empty((1, 0, 0)))
     q = rows.shape[1]
     beta = np.zeros((1, q))
-    refit(response, prior, sample, np.zeros(1, np.int64), beta, np.zeros((1, q, q)))
+    refit(response, prior, raw_basis(q), sample, np.zeros(1, np.int64), beta, np.zeros((1, q, q)))
     return beta.ravel()

@@ -1,6 +1,6 @@
-"""The information matrix I = Σ w x x' + ridge·identity, and its inverse.
+"""The information matrix I = Σ w x x' + R, and its inverse.
 
-Information is accumulated in the lower triangle, without the ridge. Inverses are full.
+Information is accumulated in the lower triangle, without the ridge R. Inverses are full.
 """
 
 import numpy as np
@@ -9,8 +9,6 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper
 from seqdesign_env.compiled.lanes import LaneArray, Lanes
-
-RIDGE = 1e-5
 
 
 @helper
@@ -87,3 +85,12 @@ def variances(information: Floats, contrasts: Floats) -> Floats:
     """[B, m] a'I⁻¹a for each of the `contrasts` [m, q], without the design's ridge."""
     forms: Floats = np.sum(solve(information, contrasts[None]) * contrasts, axis=2)
     return np.maximum(forms, 1e-300)
+
+
+def standardised(rows: Floats) -> tuple[Floats, Floats, Floats]:
+    """`rows` [n, q] with all but the intercept centred and within ±1; then the means and sizes."""
+    means = np.where(np.ptp(rows, axis=0) > 0, rows.mean(axis=0), rows[0])
+    means[0] = 0.0
+    sizes = np.abs(rows - means).max(axis=0)
+    sizes[sizes == 0] = 1.0
+    return (rows - means) / sizes, means, sizes

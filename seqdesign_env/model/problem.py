@@ -6,6 +6,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.model import criteria
+from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.completion import complete
 from seqdesign_env.model.criteria import Criterion, Outlook
 from seqdesign_env.model.exchange import coordinate_exchange
@@ -17,10 +18,14 @@ from seqdesign_env.model.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class DesignProblem:
-    """What planners compute with. `information` is [B, q, q] and `beta` is [B, q] throughout."""
+    """What planners compute with. `information` is [B, q, q] and `beta` is [B, q] throughout.
+
+    Features, rows and information are centred (see `basis`). β is in the user's coordinates.
+    """
 
     terms: Terms
     family: Family
+    basis: Basis
     criterion: Criterion
 
     @property
@@ -40,7 +45,7 @@ class DesignProblem:
 
     def features(self, covariates: Floats) -> Floats:
         """[..., covariates] → [..., q], the form in which the other methods take subjects."""
-        return self.terms.features(covariates)
+        return self.terms.features(covariates, self.basis.origin)
 
     def rows(self, features: Floats) -> Floats:
         """[..., q] → [..., arms, q] the subjects' rows in the information, under each arm."""
@@ -48,7 +53,7 @@ class DesignProblem:
 
     def predictors(self, rows: Floats, beta: Floats) -> Floats:
         """[B, R] η for `rows` [B, R, q]."""
-        eta: Floats = np.sum(rows * beta[:, None, :], axis=2)
+        eta: Floats = np.sum(rows * self.basis.coefficients(beta)[:, None, :], axis=2)
         return eta
 
     def log_psi(self, information: Floats) -> Floats:
@@ -59,33 +64,33 @@ class DesignProblem:
         """What one more subject does on each arm; see `criteria.outlook`."""
         codes = self.terms.coding.codes
         return criteria.outlook(
-            self.criterion, self.family.kernel, information, _writable(beta), features, codes
+            self.criterion, self.family.kernel, information, self._centred(beta), features, codes
         )
 
     def relax(
         self, beta: Floats, features: Floats, counts: Floats, iterations: int = MAX_ITERATIONS
     ) -> Relaxed:
         """The best design if subjects could be split between arms; see `relaxation.relax`."""
-        return relax(*self._for_kernels(), features, counts, _writable(beta), iterations)
+        return relax(*self._for_kernels(), features, counts, self._centred(beta), iterations)
 
     def exchange(
         self, information: Floats, beta: Floats, features: Floats, starts: Floats
     ) -> tuple[Ints, Floats]:
         """The best arms for a group of subjects, and log Ψ; see `coordinate_exchange`."""
         return coordinate_exchange(
-            *self._for_kernels(), features, _writable(beta), information, starts
+            *self._for_kernels(), features, self._centred(beta), information, starts
         )
 
     def complete(self, information: Floats, beta: Floats, features: Floats) -> Floats:
         """[B, M, arms] final log Ψ by the first arm, if `features` [B, M, T, q] join myopically."""
         out = np.empty((*features.shape[:2], len(self.terms.coding.codes)))
-        complete(*self._for_kernels(), information, _writable(beta), features, out)
+        complete(*self._for_kernels(), information, self._centred(beta), features, out)
         return out
 
     def _for_kernels(self) -> tuple[Criterion, Response, Floats]:
         return self.criterion, self.family.kernel, self.terms.coding.codes
 
-
-def _writable(beta: Floats) -> Floats:
-    """A read-only array would have the kernels compiled a second time."""
-    return beta if beta.flags.writeable else beta.copy()
+    def _centred(self, beta: Floats) -> Floats:
+        if self.family.weights_vary:
+            beta = self.basis.coefficients(beta)
+        return beta if beta.flags.writeable else beta.copy()  # Or kernels would compile again.

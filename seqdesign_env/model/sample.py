@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     cells: Ints  # [B], the number of rows in use
     rows: Floats  # [B, R, q]
     counts: Floats  # [B, R, 2 + parts]
-    gram: Floats  # [B, q + 1, q + 1], of [X y]
+    gram: Floats  # [B, q + 1, q + 1], of [X y] with X centred
 
 
 @helper
@@ -55,7 +55,7 @@ def count_subject(
 
 @helper
 def count_response(sample: Sample, trial: int, cell: int, row: Floats, response: Floats) -> None:
-    """Count the response of a subject in this cell. `row` has a spare place at its end."""
+    """Count the response of a subject in this cell. Its centred `row` has a spare last place."""
     if sample.rows.shape[1]:
         sample.counts[trial, cell, ANSWERED] += 1.0
         for part in range(len(response)):
@@ -66,12 +66,13 @@ def count_response(sample: Sample, trial: int, cell: int, row: Floats, response:
 
 
 @kernel
-def collect(rows: Floats, responses: Floats, pooled: bool, sample: Sample) -> None:
-    """Fill an empty sample from `rows` [B, n, q + 1] and `responses` [B, n, parts], or NaN."""
+def collect(rows: Floats, centred: Floats, responses: Floats, pooled: bool, sample: Sample) -> None:
+    """Fill an empty sample from [B, n, ·] rows, centred ones with a spare place, and responses."""
     for trial in range(len(rows)):
         for subject in range(rows.shape[1]):
             row = rows[trial, subject]
             answered = not math.isnan(responses[trial, subject, 0])
             cell = count_subject(sample, trial, subject, row, pooled, 1.0 if answered else 0.0)
             if answered:
-                count_response(sample, trial, cell, row, responses[trial, subject])
+                y = responses[trial, subject]
+                count_response(sample, trial, cell, centred[trial, subject], y)

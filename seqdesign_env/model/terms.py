@@ -46,6 +46,7 @@ class Terms:
     of_treatment: Bools  # [q], the columns that depend on the arm
     of_covariates: Ints  # The indices of the columns that depend on a covariate
     spellings: Mapping[str, int]
+    columns: tuple[tuple[Part, ...], ...]  # The parts whose product each column is
 
     def vector(self, field: str, values: Mapping[str, float]) -> Floats:
         """[q] numbers from a mapping of column names. The other columns get zero."""
@@ -60,12 +61,12 @@ class Terms:
             result[column] = value
         return result
 
-    def features(self, covariates: Floats) -> Floats:
-        """The covariates' part of each column: [..., covariates] → [..., q]."""
+    def features(self, covariates: Floats, origin: Floats | None = None) -> Floats:
+        """The covariates' part of each column, from an `origin`: [..., covariates] → [..., q]."""
         *batch, width = covariates.shape
         flat = np.require(covariates.reshape(math.prod(batch), width), np.float64, ["C", "W"])
         out = np.empty((len(flat), len(self.names)))
-        _features(self.coding.factors, flat, out)
+        _features(self.coding.factors, np.zeros(width) if origin is None else origin, flat, out)
         return out.reshape(*batch, len(self.names))
 
     def rows(self, covariates: Floats) -> Floats:
@@ -114,7 +115,9 @@ def expand(terms: Sequence[str], variables: Mapping[str, Sequence[Part]], arms: 
         raise ValueError(f"terms: no term involves the arms; add {factor!r}")
     titles = tuple(":".join(part.name for part in parts) or INTERCEPT for parts in columns)
     of_covariates = np.flatnonzero((factors[..., 0] >= 0).any(axis=1)).copy()
-    return Terms(titles, Coding(factors, codes), of_treatment, of_covariates, spellings)
+    return Terms(
+        titles, Coding(factors, codes), of_treatment, of_covariates, spellings, tuple(columns)
+    )
 
 
 def _split(term: str, variables: Mapping[str, Sequence[Part]]) -> list[str]:
@@ -128,7 +131,7 @@ def _split(term: str, variables: Mapping[str, Sequence[Part]]) -> list[str]:
 
 
 @helper
-def feature(factors: Ints, covariates: Floats, subject: int, column: int) -> float:
+def feature(factors: Ints, origin: Floats, covariates: Floats, subject: int, column: int) -> float:
     """The covariates' part of one column, for one row of `covariates`."""
     product = 1.0
     for k in range(factors.shape[1]):
@@ -136,12 +139,12 @@ def feature(factors: Ints, covariates: Floats, subject: int, column: int) -> flo
         level = factors[column, k, 1]
         if covariate >= 0:
             value = covariates[subject, covariate]
-            product *= value if level < 0 else value == level
+            product *= value - origin[covariate] if level < 0 else value == level
     return product
 
 
 @kernel
-def _features(factors: Ints, covariates: Floats, out: Floats) -> None:
+def _features(factors: Ints, origin: Floats, covariates: Floats, out: Floats) -> None:
     for subject in range(len(out)):
         for column in range(out.shape[1]):
-            out[subject, column] = feature(factors, covariates, subject, column)
+            out[subject, column] = feature(factors, origin, covariates, subject, column)

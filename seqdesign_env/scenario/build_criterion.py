@@ -6,11 +6,11 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.model import callback, criteria
+from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.criteria import Criterion
-from seqdesign_env.model.terms import Terms
+from seqdesign_env.model.terms import Part, Terms
+from seqdesign_env.scenario.candidates import MAX_CANDIDATES
 from seqdesign_env.scenario.spec import CriterionSpec
-
-MAX_CANDIDATES = 10_000
 
 _KEYS = {
     "D": [],
@@ -35,8 +35,42 @@ def contrast_matrix(
     return matrix
 
 
-def build_criterion(spec: CriterionSpec, terms: Terms, candidates: Floats) -> Criterion:
-    """`candidates` [points, covariates] are where G measures the variance of a prediction."""
+def default_contrasts(terms: Terms, at_means: Floats) -> tuple[Floats, list[str]]:
+    """One for each treatment term, with its name: the arms' own effects, then the interactions.
+
+    An arm's effect is taken at the covariates' means, wherever their origin lies.
+    """
+
+    def arm_parts(column: int) -> set[Part]:
+        return {part for part in terms.columns[column] if part.codes}
+
+    def complexity(column: int) -> tuple[bool, int]:
+        return column in terms.of_covariates, len(arm_parts(column))
+
+    columns = sorted(np.flatnonzero(terms.of_treatment).tolist(), key=complexity)
+    matrix = np.eye(len(terms.names))[columns]
+    for row, own in zip(matrix, columns, strict=True):
+        if own not in terms.of_covariates:
+            for other in terms.of_covariates:
+                if arm_parts(other) == arm_parts(own):
+                    row[other] = at_means[other]
+    return matrix, [terms.names[column] for column in columns]
+
+
+def contrast_name(weights: Floats, terms: Terms) -> str:
+    """Such as "treatment[high] − 0.5 treatment[low]"."""
+    parts = []
+    for weight, term in zip(weights, terms.names, strict=True):
+        if weight:
+            size = "" if abs(weight) == 1 else f"{abs(weight):g} "
+            parts.append(f"{'+' if weight > 0 else '−'} {size}{term}")
+    return " ".join(parts).removeprefix("+ ")
+
+
+def build_criterion(
+    spec: CriterionSpec, terms: Terms, basis: Basis, ridge: Floats, candidates: Floats
+) -> Criterion:
+    """The criterion of the centred model. G looks at `candidates` [points, covariates]."""
     q = len(terms.names)
     allowed = [] if spec.function else _KEYS[spec.type]
     for key in ("contrasts", "weights", "candidates"):
@@ -44,38 +78,43 @@ def build_criterion(spec: CriterionSpec, terms: Terms, candidates: Floats) -> Cr
             kind = "a function" if spec.function else f"type {spec.type!r}"
             raise ValueError(f"criterion.{key} does not go with {kind}; remove it")
     if spec.function is not None:
-        return _from_function(spec.function, q)
+        return _from_function(spec.function, ridge)
     if spec.type == "D":
-        return Criterion(criteria.DETERMINANT, np.empty((0, q)), q)
+        return Criterion(criteria.DETERMINANT, np.empty((0, q)), q, ridge)
     if spec.type == "G":
-        rows = np.unique(terms.rows(candidates).reshape(-1, q), axis=0)
+        rows = terms.features(candidates, basis.origin)[:, None] * terms.coding.codes
+        rows = np.unique(rows.reshape(-1, q), axis=0)
         if not 0 < len(rows) <= MAX_CANDIDATES:
             raise ValueError(
                 f"criterion.candidates give {len(rows)} rows; use 1 to {MAX_CANDIDATES:,}"
             )
-        return Criterion(criteria.LARGEST, np.ascontiguousarray(rows), 1)
+        return Criterion(criteria.LARGEST, np.ascontiguousarray(rows), 1, ridge)
     if spec.type == "A" and spec.contrasts is None:
-        return Criterion(criteria.TRACE, np.eye(q), 1)
+        return Criterion(criteria.TRACE, basis.vectors(np.eye(q)), 1, ridge)
 
     vectors = contrast_matrix("criterion.contrasts", spec.contrasts, terms)
     if spec.type == "DA":
-        rank = np.linalg.matrix_rank(vectors / np.abs(vectors).max(axis=1, keepdims=True))
+        if spec.contrasts is not None:  # Centring leaves the treatment terms' determinant as it is.
+            vectors = basis.vectors(vectors)
+        scaled = vectors / np.sqrt(np.diag(ridge))
+        rank = np.linalg.matrix_rank(scaled / np.abs(scaled).max(axis=1, keepdims=True))
         if rank < len(vectors):
             raise ValueError(
                 f"criterion.contrasts have deficient rank: {len(vectors)} contrasts of rank "
                 f"{rank}; drop those that follow from the others"
             )
-        return Criterion(criteria.CONTRASTS, vectors, len(vectors))
+        return Criterion(criteria.CONTRASTS, vectors, len(vectors), ridge)
     weights = spec.weights or [1.0] * len(vectors)
     if len(weights) != len(vectors):
         raise ValueError(
             f"criterion.weights has {len(weights)} entries for {len(vectors)} contrasts"
         )
-    return Criterion(criteria.TRACE, vectors * np.sqrt(weights)[:, None], 1)
+    return Criterion(criteria.TRACE, basis.vectors(vectors) * np.sqrt(weights)[:, None], 1, ridge)
 
 
-def _from_function(function: callback.CriterionFunction, q: int) -> Criterion:
+def _from_function(function: callback.CriterionFunction, ridge: Floats) -> Criterion:
     """Try the function once, and learn its degree from how it scales."""
+    q = len(ridge)
     if not callable(function):
         raise ValueError("criterion.function can only be given in Python; a file names a type")
     try:
@@ -85,4 +124,6 @@ def _from_function(function: callback.CriterionFunction, q: int) -> Criterion:
             f"criterion.function failed on a {q} × {q} covariance: {error!r}"
         ) from error
     degree = max(1, round(np.log2(doubled / once)))
-    return Criterion(criteria.FUNCTION, np.empty((0, q)), degree, callback.address(function, q))
+    return Criterion(
+        criteria.FUNCTION, np.empty((0, q)), degree, ridge, callback.address(function, q)
+    )

@@ -102,7 +102,10 @@ def _continuous(field: str, spec: MarginalSpec, subjects: int) -> Continuous:
     parameters = {}
     for key, value in (spec.parameters or {}).items():
         checks.one_of(f"key in {field}.parameters:", key, [*shapes, "loc", "scale"])
-        parameters[key] = _along(f"{field}.parameters.{key}", value, subjects)
+        if key in shapes and value in ("inf", "-inf"):
+            parameters[key] = np.array([float(value)])
+        else:
+            parameters[key] = _along(f"{field}.parameters.{key}", value, subjects)
     law = Continuous(name, parameters)
     try:
         valid = bool(np.isfinite(law.quantile(np.full(subjects, 0.5), np.arange(subjects))).all())

@@ -38,6 +38,12 @@ class Schedule:
         due[-1] = len(arrivals)
         return np.minimum(due, self.due)
 
+    def expected_due(self) -> Ints:
+        """`due`, with Poisson arrivals taken as evenly spaced."""
+        if self.arrival_rate is None:
+            return self.due
+        return self.due_at(np.arange(1, len(self.known)) / self.arrival_rate)
+
 
 @dataclass(frozen=True, eq=False)
 class Stopping:
@@ -45,6 +51,14 @@ class Stopping:
 
     looks: Ints  # The number of subjects followed up at each interim look
     precision: float | None
+
+    def sizes(self, schedule: Schedule) -> Ints:
+        """How many subjects are expected to have an arm at each look that comes before the end."""
+        allocated = np.arange(1, len(schedule.known) - 1)
+        pauses = allocated[schedule.known[allocated - 1] == allocated]
+        first = np.unique(np.searchsorted(schedule.expected_due()[pauses], self.looks))
+        sizes: Ints = pauses[first[first < len(pauses)]]
+        return sizes
 
     @staticmethod
     def of(spec: ScenarioSpec, subjects: int) -> "Stopping | None":

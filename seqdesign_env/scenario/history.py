@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.scenario.conduct import Schedule
-from seqdesign_env.tables.table import as_table
+from seqdesign_env.tables.table import as_table, unmasked
 
 UNSEEN, WAITING, PENDING, OBSERVED, LOST = range(5)
 """A subject's status: yet to arrive; covariates known; has an arm; has a response; dropped out."""
@@ -80,7 +80,7 @@ def _indices(name: str, values: ArrayLike, levels: int) -> Ints:
 def _by_part(family: Family, responses: Any) -> dict[str, Any]:
     """A response of several parts comes as a row of numbers."""
     width = len(family.parts)
-    cells = np.asarray(responses, object)
+    cells = unmasked(responses)
     if width == 1 and cells.ndim < 2:
         return {family.parts[0]: responses}
     if cells.size and cells.shape[1:] != (width,):

@@ -14,12 +14,22 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import MAX_VALUE
 from seqdesign_env.common.streams import Streams
 
+_SCORES = np.linspace(-8, 8, 513)
+
 
 class Support(NamedTuple):
     """All the values that a discrete law can take."""
 
     points: Floats  # [S, covariates]
     probabilities: Floats  # [subjects, S]
+
+
+class Block(NamedTuple):
+    """Covariates that are independent of all the others, as weighted points, for P subjects."""
+
+    columns: list[int]
+    points: Floats  # [P or 1, S, len(columns)]
+    weights: Floats  # [P or 1, S]
 
 
 class Law(abc.ABC):
@@ -37,6 +47,14 @@ class Law(abc.ABC):
     @abc.abstractmethod
     def support(self, subjects: Ints, limit: int) -> Support | None:
         """The support, if it has at most `limit` points."""
+
+    @abc.abstractmethod
+    def blocks(self, subjects: Ints) -> list[Block]:
+        """A quadrature of the law, for these subjects."""
+
+    @abc.abstractmethod
+    def extremes(self, subjects: Ints) -> list[Floats | None]:
+        """Each covariate's levels, or the two ends of its range; None if that has no end."""
 
     def sample(self, streams: Streams, subjects: int) -> Floats:
         """[B, subjects, covariates]: one trial's subjects from each stream."""
@@ -66,6 +84,13 @@ class Discrete:
             level += uniforms >= steps[:, k]
         return self.values.take(level)
 
+    def quadrature(self, subjects: Ints) -> tuple[Floats, Floats]:
+        """[P or 1, S] points and weights."""
+        return self.values[None], _at(self.probabilities, subjects)
+
+    def extremes(self, subjects: Ints) -> Floats | None:
+        return self.values
+
 
 @dataclass(frozen=True, eq=False)
 class Continuous:
@@ -91,6 +116,25 @@ class Continuous:
             values = getattr(scipy.stats, self.distribution).ppf(uniforms, **parameters)
         clipped: Floats = np.clip(values, -MAX_VALUE, MAX_VALUE)
         return clipped
+
+    def quadrature(self, subjects: Ints) -> tuple[Floats, Floats]:
+        """The trapezium rule in the normal score. A tail with no variance is cut short."""
+        subjects = subjects[:1] if self.static else subjects
+        weights = np.exp(-0.5 * _SCORES**2)
+        weights /= weights.sum()
+        points = self.quantile(np.tile(ndtr(_SCORES)[:, None], len(subjects)), subjects).T
+        squares = weights * (points - points[:, len(_SCORES) // 2, None]) ** 2
+        if not squares[:, np.abs(_SCORES) > 4.5].sum() <= 0.1 * squares.sum():
+            inner = np.abs(_SCORES) < 3
+            points, weights = points[:, inner], weights[inner] / weights[inner].sum()
+        return points, weights[None]
+
+    def extremes(self, subjects: Ints) -> Floats | None:
+        ends = self.quantile(np.tile([[1e-300], [1.0]], len(subjects)), subjects)
+        lowest = self.quantile(np.zeros(len(subjects)), subjects)
+        if max(np.abs(ends).max(), np.abs(lowest).max()) >= MAX_VALUE:
+            return None
+        return np.array([ends.min(), ends.max()])
 
 
 class Marginals(Law):
@@ -128,6 +172,32 @@ class Marginals(Law):
         points = np.array(list(itertools.product(*(law.values for law in laws))), np.float64)
         return Support(points, probabilities)
 
+    def blocks(self, subjects: Ints) -> list[Block]:
+        blocks = []
+        for column, marginal in enumerate(self.marginals):
+            if column not in self.correlated:
+                points, weights = marginal.quadrature(subjects)
+                blocks.append(Block([column], points[..., None], weights))
+        if self.correlated:
+            subjects = subjects[:1] if self.static else subjects
+            uniforms = _balanced_uniforms(self.width, len(subjects))
+            points = self.transform(uniforms, subjects).swapaxes(0, 1)[..., self.correlated]
+            blocks.append(
+                Block(self.correlated, points, np.full((1, len(uniforms)), 1 / len(uniforms)))
+            )
+        return blocks
+
+    def extremes(self, subjects: Ints) -> list[Floats | None]:
+        return [marginal.extremes(subjects) for marginal in self.marginals]
+
+
+def _balanced_uniforms(width: int, subjects: int) -> Floats:
+    """[S, subjects, width] uniforms whose normal scores have exactly mean 0 and covariance I."""
+    half = ndtri(stratified(layout_streams(), max(4096 // subjects, 2 * width, 256), width)[0])
+    scores = np.concatenate([half, -half])
+    white = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / len(scores)), scores.T).T
+    return np.repeat(ndtr(white)[:, None], subjects, axis=1)
+
 
 class Cohort(Law):
     """The rows of a table: resampled with replacement, shuffled, or replayed in order."""
@@ -155,9 +225,26 @@ class Cohort(Law):
             return np.stack([self.rows[np.argsort(keys)[:subjects]] for keys in draws])
         return super().sample(streams, subjects)
 
+    def blocks(self, subjects: Ints) -> list[Block]:
+        return [Block(list(range(self.rows.shape[1])), self.points[None], self.shares[None])]
+
+    def extremes(self, subjects: Ints) -> list[Floats | None]:
+        return [np.array([column.min(), column.max()]) for column in self.rows.T]
+
     def without_order(self) -> "Cohort":
         """What a planner may assume: the rows, sorted so that they tell nothing of who is next."""
         return Cohort(self.rows[np.lexsort(self.rows.T)] if self.rows.size else self.rows)
+
+
+def layout_streams() -> Streams:
+    """Fixes the points that summarise a law. No simulated trial reads these positions."""
+    return Streams.of_replicates(0, 0, 1)
+
+
+def typical_subjects(law: Law, subjects: int, count: int) -> Floats:
+    """[count, covariates] fixed points, spread evenly over the law and a trial of `subjects`."""
+    uniforms = stratified(layout_streams(), count, law.width)
+    return law.transform(uniforms[0], np.arange(count) * subjects // count)
 
 
 def stratified(streams: Streams, count: int, width: int) -> Floats:

@@ -10,21 +10,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from seqdesign_env.common.arrays import Bools, Floats
-from seqdesign_env.common.streams import Streams
+from seqdesign_env.model.basis import Basis, build_basis, origin_of
 from seqdesign_env.model.problem import DesignProblem
-from seqdesign_env.model.sample import Sample, collect
-from seqdesign_env.scenario.build_criterion import build_criterion, contrast_matrix
+from seqdesign_env.model.regression import Regression
+from seqdesign_env.scenario.build_criterion import (
+    build_criterion,
+    contrast_matrix,
+    contrast_name,
+    default_contrasts,
+)
 from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_terms
+from seqdesign_env.scenario.candidates import default_candidates
 from seqdesign_env.scenario.conduct import Schedule, Stopping
 from seqdesign_env.scenario.history import lay_out, read_outcomes
-from seqdesign_env.scenario.laws import Cohort, Law, stratified
+from seqdesign_env.scenario.laws import Cohort, Law, typical_subjects
+from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.variables import Arms, Covariate, read_covariates
 from seqdesign_env.tables.table import as_table
 
-_MAX_POOLED = 4096
-_LAYOUT_SEED = 0  # Fixes the points that summarise a law. No simulated trial uses it.
+_ENOUGH_TO_JUDGE = 10  # Subjects, before their spread is compared with the assumed law's
 
 
 class TrialProtocol:
@@ -59,9 +65,19 @@ class TrialProtocol:
         )
 
         self.family = build_family(spec)
-        criterion = build_criterion(spec.criterion, self.model, self._candidates())
-        self.problem = DesignProblem(self.model, self.family, criterion)
-        self.contrasts = contrast_matrix("analysis.contrasts", spec.analysis.contrasts, self.model)
+        self.moments = Moments(self.law, len(self.covariates), self.subjects)
+        basis = self._basis()
+        self.regression = Regression(self.model, self.family, basis, self.subjects, self.strata)
+        ridge = basis.ridge * self.family.unit**-2
+        criterion = build_criterion(spec.criterion, self.model, basis, ridge, self._candidates())
+        self.problem = DesignProblem(self.model, self.family, basis, criterion)
+        if spec.analysis.contrasts is None:
+            at_means = self.moments.at_means(self.model)
+            self.contrasts, self.contrast_names = default_contrasts(self.model, at_means)
+        else:
+            given = spec.analysis.contrasts
+            self.contrasts = contrast_matrix("analysis.contrasts", given, self.model)
+            self.contrast_names = [contrast_name(row, self.model) for row in self.contrasts]
         self.schedule = Schedule.of(spec, self.subjects)
         self.stopping = Stopping.of(spec, self.subjects)
 
@@ -86,14 +102,10 @@ class TrialProtocol:
             lost: True for each of them whose response will never come.
         """
         outcomes = read_outcomes(self.family, len(self.arms), treatments, responses, lost)
-        history = lay_out(self.family, self.schedule, self.read_covariates(covariates), outcomes)
-        rows = self.model.rows_taken(history["covariates"][: history["subject"]], outcomes.arms)
-        sample = self.new_sample(1)
-        with_spare = np.pad(rows, ((0, 0), (0, 1)))
-        collect(with_spare[None], outcomes.responses[None].copy(), self.pooled, sample)
-        q = len(self.terms)
-        estimate = np.zeros((1, q))
-        self.family.update(sample, np.zeros(1, np.int64), estimate, np.zeros((1, q, q)))
+        history = lay_out(self.family, self.schedule, self.read_subjects(covariates), outcomes)
+        allocated = history["covariates"][None, : history["subject"]]
+        sample = self.regression.sample_of(allocated, outcomes.arms[None], outcomes.responses[None])
+        estimate = self.regression.estimate(sample)
         return dict(sorted({**history, "estimate": estimate[0]}.items()))
 
     @property
@@ -101,30 +113,34 @@ class TrialProtocol:
         """A normal response's σ, and otherwise 1."""
         return self.family.unit
 
-    @property
-    def pooled(self) -> bool:
-        """Whether a fit pools the subjects with equal rows."""
-        return self.family.pools and self.strata * len(self.arms) <= _MAX_POOLED
-
-    def new_sample(self, trials: int) -> Sample:
-        """An empty sample for this many trials."""
-        rows = min(self.subjects, self.strata * len(self.arms)) if self.pooled else self.subjects
-        return self.family.new_sample(trials, int(rows), len(self.terms))
-
     def read_covariates(self, data: Any, source: str = "covariates") -> Floats:
         """[rows, covariates] stored values from a table."""
         table = as_table(data, source, self.spec.table.reading, self.spec.covariates)
         return read_covariates(self.covariates, table)
 
+    def read_subjects(self, data: Any) -> Floats:
+        """The same for a trial's subjects, with a warning if they are far from the assumed law."""
+        subjects = self.read_covariates(data)
+        if len(subjects) >= _ENOUGH_TO_JUDGE:
+            varies = np.ptp(subjects, axis=0) > 0
+            self.warn_if_far(subjects.mean(axis=0), np.where(varies, subjects.var(axis=0), 0.0))
+        return subjects
+
+    def warn_if_far(self, means: Floats, variances: Floats) -> None:
+        """Warn of a continuous covariate with these moments if the assumed law is far off."""
+        continuous = np.array([not item.levels for item in self.covariates], np.bool_)
+        names = [item.name for item in self.covariates]
+        self.moments.warn_if_far(names, means, np.where(continuous, variances, 0.0))
+
     def typical_subjects(self, count: int) -> Floats:
         """[count, covariates] fixed points, spread evenly over the assumed law and the trial."""
-        uniforms = stratified(Streams.of_replicates(_LAYOUT_SEED, 0, 1), count, self.law.width)
-        return self.law.transform(uniforms[0], np.arange(count) * self.subjects // count)
+        return typical_subjects(self.law, self.subjects, count)
 
     @functools.cached_property
     def column_moments(self) -> tuple[Floats, Floats]:
-        """The mean and standard deviation of each column under the assumed law and a fair coin."""
-        rows = self.model.rows(self.typical_subjects(1024)).reshape(-1, len(self.terms))
+        """The mean and SD of each centred column, under the assumed law and a fair coin."""
+        features = self.problem.features(self.typical_subjects(1024))
+        rows = self.problem.rows(features).reshape(-1, len(self.terms))
         mean = rows.mean(axis=0)
         deviation = rows.std(axis=0)
         mean[0] = 0.0
@@ -152,13 +168,18 @@ class TrialProtocol:
         points = np.array(list(itertools.product(*values)), np.float64)
         return points, counts.reshape(-1, size).astype(np.float64)
 
+    def _basis(self) -> Basis:
+        origin = origin_of(self.model, self.moments.means)
+        if self.spec.criterion.function is not None:  # It takes the user's own covariance matrix.
+            origin[:] = 0.0
+        return build_basis(self.model, origin, self.moments.of_features(self.model, origin))
+
     def _candidates(self) -> Floats:
         if self.spec.criterion.type != "G":
             return np.empty((0, len(self.covariates)))
         if self.spec.criterion.candidates is not None:
             return self.read_covariates(self.spec.criterion.candidates, "criterion.candidates")
-        support = self.law.support(np.arange(1), 256)
-        return self.typical_subjects(32) if support is None else support.points
+        return default_candidates(self.law, self.model, self.subjects, self.typical_subjects(32))
 
     def __repr__(self) -> str:
         return (

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,11 +13,13 @@ from seqdesign_env.common.checks import one_of, unknown
 from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.laws import Cohort, Law
+from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
 from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
 from seqdesign_env.scenario.truth import Truth, fit_cohort
 from seqdesign_env.tables import decoding
+from seqdesign_env.tables.toml import parse_toml
 
 _NAMED = Path(__file__).with_name("named")
 _MAX_FILE_BYTES = 20_000_000
@@ -87,18 +88,10 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
 def scenario_from_toml(text: str, path: Path, origin: str | None) -> Scenario:
     """The scenario in this text, as if it stood in the file at `path`."""
     try:
-        settings = {"name": path.stem} | _parse_toml(text)
+        settings = {"name": path.stem} | parse_toml(text)
         return _build(parse(settings), path.parent, origin)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
-
-
-def _parse_toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "; put a Windows path in 'single quotes'" if "\\" in text else ""
-        raise ValueError(f"not valid TOML: {error}{hint}") from None
 
 
 def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
@@ -131,6 +124,9 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     protocol = TrialProtocol(public, _population(spec, cohort))
     spread = terms.vector("truth.spread", spec.truth.spread)
     truth = Truth(beta, spread, _true_law(spec, protocol, cohort))
+    if truth.law is not protocol.law:
+        real = Moments(truth.law, len(protocol.covariates), protocol.subjects)
+        protocol.warn_if_far(real.means, real.variances)
     return Scenario(spec.name, protocol, truth, origin, settings)
 
 

@@ -1,5 +1,6 @@
 """The scenario format: which keys exist, their types and their limits."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -11,6 +12,7 @@ from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_SUBJECTS, Label, Number, Positive, Share, Whole
 from seqdesign_env.model.families import families
 from seqdesign_env.model.families.base import Family
+from seqdesign_env.scenario.scipy_laws import name_and_parameters
 from seqdesign_env.tables.table import Reading
 
 FORMAT = 1
@@ -50,13 +52,21 @@ class MarginalSpec(Section):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _name_scipy_object(cls, data: Any) -> Any:
-        """A frozen SciPy distribution is kept as its name and parameters, which can be stored."""
-        frozen = data.get("distribution") if isinstance(data, Mapping) else None
-        if not hasattr(frozen, "dist") or frozen is None:
+        law = data.get("distribution") if isinstance(data, Mapping) else None
+        if law is None or isinstance(law, str | int | float | list | dict):
             return data
-        names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        parameters = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
-        return {**data, "distribution": frozen.dist.name, "parameters": plain(parameters)}
+        name, parameters = name_and_parameters(law)
+        given = data.get("parameters") or {}
+        return {**data, "distribution": name, "parameters": plain(parameters) or given}
+
+    @pydantic.field_validator("parameters")
+    @classmethod
+    def _spell_infinity(cls, parameters: dict[str, Any] | None) -> dict[str, Any] | None:
+        """JSON has no infinite number, so an open end is kept as the text "inf" or "-inf"."""
+        return parameters and {
+            key: str(x) if isinstance(x, float) and math.isinf(x) else x
+            for key, x in parameters.items()
+        }
 
     @property
     def has_law(self) -> bool:
@@ -213,6 +223,8 @@ def parse(settings: Mapping[str, Any]) -> ScenarioSpec:
         )
     try:
         return ScenarioSpec.model_validate(plain(settings))
+    except RecursionError:
+        raise ValueError("the scenario's keys are nested far too deeply; flatten them") from None
     except pydantic.ValidationError as error:
         raise ValueError("; ".join(_explain(fault) for fault in error.errors()[:5])) from None
 

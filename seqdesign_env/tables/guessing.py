@@ -16,6 +16,7 @@ from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy, ye
 from seqdesign_env.tables.table import Reading, Table, as_table
 
 MAX_LEVELS = 30
+MAX_COLUMNS = 1000
 _TREATMENT = ("treatment", "arm", "rx", "trt", "allocation", "group")
 _RESPONSE = ("response", "outcome", "y", "event", "result")
 _IDENTIFIER = re.compile(r"(^|[\W_])(id|no|number|rownames?)$|^(patient|subject|index|row)(id)?$")
@@ -34,6 +35,11 @@ def draft(
     table = as_table(path, "", layout, filter(None, [treatment, response, *covariates]))
     if not len(table):
         raise ValueError(f"{table.source} has no subjects; add a row for each")
+    if len(covariates or table.columns) > MAX_COLUMNS:
+        raise ValueError(
+            f"{table.source} has {len(table.columns):,} columns, past the limit of "
+            f"{MAX_COLUMNS:,} to guess from; name the covariates with --covariate"
+        )
     treatment = treatment or next(filter(table.has, _TREATMENT), None)
     response = response or next(filter(table.has, _RESPONSE), None)
     notes = [

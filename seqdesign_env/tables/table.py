@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_VALUE
 from seqdesign_env.tables import decoding
@@ -160,8 +160,18 @@ def as_table(
     return Table(source, columns, range(1, max(lengths.values(), default=0) + 1))
 
 
+def unmasked(values: Any) -> Array:
+    """An array of objects, with None for each masked entry."""
+    cells = np.array(values, dtype=object)
+    if np.ma.is_masked(values):
+        cells[np.ma.getmaskarray(values)] = None
+    elif isinstance(values, list | tuple) and cells.ndim == 1:
+        cells[[value is np.ma.masked for value in values]] = None
+    return cells
+
+
 def _listed(source: str, name: str, values: Any) -> list[Any]:
-    cells = np.asarray(values, dtype=object)
+    cells = unmasked(values)
     if cells.ndim != 1:
         raise ValueError(f"{source}: {name!r} must be a list with one value for each subject")
     return list(cells)

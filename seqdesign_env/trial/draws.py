@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.common.streams import (
     ARRIVALS,
     COVARIATES,
@@ -50,20 +50,24 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
     )
 
 
-def same_subjects(trial: TrialState, gaps: Floats, streams: Streams) -> Draws:
-    """Trials with the subjects, arrivals and responses of one finished trial, for other arms."""
+def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: bool) -> Draws:
+    """Trials with the subjects, arrivals and responses of one finished trial, for other arms.
+
+    They keep its initial design too, unless `exchange` is set.
+    """
     ledger = trial.ledger
 
-    def repeated(array: Floats) -> Floats:
+    def repeated(array: Array) -> Array:
         return np.repeat(array, len(streams), axis=0)
 
     covariates = repeated(ledger.covariates)
+    initial = repeated(ledger.treatments[:, : trial.protocol.initial])
     return Draws(
         coefficients=repeated(np.zeros_like(ledger.estimate)),
         covariates=covariates,
         noise=repeated(np.where(ledger.status == OBSERVED, 0.0, np.nan)),
         gaps=repeated(gaps),
-        initial=_initial_design(trial.protocol, covariates, streams),
+        initial=_initial_design(trial.protocol, covariates, streams) if exchange else initial,
         responses=repeated(ledger.responses),
     )
 

@@ -2,34 +2,39 @@
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.model.relaxation import MAX_ITERATIONS, Relaxed
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import Draws
 
 
-def log_bound(protocol: TrialProtocol, draws: Draws, sizes: Ints) -> Floats:
-    """[B] a proven lower bound on log Ψ for each trial's first `sizes` subjects."""
-    return _relax(protocol, draws, sizes, MAX_ITERATIONS).log_bound
+def responders(draws: Draws, sizes: Ints) -> Bools:
+    """[B, n] those of each trial's first `sizes` subjects who do not drop out."""
+    chosen: Bools = (np.arange(draws.noise.shape[1]) < sizes[:, None]) & ~np.isnan(draws.noise)
+    return chosen
 
 
-def log_even_split(protocol: TrialProtocol, draws: Draws, sizes: Ints) -> Floats:
+def log_bound(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
+    """[B] a proven lower bound on log Ψ for the subjects who are `counted` [B, n]."""
+    return _relax(protocol, draws, counted, MAX_ITERATIONS).log_bound
+
+
+def log_even_split(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
     """[B] log Ψ if each of those subjects were shared equally between the arms."""
-    return protocol.problem.log_psi(_relax(protocol, draws, sizes, 1).information)
+    return protocol.problem.log_psi(_relax(protocol, draws, counted, 1).information)
 
 
 def efficiency(protocol: TrialProtocol, log_psi: Floats, bound: Floats) -> Floats:
-    """(Ψ_bound / Ψ)^(1/m)."""
+    """(Ψ_bound / Ψ)^(1/m). Rounding can put a perfect design just past the bound."""
     return np.exp(np.minimum(bound - log_psi, 0.0) / protocol.problem.degree)
 
 
-def _relax(protocol: TrialProtocol, draws: Draws, sizes: Ints, iterations: int) -> Relaxed:
-    longest = int(sizes.max())
+def _relax(protocol: TrialProtocol, draws: Draws, counted: Bools, iterations: int) -> Relaxed:
+    longest = int(np.flatnonzero(counted.any(axis=0)).max(initial=-1)) + 1
     covariates = draws.covariates[:, :longest]
-    responding = (np.arange(longest) < sizes[:, None]) & ~np.isnan(draws.noise[:, :longest])
-    counts = responding.astype(np.float64)
+    counts = counted[:, :longest].astype(np.float64)
     if protocol.strata < protocol.subjects:
-        points, counts = protocol.tally_strata(covariates, responding)
-        covariates = np.tile(points, (len(sizes), 1, 1))
+        points, counts = protocol.tally_strata(covariates, counted[:, :longest])
+        covariates = np.tile(points, (len(counted), 1, 1))
     features = protocol.problem.features(covariates)
     return protocol.problem.relax(draws.coefficients, features, counts, iterations)

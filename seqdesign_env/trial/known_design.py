@@ -32,7 +32,7 @@ def exchange(
     """
     if not isinstance(protocol, TrialProtocol):
         raise ValueError("protocol must be a TrialProtocol: use load_scenario(...).protocol")
-    subjects = protocol.read_covariates(covariates)
+    subjects = protocol.read_subjects(covariates)
     checks.whole("the number of rows in covariates", len(subjects), 1, 100_000)
     beta = protocol.model.vector(
         "coefficients", checks.numbers_by_name("coefficients", coefficients)

@@ -18,6 +18,9 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES = range(5)
 """Tallies of subjects: with an arm; followed up; with a response; in the last fit; failed."""
 
+RAW, CENTRED = range(2)
+"""A subject's `row` is [2, q + 1]: its model row in both forms, each with a spare last place."""
+
 
 class Ledger(NamedTuple):
     """Entries for subjects or responses that are not known yet are 0, and −1 for a treatment."""
@@ -27,9 +30,9 @@ class Ledger(NamedTuple):
     treatments: Ints  # [B, n]
     responses: Floats  # [B, n, parts]
     status: Array  # [B, n]
-    arriving: Floats  # [B, q], the next subject's features
+    arriving: Floats  # [B, q], the next subject's centred features
     estimate: Floats  # [B, q]
-    information: Floats  # [B, q, q], at the estimate, with the pending subjects
+    information: Floats  # [B, q, q], centred, at the estimate, with the pending subjects
     sample: Sample
 
 
@@ -38,6 +41,7 @@ class Settings(NamedTuple):
 
     factors: Ints
     codes: Floats
+    origins: Floats  # [2, covariates], of the raw and of the centred rows
     known: Ints
     response: Response
     pooled: bool
@@ -50,12 +54,14 @@ class Settings(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def settings_of(protocol: TrialProtocol) -> Settings:
     family = protocol.family
+    origin = protocol.regression.basis.origin
     return Settings(
         factors=protocol.model.coding.factors,
         codes=protocol.model.coding.codes,
+        origins=np.stack([np.zeros_like(origin), origin]),
         known=protocol.schedule.known,
         response=family.kernel,
-        pooled=protocol.pooled,
+        pooled=protocol.regression.pooled,
         good_sign=family.good_sign,
         threshold=math.nan if family.threshold is None else family.threshold,
         refit_every=protocol.spec.refit.every,
@@ -76,15 +82,17 @@ def new_ledger(protocol: TrialProtocol, size: int) -> Ledger:
         arriving=np.zeros((size, q)),
         estimate=np.zeros((size, q)),
         information=np.zeros((size, q, q)),
-        sample=protocol.new_sample(size),
+        sample=protocol.regression.new_sample(size),
     )
 
 
 @helper
 def fill_row(settings: Settings, covariates: Floats, subject: int, arm: int, row: Floats) -> None:
-    """row[:q] = the subject's model row under this arm."""
-    for j in range(settings.codes.shape[1]):
-        row[j] = feature(settings.factors, covariates, subject, j) * settings.codes[arm, j]
+    """Write the subject's model row under this arm."""
+    for form in (RAW, CENTRED):
+        for j in range(settings.codes.shape[1]):
+            value = feature(settings.factors, settings.origins[form], covariates, subject, j)
+            row[form, j] = value * settings.codes[arm, j]
 
 
 @helper
@@ -92,7 +100,7 @@ def predictor(row: Floats, beta: Floats) -> float:
     """x'β."""
     eta = 0.0
     for j in range(len(beta)):
-        eta += row[j] * beta[j]
+        eta += row[RAW, j] * beta[j]
     return eta
 
 
@@ -103,8 +111,8 @@ def _count(
     """Count a subject in the information `times` more times, and return its cell in the sample."""
     if times:
         w = scalar_weight(settings.response, predictor(row, ledger.estimate[trial]))
-        add_outer(ledger.information[trial], row, times * w)
-    return count_subject(ledger.sample, trial, subject, row, settings.pooled, times)
+        add_outer(ledger.information[trial], row[CENTRED], times * w)
+    return count_subject(ledger.sample, trial, subject, row[RAW], settings.pooled, times)
 
 
 @helper
@@ -133,7 +141,7 @@ def follow_up(
     ledger.tallies[trial, RESPONDED] += 1
     if settings.good_sign * (y[-1] - settings.threshold) < 0.0:
         ledger.tallies[trial, FAILURES] += 1
-    count_response(ledger.sample, trial, cell, row, y)
+    count_response(ledger.sample, trial, cell, row[CENTRED], y)
 
 
 @helper
@@ -141,6 +149,9 @@ def set_arriving(settings: Settings, ledger: Ledger, trial: int) -> None:
     """Set the features of the subject who waits for an arm, or zeros if nobody does."""
     subject = ledger.tallies[trial, ALLOCATED]
     waiting = subject < ledger.status.shape[1] and ledger.status[trial, subject] == WAITING
+    origin = settings.origins[CENTRED]
     for j in range(ledger.arriving.shape[1]):
-        value = feature(settings.factors, ledger.covariates[trial], subject, j) if waiting else 0.0
+        value = 0.0
+        if waiting:
+            value = feature(settings.factors, origin, ledger.covariates[trial], subject, j)
         ledger.arriving[trial, j] = value

@@ -13,6 +13,7 @@ from seqdesign_env.scenario.history import OBSERVED, PENDING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
+    RAW,
     Ledger,
     Settings,
     enrol,
@@ -42,9 +43,9 @@ def state_of(protocol: TrialProtocol, observation: Any) -> TrialState:
                 f"observation[{key!r}] has shape {value.shape}, but this protocol gives "
                 f"{batch + target.shape[1:]}; bind the planner to the environment that it came from"
             )
-        if not math.isfinite(value.sum()):
+        if np.ma.is_masked(observation[key]) or not math.isfinite(value.sum()):
             raise ValueError(
-                f"observation[{key!r}] holds NaN or infinity; use protocol.observe(...)"
+                f"observation[{key!r}] holds NaN, infinity or a mask; use protocol.observe(...)"
             )
         target[...] = value.reshape(target.shape)
     if not _replay(settings_of(protocol), state.ledger, state.ledger.status.copy()):
@@ -58,7 +59,7 @@ def state_of(protocol: TrialProtocol, observation: Any) -> TrialState:
 @kernel
 def _replay(settings: Settings, ledger: Ledger, status: Array) -> bool:
     """Rebuild the ledger's totals from its subjects. False if they make no sense."""
-    row = np.empty(ledger.estimate.shape[1] + 1)
+    row = np.empty((2, ledger.estimate.shape[1] + 1))
     rows, cells = ledger.sample.rows, ledger.sample.cells
     room = rows.shape[1]
     for trial in range(len(status)):
@@ -69,7 +70,7 @@ def _replay(settings: Settings, ledger: Ledger, status: Array) -> bool:
             if i != ledger.tallies[trial, ALLOCATED] or not 0 <= arm < len(settings.codes):
                 return False
             fill_row(settings, ledger.covariates[trial], i, arm, row)
-            if room and cells[trial] == room == find_row(rows[trial], room, row):
+            if room and cells[trial] == room == find_row(rows[trial], room, row[RAW]):
                 return False  # More distinct rows than the covariates' levels allow.
             enrol(settings, ledger, trial, arm, row)
             if status[trial, i] > PENDING:

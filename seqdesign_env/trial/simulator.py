@@ -10,12 +10,13 @@ from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, take
 from seqdesign_env.compiled.jit import kernel, unchecked
 from seqdesign_env.model.information import add_outer
 from seqdesign_env.model.response import respond, scalar_weight
-from seqdesign_env.model.wald import contrast
-from seqdesign_env.scenario.history import UNSEEN, WAITING
+from seqdesign_env.model.wald import Analysis, contrast
+from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import Draws
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
+    CENTRED,
     FITTED,
     RESOLVED,
     RESPONDED,
@@ -30,7 +31,7 @@ from seqdesign_env.trial.ledger import (
     settings_of,
 )
 from seqdesign_env.trial.state import TrialState
-from seqdesign_env.trial.stopping import review
+from seqdesign_env.trial.stopping import rejections, review
 
 
 class HiddenState(NamedTuple):
@@ -40,7 +41,7 @@ class HiddenState(NamedTuple):
     due: Ints  # [B, n + 1]
     information: Floats  # [B, q, q], at the truth, of those who respond
     size: Ints  # [B], n or the size at which the trial stopped
-    looks: Ints  # [B], the number of interim looks taken
+    looks: Ints  # [B, looks], the responses seen at each: 0 if it was skipped, −1 until it is due
     stop: Ints  # [B], an index into `stopping.REASONS`
 
 
@@ -59,14 +60,14 @@ class Simulator:
         self._settings = settings_of(protocol)
         ledger = new_ledger(protocol, size)
         self.state = TrialState(protocol, ledger)
+        fixed = draws.responses.size > 0
+        looks = len(protocol.spec.stopping.looks)
         self.hidden = HiddenState(
-            outcomes=draws.responses.copy()
-            if draws.responses.size
-            else np.zeros(ledger.responses.shape),
+            outcomes=draws.responses.copy() if fixed else np.zeros(ledger.responses.shape),
             due=due,
             information=np.zeros((size, q, q)),
             size=np.full(size, subjects or n, np.int64),
-            looks=np.zeros(size, np.int64),
+            looks=np.full((size, looks), -1, np.int64),
             stop=np.zeros(size, np.int64),
         )
         self._stale = np.empty(size, np.int64)
@@ -104,6 +105,29 @@ class Simulator:
         """[B] log Ψ of the design so far, at the true coefficients."""
         return self.protocol.problem.log_psi(self.hidden.information[trials])
 
+    def counted(self) -> Bools:
+        """[B, n] the subjects with an arm who are not known to be lost."""
+        status = self.state.ledger.status
+        counted: Bools = (status == PENDING) | (status == OBSERVED)
+        return counted
+
+    def known_log_psi(self) -> Floats:
+        """[B] log Ψ of the `counted` subjects at the truth, which tells of no dropout to come."""
+        protocol, ledger, information = self.protocol, self.state.ledger, self.hidden.information
+        if protocol.schedule.dropout:
+            trials, subjects = np.nonzero((ledger.status == PENDING) & np.isnan(self.draws.noise))
+            chosen = ledger.covariates[trials, subjects], ledger.treatments[trials, subjects]
+            rows = protocol.regression.centred_rows(*chosen)
+            eta = protocol.problem.predictors(rows[:, None], self.draws.coefficients[trials])
+            weighted = protocol.family.weights(eta) * rows
+            information = information.copy()
+            np.add.at(information, trials, weighted[:, :, None] * rows[:, None, :])
+        return protocol.problem.log_psi(information)
+
+    def rejections(self, analysis: Analysis) -> Bools:
+        """[B, m] whether each contrast of the finished trials is declared non-zero."""
+        return rejections(self.state, analysis, self.hidden.looks, self.hidden.stop)
+
     def true_effects(self) -> Floats:
         """[B, m] what the analysis of each contrast estimates."""
         return contrast(self.protocol.contrasts, self.draws.coefficients)
@@ -131,8 +155,8 @@ class Simulator:
         ledger, stale = self.state.ledger, self._stale
         count, over = _advance(self._settings, ledger, self.draws, self.hidden, actions, stale)
         if count:
-            family = self.protocol.family
-            family.update(ledger.sample, stale[:count], ledger.estimate, ledger.information)
+            regression = self.protocol.regression
+            regression.update(ledger.sample, stale[:count], ledger.estimate, ledger.information)
         return over
 
 
@@ -158,7 +182,7 @@ def _advance(
     information = hidden.information
     size = hidden.size
     tallies = ledger.tallies
-    row = np.empty(coefficients.shape[1] + 1)
+    row = np.empty((2, coefficients.shape[1] + 1))
     count = 0
     any_over = False
     for trial in range(len(size)):
@@ -168,7 +192,7 @@ def _advance(
             enrol(settings, ledger, trial, actions[trial, k], row)
             eta = predictor(row, coefficients[trial])
             if not math.isnan(noise[trial, i]):
-                add_outer(information[trial], row, scalar_weight(settings.response, eta))
+                add_outer(information[trial], row[CENTRED], scalar_weight(settings.response, eta))
                 if not draws.responses.size:
                     respond(settings.response, eta, noise[trial, i], outcomes[trial, i])
 
@@ -188,9 +212,9 @@ def _advance(
         set_arriving(settings, ledger, trial)
 
         fitted = tallies[trial, FITTED]
-        needed = (
-            1 if over or not fitted else max(settings.refit_every, fitted * settings.refit_growth)
-        )
+        needed = max(settings.refit_every, fitted * settings.refit_growth)
+        if over or not fitted:
+            needed = 1.0
         if tallies[trial, RESPONDED] - fitted >= needed:
             tallies[trial, FITTED] = tallies[trial, RESPONDED]
             stale[count] = trial

@@ -82,7 +82,7 @@ class TrialState:
 
     @property
     def information(self) -> Floats:
-        """[B, terms, terms] Σ w x x' at the estimate, over the subjects who are not lost."""
+        """[B, terms, terms] Σ w x x' of the centred rows, at the estimate, less those lost."""
         return symmetric(self.ledger.information)
 
     @property
@@ -119,8 +119,9 @@ class TrialState:
         information = self.ledger.information
         if family.weights_vary:
             eta = np.sum(sample.rows * beta[:, None, :], axis=2)
-            weighted = sample.rows * (sample.counts[..., ENROLLED] * family.weights(eta))[..., None]
-            information = np.ascontiguousarray(weighted.swapaxes(1, 2) @ sample.rows)
+            rows = self.protocol.problem.basis.vectors(sample.rows)
+            weighted = rows * (sample.counts[..., ENROLLED] * family.weights(eta))[..., None]
+            information = np.ascontiguousarray(weighted.swapaxes(1, 2) @ rows)
         ledger = self.ledger._replace(estimate=beta, information=information)
         return TrialState(self.protocol, ledger, self.memory)
 

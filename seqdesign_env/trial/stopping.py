@@ -1,61 +1,96 @@
 """Interim decisions, and the verdict of a finished trial."""
 
+import functools
+
 import numpy as np
 from scipy.special import ndtri
 
-from seqdesign_env.common.arrays import Bools, Ints
+from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.inference.analysis import evidence
-from seqdesign_env.inference.boundaries import Boundaries, boundaries
-from seqdesign_env.model.criteria import TRACE, Criterion, log_criterion
+from seqdesign_env.inference.boundaries import Spending, Times
+from seqdesign_env.model.criteria import TRACE, log_criterion
 from seqdesign_env.model.wald import Analysis
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED
+from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED, RESPONDED
 from seqdesign_env.trial.state import TrialState
 
 REASONS = ("none", "efficacy", "futility", "precision")
 NONE, EFFICACY, FUTILITY, PRECISION = range(4)
 
 
-def boundaries_of(protocol: TrialProtocol) -> Boundaries | None:
-    """The boundaries of the protocol's interim looks, if it has any."""
-    if protocol.stopping is None or protocol.stopping.precision:
-        return None
+@functools.lru_cache(maxsize=32)
+def spending_of(protocol: TrialProtocol) -> Spending:
+    """The boundaries of a protocol with interim looks."""
     rule, analysis = protocol.spec.stopping, protocol.spec.analysis
-    times = (*(protocol.stopping.looks / protocol.subjects).tolist(), 1.0)
-    return boundaries(
-        times, analysis.alpha, analysis.sides, rule.efficacy, rule.futility, rule.power
+    assert protocol.stopping is not None
+    followed = protocol.schedule.expected_due()[protocol.stopping.sizes(protocol.schedule)]
+    planned = tuple((followed / protocol.subjects).tolist())
+    return Spending(
+        analysis.alpha, analysis.sides, rule.efficacy, rule.futility, rule.power, planned
     )
 
 
 def review(state: TrialState, running: Bools, looks: Ints, stop: Ints) -> Bools:
-    """Which running trials stop now. Updates their `looks` taken and their `stop` reason."""
-    protocol, ledger = state.protocol, state.ledger
+    """Which running trials stop now. Enters the responses seen in `looks`, and why in `stop`."""
+    protocol, tallies = state.protocol, state.ledger.tallies
     rule = protocol.stopping
     assert rule is not None
-    allocated = ledger.tallies[:, ALLOCATED]
+    allocated = tallies[:, ALLOCATED]
     between_batches = running & (protocol.schedule.known[allocated - 1] == allocated)
     if rule.precision:
-        variance = Criterion(TRACE, protocol.contrasts[:1], 1)
-        precise = log_criterion(variance, ledger.information) <= 2 * np.log(rule.precision)
-        stop[between_batches & precise] = PRECISION
-    elif limits := boundaries_of(protocol):
-        reached = np.searchsorted(rule.looks, ledger.tallies[:, RESOLVED], side="right")
-        due = np.flatnonzero(between_batches & (reached > looks))
-        if len(due):
-            looks[due] = reached[due]
-            z = evidence(protocol, state[due].analysis())[:, 0]
-            upper, lower = (np.array(side)[looks[due] - 1] for side in limits)
-            stop[due] = np.select([z >= upper, z < lower], [EFFICACY, FUTILITY], NONE)
+        stop[between_batches & (_log_variance(state) <= 2 * np.log(rule.precision))] = PRECISION
+    else:
+        newly_due = (
+            between_batches[:, None] & (looks < 0) & (rule.looks <= tallies[:, RESOLVED, None])
+        )
+        informed = tallies[:, RESPONDED] > np.maximum(looks.max(axis=1), 0)
+        trials = np.flatnonzero(newly_due.any(axis=1) & informed)
+        looks[newly_due] = 0
+        if len(trials):
+            looks[trials, newly_due[trials].argmax(axis=1)] = tallies[trials, RESPONDED]
+            stop[trials] = _decide(state[trials], looks[trials])
     stopping: Bools = running & (stop != NONE)
     return stopping
 
 
-def rejections(protocol: TrialProtocol, analysis: Analysis, stop: Ints) -> Bools:
+def rejections(state: TrialState, analysis: Analysis, looks: Ints, stop: Ints) -> Bools:
     """[B, m] whether each contrast is declared non-zero. Interim looks concern the first."""
+    protocol = state.protocol
     settings = protocol.spec.analysis
     z = evidence(protocol, analysis)
     rejected: Bools = z >= -ndtri(settings.alpha / settings.sides)
-    if limits := boundaries_of(protocol):
-        final = z[:, 0] >= limits.efficacy[-1]
-        rejected[:, 0] = np.where(stop == NONE, final, stop == EFFICACY)
+    if looks.shape[1]:
+        ends = state.ledger.tallies[:, RESPONDED] / _planned_responses(protocol)
+        for k in np.flatnonzero(rejected[:, 0] & (stop == NONE)):  # No boundary is lower.
+            boundary = spending_of(protocol).final(_times(protocol, looks[k]), float(ends[k]))
+            rejected[k, 0] = z[k, 0] >= boundary
+        rejected[stop != NONE, 0] = stop[stop != NONE] == EFFICACY
     return rejected
+
+
+def _log_variance(state: TrialState) -> Floats:
+    """[B] of the primary contrast, at the estimate."""
+    problem = state.protocol.problem
+    primary = problem.basis.vectors(state.protocol.contrasts[:1])
+    variance = problem.criterion._replace(kind=TRACE, vectors=primary, degree=1)
+    return log_criterion(variance, state.ledger.information)
+
+
+def _decide(state: TrialState, looks: Ints) -> Ints:
+    """[B] the verdict of the look that each trial has just taken."""
+    protocol = state.protocol
+    spending = spending_of(protocol)
+    z = evidence(protocol, state.analysis())[:, 0]
+    courses, course = np.unique(looks, axis=0, return_inverse=True)
+    times = [_times(protocol, seen) for seen in courses]
+    upper = np.array([spending.upper(x) for x in times])[course.ravel()]
+    lower = np.array([spending.lower(x) for x in times])[course.ravel()]
+    return np.select([z >= upper, z < lower], [EFFICACY, FUTILITY], NONE)
+
+
+def _planned_responses(protocol: TrialProtocol) -> float:
+    return protocol.subjects * (1 - protocol.schedule.dropout)
+
+
+def _times(protocol: TrialProtocol, seen: Ints) -> Times:
+    return tuple((seen[seen > 0] / _planned_responses(protocol)).tolist())

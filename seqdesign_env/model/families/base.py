@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints, take
 from seqdesign_env.compiled.jit import unchecked
+from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.estimate import FLAT, Prior, fit_rows, refit
-from seqdesign_env.model.information import variances
+from seqdesign_env.model.information import solve, variances
 from seqdesign_env.model.response import Response
-from seqdesign_env.model.sample import ANSWERED, ENROLLED, Sample
+from seqdesign_env.model.sample import ANSWERED, ENROLLED, TOTAL, Sample
 from seqdesign_env.model.wald import Analysis, contrast
 from seqdesign_env.tables.table import Table
 
@@ -92,16 +93,18 @@ class Family(abc.ABC):
             gram=np.zeros((trials, side, side)),
         )
 
-    def update(self, sample: Sample, trials: Ints, beta: Floats, information: Floats) -> None:
+    def update(
+        self, basis: Basis, sample: Sample, trials: Ints, beta: Floats, information: Floats
+    ) -> None:
         """Refit the running estimate of the listed trials, and renew their information at it."""
-        _refit(self.kernel, self.prior, sample, trials, beta, information)
+        _refit(self.kernel, self.prior, basis, sample, trials, beta, information)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
         """β for a cohort's complete rows, and any of the family's own keys that it settles."""
         return fit_rows(self.kernel, self.prior, rows, responses[:, 0]), {}
 
     def analyse(
-        self, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
+        self, basis: Basis, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
     ) -> Analysis:
         """The final analysis, at the maximum likelihood estimate. The search begins at `start`."""
         counts = sample.counts.copy()
@@ -112,12 +115,51 @@ class Family(abc.ABC):
         information = np.zeros((size, q, q))
 
         def fit(prior: Prior) -> tuple[Floats, Floats]:
-            refit(self.kernel, prior, answered, np.arange(size), beta, information)
-            return contrast(contrasts, beta), variances(information, contrasts)
+            refit(self.kernel, prior, basis, answered, np.arange(size), beta, information)
+            return contrast(contrasts, beta), variances(information, basis.vectors(contrasts))
 
         shrunk_effects, shrunk_variances = fit(self.prior)
         effects, squared_errors = fit(FLAT)
         separated = squared_errors > _SEPARATED * shrunk_variances
         effects = np.where(separated, shrunk_effects, effects)
         errors = np.sqrt(np.where(separated, shrunk_variances, squared_errors))
-        return Analysis(effects, errors, np.full((size, 1), np.inf), separated)
+        scores = np.full(effects.shape, np.nan)
+        for k, vector in enumerate(contrasts):
+            trials = separated[:, k]
+            if trials.any() and not vector[0]:  # The fit cannot hold a constraint on the intercept.
+                scores[trials, k] = self._score_test(basis, take(answered, trials), vector)
+        return Analysis(effects, errors, np.full((size, 1), np.inf), separated, scores)
+
+    def residuals(self, eta: Floats, counts: Floats) -> Floats:
+        """The slope in η of each pooled row's log likelihood."""
+        slopes: Floats = counts[..., TOTAL] - counts[..., ANSWERED] * self.mean(eta)
+        return slopes
+
+    def _score_test(self, basis: Basis, sample: Sample, vector: Floats) -> Floats:
+        """[B] Rao's z = a'I⁻¹U / √(a'I⁻¹a), at the best fit with a'β = 0."""
+        size, _, q = sample.rows.shape
+        centred_vector = basis.vectors(vector)
+        pivot = np.flatnonzero(vector)[0]  # Its coefficient follows from the others'.
+        constrained = sample.rows - sample.rows[..., pivot, None] * (vector / vector[pivot])
+        beta = np.zeros((size, q))
+        under_null = sample._replace(rows=constrained)
+        for prior in (self.prior, FLAT):
+            refit(
+                self.kernel, prior, basis, under_null, np.arange(size), beta, np.zeros((size, q, q))
+            )
+        eta = np.sum(constrained * beta[:, None, :], axis=2)
+        rows = basis.vectors(sample.rows)
+        weighted = rows * (sample.counts[..., ANSWERED] * self.weights(eta))[..., None]
+        direction = solve(weighted.swapaxes(1, 2) @ rows, centred_vector[None, None])[:, 0]
+        score = np.sum(rows * self.residuals(eta, sample.counts)[..., None], axis=1)
+        variance = np.maximum(np.sum(direction * centred_vector, axis=1), 1e-300)
+        z: Floats = np.sum(direction * score, axis=1) / np.sqrt(variance)
+        return z
+
+    @abc.abstractmethod
+    def describe_effect(self, difference: float) -> str:
+        """A difference in η between two arms, in a trialist's words."""
+
+    def describe_good(self, labels: Sequence[Any]) -> str:
+        """The good outcome, in a trialist's words."""
+        return "a high response" if self.good_sign > 0 else "a low response"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.arrays import Floats, exp_finite
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.response import LOGISTIC, Response
 from seqdesign_env.tables.table import Table
@@ -36,3 +36,9 @@ class Logistic(Family):
 
     def spell(self, responses: Floats, labels: Sequence[Any]) -> list[list[Any]]:
         return [[None if np.isnan(y) else labels[int(y)] for y in responses[:, 0]]]
+
+    def describe_effect(self, difference: float) -> str:
+        return f"an odds ratio of {exp_finite(np.array(difference)):.3g} (log {difference:.3g})"
+
+    def describe_good(self, labels: Sequence[Any]) -> str:
+        return f"response {labels[self.good_sign > 0]}"

@@ -8,9 +8,10 @@ from scipy.special import ndtr, ndtri
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import Number, Positive
+from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.estimate import Prior
 from seqdesign_env.model.families.base import LARGEST, Family
-from seqdesign_env.model.information import RIDGE, solve, symmetric, variances
+from seqdesign_env.model.information import solve, standardised, symmetric, variances
 from seqdesign_env.model.least_squares import least_squares
 from seqdesign_env.model.response import NORMAL, Response
 from seqdesign_env.model.sample import Sample
@@ -31,6 +32,10 @@ class Normal(Family):
         super().__init__(settings, prior)
         self._given_sigma: float | None = settings["sigma"]
         self.sigma = self.unit = self._given_sigma or 1.0
+        if self.sigma < 1e-100:
+            raise ValueError(
+                f"response.sigma is {self.sigma:g}, below the limit of 1e-100; rescale it"
+            )
         self.threshold = settings["threshold"]
         self.kernel = Response(NORMAL, self.sigma**-2)
 
@@ -53,34 +58,45 @@ class Normal(Family):
         errors: Floats = self.sigma * ndtri(uniforms)
         return errors
 
-    def update(self, sample: Sample, trials: Ints, beta: Floats, information: Floats) -> None:
-        least_squares(trials, sample.gram, RIDGE / self.kernel.parameter, beta)
+    def update(
+        self, basis: Basis, sample: Sample, trials: Ints, beta: Floats, information: Floats
+    ) -> None:
+        least_squares(basis, sample.gram, trials, beta)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
         y = responses[:, 0]
-        size = np.maximum(np.abs(rows).max(axis=0), 1e-300)
-        beta, _, rank, _ = np.linalg.lstsq(rows / size, y)
+        standard, means, sizes = standardised(rows)
+        solution, _, rank, _ = np.linalg.lstsq(standard, y)
+        squares = float(np.sum((y - standard @ solution) ** 2))
+        beta: Floats = np.divide(solution, sizes)
+        beta[0] -= beta @ means
         if self._given_sigma:
-            return beta / size, {}
-        squares = float(np.sum((y - rows / size @ beta) ** 2))
-        if len(y) <= rank or squares == 0:
+            return beta, {}
+        if len(y) <= rank or squares <= 1e-28 * np.sum(y**2):
             raise ValueError("the model fits the responses exactly; give response.sigma")
-        return beta / size, {"sigma": float(np.sqrt(squares / (len(y) - rank)))}
+        return beta, {"sigma": float(np.sqrt(squares / (len(y) - rank)))}
 
     def analyse(
-        self, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
+        self, basis: Basis, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
     ) -> Analysis:
-        cross = sample.gram[:, :-1, :-1]
+        contrasts = basis.vectors(contrasts)
+        cross = symmetric(sample.gram[:, :-1, :-1])
         moments = sample.gram[:, -1, :-1]
         beta = solve(cross, moments[:, None, :])[:, 0]
         sigma2 = np.full((len(beta), 1), self.sigma**2)
         freedom = np.full((len(beta), 1), np.inf)
         if estimate_scale:
-            rank = np.rint(np.trace(solve(cross, symmetric(cross)), axis1=1, axis2=2))
+            rank = np.rint(np.trace(solve(cross, cross), axis1=1, axis2=2))
             spare = (cross[:, 0, 0] - rank)[:, None]  # The intercept's square counts the responses.
-            squares = (sample.gram[:, -1, -1] - np.sum(beta * moments, axis=1))[:, None]
+            # In this form an error in β matters only by its square, as a large mean needs.
+            fitted = np.sum(cross * beta[:, None, :], axis=2)
+            squares = sample.gram[:, -1, -1] - np.sum(beta * (2 * moments - fitted), axis=1)
             freedom = np.maximum(spare, 1.0)
-            sigma2 = np.where(spare > 0, np.maximum(squares, 1e-300) / freedom, np.inf)
+            sigma2 = np.where(spare > 0, np.maximum(squares[:, None], 1e-300) / freedom, np.inf)
         errors = np.sqrt(sigma2 * variances(cross, contrasts))
         separated = np.zeros(errors.shape, np.bool_)
-        return Analysis(contrast(contrasts, beta), errors, freedom, separated)
+        no_scores = np.full(errors.shape, np.nan)
+        return Analysis(contrast(contrasts, beta), errors, freedom, separated, no_scores)
+
+    def describe_effect(self, difference: float) -> str:
+        return f"a difference in means of {difference:.4g} (σ = {self.sigma:.4g})"

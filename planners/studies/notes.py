@@ -1,0 +1,84 @@
+"""What a reader must know to take a study's numbers rightly."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from planners.studies import statistics
+from seqdesign_env.scenario.effects import describe_effects
+from seqdesign_env.scenario.scenario import Scenario
+
+_SEPARATION = 0.01  # The share of trials from which it is said
+_SHARE = 0.01  # The least miss of an arm's target share that is said
+
+
+def about_scenario(scenario: Scenario) -> list[str]:
+    """The true effect and the good outcome, and the choices that were made for the user."""
+    protocol = scenario.protocol
+    notes = describe_effects(scenario)
+    if protocol.initial:
+        notes.append(
+            f"Every rule, baselines such as random too, starts from an optimised initial design of "
+            f"{protocol.initial} subjects. Set initial = 0 to leave them all to the rule."
+        )
+    if protocol.spec.criterion.type == "G" and protocol.spec.criterion.candidates is None:
+        notes.append(
+            "G is taken over a cohort's rows, or the corners of the law and typical values of any "
+            "unbounded covariate. Choose other points with criterion.candidates."
+        )
+    return notes
+
+
+def about_trials(planners: list[Mapping[str, Any]], trials: pd.DataFrame) -> list[str]:
+    """`planners` are those of the manifest."""
+    groups = dict(iter(trials.groupby("planner", sort=False)))
+    notes = list(_separation(groups))
+    for planner in planners:
+        if planner["text"]:
+            notes += _missed_ratio(planner, groups[planner["name"]])
+    return notes
+
+
+def about_guesses(trials: pd.DataFrame) -> list[str]:
+    """Which guess rates are estimates."""
+    if "private_draws" not in trials:
+        return []
+    drew = trials[trials["private_draws"].eq(True) & trials["guess_rate"].notna()]
+    if drew.empty:
+        return []
+    return [
+        f"The guess rate of {', '.join(drew['planner'].unique())} is averaged over private draws, "
+        "at a sample of the decisions. Beside its Monte Carlo error, it may be off by up to 0.03."
+    ]
+
+
+def _separation(groups: Mapping[Any, pd.DataFrame]) -> Iterator[str]:
+    shares = {
+        name: trials.filter(like="separated").any(axis=1).mean() for name, trials in groups.items()
+    }
+    if max(shares.values()) >= _SEPARATION:
+        each = ", ".join(f"{share:.0%} under {name}" for name, share in shares.items())
+        if len(shares) > 6:
+            each = f"{min(shares.values()):.0%} to {max(shares.values()):.0%}"
+        yield (
+            f"Trials separated ({each}): their effect has no finite maximum likelihood estimate, "
+            "as when an arm has no event. They get the Cauchy prior's estimate and a score test."
+        )
+
+
+def _missed_ratio(planner: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[str]:
+    ratio = planner["settings"].get("ratio")
+    counts = trials.filter(regex=r"^arm_\d+$").dropna().to_numpy(np.float64)
+    if not ratio or not counts.size:  # Release 0.1 did not keep the counts.
+        return
+    targets = np.outer(counts.sum(axis=1), np.divide(ratio, sum(ratio)))
+    least = max(_SHARE * counts.sum(axis=1).mean(), 0.5)
+    misses = map(statistics.mean, (counts - targets).T)
+    if any(abs(miss.value) > max(least, 3 * miss.se) for miss in misses):
+        got, wanted = (" : ".join(f"{x:.1f}" for x in y.mean(axis=0)) for y in (counts, targets))
+        yield (
+            f"{planner['name']} misses its ratio: the arms get {got} subjects on average, not "
+            f"{wanted}. Small strata or an initial design can cause that."
+        )

@@ -1,0 +1,99 @@
+"""The coordinates in which information is kept, so that no result depends on units or origins.
+
+Covariates are measured from their means. That leaves the model as it is, and keeps a calendar year
+from being all but collinear with the intercept. With x a model row and c the centred one, x = Tc.
+Estimates stay in the user's coordinates, and those of the centred model are T'β.
+"""
+
+import itertools
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.model.terms import Part, Terms
+
+RIDGE = 1e-5
+"""The share of an average subject that is added to the information."""
+
+_SINGULAR = 1e-9
+
+
+class Basis(NamedTuple):
+    """T and its inverse are [q, q], or [0, 0] if no covariate is moved."""
+
+    origin: Floats  # [covariates]
+    to_raw: Floats  # T
+    to_centred: Floats  # T⁻¹
+    ridge: Floats  # [q, q], RIDGE × E[cc'] under the assumed law and even arms
+
+    def vectors(self, raw: Floats) -> Floats:
+        """[..., q] model rows or contrasts, centred."""
+        return _times(raw, self.to_centred.T)
+
+    def coefficients(self, raw: Floats) -> Floats:
+        """[..., q] β of the centred model."""
+        return _times(raw, self.to_raw)
+
+
+def raw_basis(terms: int) -> Basis:
+    """For a fit whose information is not used."""
+    return Basis(np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.zeros((terms, terms)))
+
+
+def origin_of(terms: Terms, means: Floats) -> Floats:
+    """The means, or 0 where moving a covariate changes the model, as with a lone square."""
+    present = {_key(parts) for parts in terms.columns}
+    origin = means.copy()
+    for parts in terms.columns:
+        for k, part in enumerate(parts):
+            fixed = part.level >= 0 or _key(parts[:k] + parts[k + 1 :]) not in present
+            if fixed and part.covariate >= 0:
+                origin[part.covariate] = 0.0
+    return origin
+
+
+def build_basis(terms: Terms, origin: Floats, moments: Floats) -> Basis:
+    """`moments` [q, q] is E[ff'] for the features f, measured from `origin`."""
+    codes = terms.coding.codes
+    ridge = RIDGE * _floored(moments * (codes.T @ codes / len(codes)))
+    if not origin.any():
+        return raw_basis(0)._replace(origin=origin, ridge=ridge)
+    return Basis(origin, _shift(terms, origin), _shift(terms, -origin), ridge)
+
+
+def _key(parts: tuple[Part, ...]) -> frozenset[tuple[Part, int]]:
+    return frozenset(Counter(parts).items())
+
+
+def _shift(terms: Terms, by: Floats) -> Floats:
+    """Row j expands column j, with `by` added to each covariate, in the model's columns."""
+    index = {_key(parts): j for j, parts in enumerate(terms.columns)}
+    matrix = np.zeros((len(index), len(index)))
+    for j, parts in enumerate(terms.columns):
+        moved = [k for k, part in enumerate(parts) if part.covariate >= 0 and by[part.covariate]]
+        for size in range(len(moved) + 1):
+            for constant in itertools.combinations(moved, size):
+                rest = tuple(part for k, part in enumerate(parts) if k not in constant)
+                matrix[j, index[_key(rest)]] += math.prod(by[parts[k].covariate] for k in constant)
+    return matrix
+
+
+def _floored(moments: Floats) -> Floats:
+    """Directions that the law never takes get a second moment of 1, relative to the diagonal."""
+    size = np.sqrt(np.diag(moments))
+    size = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(moments / np.outer(size, size))
+    empty = vectors[:, values < _SINGULAR] * size[:, None]
+    floored: Floats = moments + empty @ empty.T
+    return floored
+
+
+def _times(vectors: Floats, matrix: Floats) -> Floats:
+    """Not by BLAS, whose last digit depends on the number of rows."""
+    if not matrix.size:
+        return vectors
+    product: Floats = np.einsum("...j,jk->...k", vectors, np.ascontiguousarray(matrix), order="C")
+    return product

@@ -1,0 +1,65 @@
+"""The default points at which the G criterion measures the variance of a prediction.
+
+That variance is convex in a covariate that enters linearly, so it peaks at an end of its range.
+"""
+
+import math
+import warnings
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.model.information import standardised
+from seqdesign_env.model.terms import Terms
+from seqdesign_env.scenario.laws import Cohort, Law, layout_streams
+from seqdesign_env.scenario.moments import spread_over
+
+MAX_CANDIDATES = 10_000
+"""Rows, which are points times arms."""
+
+
+def default_candidates(law: Law, terms: Terms, subjects: int, typical: Floats) -> Floats:
+    """A cohort's rows, or every corner of the law. Unbounded covariates take `typical` values."""
+    limit = MAX_CANDIDATES // len(terms.coding.codes)
+    if isinstance(law, Cohort):
+        return _most_extreme(law.points, terms, limit)
+    extremes = enumerate(law.extremes(spread_over(subjects)))
+    grids = {k: _grid(values, _power(terms, k)) for k, values in extremes if values is not None}
+    bases = typical if len(grids) < typical.shape[1] else typical[:1]
+    shape = [len(bases), *map(len, grids.values())]
+    if math.prod(shape) <= 20 * limit:
+        choices = np.indices(shape).reshape(len(shape), -1)
+    else:
+        uniforms = layout_streams().uniform(len(shape), 20 * limit)[0]
+        choices = (uniforms * np.array(shape)[:, None]).astype(np.int64)
+    points = bases[choices[0]]
+    for (column, values), choice in zip(grids.items(), choices[1:], strict=True):
+        points[:, column] = values[choice]
+    return _most_extreme(points, terms, limit)
+
+
+def _power(terms: Terms, covariate: int) -> int:
+    """The covariate's highest power in the model."""
+    return max(
+        sum(part.covariate == covariate and part.level < 0 for part in parts)
+        for parts in terms.columns
+    )
+
+
+def _grid(values: Floats, power: int) -> Floats:
+    """A curve can peak inside the range."""
+    return np.linspace(values.min(), values.max(), 4 * power + 1) if power > 1 else values
+
+
+def _most_extreme(points: Floats, terms: Terms, limit: int) -> Floats:
+    """The points, or as many as fit of those with the most leverage."""
+    if len(points) <= limit:
+        return points
+    warnings.warn(
+        f"G is taken over the {limit:,} most extreme points found, as the law has more corners or "
+        "rows than that; choose the points with criterion.candidates",
+        stacklevel=2,
+    )
+    features = standardised(terms.features(points))[0]
+    leverage = np.sum(features * np.linalg.pinv(features, 1e-10).T, axis=1)
+    return points[np.argsort(-leverage.round(10), kind="stable")[:limit]]

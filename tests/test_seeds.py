@@ -1,0 +1,79 @@
+"""Each purpose has its own stream, and nobody learns a private draw or a future."""
+
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import CONTINUOUS, ENV, NORMAL, episode, paper, small
+
+from planners import Myopic, Planner, Random, Rollout, compare
+from seqdesign_env.common.streams import DROPOUT, Streams
+
+
+def test_a_policy_with_the_environments_seed_tosses_its_own_coin():
+    env = gym.make(ENV, scenario="linear-5")
+    agreements = []
+    for seed in range(300):
+        obs, _ = env.reset(seed=seed)
+        agreements.append(Random().bind(env, seed)(obs) == (obs["covariates"][0, 0] > 0))
+    assert np.mean(agreements) == pytest.approx(0.5, abs=0.1)
+
+
+def test_no_decision_shares_a_stream_with_a_trial_of_the_same_key():
+    key = Streams.of_replicates(0, 0, 1)
+    streams = [*map(key.child, range(DROPOUT + 1)), *map(key.for_decision, range(30))]
+    assert len({x.keys.tobytes() for x in streams}) == len(streams)
+
+
+def test_a_fork_with_the_environments_seed_has_another_future():
+    env = gym.make(ENV, scenario="linear-5").unwrapped
+    env.reset(seed=3)
+    fork = env.fork(3)
+    assert not np.isin(fork.step(0)[0]["covariates"][1], env.step(0)[0]["covariates"]).any()
+
+
+def test_reset_and_compare_give_the_same_trial_for_equal_seeds():
+    first = compare("logistic-5", {"m": Myopic()}, 1, seed=9).trials.psi[0]
+    assert episode("logistic-5", Myopic(), 9)[-1][2]["psi"] == pytest.approx(first)
+
+
+@pytest.mark.parametrize("form", ["psi", "log", "efficiency"])
+def test_a_dense_reward_tells_of_no_dropout_before_it_is_due(form):
+    def rewards(dropout):
+        scenario = small(dropout=dropout, delay={"lag": 16}, covariates={"z": CONTINUOUS})
+        return [reward for _, reward, _ in episode(scenario, reward=form, dense=True)]
+
+    some, none = rewards(0.4), rewards(0)
+    assert some[:-1] == pytest.approx(none[:-1])
+    assert some[-1] != pytest.approx(none[-1])
+
+
+@dataclasses.dataclass(frozen=True)
+class SelfTossed(Planner):
+    """Tosses its own coin, and shows only the result."""
+
+    chances: tuple
+
+    def plan(self, state, streams):
+        arms = np.searchsorted(np.cumsum(self.chances), streams.uniform())
+        return np.eye(len(self.chances))[arms]
+
+
+@pytest.mark.parametrize("chances", [(0.5, 0.5), (0.4, 0.6), (0.9, 0.1), (0.2, 0.5, 0.3)])
+def test_the_recruiter_does_not_see_a_planners_private_draws(chances):
+    stopping = {"looks": [0.3], "efficacy": "pocock"}
+    truth = {"spread": {"intercept": 1}}
+    scenario = paper(
+        subjects=40, arms=list(range(len(chances))), truth=truth, response=NORMAL, stopping=stopping
+    )
+    study = compare(scenario, {"own": SelfTossed(chances)}, 400, bound=False)
+    assert study.summary().guess_rate["own"] == pytest.approx(max(chances), abs=0.02)
+    assert study.curves.guess.mean() == pytest.approx(max(chances), abs=0.02)
+    assert "guess rate of own is averaged over private draws" in study.notes()[-1]
+
+
+def test_the_guess_rate_of_rollout():
+    # Asking 1,000 times at every decision of 40 trials gives 0.59.
+    summary = compare("linear-5", {"r": Rollout(1)}, 600, bound=False, curves=0).summary()
+    assert summary.guess_rate["r"] == pytest.approx(0.595, abs=0.025)
