@@ -17,7 +17,7 @@ test: .venv/installed
 
 # Needs the other extras, which bring PyTorch.
 test-extras: .venv/installed
-	$(BIN)/python -m pip install --quiet --editable ".[rl,minari,dask]"
+	$(BIN)/python -m pip install --quiet --editable ".[rl,minari,dask]" sb3-contrib
 	$(BIN)/python -m pytest -m extras
 
 lint: .venv/installed

@@ -63,5 +63,6 @@ for _ in range(args.iterations - 1):
     q = QFunction(envs, observations, actions, targets)
 print(f"Trained on {len(actions):,} steps in {time.perf_counter() - start:.0f} s")
 
+unseen = args.seed + args.trials  # The training environments had the seeds below this.
 planners = {"fitted Q": q, "myopic": Myopic(), "random": Random()}
-print(compare(args.scenario, planners, replicates=1000, seed=args.seed + 1000))
+print(compare(args.scenario, planners, replicates=1000, seed=unseen))

@@ -2,6 +2,7 @@ from .agent import Agent as Agent
 from .atkinson import Atkinson as Atkinson
 from .backward import BackwardInduction as BackwardInduction
 from .balancing_walk import BalancingWalk as BalancingWalk
+from .big_stick import BigStick as BigStick
 from .blocks import PermutedBlocks as PermutedBlocks
 from .caraee import Caraee as Caraee
 from .core.play import PlannerError as PlannerError
@@ -11,6 +12,7 @@ from .core.policy import Planner as Planner
 from .core.policy import TrialState as TrialState
 from .efron import Efron as Efron
 from .exchange import Exchange as Exchange
+from .maximal import MaximalProcedure as MaximalProcedure
 from .minimisation import HuHu as HuHu
 from .minimisation import Minimisation as Minimisation
 from .myopic import Myopic as Myopic
@@ -23,5 +25,8 @@ from .studies.compare import compare as compare
 from .studies.frontier import frontier as frontier
 from .studies.rerandomisation import rerandomisation_test as rerandomisation_test
 from .studies.sample_size import sample_size as sample_size
+from .studies.score import score as score
 from .studies.study import Study as Study
 from .studies.study import load_study as load_study
+from .sufficient_balance import SufficientBalance as SufficientBalance
+from .thompson import Thompson as Thompson

@@ -1,19 +1,21 @@
 """A trained agent, or any function of the observation, as a planner."""
 
+import copy
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from planners.core import models
 from planners.core.play import TrialFailure
 from planners.core.policy import Plan, Planner, Policy, are_probabilities
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.episodes.actions import checked_action
-from seqdesign_env.episodes.history import history_space
-from seqdesign_env.episodes.summary import summarise, summary_space
+from seqdesign_env.episodes.actions import Actions
+from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
@@ -22,20 +24,27 @@ from seqdesign_env.trial.state import TrialState
 class Agent(Planner):
     """A function from observation to action, or an object with Stable-Baselines3's `predict`.
 
-    A function may return each arm's probability instead. Only then, or with
-    `deterministic=False`, is the guess rate known.
+    It may return each action's probability instead. The guess rate is known unless all that it
+    gives is an arm. A `predict` that takes `state` and `episode_start` gets each trial's own.
 
     Args:
         model: The function or object.
-        observation: The form it was trained on: "history", "summary", or "flat" for the history
-            through `FlattenObservation`. The default fits `model.observation_space` if there is
-            one, and is otherwise "history".
-        deterministic: False draws from a Stable-Baselines3 policy's action distribution.
+        observation: The form it was trained on: "history", "summary", "balance", or "flat" for the
+            history through `FlattenObservation`. The default fits `model.observation_space` if
+            there is one, and is otherwise "history".
+        deterministic: False takes a Stable-Baselines3 policy's whole action distribution.
+        action: "arm", "coin" or "probabilities". The default fits `model.action_space` if there is
+            one, and is otherwise "arm".
+        normaliser: An object with `normalize_obs`. By default, the model's own `VecNormalize`.
     """
+
+    remembers = True
 
     model: Any
     observation: str | None = None
     deterministic: bool = True
+    action: str | None = None
+    normaliser: Any = None
 
     def check(self, protocol: TrialProtocol) -> None:
         if not (hasattr(self.model, "predict") or callable(self.model)):
@@ -43,91 +52,185 @@ class Agent(Planner):
                 f"{self.model!r:.60} is not a planner, a function of the observation, or an object "
                 "with predict; try one such as Myopic()"
             )
-        if not (
-            self.deterministic or hasattr(getattr(self.model, "policy", None), "get_distribution")
-        ):
+        has_distribution = hasattr(getattr(self.model, "policy", None), "get_distribution")
+        if not (self.deterministic or has_distribution):
             raise ValueError(
                 "deterministic=False needs a policy with get_distribution, such as PPO's"
             )
-        self._form(protocol)
+        _Session(self, protocol, 1)
+        models.warn_of_lost_wrappers(self.model)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        protocol = state.protocol
-        if Agent not in state.memory:
-            state.memory[Agent] = self._form(protocol)
-        form = state.memory[Agent]
-        predicts = hasattr(self.model, "predict")
-        batch = _observe(state, form)
-        if predicts and hasattr(self.model, "observation_space"):
-            return self._all_at_once(state, batch)
-        chances, stated = [], True
-        for trial in range(len(state)):
-            one = {key: x[trial] for key, x in batch.items()} if form == "history" else batch[trial]
-            try:
-                answer = (
-                    self.model.predict(one, deterministic=True)[0] if predicts else self.model(one)
-                )
-                stated = stated and np.size(answer) > 1
-                chances.append(_as_probabilities(answer, protocol))
-            except Exception as error:
-                raise TrialFailure(trial, error) from error
-        return Plan(np.array(chances), stated=stated)
+        session = state.memory.get(Agent)
+        if session is None or not session.continues(state):
+            session = state.memory[Agent] = _Session(self, state.protocol, len(state))
+        return session.plan(state)
 
-    def _all_at_once(self, state: TrialState, batch: Any) -> Plan:
-        if not self.deterministic:
-            policy = self.model.policy
-            chances = policy.get_distribution(policy.obs_to_tensor(batch)[0]).distribution.probs
-            return Plan(chances.detach().cpu().numpy().astype(np.float64))
-        actions = np.reshape(self.model.predict(batch, deterministic=True)[0], len(state))
-        return Plan(np.array([_as_probabilities(x, state.protocol) for x in actions]), stated=False)
-
-    def _form(self, protocol: TrialProtocol) -> str:
-        history = history_space(protocol)
-        trained = getattr(self.model, "observation_space", None)
-        shapes = {
-            "history": None,
-            "summary": summary_space(protocol).shape,
-            "flat": (spaces.flatdim(history),),
-        }
-        checks.one_of("observation", self.observation, [None, *shapes])
-        fitting = [
-            form for form, shape in shapes.items() if trained is None or trained.shape == shape
-        ]
-        if not fitting or self.observation not in (None, *fitting):
-            raise ValueError(
-                f"the agent was trained on observations of shape {getattr(trained, 'shape', '')}, "
-                f"but this scenario gives {shapes}; use the scenario and form it was trained on"
-            )
-        return self.observation or fitting[0]
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": models.portable(self.model)}
 
 
-def as_planner(rule: Any) -> Planner:
-    """A planner as it is, a bound policy's planner, or anything else as an agent."""
+def as_planner(rule: Any, **defaults: str) -> Planner:
+    """A planner as it is, a bound policy's planner, or anything else as an agent.
+
+    `defaults` are the `observation` and `action` of an agent that says nothing of its own.
+    """
     if isinstance(rule, type):
         raise ValueError(f"{rule.__name__} is a class; call it, as in {rule.__name__}()")
-    if isinstance(rule, Policy):
-        return rule.planner
-    return rule if isinstance(rule, Planner) else Agent(rule)
+    planner = rule.planner if isinstance(rule, Policy) else rule
+    agent = planner if isinstance(planner, Planner) else Agent(rule)
+    if isinstance(agent, Agent):
+        for key, value in defaults.items():
+            if getattr(agent, key) is None and not hasattr(agent.model, f"{key}_space"):
+                agent = dataclasses.replace(agent, **{key: value})  # type: ignore[arg-type]
+    return agent
 
 
-def _observe(state: TrialState, form: str) -> Any:
-    if form == "summary":
-        return summarise(state)
-    if form == "history":
-        return state.history()
-    space = history_space(state.protocol)
-    return np.array([spaces.flatten(space, state.history(k)) for k in range(len(state))])
+class _Session:
+    """An agent at work on one batch, from subject to subject.
 
+    A recurrent state has a layout of the model's own, so it is never cut: a trial that has ended
+    keeps its place in the batch, and is shown a running trial's observation.
+    """
 
-def _as_probabilities(answer: Any, protocol: TrialProtocol) -> Floats:
-    arms = len(protocol.arms)
-    if np.size(answer) > 1:
-        chances = np.asarray(answer, np.float64)
-        if chances.shape != (arms,) or not are_probabilities(chances[None]).all():
-            raise ValueError(
-                f"give an action, or {arms} probabilities that sum to 1, not {answer!r:.80}"
+    def __init__(self, agent: Agent, protocol: TrialProtocol, size: int) -> None:
+        model = agent.model
+        self.agent = agent
+        self.form = _form(agent, protocol)
+        self.actions = _actions(agent, protocol)
+        self.normaliser = agent.normaliser
+        if self.normaliser is None:
+            self.normaliser = models.normaliser_of(model)
+        self.predicts = hasattr(model, "predict")
+        self.batched = self.predicts and hasattr(model, "observation_space")
+        self.takes_memory = self.predicts and models.takes_memory(model)
+        self.size, self.places = size, np.arange(size)
+        self.subject: int | None = None
+        self.states: Any = None if self.batched else [None] * size
+
+    def continues(self, state: TrialState) -> bool:
+        return self.subject == state.subject - 1 and len(self.places) == len(state)
+
+    def for_trials(self, chosen: Array | slice) -> "_Session":
+        part = copy.copy(self)
+        part.places = self.places[chosen]
+        part.states = self.states if self.batched else list(self.states)
+        return part
+
+    def plan(self, state: TrialState) -> Plan:
+        batch = self._observe(state)
+        starting = self.subject is None
+        answers = (
+            self._ask_batch(batch, starting) if self.batched else self._ask_each(batch, starting)
+        )
+        self.subject = state.subject
+        return answers
+
+    def _observe(self, state: TrialState) -> Any:
+        if self.form == "flat":
+            space = FORMS["history"].space(state.protocol)
+            batch: Any = np.array(
+                [spaces.flatten(space, state.history(k)) for k in range(len(state))]
             )
-        return chances
-    chances = np.zeros(arms)
-    chances[checked_action(np.asarray(answer).item(), protocol.arms)] = 1.0
-    return chances
+        else:
+            batch = FORMS[self.form].observe(state, slice(None))
+        trained = getattr(self.agent.model, "observation_space", None)
+        if isinstance(trained, spaces.Dict):
+            batch = {key: batch[key] for key in trained}
+        return batch if self.normaliser is None else self.normaliser.normalize_obs(batch)
+
+    def _ask_each(self, batch: Any, starting: bool) -> Plan:
+        model, coins, stated = self.agent.model, [], True
+        for trial, place in enumerate(self.places):
+            try:
+                if self.predicts:
+                    memory = self._memory(self.states[place], np.array([starting]))
+                    answer, self.states[place] = models.predict(model, _rows(batch, trial), memory)
+                else:
+                    answer = models.as_array(model(_rows(batch, trial)))
+                coins.append(self._coin(answer))
+            except Exception as error:
+                raise TrialFailure(trial, error) from error
+            stated = stated and (self.actions.kind != "arm" or answer.size > 1)
+        return Plan(np.array(coins), stated=stated)
+
+    def _ask_batch(self, batch: Any, starting: bool) -> Plan:
+        model, size, places = self.agent.model, len(self.places), np.arange(len(self.places))
+        if self.states is not None:
+            size, places, shown = self.size, self.places, np.zeros(self.size, np.int64)
+            shown[places] = np.arange(len(places))
+            batch = _rows(batch, shown)
+        starts = np.full(size, starting)
+        if self.agent.deterministic:
+            answers, self.states = models.predict(model, batch, self._memory(self.states, starts))
+            answers = answers.reshape(size, -1)[places]
+        else:
+            answers, self.states = models.distribution(model, batch, self.states, starts)
+            answers = answers[places]
+        if answers.ndim == 3:  # Draws of the weights
+            weights = self._weights(answers).reshape(-1, answers.shape[2])
+            return Plan(self.actions.coins(weights).reshape(answers.shape).mean(axis=1))
+        if answers.shape[1] == 1 and answers.dtype.kind in "iu":
+            chosen = self.actions.checked_batch(answers[:, 0], np.zeros(len(answers), np.bool_))
+            return Plan(self.actions.coins(chosen), stated=self.actions.kind != "arm")
+        stated = self.actions.kind != "arm" or answers.shape[1] > 1
+        return Plan(np.array([self._coin(answer) for answer in answers]), stated=stated)
+
+    def _memory(self, state: Any, starts: Array) -> dict[str, Any] | None:
+        return {"state": state, "episode_start": starts} if self.takes_memory else None
+
+    def _weights(self, answer: Array) -> Floats:
+        """A Box with other limits, as `RescaleAction` makes, is taken back to 0 and 1."""
+        space = getattr(self.agent.model, "action_space", None)
+        if isinstance(space, spaces.Box) and space.is_bounded():
+            answer = (answer - space.low) / (space.high - space.low)
+        return answer.astype(np.float64)
+
+    def _coin(self, answer: Array) -> Floats:
+        """[arms] the probabilities that one answer stands for."""
+        actions = self.actions
+        weighs = actions.kind == "probabilities"
+        if weighs or answer.size == 1:
+            action = actions.checked(self._weights(answer.ravel()) if weighs else answer.item())
+            return actions.coins(np.array([action])).ravel()
+        chances = answer.ravel().astype(np.float64)
+        fits = len(chances) in (len(actions.arms), actions.count)
+        if not (fits and are_probabilities(chances[None]).all()):
+            raise ValueError(
+                f"give an action, or {actions.count} probabilities that sum to 1, not "
+                f"{answer.tolist()!r:.80}"
+            )
+        coin: Floats = chances @ actions.coins(np.arange(len(chances)))
+        return coin
+
+
+def _rows(batch: Any, chosen: Any) -> Any:
+    if isinstance(batch, dict):
+        return type(batch)({key: values[chosen] for key, values in batch.items()})
+    return batch[chosen]
+
+
+def _form(agent: Agent, protocol: TrialProtocol) -> str:
+    trained = getattr(agent.model, "observation_space", None)
+    offered = {name: form.space(protocol) for name, form in FORMS.items()}
+    offered["flat"] = spaces.flatten_space(offered["history"])
+    checks.one_of("observation", agent.observation, [None, *offered])
+    shapes = {name: space.shape for name, space in offered.items()}
+    fitting = [name for name in offered if trained is None or trained.shape == shapes[name]]
+    if not fitting or agent.observation not in (None, *fitting):
+        raise ValueError(
+            f"the agent was trained on observations of shape {getattr(trained, 'shape', '')}, "
+            f"but this scenario gives {shapes}; use the scenario and form it was trained on"
+        )
+    exact = [name for name in fitting if offered[name] == trained]
+    return agent.observation or (exact or fitting)[0]
+
+
+def _actions(agent: Agent, protocol: TrialProtocol) -> Actions:
+    trained = getattr(agent.model, "action_space", None)
+    if agent.action is not None or trained is None:
+        return Actions(agent.action or "arm", protocol.arms)
+    if isinstance(trained, spaces.Box):
+        return Actions("probabilities", protocol.arms)
+    with_coin = getattr(trained, "n", None) == len(protocol.arms) + 1
+    return Actions("coin" if with_coin else "arm", protocol.arms)

@@ -3,10 +3,12 @@
 import bisect
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 from planners.core.policy import Plan, Planner
 from planners.lookahead import futures, radial
 from planners.lookahead.calibration import find_price
+from planners.lookahead.endings import endings
 from planners.lookahead.priced import priced_coin
 from planners.lookahead.search import Search
 from seqdesign_env.common import checks
@@ -15,10 +17,15 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
 from seqdesign_env.trial.state import TrialState
 
+_STOP_CHANCE = 0.3
+
 
 @dataclass(frozen=True)
 class OptimalCoin(Planner):
-    """Minimise E[final log Ψ] + `price` × Σ (largest arm probability − 1/arms), up to subject n.
+    """Minimise E[final log Ψ] + `price` × Σ (largest arm probability − 1/arms).
+
+    If the trial may end at k < n subjects, by a shortfall or at a look, log Ψ there counts k/n
+    times, so that the cost is in proportion to the subjects wasted.
 
     The estimate is frozen, and the plan is renewed at each subject. With two arms the coin is fair
     while the arms' values differ by less than the price, and otherwise as biased as it may be.
@@ -30,6 +37,8 @@ class OptimalCoin(Planner):
         price: In units of log Ψ. `calibrate` finds it for a guess rate.
         max_probability: No arm's probability is ever above this.
         max_states: The budget of the exact method.
+        posterior: Average over the estimate's uncertainty, if the weights depend on it.
+        stop_chance: The chance to plan for that an interim look ends the trial.
     """
 
     command = "optimal"
@@ -37,12 +46,16 @@ class OptimalCoin(Planner):
     price: float
     max_probability: float = 1.0
     max_states: int = 15_000
+    posterior: bool = False
+    stop_chance: float = _STOP_CHANCE
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("price", self.price, 0)
         checks.number("max_probability", self.max_probability, 0, 1)
         checks.whole("max_states", self.max_states, 0, 10**8)
+        checks.flag("posterior", self.posterior)
+        checks.number("stop_chance", self.stop_chance, 0, 1)
 
     @classmethod
     def calibrate(
@@ -52,15 +65,21 @@ class OptimalCoin(Planner):
         max_probability: float = 1.0,
         seed: int = 0,
         replicates: int = 1000,
+        posterior: bool = False,
+        **settings: Any,
     ) -> "OptimalCoin":
         """The planner with the lowest price at which the guess rate is at most `guess_rate`.
 
         The price is found on `replicates` simulated trials, which no study with this seed shares.
         It aims at least two standard errors low, so that the rate holds on other trials.
+        `settings` are the planner's other arguments.
         """
         loaded = load_scenario(scenario)
-        cls(0.0, max_probability).check(loaded.protocol)
-        build = functools.partial(cls, max_probability=max_probability)
+
+        def build(price: float) -> OptimalCoin:
+            return cls(price, max_probability, posterior=posterior, **settings)
+
+        build(0.0).check(loaded.protocol)
         return build(find_price(loaded, build, guess_rate, seed, replicates))
 
     def check(self, protocol: TrialProtocol) -> None:
@@ -73,10 +92,13 @@ class OptimalCoin(Planner):
         price = float(self.price)
         cap = float(self.max_probability)
         left = protocol.subjects - state.subject - 1
+        if self.posterior and protocol.family.weights_vary:
+            state = state.averaged()
         if left <= _exact_horizon(protocol, self.max_states):
-            values = Search(left, price=price, cap=cap).log_values(state, streams)
+            search = Search(left, price=price, cap=cap, endings=endings(protocol, self.stop_chance))
+            values = search.log_values(state, streams)
         else:
-            values = radial.approximate_values(state, price, cap)
+            values = radial.approximate_values(state, price, cap, self.stop_chance)
         return Plan(priced_coin(values, price, cap), values)
 
 

@@ -22,6 +22,10 @@ class Oracle(Planner):
     planner: Planner
     coefficients: Mapping[str, float]
 
+    @property
+    def remembers(self) -> bool:  # type: ignore[override]
+        return self.planner.remembers
+
     def check(self, protocol: TrialProtocol) -> None:
         if not isinstance(self.planner, Planner):
             raise ValueError(f"planner must be a Planner, such as Myopic(), not {self.planner!r}")

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.episodes import tasks
+from seqdesign_env.episodes.tasks import TASKS
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
 from seqdesign_env.trial.known_design import exchange
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from seqdesign_env.model.classifier import CauchyLogisticRegression, SeparationError
 
 __all__ = [
+    "TASKS",
     "CauchyLogisticRegression",
     "Scenario",
     "SeparationError",
@@ -29,11 +32,12 @@ __all__ = [
 sys.modules[f"{__name__}.state"] = sys.modules[TrialState.__module__]
 sys.modules[f"{__name__}.streams"] = sys.modules[Streams.__module__]
 
-gymnasium.register(
-    "SequentialTrial-v0",
-    entry_point="seqdesign_env.env:SequentialTrialEnv",
-    vector_entry_point="seqdesign_env.vector:SequentialTrialVectorEnv",
-)
+_ENTRY_POINTS: dict[str, Any] = {
+    "entry_point": "seqdesign_env.env:SequentialTrialEnv",
+    "vector_entry_point": "seqdesign_env.vector:SequentialTrialVectorEnv",
+}
+gymnasium.register("SequentialTrial-v0", **_ENTRY_POINTS)
+tasks.register(**_ENTRY_POINTS)
 
 
 def __getattr__(name: str) -> Any:

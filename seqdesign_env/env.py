@@ -1,7 +1,7 @@
 """The Gymnasium environment: a batch of one trial."""
 
 import copy
-from typing import Any, SupportsIndex
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -9,21 +9,21 @@ from gymnasium.error import ResetNeeded
 
 from seqdesign_env.common import checks
 from seqdesign_env.common.streams import FORK, Streams
-from seqdesign_env.episodes.actions import checked_action
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
 from seqdesign_env.scenario.history import UNSEEN
 from seqdesign_env.scenario.scenario import ScenarioLike
-from seqdesign_env.trial.draws import draw_trials
+from seqdesign_env.trial.draws import draw_sizes, draw_trials
 from seqdesign_env.trial.ledger import RESOLVED
 from seqdesign_env.trial.simulator import Simulator
 
 
-class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, SupportsIndex]):
+class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     """Subjects arrive one at a time, and each step gives one of them an arm.
 
     ## Action
-    The arm's index in `protocol.arms`.
+    `action="arm"` (default): the arm's index in `protocol.arms`. `"coin"`: the same, with one more
+    action for a fair coin. `"probabilities"`: a weight from 0 to 1 for each arm.
 
     ## Observation
     `observation="history"` (default) is the whole trial so far. What is not known yet is 0.
@@ -37,15 +37,16 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, SupportsIndex]):
     | `status`     | [n]             | 0 yet to arrive, 1 waiting, 2 pending, 3 observed, 4 lost |
     | `estimate`   | [terms]         | in the order of `protocol.terms`                         |
 
-    `observation="summary"` is a flat float32 vector whose length does not depend on n.
+    `"summary"` and `"balance"` are flat float32 vectors whose length does not depend on n.
 
     ## Reward
     `reward="psi"` (default): −Ψ at the true coefficients. `"log"`: log(Ψ_even/Ψ)/m, against an
-    even split of every subject. `"efficiency"`: (Ψ_bound/Ψ)^(1/m). It is paid at the last step, or
-    with `dense=True` as it changes. Each failure costs `failure_price`.
+    even split of every subject. `"efficiency"`: (Ψ_bound/Ψ)^(1/m). `"loss"`: minus the
+    subjects wasted. It is paid at the last step, or with `dense=True` as it changes. Each failure
+    costs `failure_price`, and each step `guess_price` × (largest probability − 1/arms).
 
     ## Termination
-    After subject n, or when a stopping rule is met. An episode is never truncated.
+    When enrolment closes, or when a stopping rule is met. An episode is never truncated.
     """
 
     metadata = {"render_modes": TrialEnvBase.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
@@ -59,28 +60,32 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, SupportsIndex]):
         self._configure(render_mode, {"scenario": scenario, **settings})
         self.observation_space = self._episodes.observation_space
         self.action_space = self._episodes.action_space
-        self._action = np.zeros(1, np.int64)
+        space = self.action_space
+        self._action = np.zeros((1, *(space.shape or ())), np.float64 if space.shape else np.int64)
         self._running = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start a trial, with its first n0 subjects enrolled by coordinate exchange."""
+        self._check_options(options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
         self._episodes.start(Streams.draw(self.np_random))
         self._running = True
         return self._episodes.observe(0), self._episodes.info(0, None)
 
-    def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Give the arriving subject an arm."""
         episodes = self._episodes
         simulator = self._simulator("step")
         if not self._running:
             raise ResetNeeded("step() after the trial has ended; call reset() to start another")
-        self._action[0] = checked_action(action, self.protocol.arms)
-        ended = simulator.step(self._action)
+        self._action[0] = episodes.actions.checked(action)
+        ended, price = episodes.step(self._action)
         self._running = not ended
         reward = episodes.pay(simulator.ended).item() if ended or episodes.reward.dense else 0.0
+        if not isinstance(price, float):
+            reward -= price.item()
         info = episodes.info(0, simulator.ended if ended else None)
         return episodes.observe(0), reward, ended, False, info
 
@@ -98,17 +103,20 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, SupportsIndex]):
         twin.np_random = checks.generator(seed, FORK)
         if self._running:
             ledger, past = old.state.ledger, old.draws
-            new = draw_trials(self.scenario, Streams.draw(twin.np_random))
+            streams = Streams.draw(twin.np_random)
+            new = draw_trials(self.scenario, streams)
+            new.sizes[:] = draw_sizes(self.protocol, streams, old.state.subject)
             seen = np.count_nonzero(ledger.status != UNSEEN)
             settled = ledger.tallies[0, RESOLVED]
             new.covariates[:, :seen] = past.covariates[:, :seen]
             new.gaps[:, :seen] = past.gaps[:, :seen]
             new.noise[:, :settled] = past.noise[:, :settled]
             draws = new._replace(coefficients=past.coefficients, initial=past.initial)
-            simulator = Simulator(self.protocol, draws)
+            simulator = Simulator(self.protocol, draws, old.selection_bias)
+            simulator.hidden.selected[:] = old.hidden.selected
             for subject in range(self.protocol.initial, old.state.subject):
                 simulator.step(ledger.treatments[:, subject].copy())
-            twin._episodes.adopt(simulator)
+            twin._episodes.adopt(simulator, streams)
         return twin
 
     def render(self) -> Any:
@@ -116,9 +124,3 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, SupportsIndex]):
         if self.render_mode is None:
             return None
         return render(self._simulator("render").state, self.render_mode)
-
-    def _simulator(self, method: str) -> Simulator:
-        try:
-            return self._episodes.simulator
-        except AttributeError:
-            raise ResetNeeded(f"{method}() before reset(); call reset() first") from None

@@ -11,7 +11,6 @@ from gymnasium.vector.utils import batch_space
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.episodes.actions import checked_action
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
 
@@ -21,7 +20,8 @@ _ALL = slice(None)
 class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
     """`num_envs` trials, equal step for step to a `SyncVectorEnv` of `SequentialTrialEnv`.
 
-    It takes the single environment's arguments, and any of Gymnasium's autoreset modes.
+    It takes the single environment's arguments, any of Gymnasium's autoreset modes, and the
+    `max_episode_steps` of its `TimeLimit`.
     """
 
     metadata = {"render_modes": TrialEnvBase.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
@@ -31,6 +31,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         num_envs: int = 1,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
         **settings: Any,
     ) -> None:
         self._configure(render_mode, settings)
@@ -42,6 +43,10 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
+        self._limit = self.protocol.subjects + 1
+        if max_episode_steps not in (None, -1):
+            steps = checks.whole("max_episode_steps", max_episode_steps, 1)
+            self._limit = self.protocol.initial + steps
 
     def reset(
         self,
@@ -50,12 +55,13 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
         """Start new trials. An int seed gives seed, seed + 1, …; `reset_mask` picks which ones."""
+        self._check_options(options, "reset_mask")
         count = self.num_envs
         seeds: list[int | None]
         if seed is None or isinstance(seed, Sequence | np.ndarray):
             seeds = [None] * count if seed is None else list(seed)
         else:
-            seeds = list(range(first := checks.whole("seed", seed, 0), first + count))
+            seeds = [checks.whole("seed", seed, 0) + k for k in range(count)]
         chosen = np.asarray((options or {}).get("reset_mask", np.ones(count, np.bool_)))
         if (
             len(seeds) != count
@@ -73,63 +79,52 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
             for k in np.flatnonzero(chosen).tolist()
             if seeds[k] is not None or k not in self._generators
         }
+        super().reset(seed=None if seeds[0] is None or not chosen[0] else int(seeds[0]))
         self._start(chosen)
-        return self._episodes.observe(_ALL), self._infos(chosen, None)
+        return self._observe(), self._infos(chosen, None)
 
     def step(self, actions: Array) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         """Give each trial's arriving subject its arm."""
-        if not self._generators:
-            raise ResetNeeded("step() before reset(); call reset() first")
         episodes = self._episodes
-        everyone = np.ones(self.num_envs, np.bool_)
-        finished = episodes.simulator.ended
+        finished = self._simulator("step").ended | self._truncated()
         restart = finished.any()
         if restart and self.autoreset_mode == AutoresetMode.DISABLED:
             raise ResetNeeded("step() after a trial has ended; call reset() with a reset_mask")
-        episodes.simulator.step(self._checked(actions, finished))
+        _, prices = episodes.step(episodes.actions.checked_batch(actions, finished))
         if restart:
             self._start(finished)
-        ended = episodes.simulator.ended
-        rewards, final = episodes.pay(ended), {}
-        shown = ended if ended.any() else None
+        ended, truncated = episodes.simulator.ended, self._truncated()
+        paid = episodes.account.paid.copy() if restart else None
+        rewards = episodes.pay(ended) - prices
+        if paid is not None:  # A reset pays nothing, so what it is worth waits for the first step.
+            rewards[finished] = 0.0
+            episodes.account.paid[finished] = paid[finished]
+        final, done = {}, ended | truncated
+        shown = ended if done.any() else None
         if shown is not None and self.autoreset_mode == AutoresetMode.SAME_STEP:
-            final, shown = self._final(ended), None
-            self._start(ended)
-        return (
-            episodes.observe(_ALL),
-            rewards,
-            ended,
-            ~everyone,
-            final | self._infos(everyone, shown),
-        )
+            final, shown = self._final(done, ended), None
+            self._start(done)
+        infos = final | self._infos(np.ones(self.num_envs, np.bool_), shown)
+        return self._observe(), rewards, ended, truncated, infos
+
+    def history(self) -> dict[str, Any]:
+        """The history observation of every trial, whichever form `step` returns."""
+        return self._simulator("history").state.history()
 
     def render(self) -> Any:
         """One frame for each trial."""
         if self.render_mode is None:
             return None
-        if not self._generators:
-            raise ResetNeeded("render() before reset(); call reset() first")
-        state = self._episodes.simulator.state
+        state = self._simulator("render").state
         return tuple(render(state[k : k + 1], self.render_mode) for k in range(self.num_envs))
 
-    def _checked(self, actions: Array, ignored: Bools) -> Array:
-        given = np.asarray(actions)
-        arms = self.protocol.arms
-        if (
-            given.shape != (self.num_envs,)
-            or given.dtype.kind not in "iub"
-            or np.ma.is_masked(actions)
-        ):
-            raise ValueError(
-                f"actions must be {self.num_envs} whole numbers, not {given.dtype} of shape "
-                f"{given.shape}"
-            )
-        checked = given.astype(np.int64)
-        faulty = ((checked < 0) | (checked >= len(arms))) & ~ignored
-        if faulty.any():
-            index = faulty.argmax()
-            checked_action(given[index].item(), arms, f" for environment {index}")
-        return checked
+    def _truncated(self) -> Bools:
+        truncated: Bools = self._episodes.simulator.allocated >= self._limit
+        return truncated
+
+    def _observe(self) -> Any:
+        batch = self._episodes.observe(_ALL)
+        return dict(batch) if isinstance(batch, dict) else batch
 
     def _start(self, trials: Bools) -> None:
         keys = [Streams.draw(self._generators[k]).keys for k in np.flatnonzero(trials).tolist()]
@@ -142,17 +137,19 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
             infos[f"_{key}"] = present.copy()
         return infos
 
-    def _final(self, ended: Bools) -> dict[str, Any]:
+    def _final(self, done: Bools, ended: Bools) -> dict[str, Any]:
         """The last observations and info of trials that are about to be replaced."""
         batch = self._episodes.observe(_ALL)
         last = np.full(self.num_envs, None, object)
-        for k in np.flatnonzero(ended):
+        for k in np.flatnonzero(done):
             last[k] = (
-                {key: x[k] for key, x in batch.items()} if isinstance(batch, dict) else batch[k]
+                type(batch)({key: x[k] for key, x in batch.items()})
+                if isinstance(batch, dict)
+                else batch[k]
             )
         return {
             "final_obs": last,
-            "_final_obs": ended.copy(),
-            "final_info": self._infos(ended, ended),
-            "_final_info": ended.copy(),
+            "_final_obs": done.copy(),
+            "final_info": self._infos(done, ended),
+            "_final_info": done.copy(),
         }

@@ -91,6 +91,8 @@ ZOO = {
     "continuous batches": small(batch=3, covariates={"z": CONTINUOUS}, delay={"lag": 1}),
     "looks": small(stopping={"looks": [0.5, 0.75], "efficacy": "pocock", "futility": "pocock"}),
     "precision": small(stopping={"precision": 0.7}),
+    "shortfall": small(shortfall=0.5, batch=3),
+    "biased": small(truth={"trend": 1, "selection_bias": 0.5, "coefficients": {"z": 1}}),
     "refit schedule": small(refit={"every": 2, "growth": 0.3}),
 }
 
@@ -108,6 +110,12 @@ PLANNERS = {
     "blocks": planners.PermutedBlocks(strata=True),
     "efron": planners.Efron(),
     "huhu": planners.HuHu(),
+    "posterior": planners.Myopic(posterior=True),
+    "posterior coin": planners.OptimalCoin(0.01, max_states=500, posterior=True),
+    "thompson": planners.Thompson(),
+    "random blocks": planners.PermutedBlocks([12, 24], strata=True),
+    "big stick": planners.BigStick(2),
+    "maximal": planners.MaximalProcedure(2),
     "walk": planners.BalancingWalk(threshold=2),
 }
 
@@ -118,6 +126,8 @@ def reference(name):
 
 def episode(scenario, planner=None, seed=0, **settings):
     """The (observation, reward, info) of the reset and of every step."""
+    if load_scenario(scenario).truth.selection_bias:
+        settings = {"action": "probabilities"} | settings
     env = gym.make(ENV, scenario=scenario, **settings)
     policy = (planner or planners.Random()).bind(env, seed)
     obs, info = env.reset(seed=seed)

@@ -99,8 +99,11 @@ class Trial:
             finals.append(self.psi(rows, beta))
         return np.array(finals)
 
-    def priced(self, x, z, beta, laws, price, cap):
-        """Each arm's E log Ψ plus later prices, trying every coin on a grid that holds the best."""
+    def priced(self, x, z, beta, laws, price, cap, endings=None):
+        """Each arm's E (k/n) log Ψ plus later prices, trying every coin on a grid with the best.
+
+        `endings` maps a size k to the chance of ending there, having got there.
+        """
         if not laws:
             return np.log(self.myopic(x, z, beta))
         grid = np.array(list(itertools.product(range(61), repeat=len(self.arms) - 1))) / 60
@@ -109,11 +112,17 @@ class Trial:
         cost = price * (coins.max(axis=1) - 1 / len(self.arms))
 
         def best(rows, new):
-            return (coins @ self.priced(rows, new, beta, laws[1:], price, cap) + cost).min()
+            return (
+                coins @ self.priced(rows, new, beta, laws[1:], price, cap, endings) + cost
+            ).min()
 
-        return np.array(
+        later = np.array(
             [sum(p * best([*x, self.row(z, arm)], new) for new, p in laws[0]) for arm in self.arms]
         )
+        size = len(x) + 1
+        ending = (endings or {}).get(size, 0)
+        now = size / (size + len(laws)) * np.log(self.myopic(x, z, beta))
+        return ending * now + (1 - ending) * later
 
     def best_design(self, zs, beta, x=()):
         """The least Ψ over every allocation of these subjects."""

@@ -167,3 +167,15 @@ def test_allocate_refuses_a_faulty_table(enrolled, row, message):
     enrolled.write_text(enrolled.read_text() + row)
     with pytest.raises(ValueError, match=message):
         output("allocate trial.toml enrolled.csv")
+
+
+def test_a_guess_rate_is_calibrated_and_its_price_is_said():
+    printed = json.loads(
+        output("compare small.toml -p optimal:guess_rate=0.7,posterior=true -n 300 --json")
+    )
+    assert printed["summary"][0]["guess_rate"] == pytest.approx(0.69, abs=0.025)
+    found = parse_planner(printed["notes"][0].split("calibration found ")[1])
+    assert found.posterior
+    assert found.price > 0
+    with pytest.raises(ValueError, match="both a price and a guess_rate"):
+        output("compare small.toml -p optimal:guess_rate=0.7,price=1")

@@ -1,10 +1,11 @@
 import dataclasses
 import runpy
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import ROOT, ZOO, assert_same_study, paper, small
+from helpers import ROOT, ZOO, assert_same_study, episode, paper, small
 
 from planners import (
     Agent,
@@ -166,3 +167,31 @@ def test_fitted_q_iteration_beats_random_allocation(monkeypatch, capsys):
     runpy.run_path(ROOT / "examples" / "fitted_q.py")
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("fitted Q"))
     assert float(row.split()[5]) > 0.97
+
+
+class Counter:
+    """Recurrent: its state counts the trial's decisions, and its arm shows the count."""
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        first = np.reshape(observation["covariates"], (len(episode_start), -1))[:, 0]
+        assert episode_start.tolist() == [state is None] * len(episode_start)
+        count, own = (0, first) if state is None else state
+        return np.where(own == first, count % 3 == 0, -1), (count + 1, own)
+
+
+class BatchCounter(Counter):
+    observation_space = gym.spaces.Dict(covariates=gym.spaces.Box(-9, 9, (16, 1)))
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        actions, state = super().predict(observation, state, episode_start)
+        return np.maximum(actions, 0), state  # A finished trial is shown another's observation.
+
+
+@pytest.mark.parametrize("kind", [Counter, BatchCounter])
+def test_a_recurrent_agent_keeps_each_trials_memory_while_others_end(kind):
+    scenario = small(shortfall=0.5, covariates={"z": {"type": "continuous"}})
+    scripted = lambda obs: int((obs["subject"] - 4) % 3 == 0)  # noqa: E731
+    assert_same_study(*(compare(scenario, {"x": rule}, 20) for rule in (kind(), scripted)))
+    for seed in (0, 1):
+        arms = episode(scenario, Agent(kind()), seed)[-1][0]["treatments"]
+        assert arms[4:9].tolist() == [1, 0, 0, 1, 0]

@@ -177,3 +177,33 @@ def test_ethics_trades_efficiency_for_fewer_failures(response):
     summary = compare(paper(response=response), rules, 100).summary()
     assert summary.failures.is_monotonic_increasing
     assert summary.efficiency.is_monotonic_increasing
+
+
+def test_a_trial_closes_at_a_uniform_size_that_a_batch_does_not_give_away():
+    scenario = paper(subjects=20, initial=0, shortfall=0.25, batch=4, response=NORMAL)
+    sizes = compare(scenario, {"r": Random()}, 3000, bound=False, curves=0).trials.subjects
+    assert np.bincount(sizes)[15:] / 3000 == pytest.approx([1 / 6] * 6, abs=0.025)
+    assert sizes.min() == 15
+    for seed in range(6):
+        steps = episode(scenario, seed=seed)
+        assert counts(steps, WAITING) == [*([4, 3, 2, 1] * 5)[: len(steps) - 1], 0]
+        assert not steps[-1][0]["covariates"][len(steps) - 1 :].any()
+    with pytest.raises(ValueError, match="close at 5 subjects, within its initial design"):
+        paper(shortfall=0.95)
+
+
+@pytest.mark.parametrize(("good", "sign"), [("high", 1), ("low", -1)])
+def test_selection_bias_is_blackwell_and_hodgess(good, sign):
+    # The difference is biased by 4b × (guess rate − ½), towards the experimental arm.
+    settings = {"initial": 0, "covariates": {}, "coding": "indicator"}
+    scenario = paper(**settings, response=NORMAL | {"good": good}, truth={"selection_bias": 0.5})
+    rules = {"coin": Random(), "2": PermutedBlocks(2), "4": PermutedBlocks(4)}
+    summary = compare(scenario, rules, 1000, bound=False, curves=0).summary()
+    assert summary.bias.tolist() == pytest.approx([0, sign / 2, sign * 5 / 12], abs=0.025)
+    assert summary.power["2"] > 0.5 > 0.07 > summary.power["coin"]
+
+
+def test_a_trend_runs_from_the_first_subject_to_the_last():
+    scenario = paper(subjects=5, initial=0, response=NORMAL)
+    flat, drifting = (episode(scenario.replace(truth={"trend": x}))[-1][0] for x in (0, 2))
+    assert drifting["responses"] - flat["responses"] == pytest.approx([0, 0.5, 1, 1.5, 2])

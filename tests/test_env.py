@@ -31,10 +31,12 @@ def test_gymnasiums_checks(name, observation):
     assert env.spec.kwargs["scenario"] == name
 
 
-@pytest.mark.parametrize("observation", ["history", "summary"])
+@pytest.mark.parametrize("observation", ["history", "summary", "balance"])
 @pytest.mark.parametrize("name", ZOO)
 def test_observations_and_info_keep_their_contract(name, observation):
-    space = gym.make(ENV, scenario=ZOO[name], observation=observation).observation_space
+    space = gym.make(
+        ENV, scenario=ZOO[name], observation=observation, action="coin"
+    ).observation_space
     steps = episode(ZOO[name], observation=observation, reward="log", dense=True)
     arrays = [
         x for obs, _, _ in steps for x in (obs.values() if observation == "history" else [obs])
@@ -93,7 +95,7 @@ def test_the_other_rewards():
         gym.make(ENV, scenario="linear-5", failure_price=1)
 
 
-@pytest.mark.parametrize("observation", ["history", "summary"])
+@pytest.mark.parametrize("observation", ["history", "summary", "balance"])
 def test_nothing_before_the_end_reveals_the_truth_or_a_future_draw(observation):
     runs = []
     for effect, last in [(3, 1), (-3, -1)]:
@@ -137,7 +139,7 @@ def test_copies_keep_the_episode_and_its_future(name):
     )
 
 
-@pytest.mark.parametrize("name", ["binary", "lag and dropout", "arrivals", "batches"])
+@pytest.mark.parametrize("name", ["binary", "lag and dropout", "arrivals", "batches", "shortfall"])
 def test_a_fork_keeps_the_past_and_draws_a_fresh_future(name):
     env = gym.make(ENV, scenario=ZOO[name], dense=True).unwrapped
     env.reset(seed=0)
@@ -191,6 +193,10 @@ def test_misuse_is_named_and_loses_nothing():
         env.step(0)
     with pytest.raises(ValueError, match="Did you mean 'observation'"):
         gym.make(ENV, observations="summary")
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        gym.make(ENV, frameskip=1)
+    with pytest.raises(ValueError, match="unknown option of reset: 'subjects'"):
+        env.reset(options={"subjects": 5})
     with pytest.raises(ValueError, match="leaves no step"):
         gym.make(ENV, scenario=paper(initial=100))
 

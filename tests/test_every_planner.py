@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from helpers import PLANNERS, ZOO, episode, log_bounds, paper, small
 
-from planners import Minimisation, Myopic, Oracle, Planner, compare
+from planners import Minimisation, Myopic, Oracle, Planner, SufficientBalance, compare
 from planners.core.catalogue import catalogue, parse_planner, planner_text
 from seqdesign_env import load_scenario
 from seqdesign_env.trial.replay import state_of
@@ -73,7 +73,7 @@ def test_settings_are_frozen_hashable_picklable_and_have_a_text():
     odd = Minimisation(
         weights={"a b": 2, "True": 1}, cuts={"âge": [1e-3, -2]}, factors=["true", "x"]
     )
-    rules = [*PLANNERS.values(), odd, Oracle(Myopic(0.9), {"z": 1})]
+    rules = [*PLANNERS.values(), odd, SufficientBalance(), Oracle(Myopic(0.9), {"z": 1})]
     assert {type(rule) for rule in rules} == set(catalogue().values())
     for rule in rules:
         assert {rule} == {pickle.loads(pickle.dumps(rule)), parse_planner(planner_text(rule))}

@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 from planners import Atkinson, OptimalCoin, compare
 from planners.lookahead.priced import priced_coin
+from seqdesign_env import load_scenario
 
 
 @pytest.mark.parametrize(("price", "cap"), [(0, 1), (0.02, 1), (0.01, 0.8), (5, 0.6)])
@@ -73,3 +74,41 @@ def test_calibration_at_the_ends_of_the_range():
         OptimalCoin.calibrate(scenario, 0.6, replicates=10**9)
     with pytest.raises(ValueError, match="max_probability must be at least 1/2"):
         OptimalCoin.calibrate(scenario, 0.6, 0.4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "endings"),
+    [
+        ({"shortfall": 0.19}, {13: 1 / 4, 14: 1 / 3, 15: 1 / 2}),
+        ({"stopping": {"looks": [0.75], "efficacy": "pocock"}, "delay": {"lag": 2}}, {14: 0.4}),
+        ({"stopping": {"looks": [15 / 16], "efficacy": "pocock"}, "shortfall": 0.07}, {15: 0.7}),
+    ],
+)
+def test_the_exact_method_equals_brute_force_when_the_end_is_uncertain(settings, endings):
+    z, t, y = history(12)
+    trial = oracle.Trial()
+    x, laws = trial.rows(z, t), [[(-1, 0.5), (1, 0.5)]] * 3
+    expected = trial.priced(x, z[-1], oracle.fit(x, y), laws, 0.01, 0.9, endings)
+    planner = OptimalCoin(0.01, 0.9, stop_chance=0.4)
+    values = decide(planner, paper(subjects=16, **settings), {"z": z}, t, y).values
+    assert values == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"shortfall": 0.5},
+        {
+            "stopping": {"looks": [0.4, 0.7], "efficacy": "pocock"},
+            "truth": {"coefficients": {"treatment": 0.25}},
+        },
+    ],
+    ids=["shortfall", "looks"],
+)
+def test_the_coin_halves_atkinsons_loss_in_trials_that_end_early(settings):
+    scenario = load_scenario("linear-5").replace(**settings)
+    planner = OptimalCoin.calibrate(scenario, 0.68, replicates=100)
+    summary = compare(scenario, {"atkinson": Atkinson(), "coin": planner}, 300).summary()
+    assert summary.subjects.max() < 85
+    assert summary.guess_rate["coin"] < summary.guess_rate["atkinson"] + 0.005
+    assert summary.loss["coin"] < summary.loss["atkinson"] / 2

@@ -38,7 +38,7 @@ def test_reset_and_compare_give_the_same_trial_for_equal_seeds():
     assert episode("logistic-5", Myopic(), 9)[-1][2]["psi"] == pytest.approx(first)
 
 
-@pytest.mark.parametrize("form", ["psi", "log", "efficiency"])
+@pytest.mark.parametrize("form", ["psi", "log", "efficiency", "loss"])
 def test_a_dense_reward_tells_of_no_dropout_before_it_is_due(form):
     def rewards(dropout):
         scenario = small(dropout=dropout, delay={"lag": 16}, covariates={"z": CONTINUOUS})
@@ -77,3 +77,10 @@ def test_the_guess_rate_of_rollout():
     # Asking 1,000 times at every decision of 40 trials gives 0.59.
     summary = compare("linear-5", {"r": Rollout(1)}, 600, bound=False, curves=0).summary()
     assert summary.guess_rate["r"] == pytest.approx(0.595, abs=0.025)
+
+
+def test_a_recruiter_cannot_use_a_private_draw():
+    scenario = paper(subjects=20, initial=0, response=NORMAL, truth={"selection_bias": 1})
+    row = compare(scenario, {"own": SelfTossed((0.5, 0.5))}, 200, bound=False).summary().iloc[0]
+    assert row.bias == pytest.approx(0, abs=4 * row.bias_se)
+    assert row.certain_share == 0

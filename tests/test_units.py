@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 from helpers import CONTINUOUS, ENV, NORMAL, PLANNERS, SITE, decide, episode, history, log_bounds
 
-from planners import Atkinson, Oracle, Random, compare, rerandomisation_test
+from planners import Atkinson, Oracle, Random, SufficientBalance, compare, rerandomisation_test
 from seqdesign_env import load_scenario
 
 UNITS = {
@@ -59,7 +59,9 @@ def in_units(units, discrete=False, **settings):
 def test_a_normal_study_is_the_same_in_any_units(model):
     def run(units):
         scenario = in_units(units, **MODELS[model])
-        trials = compare(scenario, PLANNERS, 6, seed=2, curves=0).trials
+        trials = compare(
+            scenario, PLANNERS | {"msb": SufficientBalance(burn_in=6)}, 6, seed=2, curves=0
+        ).trials
         bound = log_bounds(scenario, 6) - 2 * scenario.protocol.problem.degree * np.log(units[0])
         if model == "interaction":
             bound += 2 * np.log(units[1][1])
@@ -81,11 +83,15 @@ def test_so_are_the_summary_the_rewards_and_the_running_estimate(name, model):
     def run(units):
         scenario = in_units(units, **MODELS[model])
         steps = episode(scenario, Atkinson(), observation="summary", reward="log", dense=True)
+        priced = episode(scenario, Atkinson(), observation="balance", reward="loss", dense=True)
         fitted = []
         for obs, _, _ in episode(scenario, Atkinson()):
             rows = scenario.protocol.model.rows(obs["covariates"][0])
             fitted.append(rows @ obs["estimate"] / units[0])
-        return np.array([x[0] for x in steps]), np.array([x[1] for x in steps]), np.array(fitted)
+        return [
+            *(np.array([x[k] for x in run]) for run in (steps, priced) for k in (0, 1)),
+            np.array(fitted),
+        ]
 
     for ours, expected in zip(run(UNITS[name]), run(STANDARD), strict=True):
         assert ours == pytest.approx(expected, abs=1e-4)

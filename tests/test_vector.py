@@ -15,9 +15,10 @@ def assert_equal_runs(native, other, steps=40):
         actions = native.action_space.sample()
         result = native.step(actions)
         assert data_equivalence(result, other.step(actions), exact=True)
-        ends += result[2].sum()
-        if native.autoreset_mode == AutoresetMode.DISABLED and result[2].any():
-            resets = [env.reset(options={"reset_mask": result[2]}) for env in (native, other)]
+        done = result[2] | result[3]
+        ends += done.sum()
+        if native.autoreset_mode == AutoresetMode.DISABLED and done.any():
+            resets = [env.reset(options={"reset_mask": done}) for env in (native, other)]
             assert data_equivalence(*resets, exact=True)
     assert ends >= 2 * native.num_envs
 
@@ -30,6 +31,21 @@ def assert_equal_runs(native, other, steps=40):
         ("looks", {"observation": "summary", "reward": "efficiency", "dense": True}),
         ("precision", {"failure_price": 1}),
         ("continuous batches", {"observation": "summary"}),
+        (
+            "shortfall",
+            {"observation": "balance", "action": "coin", "reward": "loss", "dense": True},
+        ),
+        (
+            "biased",
+            {
+                "action": "probabilities",
+                "guess_price": 1,
+                "failure_price": 1,
+                "failures": "avoidable",
+            },
+        ),
+        ("no covariates", {"max_episode_steps": 5}),
+        ("looks", {"max_episode_steps": 8, "reward": "log", "dense": True}),
     ],
 )
 def test_the_native_vector_equals_a_synchronous_one(name, settings, mode):
@@ -55,6 +71,10 @@ def test_misuse_is_named():
     env = gym.make_vec(ENV, 3)
     with pytest.raises(gym.error.ResetNeeded):
         env.step(np.zeros(3, int))
+    env.reset(seed=7)
+    assert env.np_random_seed == 7
+    with pytest.raises(ValueError, match="Did you mean 'reset_mask'"):
+        env.reset(options={"resetmask": np.ones(3, bool)})
     env.reset(seed=[1, 2, None])
     with pytest.raises(ValueError, match="action -1 for environment 2"):
         env.step(np.array([0, 1, -1]))

@@ -25,6 +25,7 @@ for command in (
     studies.frontier,
     studies.calibrate,
     studies.size,
+    studies.score,
     studies.report,
     studies.reproduce,
     trials.init,

@@ -41,16 +41,20 @@ def compare(
 ) -> None:
     """Run planners on the same simulated trials."""
     from planners.cli import output
+    from planners.cli.calibrating import Calibrator
     from planners.core.catalogue import parse_planners
     from planners.reporting import tables
+    from seqdesign_env import load_scenario
     from seqdesign_env.common.checks import one_of
 
-    rules = parse_planners(planner or DEFAULT_PLANNERS)
+    output.check_writable(csv)
+    loaded = load_scenario(scenario)
+    calibrator = Calibrator(lambda: loaded)
+    rules = parse_planners(planner or DEFAULT_PLANNERS, calibrator)
     baseline = next(iter(rules)) if baseline is None else baseline
     one_of("baseline", baseline, rules)
-    output.check_writable(csv)
     study = planners.compare(
-        scenario,
+        loaded,
         rules,
         replicates,
         seed,
@@ -72,7 +76,7 @@ def compare(
             "replicates": replicates,
             "seed": seed,
             "baseline": baseline,
-            "notes": study.notes(),
+            "notes": calibrator.notes + study.notes(),
         }
         output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
         return
@@ -86,7 +90,7 @@ def compare(
         )
     output.show(tables.formatted(summary, tables.COUNTS[:2]), "Subjects")
     output.show(tables.formatted(summary, tables.COUNTS[2:]), "Balance")
-    output.tell(study.notes())
+    output.tell(calibrator.notes + study.notes())
 
 
 def frontier(
@@ -132,15 +136,13 @@ def calibrate(
     max_probability: Annotated[float, Option(help="A cap on any arm's probability.")] = 1.0,
     replicates: Replicates = 1000,
     seed: Seed = 0,
+    posterior: Annotated[bool, Option("--posterior", help="Average over the estimate.")] = False,
 ) -> None:
     """Find the optimal coin for a guess rate, and print it as a --planner."""
     from planners.core.catalogue import planner_text
 
-    print(
-        planner_text(
-            planners.OptimalCoin.calibrate(scenario, guess_rate, max_probability, seed, replicates)
-        )
-    )
+    settings = guess_rate, max_probability, seed, replicates, posterior
+    print(planner_text(planners.OptimalCoin.calibrate(scenario, *settings)))
 
 
 def size(
@@ -155,15 +157,23 @@ def size(
 ) -> None:
     """Find the number of subjects that each planner needs for a given power."""
     from planners.cli import output
+    from planners.cli.calibrating import Calibrator
     from planners.core.catalogue import parse_planners
+    from planners.studies.sample_size import resized, rough_size
+    from seqdesign_env import load_scenario
 
-    rules = parse_planners(planner or DEFAULT_PLANNERS)
+    loaded = load_scenario(scenario)
+    # A price means another guess rate at another size, so calibrate near the answer.
+    calibrator = Calibrator(lambda: resized(loaded, rough_size(loaded, power, max_subjects)))
+    rules = parse_planners(planner or DEFAULT_PLANNERS, calibrator)
     sizes = planners.sample_size(
-        scenario, rules, power, replicates, seed, workers, max_subjects=max_subjects
+        loaded, rules, power, replicates, seed, workers, max_subjects=max_subjects
     )
     if json:
         settings = {"power": power, "replicates": replicates, "seed": seed}
-        output.show_json(settings | {"sizes": sizes, "notes": sizes.attrs["notes"]})
+        output.show_json(
+            settings | {"sizes": sizes, "notes": calibrator.notes + sizes.attrs["notes"]}
+        )
         return
     names = {
         "subjects_low": "low",
@@ -177,7 +187,35 @@ def size(
         .rename(columns=names)
     )
     output.show(shown, f"Subjects for power {power:g}, with a 95% Monte Carlo interval")
-    output.tell(sizes.attrs["notes"])
+    output.tell(calibrator.notes + sizes.attrs["notes"])
+
+
+def score(
+    planner: Planners = None,
+    task: Annotated[
+        list[str] | None, Option("--task", "-t", help="A task's ID; repeat it.  [default: all]")
+    ] = None,
+    replicates: Replicates = 2000,
+    workers: Workers = -1,
+    json: Json = False,
+) -> None:
+    """Score planners on the task suite. 1 is the best built-in planner."""
+    import pandas as pd
+
+    from planners.cli import output
+    from planners.core.catalogue import parse_planners
+    from planners.reporting import tables
+
+    scores = {
+        name: planners.score(rule, task or None, replicates=replicates, workers=workers)
+        for name, rule in parse_planners(planner or DEFAULT_PLANNERS).items()
+    }
+    if json:
+        output.show_json({"replicates": replicates, "scores": pd.concat(scores, names=["planner"])})
+        return
+    output.say(f"{replicates:,} fixed trials of each task. ± is half of a 95% interval.")
+    for name, frame in scores.items():
+        output.show(tables.formatted(frame, ["cost", "score"]), name)
 
 
 def report(

@@ -1,6 +1,7 @@
 """The commands for a trialist's own files."""
 
 import dataclasses
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,12 +54,18 @@ def allocate(
     import pandas as pd
 
     from planners.cli import output
+    from planners.cli.calibrating import Calibrator
     from planners.core import allocation
     from planners.core.catalogue import parse_planner
     from seqdesign_env import load_scenario
 
-    protocol = load_scenario(scenario).protocol
-    *facts, decision = allocation.allocate(protocol, enrolled, parse_planner(planner), seed)
+    loaded = load_scenario(scenario)
+    protocol = loaded.protocol
+    calibrator = Calibrator(lambda: loaded)
+    rule = parse_planner(planner, calibrator)
+    for note in calibrator.notes:
+        print(note, file=sys.stderr)
+    *facts, decision = allocation.allocate(protocol, enrolled, rule, seed)
     subject, row, pending, drawn = facts
     audit = {} if seed is not None else {"seed": drawn}  # A given seed tells all later arms.
     columns = {"probability": decision.probabilities, "value": decision.values}

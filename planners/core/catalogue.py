@@ -6,13 +6,15 @@ import importlib
 import json
 import pkgutil
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from planners.core.policy import Planner
 from seqdesign_env.common import checks
 from seqdesign_env.tables.toml import parse_toml
+
+Calibrate: TypeAlias = Callable[[Any, dict[str, Any]], Planner]
 
 # Quoted text, true or false, or a bare word that is no part of a number.
 _TOKEN = re.compile(
@@ -32,8 +34,11 @@ def catalogue() -> dict[str, type[Planner]]:
     return dict(sorted(found.items()))
 
 
-def parse_planner(text: str) -> Planner:
-    """NAME or NAME:key=value,…, where a value is TOML and a single word needs no quotes."""
+def parse_planner(text: str, calibrate: Calibrate | None = None) -> Planner:
+    """NAME or NAME:key=value,…, where a value is TOML and a single word needs no quotes.
+
+    A `guess_rate` in place of a price goes to `calibrate`, with the planner's class and settings.
+    """
     name, _, settings = text.partition(":")
     checks.one_of("planner", name, catalogue())
     kind: Any = catalogue()[name]
@@ -46,18 +51,25 @@ def parse_planner(text: str) -> Planner:
             "blocks:ratio=[2,1]"
         ) from None
     fields = {field.name: field for field in dataclasses.fields(kind)}
+    if calibrate and hasattr(kind, "calibrate") and "guess_rate" in given:
+        if "price" in given:
+            raise ValueError(f"planner {name} has both a price and a guess_rate; keep one")
+        for key in given:
+            checks.one_of(f"setting of {name}:", key, [*fields, "guess_rate"])
+        return calibrate(kind, given)
     for key in given:
         checks.one_of(f"setting of {name}:", key, fields)
     for key, field in fields.items():
         if key not in given and field.default is dataclasses.MISSING:
-            raise ValueError(f"planner {name} needs a {key}; write {name}:{key}=VALUE")
+            other = f", or {name}:guess_rate=0.65" if hasattr(kind, "calibrate") else ""
+            raise ValueError(f"planner {name} needs a {key}; write {name}:{key}=VALUE{other}")
     if isinstance(given.get("planner"), str):
-        given["planner"] = parse_planner(given["planner"])
+        given["planner"] = parse_planner(given["planner"], calibrate)
     planner: Planner = kind(**given)
     return planner
 
 
-def parse_planners(texts: Iterable[str]) -> dict[str, Planner]:
+def parse_planners(texts: Iterable[str], calibrate: Calibrate | None = None) -> dict[str, Planner]:
     """Planners by name. The name is the text itself, or what stands before "=" in NAME=PLANNER."""
     named = {}
     for text in texts:
@@ -65,7 +77,7 @@ def parse_planners(texts: Iterable[str]) -> dict[str, Planner]:
         name, planner = label.groups() if label else (text, text)
         if name in named:
             raise ValueError(f"the planner {name!r} is given twice; keep one")
-        named[name] = parse_planner(planner)
+        named[name] = parse_planner(planner, calibrate)
     return named
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Bools, Floats, across_arms, exp_finite
+from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, exp_finite
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.model.criteria import TIE
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -74,6 +74,16 @@ def shares(ratio: Ratio, protocol: TrialProtocol) -> Floats:
     parts = np.array([checks.number("ratio", part, 0, strict=True) for part in ratio])
     target: Floats = np.divide(parts, parts.sum())
     return target
+
+
+def whole_parts(ratio: Ratio, protocol: TrialProtocol) -> Ints:
+    """[arms] the ratio in its lowest whole numbers."""
+    places = np.outer(np.arange(1, 201), shares(ratio, protocol))
+    whole = np.all(np.abs(places - np.rint(places)) < 1e-9, axis=1)
+    if not whole.any():
+        raise ValueError(f"ratio {ratio} must be whole numbers that sum to at most 200")
+    parts: Ints = np.rint(places[whole.argmax()]).astype(np.int64)
+    return parts
 
 
 def check_favour(field: str, probability: float, target: Floats) -> None:

@@ -1,5 +1,6 @@
 """Counts of the arms overall, within a subject's stratum and on each of its margins."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
@@ -72,19 +73,39 @@ class Tally:
     def __init__(self, protocol: TrialProtocol, factors: Factors, size: int) -> None:
         levels = 1 + np.isfinite(factors.cuts).sum(axis=1)
         slots = 2 * min(math.prod(levels.tolist()), protocol.subjects) + 1
-        self.factors, self.counted = factors, 0
+        self.factors, self.slots, self.counted = factors, slots, 0
         self.offsets = np.cumsum([1, *levels], dtype=np.int64)
         """Groups: 0 is everyone, then each factor's levels, then a hash table of the strata."""
         self.counts = np.zeros((size, self.offsets[-1] + slots, len(protocol.arms)))
         self._keys = np.zeros((size, slots), np.int64)
 
+    def for_trials(self, chosen: Array | slice) -> "Tally":
+        """A copy for some of the trials."""
+        part = copy.copy(self)
+        part.counts, part._keys = self.counts[chosen].copy(), self._keys[chosen].copy()
+        return part
+
     def update(self, state: TrialState) -> Floats:
-        """Catch up with the state. Returns [B, 2 + F, arms]: the arriving subject's groups."""
+        """Catch up with the state. Returns [B, 2 + F, arms]: the arriving subject's groups.
+
+        `strata` [B, T] then numbers the stratum of each subject just read, the arriving one last.
+        """
         out = np.empty((len(state), MARGINS + len(self.factors.columns), self.counts.shape[2]))
         covariates = state.covariates[:, self.counted : state.subject + 1].copy()
         treatments = state.treatments[:, self.counted :].copy()
+        self.strata = np.empty(covariates.shape[:2], np.int64)
         columns, cuts = self.factors
-        _count(columns, cuts, self.offsets, covariates, treatments, self._keys, self.counts, out)
+        _count(
+            columns,
+            cuts,
+            self.offsets,
+            covariates,
+            treatments,
+            self._keys,
+            self.counts,
+            self.strata,
+            out,
+        )
         self.counted = state.subject
         return out
 
@@ -108,6 +129,7 @@ def _count(
     treatments: Ints,
     keys: Ints,
     counts: Floats,
+    strata: Ints,
     out: Floats,
 ) -> None:
     """Count the subjects with `treatments`. Write the counts of the next one's groups to `out`."""
@@ -126,6 +148,7 @@ def _count(
             while keys[trial, slot] != key and keys[trial, slot] != 0:
                 slot = (slot + 1) % keys.shape[1]
             keys[trial, slot] = key
+            strata[trial, subject] = slot
             groups[STRATUM] = offsets[-1] + slot
             for g in range(len(groups)):
                 if subject < treatments.shape[1]:

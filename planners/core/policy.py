@@ -2,14 +2,16 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms
+from seqdesign_env.common.arrays import Array, Bools, Floats, across_arms
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.episodes.actions import Actions
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.replay import state_of
 from seqdesign_env.trial.state import TrialState as TrialState
@@ -24,9 +26,9 @@ class Plan(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """The arm drawn for one subject, each arm's probability, and the values behind those."""
+    """The action for one subject, each arm's probability, and the values behind those."""
 
-    action: int
+    action: Any  # An int, or weights if the environment takes those
     probabilities: Floats
     values: Floats
 
@@ -39,6 +41,9 @@ class Planner(abc.ABC):
 
     command: ClassVar[str | None] = None
     """Its name after `--planner`."""
+
+    remembers: ClassVar[bool] = False
+    """Whether its decisions depend on `state.memory`, so that a policy must keep that."""
 
     @abc.abstractmethod
     def plan(self, state: TrialState, streams: Streams) -> Plan | Floats:
@@ -56,18 +61,25 @@ class Planner(abc.ABC):
                 object.__setattr__(self, name, _freeze(value))
 
     def bind(self, env_or_protocol: Any, seed: int | None = None) -> "Policy":
-        """A policy for this environment or protocol, with its own random stream."""
-        protocol = getattr(env_or_protocol, "unwrapped", env_or_protocol)
-        if hasattr(protocol, "get_attr"):  # A vector of single environments
-            protocol = protocol.get_attr("protocol")[0]
-        protocol = getattr(protocol, "protocol", protocol)
+        """A policy for this environment or protocol, with its own random stream.
+
+        Its actions are of the environment's kind.
+        """
+        source = getattr(env_or_protocol, "unwrapped", env_or_protocol)
+        if hasattr(source, "get_attr"):  # A vector of single environments
+            protocol, kind = (source.get_attr(name)[0] for name in ("protocol", "action_kind"))
+        else:
+            protocol, kind = (
+                getattr(source, "protocol", source),
+                getattr(source, "action_kind", "arm"),
+            )
         if not isinstance(protocol, TrialProtocol):
             raise ValueError(
                 "bind needs a trial environment, a Scenario or a TrialProtocol, not "
                 f"{env_or_protocol!r:.60}; use load_scenario(...).protocol"
             )
         self.check(protocol)
-        return Policy(self, protocol, checks.generator(seed))
+        return Policy(self, protocol, checks.generator(seed), kind)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,8 +89,9 @@ class Policy:
     planner: Planner
     protocol: TrialProtocol
     generator: np.random.Generator = dataclasses.field(repr=False)
+    action_kind: str = "arm"
 
-    def __call__(self, observation: Mapping[str, Any]) -> int:
+    def __call__(self, observation: Mapping[str, Any]) -> Any:
         """The action."""
         return self.decide(observation).action
 
@@ -93,7 +106,8 @@ class Policy:
             )
         actions, plan = self._act(state)
         values = np.full_like(plan.probabilities, np.nan) if plan.values is None else plan.values
-        return Decision(int(actions[0]), plan.probabilities[0], values[0])
+        action = actions[0] if actions.ndim > 1 else int(actions[0])
+        return Decision(action, plan.probabilities[0], values[0])
 
     def predict(
         self,
@@ -101,22 +115,34 @@ class Policy:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
-    ) -> tuple[Ints, None]:
+    ) -> tuple[Array, None]:
         """Stable-Baselines3's interface, for one observation or a batch.
 
         The coin is part of the rule, so `deterministic` changes nothing. A finished trial gets 0.
         """
         trials = state_of(self.protocol, observation)
-        actions = np.zeros(len(trials), np.int64)
+        space = self._actions.space()
+        shape = space.shape or ()
+        actions = np.zeros((len(trials), *shape), space.dtype)
         for together in trials.stages():
             actions[together] = self._act(trials[together])[0]
-        return actions.reshape(np.shape(observation["status"])[:-1]), None
+        return actions.reshape(np.shape(observation["status"])[:-1] + shape), None
 
-    def _act(self, state: TrialState) -> tuple[Ints, Plan]:
+    @functools.cached_property
+    def _actions(self) -> Actions:
+        return Actions(self.action_kind, self.protocol.arms)
+
+    @functools.cached_property
+    def _memory(self) -> dict[Any, Any]:
+        return {}
+
+    def _act(self, state: TrialState) -> tuple[Array, Plan]:
+        if self.planner.remembers:
+            state = dataclasses.replace(state, memory=self._memory)
         # With the subject's index mixed in, a seed can be reused for each subject of a real trial.
         streams = Streams.draw(self.generator, len(state)).for_decision(state.subject)
         plan = consult(self.planner, state, streams.child(0))
-        return toss(plan.probabilities, streams.uniform()), plan
+        return self._actions.for_coins(plan.probabilities, streams.uniform()), plan
 
 
 def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
@@ -139,16 +165,6 @@ def are_probabilities(chances: Floats) -> Bools:
     least = across_arms(np.minimum, chances)
     total = across_arms(np.add, chances)
     return (least >= 0) & (np.abs(total - 1) <= 1e-6)
-
-
-def toss(probabilities: Floats, uniforms: Floats) -> Ints:
-    """[B] the arm in whose share of (0, 1) each uniform falls."""
-    actions = np.zeros(len(uniforms), np.int64)
-    edge = np.zeros(len(uniforms))
-    for share in probabilities.T[:-1]:
-        edge += share
-        actions += uniforms >= edge
-    return actions
 
 
 def _freeze(value: Any) -> Any:

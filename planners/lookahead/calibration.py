@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from planners.core.play import guess_rates, play
+from planners.core.play import per_decision, play
 from planners.core.policy import Planner
 from planners.core.roots import falling_root
 from planners.lookahead import radial
@@ -60,6 +60,9 @@ def _simulate(scenario: Scenario, planner: Planner, streams: Streams) -> Floats:
     protocol = scenario.protocol
     rates = list[Floats]()
     for part in slices(len(streams), protocol.subjects * len(protocol.terms), 1 << 20):
-        simulator = Simulator(protocol, draw_trials(scenario, streams[part]))
-        rates += map(guess_rates, play("optimal", planner, simulator, streams[part]))
+        simulator = Simulator(
+            protocol, draw_trials(scenario, streams[part]), scenario.truth.selection_bias
+        )
+        ends = play("optimal", planner, simulator, streams[part])
+        rates += (per_decision(done, done.guesses) for done in ends)
     return np.concatenate(rates)

@@ -50,14 +50,19 @@ class ImaginedTrials:
         """Try each point of `span` at each node. With no `information` the estimate is frozen."""
         protocol = self._state.protocol
         q = beta.shape[2]
+        averaged = self._state.weights(self._features)
         if information is None:
             weights = protocol.family.weights(np.sum(self.rows * beta, axis=2))
+            if averaged is not None:
+                weights = averaged.reshape(len(beta), -1)
             information = np.empty((len(beta) * len(nodes), q, q))
             centred = protocol.problem.basis.vectors(self.rows)
             _accumulate(self._state.information, centred, weights, nodes, information)
             beta = np.repeat(beta, len(nodes), axis=1)
         features = self._features[:, span.start : span.stop].copy()
-        return protocol.problem.outlook(information, beta.reshape(-1, q), features)
+        if averaged is not None:
+            averaged = averaged[:, span.start : span.stop].copy()
+        return protocol.problem.outlook(information, beta.reshape(-1, q), features, averaged)
 
 
 @kernel

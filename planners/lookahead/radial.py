@@ -8,7 +8,10 @@ away from the ideal shares.
 
 Each later subject adds a step to that imbalance. Taking the step's direction as uniform leaves ρ
 as the only state, so one table V_k(ρ²), by backward induction over the k subjects left, serves
-any number of covariates.
+any number of covariates. If the trial ends at size j, the imbalance wastes n/j times as many
+subjects as it would at n. With h_j the chance of that,
+
+    V = h_j (n/j) ρ² + (1 − h_j) E min (V after the next subject + the price of its coin).
 """
 
 import functools
@@ -17,27 +20,35 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from planners.lookahead.population import population_of
+from planners.lookahead.endings import endings, expected_size
 from planners.lookahead.priced import back_up
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.laws import stratified
 from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.population import population_of
 from seqdesign_env.trial.state import TrialState
 
 GRID = 160
-STAGES = 400  # With more subjects left than this, the plan is that for this many.
+STAGES = 400  # With more subjects than this before it can end, the plan is that for this many.
 STEP_SAMPLES = 1024  # Shared between the arms
 _NUDGE = 1e-5  # For a directional derivative, which works for any criterion
 
 
-def approximate_values(state: TrialState, price: float, cap: float) -> Floats:
+def approximate_values(state: TrialState, price: float, cap: float, stop_chance: float) -> Floats:
     """[B, arms] the expected final log Ψ plus the price of later coins."""
     protocol, degree = state.protocol, state.protocol.problem.degree
     population = population_of(protocol)
     later = state.subject + 1
-    ideal = population.ideal(state.estimate)
-    projected = state.information + population.fair(state.estimate, later)
+    weights = state.weights(population.features[None])
+    ideal = population.ideal(state.estimate, weights)
+    rest = population.fair(state.estimate, weights, later)
+    chances = endings(protocol, stop_chance)
+    may_end = chances[later:-1].any()
+    if may_end:  # Subjects who may never come cause no drift.
+        coming = (expected_size(chances, later) - later) / (protocol.subjects - later)
+        rest = coming * rest + (1 - coming) * (1 - later / protocol.subjects) * ideal
+    projected = state.information + rest
 
     log_ideal = protocol.problem.log_psi(ideal)
     nearby = state.outlook(ideal + _NUDGE * projected)
@@ -46,11 +57,18 @@ def approximate_values(state: TrialState, price: float, cap: float) -> Floats:
     unrepaired = state.outlook(projected).log_values()
     excess = np.maximum(unrepaired - (log_ideal[:, None] - degree * np.log(linear)), 0.0)
 
-    grid, table = value_table(protocol, price, cap)
+    grid, table, rows = value_table(protocol, price, cap, stop_chance)
     left = np.rint(population.repairs(state.features, later)).astype(np.int64)
+    if may_end:
+        left[:] = protocol.subjects - later
     index, fraction = _locate(grid, excess)
-    index += GRID * np.minimum(left, len(table) - 1)[:, None]
-    values: Floats = unrepaired - excess + _interpolate(table.ravel(), index, fraction)
+    index += GRID * rows.take(left, mode="clip")[:, None]
+    lasting = unrepaired - excess
+    if weights is not None:
+        # The ideal is that of an estimate. Early on, most of an arm's lead under it will not last.
+        mean = lasting.mean(axis=1, keepdims=True)
+        lasting = mean + (lasting - mean) * later / expected_size(chances, later)
+    values: Floats = lasting + _interpolate(table.ravel(), index, fraction)
     return values
 
 
@@ -86,8 +104,10 @@ def steps(protocol: TrialProtocol) -> Steps:
 
 
 @functools.lru_cache(maxsize=32)
-def value_table(protocol: TrialProtocol, price: float, cap: float) -> tuple[Floats, Floats]:
-    """A grid of ρ², and V_k on it for k = 0, 1, …"""
+def value_table(
+    protocol: TrialProtocol, price: float, cap: float, stop_chance: float = 0.0
+) -> tuple[Floats, Floats, Ints]:
+    """A grid of ρ², a table of V on it, and the table's row for 0, 1, … subjects left."""
     squared, along = steps(protocol)
     reach = 4 * np.sqrt(protocol.subjects * squared.mean())
     radius = reach * np.linspace(0, 1, GRID) ** 2
@@ -96,12 +116,19 @@ def value_table(protocol: TrialProtocol, price: float, cap: float) -> tuple[Floa
     places = _locate(grid, after.reshape(1, -1))
     children = np.arange(after.size).reshape(GRID, -1)
     chances = np.full((1, len(along)), 1 / len(along))
-    table = np.tile(grid, (min(protocol.subjects, STAGES + 1), 1))
-    for k in range(1, len(table)):
-        back_up(
-            _interpolate(table[k - 1], *places), children, chances, price, cap, table[k : k + 1]
-        )
-    return grid, table
+    n = protocol.subjects
+    table, rows = [grid], [0]
+    since_ending = 0
+    for size, ending in zip(
+        range(n - 1, 0, -1), endings(protocol, stop_chance)[-2:0:-1], strict=True
+    ):
+        since_ending = 0 if ending else since_ending + 1
+        if since_ending <= STAGES:
+            going_on = np.empty((1, GRID))
+            back_up(_interpolate(table[-1], *places), children, chances, price, cap, going_on)
+            table.append(ending * grid * n / size + (1 - ending) * going_on[0])
+        rows.append(len(table) - 1)
+    return grid, np.array(table), np.array(rows)
 
 
 def _locate(grid: Floats, points: Floats) -> tuple[Ints, Floats]:

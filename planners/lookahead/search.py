@@ -14,11 +14,12 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Search:
     """A lookahead over the arriving subject and the next `horizon`, cut at subject n.
 
-    With no price it minimises E Ψ. With one it minimises E log Ψ plus the price of its coins.
+    With no price it minimises E Ψ. With one it minimises E (k/n) log Ψ plus the price of its coins,
+    where k is the size at which the trial ends, by the chances in `endings`.
     """
 
     horizon: int
@@ -27,6 +28,7 @@ class Search:
     nodes: int | None = None
     price: float | None = None
     cap: float = 1.0
+    endings: Floats | None = None  # [n + 1]; it needs a frozen estimate and a horizon up to n
 
     def steps(
         self, protocol: TrialProtocol, subject: int, waiting: int
@@ -100,6 +102,7 @@ class Search:
 
         # Backwards, down to the arriving subject's step.
         children = np.arange(values.shape[1]).reshape(len(layers[-1].nodes), -1)
+        weight = 1.0  # E k/n, given that the trial has come this far
         for k in range(len(steps) - 1, pending, -1):
             if steps[k].slots:
                 folded = np.empty((len(state), len(children)))
@@ -111,6 +114,12 @@ class Search:
                 yes = values.take(children[:, 1], axis=1)
                 folded = no + events[k] * (yes - no)
             values = folded
+            if self.endings is not None and (ending := self.endings[state.subject + k]):
+                share = (state.subject + k) / state.protocol.subjects
+                here = imagined.outlook(layers[k].nodes, beta, None, range(0)).log_psi
+                cost = share * (here.reshape(len(state), -1) - reference)
+                values = ending * cost + (1 - ending) * values
+                weight = ending * share + (1 - ending) * weight
             children = layers[k].children
         values = values[:, children[0]]
-        return np.add(reference, np.log(values) if self.price is None else values)
+        return np.add(weight * reference, np.log(values) if self.price is None else values)

@@ -9,13 +9,14 @@ import pandas as pd
 LABELS = {
     "psi": "Ψ",
     "psi_ratio": "Ψ ratio",
+    "certain_share": "certain",
     "rmse": "RMSE",
     "type_i_error": "type I error",
     "imbalance_overall": "overall imbalance",
     "imbalance_marginal": "marginal imbalance",
     "imbalance_stratum": "stratum imbalance",
 }
-MEANS = ("psi", "efficiency", "loss", "guess_rate")
+MEANS = ("psi", "efficiency", "loss", "guess_rate", "certain_share")
 COUNTS = ("subjects", "failures", "imbalance_overall", "imbalance_marginal", "imbalance_stratum")
 INFERENCE = ("bias", "rmse", "coverage", "power", "type_i_error")
 PAIRED = ("psi_ratio", "loss_difference", "guess_rate_difference")

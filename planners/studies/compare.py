@@ -10,7 +10,7 @@ from planners.agent import as_planner
 from planners.core.policy import Planner
 from planners.studies import storage
 from planners.studies.cluster import Cluster
-from planners.studies.execution import cut, execute, progress_bar
+from planners.studies.execution import checked_workers, cut, execute, progress_bar
 from planners.studies.job import Chunk, Job
 from planners.studies.manifest import build_manifest
 from planners.studies.study import Study, assemble
@@ -61,9 +61,7 @@ def compare(
     protocol = loaded.protocol
     rules = checked_planners(planners, protocol)
     replicates = checks.whole("replicates", replicates, 1, MAX_TRIALS // len(rules))
-    if workers == -1:
-        workers = _cores()
-    workers = checks.whole("workers (or −1 for all cores)", workers, 1, 1024)
+    workers = checked_workers(workers)
     checks.flag("bound", bound)
     checks.flag("null", null)
     if curves is None:
@@ -105,9 +103,3 @@ def checked_planners(planners: Mapping[str, Any], protocol: TrialProtocol) -> di
         except ValueError as error:
             raise ValueError(f"planner {name!r}: {error}") from None
     return rules
-
-
-def _cores() -> int:
-    import joblib
-
-    return int(joblib.cpu_count())

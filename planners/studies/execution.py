@@ -12,11 +12,21 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from planners.core.catalogue import planner_text
 from planners.studies.cluster import Cluster
 from planners.studies.job import Chunk, Job
+from seqdesign_env.common import checks
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 _BATCH = 1024  # Stays in the processor's cache
 _SHARED_BATCH = 4096  # Makes threads wait less often for the GIL
 _BATCH_NUMBERS = 32_000_000  # What one batch may hold: about 250 MB
+
+
+def checked_workers(workers: int) -> int:
+    """The number of cores to use."""
+    if workers == -1:
+        import joblib
+
+        return int(joblib.cpu_count())
+    return checks.whole("workers (or −1 for all cores)", workers, 1, 1024)
 
 
 def cut(

@@ -7,11 +7,13 @@ import numpy as np
 
 from planners.atkinson import Atkinson
 from planners.balancing_walk import BalancingWalk
+from planners.big_stick import BigStick
 from planners.blocks import PermutedBlocks
 from planners.core.catalogue import parse_planner
 from planners.core.policy import Planner
 from planners.efron import Efron
 from planners.lookahead import radial
+from planners.maximal import MAX_STATES, MaximalProcedure
 from planners.minimisation import HuHu, Minimisation
 from planners.myopic import Myopic
 from planners.optimal_coin import OptimalCoin
@@ -20,6 +22,7 @@ from planners.rollout import Rollout
 from planners.studies import storage
 from planners.studies.compare import compare
 from planners.studies.study import Study
+from planners.sufficient_balance import SufficientBalance
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
 
@@ -52,6 +55,8 @@ def _sweep(protocol: TrialProtocol) -> dict[str, Planner]:
     biases = [round(1 / arms + (1 - 1 / arms) * part, 2) for part in (0.1, 0.25, 0.5, 0.75, 1)]
     prices = [float(f"{price:.2g}") for price in step * np.geomspace(30, 0.01, 8)]
     rules: dict[str, Planner] = {f"optimal coin ({x:g})": OptimalCoin(x) for x in prices}
+    if protocol.family.weights_vary:
+        rules |= {f"posterior coin ({x:g})": OptimalCoin(x, posterior=True) for x in prices[:6]}
     rules |= {f"Atkinson ({x:g})": Atkinson(x) for x in (0.1, 0.3, 1, 3, 10)}
     rules |= {f"myopic ({p:g})": Myopic(p) for p in biases}
     work = protocol.subjects**2 * len(protocol.terms) ** 2
@@ -63,5 +68,13 @@ def _sweep(protocol: TrialProtocol) -> dict[str, Planner]:
     rules |= {
         f"stratified blocks ({k * arms})": PermutedBlocks(k * arms, True) for k in (16, 8, 4, 2, 1)
     }
+    for top in (8, 4, 3, 2):
+        sizes = [k * arms for k in range(1, top + 1)]
+        rules[f"stratified random blocks ({arms} to {sizes[-1]})"] = PermutedBlocks(sizes, True)
+    rules |= {f"stratified big stick ({b})": BigStick(b, True) for b in (6, 3, 2, 1)}
+    bounds = [b for b in (6, 3, 2, 1) if (b + 1) ** arms <= MAX_STATES]
+    rules |= {f"stratified maximal ({b})": MaximalProcedure(b, True) for b in bounds}
+    if protocol.covariates and arms == 2:
+        rules |= {f"sufficient balance ({p:g})": SufficientBalance(p) for p in (0.6, 0.7, 0.85, 1)}
     rules |= {f"balancing walk ({c:g})": BalancingWalk(threshold=c) for c in (32, 16, 8, 4)}
     return rules | {"fair coin": Random()}

@@ -12,7 +12,7 @@ from planners.core.policy import Planner
 from planners.studies.measures import inference, measure
 from planners.studies.private_draws import Checks, check_decisions
 from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
-from seqdesign_env.common.streams import Streams
+from seqdesign_env.common.streams import SCORING, Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import hindsight
@@ -39,11 +39,14 @@ class Job:
     bound: bool
     null: Scenario | None
     curves: int  # Replicates below this keep their curves by sample size.
+    held_out: bool = False  # Play trials that no seed gives to a study or an environment.
 
     def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
         """Run every planner on these replicates. `report` hears how many more trials are done."""
         protocol, start = self.scenario.protocol, replicates.start
         streams = Streams.of_replicates(self.seed, start, replicates.stop)
+        if self.held_out:
+            streams = streams.child(SCORING)
         draws = draw_trials(self.scenario, streams)
         bounds = dict[bytes, Floats]()
         under_null = None
@@ -53,23 +56,11 @@ class Job:
         trials, curves = [], []
         for name, planner in self.planners.items():
             recorder = _Recorder(protocol, replicates[: max(self.curves - start, 0)], report, share)
-            simulator = Simulator(protocol, draws)
-            ends = play(name, planner, simulator, streams, start, recorder.watch)
-            columns = _in_order([(done.trials, measure(done, planner)) for done in ends])
-            arms = columns.pop("arms")
-            if columns["private_draws"].any():
-                again = Simulator(protocol, draws)
-                checks = check_decisions(name, planner, again, arms, streams, start)
-                columns["guess_rate"] = columns["guess_rate"] - _by_trial(
-                    checks.trials, checks.excess
-                )
-                recorder.enter(checks)
+            columns = self._measure(name, draws, streams, start, recorder)
             columns |= self._against_bound(draws, columns, bounds)
             if under_null:
                 silent = _Recorder(protocol, range(0), report, share)
-                ends = play(
-                    name, planner, Simulator(protocol, under_null), streams, start, silent.watch
-                )
+                ends = play(name, planner, self._start(under_null), streams, start, silent.watch)
                 tests = _in_order([(done.trials, inference(done.simulator)) for done in ends])
                 columns |= {
                     f"null_{key}": x for key, x in tests.items() if key.startswith("rejected")
@@ -81,6 +72,28 @@ class Job:
             if recorder.replicates:
                 curves.append(recorder.frame(name))
         return Chunk(replicates, _stack(trials), _stack(curves) if curves else None)
+
+    def _start(self, draws: Draws) -> Simulator:
+        return Simulator(self.scenario.protocol, draws, self.scenario.truth.selection_bias)
+
+    def _measure(
+        self, name: str, draws: Draws, streams: Streams, start: int, recorder: "_Recorder"
+    ) -> dict[str, Array]:
+        """Play one planner. If it made private draws, go through its trials again to hide them."""
+        planner = self.planners[name]
+        groups = []
+        for done in play(name, planner, self._start(draws), streams, start, recorder.watch):
+            groups.append((done.trials, measure(done, planner) | done.simulator.course()))
+        columns = _in_order(groups)
+        arms, selected = columns.pop("arms"), columns.pop("selected")
+        if columns["private_draws"].any():
+            again = self._start(draws)
+            again.hidden.selected[:] = selected
+            checks = check_decisions(name, planner, again, arms, streams, start)
+            columns["guess_rate"] -= _by_trial(checks.trials, checks.excess)
+            columns["certain_share"] -= _by_trial(checks.trials, checks.doubts)
+            recorder.enter(checks)
+        return columns
 
     def _against_bound(
         self, draws: Draws, columns: Mapping[str, Array], known: dict[bytes, Floats]

@@ -5,21 +5,17 @@ from scipy.special import ndtri
 
 from planners.core.coins import shares
 from planners.core.counts import Tally, factors_of
-from planners.core.play import Running, guess_rates
+from planners.core.play import Running, per_decision
 from planners.core.policy import Planner
 from seqdesign_env.common.arrays import Array, exp_finite
 from seqdesign_env.trial.simulator import Simulator
 
 
 def measure(done: Running, planner: Planner) -> dict[str, Array]:
-    """Columns of `Study.trials` for these finished trials, all but those that need the bound.
-
-    `arms` [B, n] is no column: it is for checking the planner's private draws.
-    """
+    """Columns of `Study.trials` for these finished trials, all but those that need the bound."""
     simulator = done.simulator
     protocol = simulator.protocol
     treatments = simulator.state.treatments
-    unused = protocol.subjects - treatments.shape[1]
     log_psi = simulator.log_psi()
     counted = protocol.family.threshold is not None
     return {
@@ -27,13 +23,16 @@ def measure(done: Running, planner: Planner) -> dict[str, Array]:
         "stop": simulator.hidden.stop,
         "psi": exp_finite(log_psi),
         "log_psi": log_psi,
-        "guess_rate": guess_rates(done),
+        "guess_rate": per_decision(done, done.guesses),
+        "certain_share": per_decision(done, done.certain),
         "failures": np.where(counted, simulator.state.failures, np.nan),
+        "avoidable_failures": simulator.avoidable_failures()
+        if counted
+        else np.full(len(log_psi), np.nan),
         **_imbalances(simulator, planner),
         **inference(simulator),
         "private_draws": done.drew,
         **{f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in range(len(protocol.arms))},
-        "arms": np.pad(treatments, ((0, 0), (0, unused)), constant_values=-1),
     }
 
 

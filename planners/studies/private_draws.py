@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.play import consult_or_blame
+from planners.core.play import ask_again, certainty
 from planners.core.policy import Planner
-from seqdesign_env.common.arrays import Floats, Ints, slices
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.streams import REDRAWS, Streams
 from seqdesign_env.trial.simulator import Simulator
-from seqdesign_env.trial.state import TrialState
 
 _OPTIMISM = 0.3  # The weight in the blend that makes the largest bias least
 _GOLDEN = (5**0.5 - 1) / 2  # Steps of this spread the replicates' checks evenly over the trial.
@@ -28,6 +27,7 @@ class Checks(NamedTuple):
     subjects: Ints
     chances: Floats  # The recruiter's
     excess: Floats  # What the largest probability overstates that by; 0 if the draws do nothing
+    doubts: Floats  # The same, for whether the assignment is certain
 
 
 def check_decisions(
@@ -51,7 +51,7 @@ def check_decisions(
     places = (places + (0.5 + _GOLDEN * replicates[trials]) % 1) / counts[trials]
     subjects = initial + (places * decisions[trials]).astype(np.int64)
 
-    chances, excess = np.empty((2, len(trials)))
+    chances, excess, doubts = np.empty((3, len(trials)))
     own = streams.child(REDRAWS)
     for subject in range(initial, subjects.max() + 1):
         due = np.flatnonzero(subjects == subject)
@@ -59,26 +59,13 @@ def check_decisions(
             group = due[redraws[trials[due]] == count]
             chosen = trials[group]
             state = simulator.state[chosen]
-            answers = _ask(
-                name, planner, state, own[chosen].child(subject), count, replicates[chosen]
-            )
+            fresh = own[chosen].child(subject).children(count)
+            answers = ask_again(name, planner, state, fresh, replicates[chosen])
+            seemed = certainty(answers.max(axis=2)).mean(axis=1)
+            doubts[group] = seemed - certainty(answers.mean(axis=1).max(axis=1))
             chances[group], excess[group] = _recruiters_chance(answers)
         simulator.step(np.maximum(arms[:, subject], 0))
-    return Checks(trials, subjects, chances, excess)
-
-
-def _ask(
-    name: str, planner: Planner, state: TrialState, streams: Streams, count: int, replicates: Ints
-) -> Floats:
-    """[B, count, arms] the planner's probabilities, with `count` streams for each trial."""
-    protocol = state.protocol
-    fresh = streams.children(count)
-    copies = np.repeat(np.arange(len(state)), count)
-    answers = [
-        consult_or_blame(name, planner, state[copies[part]], fresh[part], replicates[copies[part]])
-        for part in slices(len(copies), protocol.subjects * len(protocol.terms), 1 << 20)
-    ]
-    return np.concatenate([plan.probabilities for plan in answers]).reshape(len(state), count, -1)
+    return Checks(trials, subjects, chances, excess, doubts)
 
 
 def _recruiters_chance(answers: Floats) -> tuple[Floats, Floats]:

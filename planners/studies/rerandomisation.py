@@ -86,7 +86,7 @@ def rerandomisation_test(
     for batch in cut([range(replicates)], protocol):
         streams = Streams.of_replicates(seed, batch.start, batch.stop).child(RERANDOMISATION)
         draws = same_subjects(trial, gaps, streams, initial == "exchange")
-        for done in play(name, rule, Simulator(protocol, draws, size), streams, batch.start):
+        for done in play(name, rule, Simulator(protocol, draws), streams, batch.start):
             z = evidence(protocol, done.simulator.state.analysis())[:, 0]
             stop = done.simulator.hidden.stop
             statistics[batch.start + done.trials] = np.select(

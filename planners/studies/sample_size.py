@@ -45,16 +45,8 @@ def sample_size(
     `attrs["notes"]` says what effect that is for.
     """
     loaded = load_scenario(scenario)
-    protocol, settings = loaded.protocol, loaded.protocol.spec.analysis
-    checks.number("power", power, settings.alpha, 1, strict=True)
-    checks.whole("max_subjects", max_subjects, 1, MAX_SUBJECTS)
-    if not (
-        protocol.contrasts[0] @ loaded.truth.coefficients
-        or protocol.contrasts[0] ** 2 @ loaded.truth.spread
-    ):
-        raise ValueError(
-            "the true effect is zero, so no size has power; set it in truth.coefficients"
-        )
+    protocol = loaded.protocol
+    rough_size(loaded, power, max_subjects)  # It checks them.
     checks.whole("replicates", replicates, 1, MAX_TRIALS)
     options = {"seed": seed, "workers": workers, "progress": progress}
     rows, studies = {}, []
@@ -78,15 +70,13 @@ def _solve(
     options: dict[str, Any],
 ) -> tuple[dict[str, float], Study]:
     """One planner's row, and its study at that size."""
-    protocol = scenario.protocol
-    settings = protocol.spec.analysis
 
     @functools.cache
     def simulate(subjects: int, replicates: int) -> Study:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They were given when it was loaded.
-            resized = scenario.replace(subjects=subjects)
-        return compare(resized, {name: planner}, replicates, bound=False, curves=0, **options)
+        rules = {name: planner}
+        return compare(
+            resized(scenario, subjects), rules, replicates, bound=False, curves=0, **options
+        )
 
     def reached(subjects: int, replicates: int = trials) -> Estimate:
         return proportion(simulate(subjects, replicates).trials["rejected"].to_numpy())
@@ -96,12 +86,9 @@ def _solve(
 
     # The normal approximation gives the start, and the slope in log n.
     z_power = float(ndtri(power))
-    needed = z_power - float(ndtri(settings.alpha / settings.sides))
-    guess = needed**2 / max(_signal(scenario), 1e-12)
-    slope = needed / 2 * math.exp(-(z_power**2) / 2) / math.sqrt(2 * math.pi)
-    edges = np.diff([0, *protocol.spec.stopping.looks, 1])
-    least = max((protocol.initial + 1) / edges[0], 2 / edges.min(), len(protocol.terms) + 1)
-    least = math.ceil(least)
+    guess = _theory(scenario, power)
+    slope = _needed(scenario, power) / 2 * math.exp(-(z_power**2) / 2) / math.sqrt(2 * math.pi)
+    least = _least(scenario)
     limits = math.log(least), math.log(max(most, least))
     subjects, replicates = max(most, least), min(trials, _GLANCE)
     if guess <= most or reached(subjects, replicates).high >= power:
@@ -127,6 +114,46 @@ def _solve(
     }, study
 
 
+def rough_size(scenario: Scenario, power: float, most: int) -> int:
+    """The size that large-sample theory gives, within the limits of the search."""
+    protocol, truth = scenario.protocol, scenario.truth
+    checks.number("power", power, protocol.spec.analysis.alpha, 1, strict=True)
+    checks.whole("max_subjects", most, 1, MAX_SUBJECTS)
+    primary = protocol.contrasts[0]
+    if not (primary @ truth.coefficients or primary**2 @ truth.spread):
+        raise ValueError(
+            "the true effect is zero, so no size has power; set it in truth.coefficients"
+        )
+    return max(round(min(_theory(scenario, power), most)), _least(scenario))
+
+
+def resized(scenario: Scenario, subjects: int) -> Scenario:
+    """The scenario with another n, without repeating the warnings that it gave when it loaded."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return scenario.replace(subjects=subjects)
+
+
+def _least(scenario: Scenario) -> int:
+    """The smallest n that leaves room for the model, the initial design and the looks."""
+    protocol, spec = scenario.protocol, scenario.protocol.spec
+    edges = np.diff([0, *spec.stopping.looks, 1])
+    first_end = min(edges[0], 1 - spec.shortfall)
+    return math.ceil(max((spec.initial + 1) / first_end, 2 / edges.min(), len(protocol.terms) + 1))
+
+
+def _needed(scenario: Scenario, power: float) -> float:
+    """The mean of z that gives this power."""
+    settings = scenario.protocol.spec.analysis
+    return float(ndtri(power) - ndtri(settings.alpha / settings.sides))
+
+
+def _theory(scenario: Scenario, power: float) -> float:
+    spec = scenario.protocol.spec
+    responding = (1 - spec.dropout) * (1 - spec.shortfall / 2)
+    return _needed(scenario, power) ** 2 / max(_signal(scenario) * responding, 1e-12)
+
+
 def _signal(scenario: Scenario) -> float:
     """The squared z that one subject adds in a large trial with even arms; the median, if drawn."""
     protocol, problem = scenario.protocol, scenario.protocol.problem
@@ -139,4 +166,4 @@ def _signal(scenario: Scenario) -> float:
     information = problem.relax(beta, subjects, counts, iterations=1).information
     primary = protocol.contrasts[:1]
     variance = variances(information, problem.basis.vectors(primary))[:, 0]
-    return float(np.median((beta @ primary[0]) ** 2 / variance)) * (1 - protocol.spec.dropout)
+    return float(np.median((beta @ primary[0]) ** 2 / variance))

@@ -49,7 +49,9 @@ def root_mean_square(errors: Floats) -> Estimate:
 
 
 def design_measures(trials: pd.DataFrame) -> dict[str, Estimate]:
-    return {name: mean(trials[name].to_numpy()) for name in (*MEANS, *COUNTS)}
+    """A measure that a stored study lacks is NaN."""
+    columns = trials.reindex(columns=[*MEANS, *COUNTS])
+    return {name: mean(columns[name].to_numpy()) for name in (*MEANS, *COUNTS)}
 
 
 def inference_measures(trials: pd.DataFrame, suffix: str = "") -> dict[str, Estimate]:

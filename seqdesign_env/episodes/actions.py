@@ -1,17 +1,114 @@
-"""What an action is."""
+"""The kinds of action, and the coin that each one stands for."""
 
 import operator
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from gymnasium import spaces
 
-def checked_action(action: Any, arms: tuple[str, ...], where: str = "") -> int:
-    """The action as an int. A NumPy integer or 0-d integer array will do."""
-    try:
-        if 0 <= (arm := operator.index(action)) < len(arms):
-            return arm
-    except TypeError:
-        pass
-    choices = ", ".join(f"{k} ({name!r})" for k, name in enumerate(arms))
-    raise ValueError(
-        f"action {action!r:.60}{where} is out of range; give a whole number: {choices}"
-    )
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, across_arms
+
+KINDS = ("arm", "coin", "probabilities")
+
+
+@dataclass(frozen=True)
+class Actions:
+    """An arm; an arm or, as one more action, a fair coin; or a weight for each arm."""
+
+    kind: str
+    arms: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        checks.one_of("action", self.kind, KINDS)
+
+    @property
+    def count(self) -> int:
+        """The number of discrete actions, or of weights."""
+        return len(self.arms) + (self.kind == "coin")
+
+    def space(self) -> spaces.Space[Any]:
+        if self.kind == "probabilities":
+            return spaces.Box(0.0, 1.0, (self.count,), np.float32)
+        return spaces.Discrete(self.count)
+
+    def checked(self, action: Any, where: str = "") -> Any:
+        """One action, as an int or as weights. A NumPy integer or 0-d integer array will do."""
+        if self.kind == "probabilities":
+            return self._checked_weights(action, where)
+        try:
+            if 0 <= (index := operator.index(action)) < self.count:
+                return index
+        except TypeError:
+            pass
+        names = [*map(repr, self.arms), "a fair coin"][: self.count]
+        choices = ", ".join(f"{k} ({name})" for k, name in enumerate(names))
+        raise ValueError(
+            f"action {action!r:.60}{where} is out of range; give a whole number: {choices}"
+        )
+
+    def checked_batch(self, actions: Any, ignored: Bools) -> Array:
+        """An action for each environment. Those that are `ignored` may be out of range."""
+        given, size = np.asarray(actions), len(ignored)
+        weights = self.kind == "probabilities"
+        shape, kinds = ((size, self.count), "fiub") if weights else ((size,), "iub")
+        if given.shape != shape or given.dtype.kind not in kinds or np.ma.is_masked(actions):
+            what = f"rows of {self.count} weights" if weights else "whole numbers"
+            raise ValueError(
+                f"actions must be {size} {what}, not {given.dtype} of shape {given.shape}"
+            )
+        checked = given.astype(np.float64 if weights else np.int64)
+        sound = (checked >= 0) & (checked < (np.inf if weights else self.count))
+        if not sound.all():
+            faulty = ~sound.reshape(size, -1).all(axis=1) & ~ignored
+            if faulty.any():
+                index = faulty.argmax()
+                self.checked(given[index].tolist(), f" for environment {index}")
+            checked[ignored] = 0
+        return checked
+
+    def coins(self, actions: Array) -> Floats:
+        """[B, arms] the probabilities that checked actions stand for. No weight at all is fair."""
+        arms = len(self.arms)
+        if self.kind != "probabilities":
+            coins: Floats = np.vstack([np.eye(arms), np.full(arms, 1 / arms)])[actions]
+            return coins
+        largest = across_arms(np.maximum, actions)
+        weights = np.divide(actions, largest, out=np.ones_like(actions), where=largest > 0)
+        return np.divide(weights, across_arms(np.add, weights))
+
+    def for_coins(self, coins: Floats, uniforms: Floats) -> Array:
+        """Actions that give each arm these probabilities [B, arms], with a uniform for each trial.
+
+        A "coin" action is the fair coin as often as it can be, which keeps the price least.
+        """
+        if self.kind == "probabilities":
+            return coins.astype(np.float32)
+        if self.kind == "arm":
+            return toss(coins, uniforms)
+        least = across_arms(np.minimum, coins)
+        return toss(np.column_stack([coins - least, least * len(self.arms)]), uniforms)
+
+    def _checked_weights(self, action: Any, where: str) -> Floats:
+        try:
+            weights = np.ma.filled(np.asanyarray(action, np.float64), np.nan)
+        except (TypeError, ValueError):
+            weights = np.empty(0)
+        if weights.shape != (self.count,) or not np.all((weights >= 0) & (weights < np.inf)):
+            fault = "holds NaN" if np.isnan(weights).any() else "is out of range"
+            raise ValueError(
+                f"action {action!r:.60}{where} {fault}; give {self.count} weights from 0 to 1, "
+                "one for each arm"
+            )
+        return weights
+
+
+def toss(probabilities: Floats, uniforms: Floats) -> Ints:
+    """[B] the arm in whose share of (0, 1) each uniform falls."""
+    actions = np.zeros(len(uniforms), np.int64)
+    edge = np.zeros(len(uniforms))
+    for share in probabilities.T[:-1]:
+        edge += share
+        actions += uniforms >= edge
+    return actions

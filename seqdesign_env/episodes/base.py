@@ -1,13 +1,21 @@
 """What the single and the vector environment have in common."""
 
 import dataclasses
+import inspect
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.error import ResetNeeded
 
 from seqdesign_env.common import checks
 from seqdesign_env.episodes.batch import Episodes
 from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.trial.simulator import Simulator
+
+
+class ArgumentError(TypeError, ValueError):
+    """An unexpected keyword. Libraries expect Python's TypeError, and programs a ValueError."""
 
 
 class TrialEnvBase:
@@ -19,13 +27,27 @@ class TrialEnvBase:
 
     def _configure(self, render_mode: str | None, settings: dict[str, Any]) -> None:
         checks.one_of("render_mode", render_mode, [None, *self.RENDER_MODES])
+        known = inspect.signature(Episodes).parameters
         for key in settings:
-            checks.one_of(
-                "argument", key, ["scenario", "observation", "reward", "dense", "failure_price"]
-            )
+            if key not in known:
+                raise ArgumentError(
+                    f"{type(self).__name__}.__init__() got an unexpected keyword argument "
+                    f"{key!r}: {checks.unknown('argument', key, known)}"
+                )
         self.render_mode = render_mode
         self._episodes = Episodes(**settings)
         self.protocol = self._episodes.scenario.protocol
+
+    @staticmethod
+    def _check_options(options: Mapping[str, Any] | None, *known: str) -> None:
+        for key in options or ():
+            if key != "minari_autoseed":  # Minari's collector passes its own option on.
+                checks.one_of("option of reset:", key, known)
+
+    @property
+    def action_kind(self) -> str:
+        """The `action` argument: "arm", "coin" or "probabilities"."""
+        return self._episodes.actions.kind
 
     @property
     def scenario(self) -> Scenario:
@@ -44,3 +66,9 @@ class TrialEnvBase:
                 spec, kwargs=spec.kwargs | {"scenario": self.scenario.to_dict()}
             )
         self._spec = spec
+
+    def _simulator(self, method: str) -> Simulator:
+        try:
+            return self._episodes.simulator
+        except AttributeError:
+            raise ResetNeeded(f"{method}() before reset(); call reset() first") from None

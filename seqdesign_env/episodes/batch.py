@@ -1,22 +1,28 @@
 """A batch of episodes. Both environments step one."""
 
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import spaces
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Bools, Floats, exp_finite
-from seqdesign_env.common.streams import Streams
-from seqdesign_env.episodes.history import history_space
+from seqdesign_env.common.arrays import Array, Bools, Floats, across_arms, exp_finite, put
+from seqdesign_env.common.streams import COIN, Streams
+from seqdesign_env.episodes.actions import Actions, toss
+from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.episodes.rewards import Reward
-from seqdesign_env.episodes.summary import summarise, summary_space
+from seqdesign_env.episodes.shaping import Projection, new_projection, projected_loss
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
 from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES
 from seqdesign_env.trial.simulator import Simulator
 
-OBSERVATIONS = ("history", "summary")
+
+class Account(NamedTuple):
+    """What the environment keeps of each trial, beside the simulator."""
+
+    paid: Floats  # [B] the value that dense rewards have paid so far
+    tosses: Floats  # [B, n + 1] the uniform behind each subject's coin, or [B, 0] if there is none
 
 
 class Episodes:
@@ -26,53 +32,89 @@ class Episodes:
         self,
         scenario: ScenarioLike = "paper-static",
         observation: str = "history",
+        action: str = "arm",
         reward: str = "psi",
         dense: bool = False,
         failure_price: float = 0.0,
+        failures: str = "all",
+        guess_price: float = 0.0,
     ) -> None:
-        checks.one_of("observation", observation, OBSERVATIONS)
+        checks.one_of("observation", observation, FORMS)
         self.scenario = load_scenario(scenario)
         self.observation = observation
         protocol = self.scenario.protocol
         if protocol.initial == protocol.subjects:
             raise ValueError("initial (n0) equals subjects, which leaves no step; lower it")
-        self.reward = Reward(reward, dense, failure_price)
+        self.actions = Actions(action, protocol.arms)
+        self.reward = Reward(reward, dense, failure_price, failures, guess_price)
         self.reward.check(protocol)
-        build = history_space if observation == "history" else summary_space
-        self.observation_space: spaces.Space[Any] = build(protocol)
-        self.action_space: spaces.Space[Any] = spaces.Discrete(len(protocol.arms))
+        if self.scenario.truth.selection_bias and action == "arm":
+            warnings.warn(
+                'with action="arm" the recruiter foresees every arm, so the selection bias is the '
+                'largest possible; give the coin with action="probabilities"',
+                stacklevel=2,
+            )
+        self.observation_space = FORMS[observation].space(protocol)
+        self.action_space = self.actions.space()
         self.simulator: Simulator
+        self.projection: Projection | None = None
 
     def start(self, streams: Streams, trials: Bools | None = None) -> None:
         """Begin new trials, in the chosen places or in all."""
-        self.adopt(Simulator(self.scenario.protocol, draw_trials(self.scenario, streams)), trials)
-
-    def adopt(self, fresh: Simulator, trials: Bools | None = None) -> None:
-        """Carry on from these trials, in the chosen places or in all."""
-        paid = self.reward.value(fresh) if self.reward.dense else np.zeros(len(fresh))
+        scenario = self.scenario
+        draws = draw_trials(scenario, streams)
+        fresh = Simulator(scenario.protocol, draws, scenario.truth.selection_bias)
+        paid = np.zeros(len(fresh))
+        if self.reward.dense and not self.reward.projected:
+            paid = self.reward.value(fresh)
+        account = Account(paid, self._tosses(streams))
+        projection = new_projection(fresh) if self.reward.projected else None
         if trials is None or trials.all():
-            self.simulator, self._paid = fresh, paid
-        else:
-            self.simulator[trials], self._paid[trials] = fresh, paid
+            self.simulator, self.account, self.projection = fresh, account, projection
+            return
+        self.simulator[trials] = fresh
+        put(self.account, trials, account)
+        if self.projection is not None and projection is not None:
+            put(self.projection, trials, projection)
+
+    def adopt(self, twin: Simulator, streams: Streams) -> None:
+        """Carry on from trials with the same past as these, and toss other coins."""
+        self.simulator = twin
+        self.account = self.account._replace(tosses=self._tosses(streams))
+
+    def step(self, actions: Array) -> tuple[bool, Floats | float]:
+        """Take checked actions. Returns whether any trial is over, and the price of their coins."""
+        simulator, price = self.simulator, self.reward.guess_price
+        if self.actions.kind == "arm" and not (price or simulator.selection_bias):
+            return simulator.step(actions), 0.0
+        coins = self.actions.coins(actions)
+        if self.actions.kind != "arm":
+            actions = toss(coins, self.account.tosses[np.arange(len(coins)), simulator.allocated])
+        if simulator.selection_bias:
+            simulator.recruit(coins)
+        guessed = across_arms(np.maximum, coins)[:, 0] - 1 / coins.shape[1]
+        prices = np.where(simulator.ended, 0.0, price * guessed)
+        return simulator.step(actions), prices
 
     def pay(self, ended: Bools) -> Floats:
-        """[B] the rewards for the step just taken."""
-        rewards = np.zeros(len(ended))
-        if self.reward.dense:
-            value = self.reward.value(self.simulator)
-            rewards = value - self._paid
-            self._paid = value
-        elif ended.any():
-            rewards[ended] = self.reward.value(
-                self.simulator if ended.all() else self.simulator[ended]
-            )
+        """[B] the rewards for the step just taken, before the price of its coin."""
+        simulator, reward = self.simulator, self.reward
+        if reward.dense and self.projection is None:
+            value = reward.value(simulator)
+        else:
+            value = np.zeros(len(ended))
+            if self.projection is not None:
+                value -= projected_loss(self.projection, simulator) + reward.for_failures(simulator)
+            if ended.any():
+                value[ended] = reward.value(simulator if ended.all() else simulator[ended])
+        if not reward.dense:
+            return value
+        rewards = value - self.account.paid
+        self.account.paid[:] = value
         return rewards
 
     def observe(self, trials: int | slice) -> Any:
-        state = self.simulator.state
-        if self.observation == "history":
-            return state.history(trials)
-        return summarise(state)[trials]
+        return FORMS[self.observation].observe(self.simulator.state, trials)
 
     def info(self, trials: int | slice, ended: Bools | None) -> dict[str, Any]:
         """Numbers for one trial, or views for a slice. `psi` is 0 unless the trial is `ended`."""
@@ -86,3 +128,9 @@ class Episodes:
             "psi": read(psi, trials),
             "stop": read(simulator.hidden.stop, trials),
         }
+
+    def _tosses(self, streams: Streams) -> Floats:
+        """They are the tosses of `compare`, so a rule's coins give the same trial in both."""
+        if self.actions.kind == "arm":
+            return np.empty((len(streams), 0))
+        return streams.child(COIN).uniform(self.scenario.protocol.subjects + 1)

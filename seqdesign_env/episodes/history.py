@@ -12,11 +12,11 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 def history_space(protocol: TrialProtocol) -> spaces.Dict:
     n, family = protocol.subjects, protocol.family
     parts = zip(family.parts, family.limits, strict=True)
+    width = len(protocol.covariates)
+    covariates = {"covariates": spaces.Box(-MAX_VALUE, MAX_VALUE, (n, width), np.float64)}
     return spaces.Dict(
         {
-            "covariates": spaces.Box(
-                -MAX_VALUE, MAX_VALUE, (n, len(protocol.covariates)), np.float64
-            ),
+            **(covariates if width else {}),  # Libraries fail on a Box with no entries.
             "estimate": spaces.Box(-LARGEST, LARGEST, (len(protocol.terms),), np.float64),
             **{part: spaces.Box(low, high, (n,), np.float64) for part, (low, high) in parts},
             "status": spaces.Box(0, LOST, (n,), np.int8),

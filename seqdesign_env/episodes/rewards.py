@@ -18,14 +18,23 @@ class Reward:
     form: str
     dense: bool
     failure_price: float
+    failures: str
+    guess_price: float
+
+    @property
+    def projected(self) -> bool:
+        """Whether a running trial is worth its projected loss."""
+        return bool(self.dense) and self.form == "loss"
 
     def check(self, protocol: TrialProtocol) -> None:
-        checks.one_of("reward", self.form, ["psi", "log", "efficiency"])
+        checks.one_of("reward", self.form, ["psi", "log", "efficiency", "loss"])
+        checks.one_of("failures", self.failures, ["all", "avoidable"])
+        checks.number("guess_price", self.guess_price, 0)
         checks.flag("dense", self.dense)
         checks.number("failure_price", self.failure_price, 0)
         if self.failure_price and protocol.family.threshold is None:
             raise ValueError("failure_price needs response.threshold, to say what a failure is")
-        if self.form == "efficiency" and not protocol.problem.built_in:
+        if self.form in ("efficiency", "loss") and not protocol.problem.built_in:
             raise ValueError('a criterion function has no efficiency bound; use reward="log"')
 
     def value(self, simulator: Simulator) -> Floats:
@@ -39,5 +48,18 @@ class Reward:
             value = (hindsight.log_even_split(*so_far) - log_psi) / protocol.problem.degree
         else:
             value = hindsight.efficiency(protocol, log_psi, hindsight.log_bound(*so_far))
-        worth: Floats = np.subtract(value, self.failure_price * simulator.state.failures)
+            if self.form == "loss":
+                value = -simulator.allocated * (1 - value)
+        worth: Floats = np.subtract(value, self.for_failures(simulator))
         return worth
+
+    def for_failures(self, simulator: Simulator) -> Floats | float:
+        """[B] the price of the failures so far."""
+        if not self.failure_price:
+            return 0.0
+        counted = (
+            simulator.avoidable_failures()
+            if self.failures == "avoidable"
+            else simulator.state.failures
+        )
+        return self.failure_price * counted.astype(np.float64)

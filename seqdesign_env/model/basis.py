@@ -37,6 +37,10 @@ class Basis(NamedTuple):
         """[..., q] β of the centred model."""
         return _times(raw, self.to_raw)
 
+    def raw_coefficients(self, centred: Floats) -> Floats:
+        """The inverse of `coefficients`."""
+        return _times(centred, self.to_centred)
+
 
 def raw_basis(terms: int) -> Basis:
     """For a fit whose information is not used."""

@@ -22,6 +22,9 @@ from seqdesign_env.model.response import NORMAL, Response, weight
 
 DETERMINANT, CONTRASTS, TRACE, LARGEST, FUNCTION = range(5)
 
+NO_WEIGHTS = np.empty((0, 0, 0))
+"""Tells a kernel to compute the weights from β."""
+
 TIE = 1e-9
 """Values of Ψ within this relative distance are equal."""
 
@@ -219,17 +222,20 @@ def outlook(
     beta: Floats,
     features: Floats,
     codes: Floats,
+    weights: Floats | None = None,
 ) -> Outlook:
     """Try subjects with `features` [G, ..., q] on each arm, given `information` [B, q, q] at β.
 
-    The B designs fall into G equal runs, each with its own subjects. Usually G is B.
+    The B designs fall into G equal runs, each with its own subjects. Usually G is B. `weights`
+    [G, ..., arms] replace those at β.
     """
     size = len(information)
     count = math.prod(features.shape[1:-1])
     log_psis = np.empty(size)
     tried = np.empty((2, size, count, len(codes)))
     subjects = features.reshape(len(features), count, features.shape[-1])
-    _outlook(criterion, response, information, beta, subjects, codes, log_psis, tried)
+    given = NO_WEIGHTS if weights is None else weights.reshape(len(features), count, len(codes))
+    _outlook(criterion, response, information, beta, subjects, codes, given, log_psis, tried)
     ratios, sensitivities = tried.reshape(2, size, *features.shape[1:-1], len(codes))
     return Outlook(log_psis, ratios, sensitivities)
 
@@ -249,6 +255,7 @@ def _outlook(
     betas: Floats,
     features: Floats,
     codes: Floats,
+    weights: Floats,
     log_psis: Floats,
     tried: Floats,
 ) -> None:
@@ -258,6 +265,7 @@ def _outlook(
     rows = lanes.matrix(arms, q)
     beta = lanes.vector(q)
     subjects = lanes.matrix(count, q)
+    given = lanes.matrix(count, arms)
     for first in range(0, len(information), WIDTH):
         filled = min(WIDTH, len(information) - first)
         lanes.load(design.covariance, information, first, 1)
@@ -268,10 +276,12 @@ def _outlook(
         if count:
             lanes.load(beta, betas, first, 1)
             lanes.load(subjects, features, first, len(information) // len(features))
+        if weights.size:
+            lanes.load(given, weights, first, len(information) // len(features))
         for subject in range(count):
             arm_rows(rows, subjects, subject, codes)
             for arm in range(arms):
-                w = weight(response, rows, arm, beta)
+                w = given[subject, arm] if weights.size else weight(response, rows, arm, beta)
                 ratio, sensitivity = try_row(criterion, design, rows, arm, w)
                 for lane in range(filled):
                     tried[0, first + lane, subject, arm] = lanes.pick(ratio, lane)

@@ -16,7 +16,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
+from seqdesign_env.compiled.jit import allocator, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
 from seqdesign_env.model.basis import Basis, raw_basis
 from seqdesign_env.model.information import add_row, dot, invert
@@ -55,7 +55,7 @@ class Fit(NamedTuple):
 
 
 @allocator
-def _new_fit(rows: int, terms: int, counts: int) -> Fit:
+def new_fit(rows: int, terms: int, counts: int) -> Fit:
     """Room for a fit with this many pooled rows."""
     return Fit(
         lanes.matrix(rows, terms),
@@ -67,13 +67,30 @@ def _new_fit(rows: int, terms: int, counts: int) -> Fit:
     )
 
 
-@helper
-def _load_rows(fit: Fit, lane: int, rows: Floats, counts: Floats, used: int) -> None:
-    """Put the first `used` pooled rows in one lane. A row that the trial lacks has zero counts."""
-    for index in range(used * rows.shape[1]):
-        lanes.place(fit.rows, index, lane, rows.flat[index])
-    for index in range(used * counts.shape[1]):
-        lanes.place(fit.counts, index, lane, counts.flat[index])
+@routine
+def load_trials(fit: Fit, sample: Sample, beta: Floats, trials: Ints, first: int) -> None:
+    """Fill the lanes with `trials[first:]`, or the last. A row that one lacks has zero counts."""
+    for lane in range(WIDTH):
+        trial = trials[min(first + lane, len(trials) - 1)]
+        rows, counts = sample.rows[trial], sample.counts[trial]
+        for index in range(fit.rows.size):
+            lanes.place(fit.rows, index, lane, rows.flat[index])
+        for index in range(fit.counts.size):
+            lanes.place(fit.counts, index, lane, counts.flat[index])
+        for j in range(len(fit.beta)):
+            lanes.place(fit.beta, j, lane, beta[trial, j])
+
+
+@routine
+def centre_rows(fit: Fit, to_centred: Floats) -> None:
+    """Put the rows in `fit.centred`, in the coordinates of the information, if those differ."""
+    for r in range(len(fit.rows) if len(to_centred) else 0):
+        for j in range(len(to_centred)):
+            centred = lanes.of(0.0)
+            for k in range(len(to_centred)):
+                if to_centred[j, k] != 0.0:
+                    centred += to_centred[j, k] * fit.rows[r, k]
+            fit.centred[r, j] = centred
 
 
 @routine
@@ -205,15 +222,10 @@ def _information_at_estimate(
 ) -> None:
     """Σ w c c' at `fit.beta` over the enrolled subjects, the pending ones included."""
     lanes.clear(information)
+    centre_rows(fit, to_centred)
+    rows = fit.centred if len(to_centred) else fit.rows
     for r in range(used):
         w = weight(response, fit.rows, r, fit.beta)
-        for j in range(len(to_centred)):
-            centred = lanes.of(0.0)
-            for k in range(len(to_centred)):
-                if to_centred[j, k] != 0.0:
-                    centred += to_centred[j, k] * fit.rows[r, k]
-            fit.centred[r, j] = centred
-        rows = fit.centred if len(to_centred) else fit.rows
         add_row(information, rows, r, fit.counts[r, ENROLLED] * w)
 
 
@@ -228,19 +240,14 @@ def refit(
     information: Floats,
 ) -> None:
     """Fit the listed trials from their current `beta` [B, q], and renew their `information`."""
-    rows, counts, used = sample.rows, sample.counts, sample.cells
     terms = beta.shape[1]
     most = 0
     for trial in trials:
-        most = max(most, used[trial])
-    fit = _new_fit(most, terms, counts.shape[2])
+        most = max(most, sample.cells[trial])
+    fit = new_fit(most, terms, sample.counts.shape[2])
     renewed = lanes.matrix(terms, terms)
     for first in range(0, len(trials), WIDTH):
-        for lane in range(WIDTH):
-            trial = trials[min(first + lane, len(trials) - 1)]
-            _load_rows(fit, lane, rows[trial], counts[trial], most)
-            for j in range(terms):
-                lanes.place(fit.beta, j, lane, beta[trial, j])
+        load_trials(fit, sample, beta, trials, first)
         _iterate(response, fit, most, prior)
         _information_at_estimate(response, basis.to_centred, fit, most, renewed)
         for lane in range(min(WIDTH, len(trials) - first)):

@@ -11,6 +11,7 @@ from seqdesign_env.model.completion import complete
 from seqdesign_env.model.criteria import Criterion, Outlook
 from seqdesign_env.model.exchange import coordinate_exchange
 from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.posterior import NODE_WEIGHTS, NODES
 from seqdesign_env.model.relaxation import MAX_ITERATIONS, Relaxed, relax
 from seqdesign_env.model.response import Response
 from seqdesign_env.model.terms import Terms
@@ -56,22 +57,47 @@ class DesignProblem:
         eta: Floats = np.sum(rows * self.basis.coefficients(beta)[:, None, :], axis=2)
         return eta
 
+    def expected_weights(self, features: Floats, beta: Floats, covariance: Floats) -> Floats:
+        """[B, S, arms] E w for `features` [B or 1, S, q], if the centred β has this covariance."""
+        rows = self.rows(features).reshape(len(features), -1, features.shape[2])
+        eta = self.predictors(rows, beta)
+        deviation = np.sqrt(np.maximum(np.sum(rows @ covariance * rows, axis=2), 0.0))
+        weights = np.zeros(eta.shape)
+        for node, share in zip(NODES, NODE_WEIGHTS, strict=True):
+            weights += share * self.family.weights(eta + node * deviation)
+        return weights.reshape(len(beta), features.shape[1], len(self.terms.coding.codes))
+
     def log_psi(self, information: Floats) -> Floats:
         """[B] log Ψ."""
         return criteria.log_criterion(self.criterion, information)
 
-    def outlook(self, information: Floats, beta: Floats, features: Floats) -> Outlook:
+    def outlook(
+        self, information: Floats, beta: Floats, features: Floats, weights: Floats | None = None
+    ) -> Outlook:
         """What one more subject does on each arm; see `criteria.outlook`."""
         codes = self.terms.coding.codes
         return criteria.outlook(
-            self.criterion, self.family.kernel, information, self._centred(beta), features, codes
+            self.criterion,
+            self.family.kernel,
+            information,
+            self._centred(beta),
+            features,
+            codes,
+            weights,
         )
 
     def relax(
-        self, beta: Floats, features: Floats, counts: Floats, iterations: int = MAX_ITERATIONS
+        self,
+        beta: Floats,
+        features: Floats,
+        counts: Floats,
+        iterations: int = MAX_ITERATIONS,
+        weights: Floats | None = None,
     ) -> Relaxed:
         """The best design if subjects could be split between arms; see `relaxation.relax`."""
-        return relax(*self._for_kernels(), features, counts, self._centred(beta), iterations)
+        return relax(
+            *self._for_kernels(), features, counts, self._centred(beta), iterations, weights
+        )
 
     def exchange(
         self, information: Floats, beta: Floats, features: Floats, starts: Floats

@@ -22,6 +22,7 @@ from seqdesign_env.model.criteria import (
     CHANGE,
     FUNCTION,
     LARGEST,
+    NO_WEIGHTS,
     PIVOTS,
     Criterion,
     Design,
@@ -53,14 +54,17 @@ def relax(
     counts: Floats,
     beta: Floats,
     iterations: int = MAX_ITERATIONS,
+    weights: Floats | None = None,
 ) -> Relaxed:
     """Share `counts` [B, S] subjects with `features` [B, S, q] between the arms, at β [B, q].
 
     One iteration gives equal shares. A criterion function is not known to be convex: no bound.
+    `weights` [B, S, arms] replace those at β.
     """
     size, _, q = features.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)))
-    _relax(criterion, response, codes, features, counts, beta, iterations, *result)
+    given = NO_WEIGHTS if weights is None else weights
+    _relax(criterion, response, codes, features, counts, beta, given, iterations, *result)
     if criterion.kind == FUNCTION:
         result.log_bound[:] = np.nan
     return result
@@ -116,6 +120,7 @@ def _relax(
     features: Floats,
     counts: Floats,
     betas: Floats,
+    given: Floats,
     iterations: int,
     log_bounds: Floats,
     informations: Floats,
@@ -151,6 +156,8 @@ def _relax(
             arm_rows(rows, group, i, codes)
             for arm in range(arms):
                 weights[i, arm] = weight(response, rows, arm, beta)
+        if given.size:
+            lanes.load(weights, given, first, 1)
 
         rate = lanes.of(0.25)
         bound = lanes.of(-math.inf)

@@ -30,11 +30,17 @@ def _logistic(eta: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @helper
-def weight(response: Response, rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
-    """w for one of the rows, at β."""
+def weight_at(response: Response, eta: Lanes) -> Lanes:
+    """w at this linear predictor."""
     if response.case == NORMAL:
         return lanes.of(response.parameter)
-    return _logistic(dot(rows, row, beta))[1]
+    return _logistic(eta)[1]
+
+
+@helper
+def weight(response: Response, rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
+    """w for one of the rows, at β."""
+    return weight_at(response, lanes.of(0.0) if response.case == NORMAL else dot(rows, row, beta))
 
 
 @helper

@@ -1,5 +1,6 @@
 """How a trial is run: when covariates and responses become known, and when it may stop."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ class Schedule:
     arrival_rate: float | None
     follow_up: float
     dropout: float
+    least: int  # The smallest size at which enrolment may close
 
     @staticmethod
     def of(spec: ScenarioSpec, subjects: int) -> "Schedule":
@@ -30,7 +32,14 @@ class Schedule:
         known = np.minimum(np.where(index < initial, initial, start + spec.batch), subjects)
         due = np.maximum(start - delay.lag, 0)
         due[-1] = subjects
-        return Schedule(known, due, delay.arrival_rate, delay.follow_up or 0.0, spec.dropout)
+        least = max(math.ceil((1 - spec.shortfall) * subjects - 1e-9), 1)
+        if spec.shortfall and least <= initial:
+            raise ValueError(
+                f"shortfall lets the trial close at {least} subjects, within its initial design of "
+                f"{initial}; lower one of them"
+            )
+        follow_up = delay.follow_up or 0.0
+        return Schedule(known, due, delay.arrival_rate, follow_up, spec.dropout, least)
 
     def due_at(self, arrivals: Floats) -> Ints:
         """`due` for subjects who arrive at these times. A group starts when it is complete."""

@@ -86,3 +86,12 @@ def _by_part(family: Family, responses: Any) -> dict[str, Any]:
     if cells.size and cells.shape[1:] != (width,):
         raise ValueError(f"responses must have a row for each subject, with {family.parts}")
     return dict(zip(family.parts, cells.reshape(-1, width).T, strict=True))
+
+
+class WithoutCovariates(dict[str, Any]):
+    """The observation of a trial with no covariates. It lacks their key, but answers to it."""
+
+    def __missing__(self, key: str) -> Floats:
+        if key != "covariates":
+            raise KeyError(key)
+        return np.empty((*np.shape(self["status"]), 0))

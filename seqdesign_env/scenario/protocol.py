@@ -23,7 +23,7 @@ from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.candidates import default_candidates
 from seqdesign_env.scenario.conduct import Schedule, Stopping
-from seqdesign_env.scenario.history import lay_out, read_outcomes
+from seqdesign_env.scenario.history import WithoutCovariates, lay_out, read_outcomes
 from seqdesign_env.scenario.laws import Cohort, Law, typical_subjects
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
@@ -106,7 +106,11 @@ class TrialProtocol:
         allocated = history["covariates"][None, : history["subject"]]
         sample = self.regression.sample_of(allocated, outcomes.arms[None], outcomes.responses[None])
         estimate = self.regression.estimate(sample)
-        return dict(sorted({**history, "estimate": estimate[0]}.items()))
+        history = dict(sorted({**history, "estimate": estimate[0]}.items()))
+        if self.covariates:
+            return history
+        del history["covariates"]
+        return WithoutCovariates(history)
 
     @property
     def sigma(self) -> float:
@@ -161,9 +165,7 @@ class TrialProtocol:
         size = int(self.strata)
         stratum = np.repeat(np.arange(len(covariates))[:, None], covariates.shape[1], axis=1)
         for k, item in enumerate(self.covariates):
-            column = covariates[..., k]
-            level = column.astype(np.int64) if item.labelled else column == values[k][1]
-            stratum = stratum * len(values[k]) + level
+            stratum = stratum * len(values[k]) + item.level_of(covariates[..., k])
         counts = np.bincount(stratum[counted], minlength=len(covariates) * size)
         points = np.array(list(itertools.product(*values)), np.float64)
         return points, counts.reshape(-1, size).astype(np.float64)

@@ -123,7 +123,8 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     public = spec.model_copy(update={"truth": TruthSpec(), "cohort": None, "name": ""})
     protocol = TrialProtocol(public, _population(spec, cohort))
     spread = terms.vector("truth.spread", spec.truth.spread)
-    truth = Truth(beta, spread, _true_law(spec, protocol, cohort))
+    law = _true_law(spec, protocol, cohort)
+    truth = Truth(beta, spread, law, spec.truth.trend, spec.truth.selection_bias)
     if truth.law is not protocol.law:
         real = Moments(truth.law, len(protocol.covariates), protocol.subjects)
         protocol.warn_if_far(real.means, real.variances)

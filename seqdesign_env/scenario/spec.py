@@ -163,6 +163,8 @@ class TruthSpec(Section):
     coefficients: dict[str, Number] = {}
     spread: dict[str, Annotated[Number, Field(ge=0)]] = {}
     fit: bool = False
+    trend: Number = 0.0
+    selection_bias: Number = 0.0
     covariates: dict[str, MarginalSpec] = {}
     correlation: CorrelationSpec | None = None
 
@@ -177,6 +179,7 @@ class ScenarioSpec(Section):
     terms: list[str] | None = None
     batch: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)
     dropout: Number = Field(default=0.0, ge=0, lt=1)
+    shortfall: Number = Field(default=0.0, ge=0, lt=1)
     covariates: dict[str, CovariateSpec] = Field(default={}, max_length=MAX_COVARIATES)
     correlation: CorrelationSpec | None = None
     response: ResponseSpec = ResponseSpec()

@@ -21,6 +21,8 @@ class Truth:
     coefficients: Floats  # [q]
     spread: Floats  # [q]
     law: Law
+    trend: float = 0.0  # The drift in η from the first subject to subject n
+    selection_bias: float = 0.0
 
     def draw(self, streams: Streams) -> Floats:
         """[B, q] coefficients."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import MAX_ARMS
 from seqdesign_env.model.terms import MAX_TERMS, Part
 from seqdesign_env.scenario.spec import CovariateSpec
@@ -46,6 +46,10 @@ class Covariate:
     def values(self) -> Floats:
         """How each level is stored."""
         return np.array(range(len(self.levels)) if self.labelled else self.levels, np.float64)
+
+    def level_of(self, stored: Floats) -> Ints:
+        """The index of each stored value's level."""
+        return (stored if self.labelled else stored == self.levels[1]).astype(np.int64)
 
     def parts(self, index: int) -> list[Part]:
         if not self.labelled:

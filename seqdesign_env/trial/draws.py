@@ -11,6 +11,7 @@ from seqdesign_env.common.streams import (
     DROPOUT,
     INITIAL,
     RESPONSES,
+    SIZE,
     TRUTH,
     Streams,
 )
@@ -30,6 +31,8 @@ class Draws(NamedTuple):
     gaps: Floats  # [B, n] times between arrivals, or [B, 0] if they do not matter
     initial: Ints  # [B, n0], the initial design
     responses: Floats  # [B, n, parts] if they are fixed whatever the arm, and otherwise [B, 0, 0]
+    sizes: Ints  # [B], at which enrolment closes
+    shifts: Floats  # [B, n, arms] what the truth adds to the model's η, or [B, 0, 0] if nothing
 
 
 def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
@@ -47,7 +50,26 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
         _draw_gaps(protocol, streams),
         _initial_design(protocol, covariates, streams),
         np.empty((len(streams), 0, 0)),
+        draw_sizes(protocol, streams),
+        _shifts(scenario, covariates),
     )
+
+
+def draw_sizes(protocol: TrialProtocol, streams: Streams, beyond: int = 0) -> Ints:
+    """[B] the sizes at which enrolment closes, given that it goes `beyond` this many subjects."""
+    n, least = protocol.subjects, max(protocol.schedule.least, beyond + 1)
+    if least >= n:
+        return np.full(len(streams), n, np.int64)
+    return least + (streams.child(SIZE).uniform() * (n - least + 1)).astype(np.int64)
+
+
+def _shifts(scenario: Scenario, covariates: Floats) -> Floats:
+    size, n = covariates.shape[:2]
+    truth = scenario.truth
+    if not truth.trend:
+        return np.empty((size, 0, 0))
+    drift = np.linspace(0, truth.trend, n)
+    return np.tile(drift[:, None], (size, 1, len(scenario.protocol.arms)))
 
 
 def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: bool) -> Draws:
@@ -69,6 +91,8 @@ def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: b
         gaps=repeated(gaps),
         initial=_initial_design(trial.protocol, covariates, streams) if exchange else initial,
         responses=repeated(ledger.responses),
+        sizes=np.full(len(streams), trial.subject, np.int64),
+        shifts=np.empty((len(streams), 0, 0)),
     )
 
 

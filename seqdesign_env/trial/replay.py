@@ -28,7 +28,9 @@ from seqdesign_env.trial.state import TrialState
 
 def state_of(protocol: TrialProtocol, observation: Any) -> TrialState:
     """The state behind one observation, or a batch of them."""
-    keys = ("covariates", "estimate", "status", "treatments", *protocol.family.parts)
+    keys = ["estimate", "status", "treatments", *protocol.family.parts]
+    if protocol.covariates:
+        keys.append("covariates")
     if not isinstance(observation, Mapping) or not all(key in observation for key in keys):
         raise ValueError(
             "a planner needs the history observation, from an environment with "

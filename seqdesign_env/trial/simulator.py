@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, take
+from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, slices, take
 from seqdesign_env.compiled.jit import kernel, unchecked
 from seqdesign_env.model.information import add_outer
 from seqdesign_env.model.response import respond, scalar_weight
@@ -40,23 +40,27 @@ class HiddenState(NamedTuple):
     outcomes: Floats  # [B, n, parts], every allocated subject's response, before it is due
     due: Ints  # [B, n + 1]
     information: Floats  # [B, q, q], at the truth, of those who respond
-    size: Ints  # [B], n or the size at which the trial stopped
+    size: Ints  # [B], the size at which it closes, or at which it stopped
+    selected: Floats  # [B, n] what the recruiter's choice of subject added to η; or [B, 0]
     looks: Ints  # [B, looks], the responses seen at each: 0 if it was skipped, −1 until it is due
+    avoidable: Floats  # [B], the avoidable failures
+    judged: Ints  # [B], the number of subjects who are counted in those so far
     stop: Ints  # [B], an index into `stopping.REASONS`
 
 
 class Simulator:
-    """A batch of trials, from the enrolled initial design to subject n, or to `subjects`."""
+    """A batch of trials, from the enrolled initial design to their ends."""
 
-    def __init__(self, protocol: TrialProtocol, draws: Draws, subjects: int | None = None) -> None:
+    def __init__(self, protocol: TrialProtocol, draws: Draws, selection_bias: float = 0.0) -> None:
         size, q = draws.coefficients.shape
-        schedule, n = protocol.schedule, protocol.subjects
+        schedule = protocol.schedule
         due = np.tile(schedule.due, (size, 1))
         if schedule.arrival_rate:
             due[:] = [schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps]
         draws = Draws._make(np.require(array, requirements=["C", "W"]) for array in draws)
         self.protocol = protocol
         self.draws = draws
+        self.selection_bias = selection_bias
         self._settings = settings_of(protocol)
         ledger = new_ledger(protocol, size)
         self.state = TrialState(protocol, ledger)
@@ -66,8 +70,11 @@ class Simulator:
             outcomes=draws.responses.copy() if fixed else np.zeros(ledger.responses.shape),
             due=due,
             information=np.zeros((size, q, q)),
-            size=np.full(size, subjects or n, np.int64),
+            size=draws.sizes.copy(),
+            selected=np.zeros((size, protocol.subjects if selection_bias else 0)),
             looks=np.full((size, looks), -1, np.int64),
+            avoidable=np.zeros(size),
+            judged=np.zeros(size, np.int64),
             stop=np.zeros(size, np.int64),
         )
         self._stale = np.empty(size, np.int64)
@@ -124,6 +131,26 @@ class Simulator:
             np.add.at(information, trials, weighted[:, :, None] * rows[:, None, :])
         return protocol.problem.log_psi(information)
 
+    def avoidable_failures(self) -> Floats:
+        """[B] the failures to be expected, beyond those if each subject had got the best arm."""
+        problem, hidden = self.protocol.problem, self.hidden
+        longest = int(self.allocated.max())
+        first = int(hidden.judged.min())
+        subjects = np.arange(first, longest)
+        new = (hidden.judged[:, None] <= subjects) & (subjects < self.allocated[:, None])
+        trials, places = np.nonzero(new)
+        for part in slices(len(trials), len(self.protocol.arms) * len(self.protocol.terms)):
+            who = trials[part], subjects[places[part]]
+            rows = problem.rows(problem.features(self.draws.covariates[who]))
+            eta = problem.predictors(rows, self.draws.coefficients[who[0]])
+            if self.draws.shifts.size:
+                eta += self.draws.shifts[who]
+            good = problem.family.chance_of_good(eta)
+            got = good[np.arange(len(good)), self.state.ledger.treatments[who]]
+            np.add.at(hidden.avoidable, who[0], good.max(axis=1) - got)
+        hidden.judged[:] = self.allocated
+        return hidden.avoidable.copy()
+
     def rejections(self, analysis: Analysis) -> Bools:
         """[B, m] whether each contrast of the finished trials is declared non-zero."""
         return rejections(self.state, analysis, self.hidden.looks, self.hidden.stop)
@@ -131,6 +158,21 @@ class Simulator:
     def true_effects(self) -> Floats:
         """[B, m] what the analysis of each contrast estimates."""
         return contrast(self.protocol.contrasts, self.draws.coefficients)
+
+    def course(self) -> dict[str, Array]:
+        """What another simulator needs to repeat these trials: the arms, and who was selected."""
+        return {"arms": self.state.ledger.treatments, "selected": self.hidden.selected}
+
+    def recruit(self, expected: Floats) -> None:
+        """Let a recruiter with these expectations [B, arms] choose each arriving subject.
+
+        One who expects the control enrols a subject with a worse outlook, and one who expects
+        any other arm a better. If the control ties for the likeliest arm, there is no choosing.
+        """
+        lead = expected[:, 1:].max(axis=1) - expected[:, 0]
+        shifts = np.sign(lead.round(9)) * self.protocol.family.good_sign * self.selection_bias
+        running = np.flatnonzero(~self.ended)
+        self.hidden.selected[running, self.allocated[running]] = shifts[running]
 
     def step(self, actions: Ints) -> bool:
         """Give each running trial's arriving subject its arm, and say whether any trial is over.
@@ -142,13 +184,11 @@ class Simulator:
         return over or stopped
 
     def _stop(self) -> bool:
-        hidden, ledger = self.hidden, self.state.ledger
+        hidden = self.hidden
         stopping = review(self.state, ~self.ended, hidden.looks, hidden.stop)
         if not stopping.any():
             return False
         hidden.size[stopping] = self.allocated[stopping]
-        turned_away = (ledger.status == WAITING) & stopping[:, None]
-        ledger.status[turned_away], ledger.covariates[turned_away] = UNSEEN, 0.0
         return self._advance(np.empty((len(self), 0), np.int64))
 
     def _advance(self, actions: Ints) -> bool:
@@ -193,6 +233,10 @@ def _advance(
             eta = predictor(row, coefficients[trial])
             if not math.isnan(noise[trial, i]):
                 add_outer(information[trial], row[CENTRED], scalar_weight(settings.response, eta))
+                if draws.shifts.size:
+                    eta += draws.shifts[trial, i, actions[trial, k]]
+                if hidden.selected.size:
+                    eta += hidden.selected[trial, i]
                 if not draws.responses.size:
                     respond(settings.response, eta, noise[trial, i], outcomes[trial, i])
 
@@ -204,11 +248,16 @@ def _advance(
             lost = math.isnan(noise[trial, i])
             follow_up(settings, ledger, trial, i, row, lost, outcomes[trial, i])
         first_new = max(allocated - actions.shape[1], 0)
-        for i in range(first_new, min(settings.known[allocated], size[trial])):
+        # A whole batch is shown, wherever enrolment will close, unless the subjects are real ones.
+        shown = min(
+            settings.known[allocated], size[trial] if draws.responses.size else len(noise[0])
+        )
+        for i in range(first_new, shown):
+            turned_away = over and i >= allocated
             if i >= allocated:
-                ledger.status[trial, i] = WAITING
+                ledger.status[trial, i] = UNSEEN if turned_away else WAITING
             for k in range(covariates.shape[2]):
-                ledger.covariates[trial, i, k] = covariates[trial, i, k]
+                ledger.covariates[trial, i, k] = 0.0 if turned_away else covariates[trial, i, k]
         set_arriving(settings, ledger, trial)
 
         fitted = tallies[trial, FITTED]

@@ -11,7 +11,7 @@ from seqdesign_env.model.criteria import Outlook
 from seqdesign_env.model.information import symmetric
 from seqdesign_env.model.sample import ENROLLED, Sample
 from seqdesign_env.model.wald import Analysis
-from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING
+from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCovariates
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, Ledger
 
@@ -21,19 +21,25 @@ class TrialState:
     """The state S_{i−1} of B trials. It has no path to the truth or to any future draw.
 
     `protocol` is the trials' protocol. `memory` is a planner's own, to save work between one
-    subject and the next; it may be empty at any call. The `ledger` is the simulator's: planners use
+    subject and the next; it may be empty at any call. When the batch is cut, an entry is kept
+    only if it has `for_trials(chosen)`. The `ledger` is the simulator's: planners use
     the members below.
     """
 
     protocol: TrialProtocol
     ledger: Ledger
     memory: dict[Any, Any] = field(default_factory=dict)
+    covariance: Floats | None = None  # [B, q, q] of the centred β, once `averaged` or `at` sets it
 
     def __len__(self) -> int:
         return len(self.ledger.tallies)
 
     def __getitem__(self, trials: Array | slice) -> "TrialState":
-        return TrialState(self.protocol, take(self.ledger, trials))
+        covariance = None if self.covariance is None else self.covariance[trials]
+        memory = {
+            key: x.for_trials(trials) for key, x in self.memory.items() if hasattr(x, "for_trials")
+        }
+        return TrialState(self.protocol, take(self.ledger, trials), memory, covariance)
 
     @property
     def subject(self) -> int:
@@ -111,10 +117,29 @@ class TrialState:
         """log Ψ now, and each arm's ratio and sensitivity; optionally from other information."""
         ledger = self.ledger
         base = ledger.information if information is None else information
-        return self.protocol.problem.outlook(base, ledger.estimate, ledger.arriving)
+        weights = self.weights(ledger.arriving[:, None])
+        return self.protocol.problem.outlook(base, ledger.estimate, ledger.arriving, weights)
+
+    def averaged(self) -> "TrialState":
+        """These trials at the posterior mean, with each weight averaged over the posterior."""
+        if self.covariance is not None:
+            return self
+        family, basis = self.protocol.family, self.protocol.problem.basis
+        posterior = family.posterior(basis, self.sample, self.estimate, self.ledger.information)
+        estimate = np.array(basis.raw_coefficients(posterior.mean))
+        ledger = self.ledger._replace(estimate=estimate, information=posterior.information)
+        return TrialState(self.protocol, ledger, self.memory, posterior.covariance)
+
+    def weights(self, features: Floats) -> Floats | None:
+        """[B, S, arms] E w of `features` [B or 1, S, q]; None if that is just w at the estimate."""
+        if self.covariance is None or not (
+            self.protocol.family.weights_vary and self.covariance.any()
+        ):
+            return None
+        return self.protocol.problem.expected_weights(features, self.estimate, self.covariance)
 
     def at(self, beta: Floats) -> "TrialState":
-        """These trials as they would look with the estimate `beta` [B, terms]."""
+        """These trials as they would look if `beta` [B, terms] were known to be right."""
         family, sample = self.protocol.family, self.sample
         information = self.ledger.information
         if family.weights_vary:
@@ -123,7 +148,7 @@ class TrialState:
             weighted = rows * (sample.counts[..., ENROLLED] * family.weights(eta))[..., None]
             information = np.ascontiguousarray(weighted.swapaxes(1, 2) @ rows)
         ledger = self.ledger._replace(estimate=beta, information=information)
-        return TrialState(self.protocol, ledger, self.memory)
+        return TrialState(self.protocol, ledger, self.memory, np.zeros_like(information))
 
     def analysis(self) -> Analysis:
         """The final analysis, of the responses that are in."""
@@ -135,12 +160,15 @@ class TrialState:
         subject = self.ledger.tallies[trials, ALLOCATED]
         history["subject"] = subject if isinstance(trials, int) else subject.copy()
         history["treatments"] = history.pop("treatments")  # The keys are in alphabetical order.
-        return history
+        return history if self.protocol.covariates else WithoutCovariates(history)
 
     def history_arrays(self) -> dict[str, Array]:
         """Views of the arrays behind that observation."""
         ledger = self.ledger
-        arrays: dict[str, Array] = {"covariates": ledger.covariates, "estimate": ledger.estimate}
+        arrays: dict[str, Array] = (
+            {"covariates": ledger.covariates} if self.protocol.covariates else {}
+        )
+        arrays["estimate"] = ledger.estimate
         for k, part in enumerate(self.protocol.family.parts):
             arrays[part] = ledger.responses[..., k]
         arrays["status"] = ledger.status

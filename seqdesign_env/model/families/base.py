@@ -11,6 +11,7 @@ from seqdesign_env.compiled.jit import unchecked
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.estimate import FLAT, Prior, fit_rows, refit
 from seqdesign_env.model.information import solve, variances
+from seqdesign_env.model.posterior import Posterior, laplace
 from seqdesign_env.model.response import Response
 from seqdesign_env.model.sample import ANSWERED, ENROLLED, TOTAL, Sample
 from seqdesign_env.model.wald import Analysis, contrast
@@ -98,6 +99,12 @@ class Family(abc.ABC):
     ) -> None:
         """Refit the running estimate of the listed trials, and renew their information at it."""
         _refit(self.kernel, self.prior, basis, sample, trials, beta, information)
+
+    def posterior(
+        self, basis: Basis, sample: Sample, estimate: Floats, information: Floats
+    ) -> Posterior:
+        """The mean and covariance of the centred model's β, and the information to expect."""
+        return laplace(self.kernel, basis, sample, estimate)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
         """β for a cohort's complete rows, and any of the family's own keys that it settles."""

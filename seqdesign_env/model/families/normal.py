@@ -13,6 +13,7 @@ from seqdesign_env.model.estimate import Prior
 from seqdesign_env.model.families.base import LARGEST, Family
 from seqdesign_env.model.information import solve, standardised, symmetric, variances
 from seqdesign_env.model.least_squares import least_squares
+from seqdesign_env.model.posterior import Posterior
 from seqdesign_env.model.response import NORMAL, Response
 from seqdesign_env.model.sample import Sample
 from seqdesign_env.model.wald import Analysis, contrast
@@ -62,6 +63,13 @@ class Normal(Family):
         self, basis: Basis, sample: Sample, trials: Ints, beta: Floats, information: Floats
     ) -> None:
         least_squares(basis, sample.gram, trials, beta)
+
+    def posterior(
+        self, basis: Basis, sample: Sample, estimate: Floats, information: Floats
+    ) -> Posterior:
+        """With σ known it is exact, and the ridge is its prior."""
+        covariance = np.linalg.inv(symmetric(sample.gram[:, :-1, :-1]) + basis.ridge)
+        return Posterior(basis.coefficients(estimate), self.sigma**2 * covariance, information)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
         y = responses[:, 0]

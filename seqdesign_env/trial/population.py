@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 _SAMPLE = 8192
@@ -33,8 +33,8 @@ class Population:
         self._beyond = np.pad(np.cumsum(counts[::-1], axis=0)[::-1], ((0, 1), (0, 0)))
         if not protocol.family.weights_vary:
             zero = np.zeros((1, len(protocol.terms)))
-            self._ideal = self._optimise(zero)
-            self._fair = self._share(zero, self.after(0), 1)
+            self._ideal = self._optimise(zero, None)
+            self._fair = self._share(zero, None, self.after(0), 1)
 
     def after(self, subject: int) -> Floats:
         """[S] the expected number of each kind, from this subject on."""
@@ -43,14 +43,17 @@ class Population:
         counts: Floats = np.add(here, fraction * (there - here))
         return counts
 
-    def ideal(self, beta: Floats) -> Floats:
-        """[B or 1, q, q] the whole trial's information, with nearly optimal shares of the arms."""
-        return self._optimise(beta) if self.protocol.family.weights_vary else self._ideal
+    def ideal(self, beta: Floats, weights: Floats | None) -> Floats:
+        """[B or 1, q, q] the whole trial's information, with nearly optimal shares of the arms.
 
-    def fair(self, beta: Floats, subject: int) -> Floats:
+        `weights` [B, S, arms] replace those at β.
+        """
+        return self._optimise(beta, weights) if self.protocol.family.weights_vary else self._ideal
+
+    def fair(self, beta: Floats, weights: Floats | None, subject: int) -> Floats:
         """[B or 1, q, q] the information to be expected from this subject on, under a fair coin."""
         if self.protocol.family.weights_vary or self._varies:
-            return self._share(beta, self.after(subject), 1)
+            return self._share(beta, weights, self.after(subject), 1)
         return self._fair * (1 - subject / self.protocol.subjects)
 
     def repairs(self, features: Floats, subject: int) -> Floats:
@@ -61,24 +64,34 @@ class Population:
         """
         if not self._varies:
             return np.full(len(features), float(self.protocol.subjects - subject))
+        return self.protocol.subjects * self.share_to_come(
+            features, np.full(len(features), subject)
+        )
+
+    def share_to_come(self, features: Floats, subjects: Ints) -> Floats:
+        """[B] the share of all the subjects like each of these who come from `subjects` on."""
+        if not self._varies:
+            return 1 - subjects / self.protocol.subjects
+        distinct, index = np.unique(subjects, return_inverse=True)
+        coming = np.array([self.after(subject) for subject in distinct])[index]
         everyone = self.after(0)
         sizes = np.maximum(np.abs(self.features).max(axis=0), 1e-300)
         kinds = self.features / sizes
         whitened = np.linalg.pinv(kinds.T * everyone @ kinds, _RANK) @ kinds.T / sizes[:, None]
         alike = np.sum(features[:, None, :] * whitened.T, axis=2) ** 2 + 1e-300
-        share: Floats = np.sum(alike * self.after(subject), axis=1) / np.sum(
-            alike * everyone, axis=1
-        )
-        return self.protocol.subjects * share
+        share: Floats = np.sum(alike * coming, axis=1) / np.sum(alike * everyone, axis=1)
+        return share
 
-    def _optimise(self, beta: Floats) -> Floats:
+    def _optimise(self, beta: Floats, weights: Floats | None) -> Floats:
         smooth = self.protocol.problem.smooth
         iterations = max(_WORK // len(self.features), 16) if smooth else 1
-        return self._share(beta, self.after(0), iterations)
+        return self._share(beta, weights, self.after(0), iterations)
 
-    def _share(self, beta: Floats, counts: Floats, iterations: int) -> Floats:
+    def _share(
+        self, beta: Floats, weights: Floats | None, counts: Floats, iterations: int
+    ) -> Floats:
         features, counts = (np.repeat(x[None], len(beta), axis=0) for x in (self.features, counts))
-        return self.protocol.problem.relax(beta, features, counts, iterations).information
+        return self.protocol.problem.relax(beta, features, counts, iterations, weights).information
 
 
 population_of = functools.lru_cache(maxsize=16)(Population)

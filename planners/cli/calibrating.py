@@ -1,0 +1,29 @@
+"""Turns `optimal:guess_rate=…` into a price, and says what it found."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from planners.core.catalogue import planner_text
+from planners.core.policy import Planner
+from seqdesign_env.scenario.scenario import Scenario
+
+
+@dataclass
+class Calibrator:
+    """For `parse_planner`. The seed is fixed, so that one text always means one rule."""
+
+    scenario: Callable[[], Scenario]
+    notes: list[str] = field(default_factory=list)
+
+    def __call__(self, kind: Any, settings: dict[str, Any]) -> Planner:
+        scenario = self.scenario()
+        if sys.stderr.isatty():
+            print(f"Calibrating to a guess rate of {settings['guess_rate']}...", file=sys.stderr)
+        planner: Planner = kind.calibrate(scenario, **settings)
+        self.notes.append(
+            f"For a guess rate of at most {settings['guess_rate']} with "
+            f"{scenario.protocol.subjects:,} subjects, calibration found {planner_text(planner)}"
+        )
+        return planner

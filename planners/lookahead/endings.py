@@ -1,0 +1,25 @@
+"""When a trial may end, as far as a planner can know."""
+
+import functools
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.scenario.protocol import TrialProtocol
+
+
+@functools.lru_cache(maxsize=32)
+def endings(protocol: TrialProtocol, stop_chance: float) -> Floats:
+    """[n + 1] h_k: the chance that the trial ends at k subjects, given that it got there."""
+    n, least = protocol.subjects, protocol.schedule.least
+    chances = np.zeros(n + 1)
+    chances[least:] = 1 / np.arange(n - least + 1, 0, -1)
+    if protocol.stopping is not None:
+        looks = protocol.stopping.sizes(protocol.schedule)
+        chances[looks] += (1 - chances[looks]) * stop_chance
+    return chances
+
+
+def expected_size(chances: Floats, subjects: int) -> float:
+    """Of a trial that has reached this many subjects."""
+    return subjects + float(np.cumprod(1 - chances[subjects:]).sum())

@@ -1,0 +1,70 @@
+"""Thompson's (1933) sampling."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from planners.core.coins import normalised
+from planners.core.policy import Plan, Planner
+from seqdesign_env.common.arrays import Floats, slices
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.trial.state import TrialState
+
+_POINTS = 256
+
+
+@dataclass(frozen=True)
+class Thompson(Planner):
+    """An arm's probability is its posterior chance of being the best for this subject.
+
+    That is the law of drawing β and taking the best arm, with no private draw to hide. The
+    posterior is that of `posterior=True`, and an arm's value is the posterior mean of η.
+    """
+
+    command = "thompson"
+
+    def plan(self, state: TrialState, streams: Streams) -> Plan:
+        posterior = state.averaged()
+        assert posterior.covariance is not None
+        eta, rows = posterior.predictors(), state.rows()
+        merits = state.protocol.family.good_sign * eta / state.protocol.family.unit
+        covariance = posterior.covariance / state.protocol.family.unit**2
+        chances = np.empty(eta.shape)
+        for arm in range(eta.shape[1]):
+            leads = np.delete(rows[:, arm, None] - rows, arm, axis=1)
+            means = np.delete(merits[:, arm, None] - merits, arm, axis=1)
+            spreads = leads @ covariance @ leads.swapaxes(1, 2)
+            for part in slices(len(state), _POINTS * eta.shape[1]):
+                chances[part, arm] = _all_positive(means[part], spreads[part])
+        return Plan(normalised(chances), eta)
+
+
+def _all_positive(means: Floats, covariances: Floats) -> Floats:
+    """[B] P(every entry > 0) for normal vectors, by Genz's conditioning on a fixed lattice."""
+    size = means.shape[1]
+    floor = 1e-10 * np.einsum("bjj->b", covariances) + 1e-18  # The leads may be linearly dependent.
+    root = np.linalg.cholesky(covariances + floor[:, None, None] * np.eye(size))
+    uniforms = _lattice(size - 1)
+    limits = np.repeat(means[:, None], len(uniforms), axis=1)
+    chance = np.ones(limits.shape[:2])
+    for k in range(size):
+        within = ndtr(limits[..., k] / root[:, None, k, k])
+        chance *= within
+        if k < size - 1:
+            deviate = ndtri(np.maximum(uniforms[:, k] * within, 1e-300))
+            limits[..., k + 1 :] -= deviate[..., None] * root[:, None, k + 1 :, k]
+    mean: Floats = chance.mean(axis=1)
+    return mean
+
+
+@functools.cache
+def _lattice(dimensions: int) -> Floats:
+    """[points, dimensions] evenly spread uniforms. Two arms need no integral."""
+    if not dimensions:
+        return np.empty((1, 0))
+    from scipy.stats import qmc
+
+    points: Floats = qmc.Sobol(dimensions, scramble=False).random(_POINTS) + 0.5 / _POINTS
+    return points

@@ -1,0 +1,26 @@
+"""The forms of observation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from gymnasium import spaces
+
+from seqdesign_env.episodes.balance import balance_space, observe_balance
+from seqdesign_env.episodes.history import history_space
+from seqdesign_env.episodes.summary import summarise, summary_space
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.state import TrialState
+
+
+class Form(NamedTuple):
+    """Its space, and the observation of one trial of a batch, or of a slice of them."""
+
+    space: Callable[[TrialProtocol], spaces.Space[Any]]
+    observe: Callable[[TrialState, int | slice], Any]
+
+
+FORMS = {
+    "history": Form(history_space, TrialState.history),
+    "summary": Form(summary_space, lambda state, trials: summarise(state)[trials]),
+    "balance": Form(balance_space, lambda state, trials: observe_balance(state)[trials]),
+}

@@ -1,0 +1,112 @@
+"""The task suite: one small trial for each ability, with a frozen reference cost.
+
+A task never changes. A new scenario, price or reference is a new version.
+"""
+
+from typing import Any, NamedTuple
+
+import gymnasium
+
+_NORMAL = {"family": "normal"}
+_SIGN = {"type": "binary", "levels": [-1, 1]}
+
+
+class Task(NamedTuple):
+    """Its cost is the loss, plus the price of its coins and of its avoidable failures."""
+
+    ability: str
+    scenario: dict[str, Any]
+    reference: str  # The best built-in planner
+    reference_cost: float  # Its mean cost on the scoring trials
+    guess_price: float = 0.0
+    failure_price: float = 0.0
+    optimal_cost: float | None = None  # The least expected cost, where it can be found exactly
+
+
+def _continuous(count: int, effects: float = 1.0, **settings: Any) -> dict[str, Any]:
+    """100 subjects with standard normal covariates, whose effects on η have this SD together."""
+    names = [f"z{k + 1}" for k in range(count)]
+    slopes = dict.fromkeys(names, effects / count**0.5)
+    return {
+        "subjects": 100,
+        "covariates": {name: {"type": "continuous"} for name in names},
+        "truth": {"spread": {"intercept": 0.5, **slopes, "treatment": 1.0}},
+    } | settings
+
+
+def _binary(subjects: int, probability: Any = 0.5, **settings: Any) -> dict[str, Any]:
+    return {
+        "subjects": subjects,
+        "covariates": {"z": _SIGN | {"probability": probability}},
+        "truth": {"spread": {"intercept": 0.5, "z": 1.0, "treatment": 1.0}},
+    } | settings
+
+
+SUITE = {
+    "seqdesign/Paper-v0": Task("the paper's trial", _binary(100, initial=10), "myopic", 1.0),
+    "seqdesign/Balance-v0": Task(
+        "balancing under a price", _continuous(5, response=_NORMAL), "myopic", 1.0, guess_price=0.04
+    ),
+    "seqdesign/ManyCovariates-v0": Task(
+        "30 covariates", _continuous(30, response=_NORMAL), "myopic", 1.0, guess_price=0.4
+    ),
+    "seqdesign/Logistic-v0": Task("learning a logistic truth", _continuous(5), "myopic", 1.0),
+    "seqdesign/Drift-v0": Task(
+        "a drifting population",
+        _binary(40, {"first": 0.02, "last": 0.98}, response=_NORMAL),
+        "myopic",
+        1.0,
+        guess_price=0.15,
+    ),
+    "seqdesign/UncertainEnd-v0": Task(
+        "an uncertain end",
+        _continuous(5, response=_NORMAL, shortfall=0.5),
+        "myopic",
+        1.0,
+        guess_price=0.06,
+    ),
+    "seqdesign/Delay-v0": Task(
+        "delay and batches", _continuous(3, delay={"lag": 20}, batch=5), "myopic", 1.0
+    ),
+    "seqdesign/ThreeArms-v0": Task(
+        "several arms",
+        _continuous(3, response=_NORMAL, arms=["control", "low", "high"])
+        | {
+            "truth": {
+                "spread": dict.fromkeys(
+                    ["z1", "z2", "z3", "treatment[low]", "treatment[high]"], 1.0
+                )
+            }
+        },
+        "myopic",
+        1.0,
+        guess_price=0.04,
+    ),
+    "seqdesign/Ethics-v0": Task(
+        "sparing patients", _continuous(2), "myopic", 1.0, failure_price=2.0
+    ),
+    "seqdesign/Small-v0": Task(
+        "planning to the last subject",
+        _binary(20, response=_NORMAL),
+        "myopic",
+        1.0,
+        guess_price=0.3,
+    ),
+}
+TASKS = tuple(SUITE)
+"""The IDs of the task suite, for `gymnasium.make` and `planners.score`."""
+
+FORM = {"observation": "balance", "action": "coin"}
+
+
+def scenario_of(task: str) -> dict[str, Any]:
+    return {"name": task} | SUITE[task].scenario
+
+
+def register(**entry_points: Any) -> None:
+    """Make every task known to Gymnasium. An episode's rewards sum to minus its cost."""
+    for name, task in SUITE.items():
+        prices = {"guess_price": task.guess_price, "failure_price": task.failure_price}
+        reward = {"reward": "loss", "dense": True, "failures": "avoidable"}
+        settings = {"scenario": scenario_of(name), **FORM, **reward, **prices}
+        gymnasium.register(name, kwargs=settings, **entry_points)
