@@ -28,6 +28,10 @@ class Atkinson(Planner):
         super().__post_init__()
         checks.number("gamma", self.gamma, 0)
 
+    @property
+    def follows_weights(self) -> bool:
+        return self.gamma > 0
+
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         sensitivities = state.outlook().sensitivities
         return Plan(normalised(sharpened(sensitivities, self.gamma)), sensitivities)

@@ -29,6 +29,10 @@ class Caraee(Planner):
         super().__post_init__()
         checks.number("gamma", self.gamma, 0)
 
+    @property
+    def follows_weights(self) -> bool:
+        return True
+
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         ethics = state.protocol.family.chance_of_good(state.predictors())
         efficiency = sharpened(state.outlook().sensitivities, self.gamma)

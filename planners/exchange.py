@@ -41,10 +41,12 @@ class Exchange(CoinPlanner):
             starts = np.floor(streams.uniform(self.restarts, others) * arms)
         features = problem.features(state.covariates[:, state.subject + 1 :])
         rows = state.rows()
-        weights = protocol.family.weights(state.predictors())
+        weights = protocol.family.weights(state.predictors(), np.array([state.subject]))
         values = np.empty((len(state), arms))
         for arm in range(arms):
             x = rows[:, arm]
             base = state.information + weights[:, arm, None, None] * x[:, :, None] * x[:, None, :]
-            values[:, arm] = problem.exchange(base, state.estimate, features, starts)[1]
+            values[:, arm] = problem.exchange(
+                base, state.estimate, features, starts, state.subject + 1
+            )[1]
         return values

@@ -87,6 +87,10 @@ class OptimalCoin(Planner):
         if self.max_probability * arms < 1:
             raise ValueError(f"max_probability must be at least 1/{arms} for {arms} arms; raise it")
 
+    @property
+    def follows_weights(self) -> bool:
+        return True
+
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         protocol = state.protocol
         price = float(self.price)

@@ -32,6 +32,10 @@ class Oracle(Planner):
         self._beta(protocol)
         self.planner.check(protocol)
 
+    @property
+    def follows_weights(self) -> bool:
+        return self.planner.follows_weights
+
     def plan(self, state: TrialState, streams: Streams) -> Plan | Floats:
         beta = np.tile(self._beta(state.protocol), (len(state), 1))
         return self.planner.plan(state.at(beta), streams)

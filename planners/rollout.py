@@ -48,7 +48,9 @@ class Rollout(CoinPlanner):
             for chosen in slices(count, numbers):
                 covariates = futures.trajectories(trials, self.future, streams[part], chosen)
                 features = problem.features(covariates)
-                finals.append(problem.complete(trials.information, trials.estimate, features))
+                finals.append(
+                    problem.complete(trials.information, trials.estimate, features, state.subject)
+                )
             final = np.ascontiguousarray(np.concatenate(finals, axis=1).swapaxes(1, 2))
             top = final.max(axis=2)
             values[part] = top + np.log(np.exp(final - top[..., None]).mean(axis=2))

@@ -25,6 +25,10 @@ class Thompson(Planner):
 
     command = "thompson"
 
+    @property
+    def follows_weights(self) -> bool:
+        return True
+
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         posterior = state.averaged()
         assert posterior.covariance is not None

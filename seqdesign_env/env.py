@@ -13,7 +13,7 @@ from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
 from seqdesign_env.scenario.history import UNSEEN
 from seqdesign_env.scenario.scenario import ScenarioLike
-from seqdesign_env.trial.draws import draw_sizes, draw_trials
+from seqdesign_env.trial.draws import draw_sizes, draw_trials, with_truth
 from seqdesign_env.trial.ledger import RESOLVED
 from seqdesign_env.trial.simulator import Simulator
 
@@ -111,11 +111,13 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
             new.covariates[:, :seen] = past.covariates[:, :seen]
             new.gaps[:, :seen] = past.gaps[:, :seen]
             new.noise[:, :settled] = past.noise[:, :settled]
-            draws = new._replace(coefficients=past.coefficients, initial=past.initial)
+            new.frailties[:, :settled] = past.frailties[:, :settled]
+            draws = with_truth(self.scenario, new._replace(initial=past.initial), past.truth)
             simulator = Simulator(self.protocol, draws, old.selection_bias)
             simulator.hidden.selected[:] = old.hidden.selected
             for subject in range(self.protocol.initial, old.state.subject):
                 simulator.step(ledger.treatments[:, subject].copy())
+            simulator.state.take_fit(old.state)
             twin._episodes.adopt(simulator, streams)
         return twin
 

@@ -75,6 +75,16 @@ ZOO = {
     ),
     "drawn truth": small(truth={"spread": {"z": 1, "treatment": 1}}),
     "normal": small(response=NORMAL | {"sigma": 3}, initial=0, analysis={"estimate_sigma": True}),
+    "count": small(response={"family": "count", "dispersion": 0.5}, dropout=0.1),
+    "survival": small(
+        response={"family": "survival", "shape": 1.5, "follow_up": {"first": 2, "last": 0.5}},
+        delay={"lag": 1},
+    ),
+    "wrong model": small(
+        covariates={"z": CONTINUOUS},
+        truth={"coefficients": {"z:z": 1, "z:treatment": 1}},
+        analysis={"estimand": "difference", "margin": 0.1},
+    ),
     "three arms": small(**_THREE),
     "interaction": small(terms=["z", "treatment", "z:treatment"]),
     "factorial": small(arms={"a": ["no", "yes"], "b": ["no", "yes"]}, truth={}, response=NORMAL),

@@ -7,7 +7,7 @@ from helpers import NORMAL, assert_same_study, episode, paper
 from scipy.optimize import brentq
 
 from planners import Caraee, Myopic, PermutedBlocks, Random, compare
-from seqdesign_env.inference.boundaries import Spending
+from seqdesign_env.inference.boundaries import Look, Spending
 from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
 from seqdesign_env.trial.stopping import spending_of
 
@@ -74,14 +74,16 @@ def test_the_refit_schedule():
 )
 def test_efficacy_boundaries_match_the_published_lan_demets_ones(spending, expected):
     scenario = paper(stopping={"looks": [0.2, 0.4, 0.6, 0.8], "efficacy": spending})
-    design, times = spending_of(scenario.protocol), (0.2, 0.4, 0.6, 0.8)
+    design = spending_of(scenario.protocol)
+    times = design.planned
     found = [*(design.upper(times[: k + 1]) for k in range(4)), design.final(times, 1)]
     assert found == pytest.approx(expected, abs=5e-4)
 
 
 def test_futility_boundaries_match_those_of_the_r_package_rtsa():
-    design = Spending(0.025, 1, "obrien-fleming", "obrien-fleming", 0.9, (0.5, 0.75))
-    found = design.lower((0.5,)), design.lower((0.5, 0.75)), design.final((0.5, 0.75), 1)
+    looks = Look(0.5), Look(0.75)
+    design = Spending(0.025, 1, "obrien-fleming", "obrien-fleming", 0.9, looks)
+    found = design.lower(looks[:1]), design.lower(looks), design.final(looks, 1)
     assert found == pytest.approx([0.332, 1.292, 2.014], abs=5e-4)
 
 
@@ -110,13 +112,15 @@ def test_alpha_is_spent_by_the_information_really_seen(settings, size, seen):
         assert early == pytest.approx(0.05 * np.log(1 + (np.e - 1) * seen), abs=0.004)
 
 
+@pytest.mark.parametrize("early", [True, False])
 @pytest.mark.parametrize("sides", [1, 2])
-def test_futility_spends_one_minus_the_power_at_the_effect_that_has_that_power(sides):
-    design = Spending(0.05, sides, "obrien-fleming", "pocock", 0.8, (0.2, 0.5))
+def test_futility_spends_one_minus_the_power_at_the_effect_that_has_that_power(sides, early):
+    looks = Look(0.2, early), Look(0.5)
+    design = Spending(0.05, sides, "obrien-fleming", "pocock", 0.8, looks)
     times = np.array([0.2, 0.5, 1])
     steps = np.random.default_rng(0).normal(size=(400_000, 3)) * np.sqrt(np.diff(times, prepend=0))
-    upper = [design.upper((0.2,)), design.upper((0.2, 0.5)), design.final((0.2, 0.5), 1)]
-    lower = [design.lower((0.2,)), design.lower((0.2, 0.5)), upper[2]]
+    upper = [design.upper(looks[:1]), design.upper(looks), design.final(looks, 1)]
+    lower = [design.lower(looks[:1]), design.lower(looks), upper[2]]
 
     def spent(drift):
         z = (steps.cumsum(axis=1) + drift * times) / np.sqrt(times)
@@ -126,7 +130,9 @@ def test_futility_spends_one_minus_the_power_at_the_effect_that_has_that_power(s
         return np.array([np.mean(futile & (end <= k)) for k in range(3)])
 
     drift = brentq(lambda drift: spent(drift)[2] - 0.2, 2, 5, xtol=1e-3)
-    assert spent(drift) == pytest.approx(0.2 * np.log(1 + (np.e - 1) * times), abs=0.002)
+    assert spent(drift) == pytest.approx(
+        0.2 * np.log(1 + (np.e - 1) * times) * [early, 1, 1], abs=0.002
+    )
 
 
 @pytest.mark.parametrize(("sides", "good"), [(2, "low"), (1, "high")])

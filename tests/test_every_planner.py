@@ -78,7 +78,7 @@ def test_settings_are_frozen_hashable_picklable_and_have_a_text():
     for rule in rules:
         assert {rule} == {pickle.loads(pickle.dumps(rule)), parse_planner(planner_text(rule))}
         with pytest.raises(dataclasses.FrozenInstanceError):
-            setattr(rule, dataclasses.fields(rule)[0].name, 1)
+            setattr(rule, (*vars(rule), "label")[0], 1)
 
 
 def test_a_policy_draws_by_its_probabilities_and_its_seed():

@@ -79,6 +79,7 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
     assert read(tmp_path, SAVED[name]) == EXPECTED
 
 
+@pytest.mark.filterwarnings("ignore:.* is separated in")
 @pytest.mark.parametrize("name", [k for k in SAVED if k != "extra columns"])
 def test_init_gives_the_same_scenario_however_the_table_was_saved(name, tmp_path):
     def truth(content, stem):

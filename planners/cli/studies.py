@@ -159,12 +159,12 @@ def size(
     from planners.cli import output
     from planners.cli.calibrating import Calibrator
     from planners.core.catalogue import parse_planners
-    from planners.studies.sample_size import resized, rough_size
+    from planners.studies.sample_size import rough_size
     from seqdesign_env import load_scenario
 
     loaded = load_scenario(scenario)
     # A price means another guess rate at another size, so calibrate near the answer.
-    calibrator = Calibrator(lambda: resized(loaded, rough_size(loaded, power, max_subjects)))
+    calibrator = Calibrator(lambda: loaded.again(subjects=rough_size(loaded, power, max_subjects)))
     rules = parse_planners(planner or DEFAULT_PLANNERS, calibrator)
     sizes = planners.sample_size(
         loaded, rules, power, replicates, seed, workers, max_subjects=max_subjects

@@ -39,6 +39,10 @@ class CoinPlanner(Planner):
         else:
             checks.number("coin", self.coin, 0, 1)
 
+    @property
+    def follows_weights(self) -> bool:
+        return self.coin != "paper"
+
     def check(self, protocol: TrialProtocol) -> None:
         if not isinstance(self.coin, str):
             check_favour("coin", self.coin, shares(None, protocol))

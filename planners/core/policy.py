@@ -55,6 +55,11 @@ class Planner(abc.ABC):
     def check(self, protocol: TrialProtocol) -> None:  # noqa: B027
         """Raise ValueError if these settings have no meaning for this protocol."""
 
+    @property
+    def follows_weights(self) -> bool:
+        """Whether it favours arms by the model's weights or predictions, and so by covariates."""
+        return False
+
     def __post_init__(self) -> None:
         if self.command:  # Lists and mappings become tuples, so that the settings can be hashed.
             for name, value in vars(self).items():

@@ -40,7 +40,7 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
     protocol, degree = state.protocol, state.protocol.problem.degree
     population = population_of(protocol)
     later = state.subject + 1
-    weights = state.weights(population.features[None])
+    weights = state.weights(population.features[None], typical=True)
     ideal = population.ideal(state.estimate, weights)
     rest = population.fair(state.estimate, weights, later)
     chances = endings(protocol, stop_chance)
@@ -86,7 +86,7 @@ def steps(protocol: TrialProtocol) -> Steps:
     count = max(STEP_SAMPLES // len(protocol.arms), 128, 2 * len(protocol.terms))
     features = protocol.problem.features(protocol.typical_subjects(count))
     scale = 1e-2
-    rows = protocol.problem.rows(features) * np.sqrt(protocol.family.weights(np.zeros(1)))
+    rows = protocol.problem.rows(features) * np.sqrt(protocol.family.neutral_weight)
     taken = rows[np.arange(count), np.arange(count) % arms]
     fair = rows.swapaxes(1, 2) @ rows / arms
     change = np.ascontiguousarray(scale * (taken[:, :, None] * taken[:, None, :] - fair))

@@ -2,13 +2,14 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from planners.agent import as_planner
 from planners.core.policy import Planner
-from planners.studies import storage
+from planners.studies import notes, storage
 from planners.studies.cluster import Cluster
 from planners.studies.execution import checked_workers, cut, execute, progress_bar
 from planners.studies.job import Chunk, Job
@@ -102,4 +103,6 @@ def checked_planners(planners: Mapping[str, Any], protocol: TrialProtocol) -> di
             rules[name].check(protocol)
         except ValueError as error:
             raise ValueError(f"planner {name!r}: {error}") from None
+    for note in notes.about_rules(protocol, rules):
+        warnings.warn(note, stacklevel=3)
     return rules

@@ -9,14 +9,14 @@ import pandas as pd
 
 from planners.core.play import Running, play
 from planners.core.policy import Planner
-from planners.studies.measures import inference, measure
+from planners.studies.measures import measure, null_rejections
 from planners.studies.private_draws import Checks, check_decisions
 from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
 from seqdesign_env.common.streams import SCORING, Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import hindsight
-from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials
+from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
 from seqdesign_env.trial.simulator import Simulator
 from seqdesign_env.trial.stopping import REASONS
 
@@ -48,23 +48,23 @@ class Job:
         if self.held_out:
             streams = streams.child(SCORING)
         draws = draw_trials(self.scenario, streams)
+        effects = self.scenario.true_effects(draws.truth)
         bounds = dict[bytes, Floats]()
         under_null = None
         if self.null:
-            under_null = draws._replace(coefficients=draw_coefficients(self.null, streams))
+            under_null = with_truth(self.null, draws, draw_coefficients(self.null, streams))
         share = 1 / ((protocol.subjects - protocol.initial + 1) * (2 if self.null else 1))
         trials, curves = [], []
         for name, planner in self.planners.items():
             recorder = _Recorder(protocol, replicates[: max(self.curves - start, 0)], report, share)
-            columns = self._measure(name, draws, streams, start, recorder)
+            columns = self._measure(name, draws, effects, streams, start, recorder)
             columns |= self._against_bound(draws, columns, bounds)
             if under_null:
                 silent = _Recorder(protocol, range(0), report, share)
                 ends = play(name, planner, self._start(under_null), streams, start, silent.watch)
-                tests = _in_order([(done.trials, inference(done.simulator)) for done in ends])
-                columns |= {
-                    f"null_{key}": x for key, x in tests.items() if key.startswith("rejected")
-                }
+                columns |= _in_order(
+                    [(done.trials, null_rejections(done.simulator)) for done in ends]
+                )
             labels = {"planner": name, "replicate": np.arange(start, replicates.stop)}
             trials.append(
                 pd.DataFrame(labels | columns | {"stop": np.take(REASONS, columns["stop"])})
@@ -77,13 +77,20 @@ class Job:
         return Simulator(self.scenario.protocol, draws, self.scenario.truth.selection_bias)
 
     def _measure(
-        self, name: str, draws: Draws, streams: Streams, start: int, recorder: "_Recorder"
+        self,
+        name: str,
+        draws: Draws,
+        effects: Floats,
+        streams: Streams,
+        start: int,
+        recorder: "_Recorder",
     ) -> dict[str, Array]:
         """Play one planner. If it made private draws, go through its trials again to hide them."""
         planner = self.planners[name]
         groups = []
         for done in play(name, planner, self._start(draws), streams, start, recorder.watch):
-            groups.append((done.trials, measure(done, planner) | done.simulator.course()))
+            measures = measure(done, planner, effects[done.trials])
+            groups.append((done.trials, measures | done.simulator.course()))
         columns = _in_order(groups)
         arms, selected = columns.pop("arms"), columns.pop("selected")
         if columns["private_draws"].any():

@@ -14,6 +14,7 @@ from planners.studies.fingerprints import agree, describe, digest
 from planners.studies.job import Job
 
 FORMAT = 1
+_EVERY_TIME = {"every": 1, "growth": 0.0}  # Release 0.1 did not record this schedule.
 IDENTITY = ("scenario", "planners", "seed", "bound", "null", "curves")
 """The entries that decide a replicate's results."""
 
@@ -37,9 +38,9 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "curves": job.curves,
         "arms": list(protocol.arms),
         "terms": list(protocol.terms),
-        "contrasts": list(protocol.contrast_names),
+        "contrasts": list(protocol.analysis.names),
         "degree": protocol.problem.degree,
-        "notes": notes.about_scenario(job.scenario),
+        "notes": notes.about_scenario(job.scenario) + notes.about_rules(protocol, job.planners),
         "versions": dict(_versions()),
     }
 
@@ -63,6 +64,7 @@ def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     def parts(scenario: Mapping[str, Any]) -> tuple[Any, Any]:
         """The criterion function, and the rest with the keys whose order matters."""
         criterion = dict(scenario.get("criterion", {}))
+        scenario = {key: x for key, x in scenario.items() if (key, x) != ("refit", _EVERY_TIME)}
         orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]
         return criterion.pop("function", None), ({**scenario, "criterion": criterion}, orders)
 

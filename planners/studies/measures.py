@@ -7,12 +7,15 @@ from planners.core.coins import shares
 from planners.core.counts import Tally, factors_of
 from planners.core.play import Running, per_decision
 from planners.core.policy import Planner
-from seqdesign_env.common.arrays import Array, exp_finite
+from seqdesign_env.common.arrays import Array, Floats, exp_finite
 from seqdesign_env.trial.simulator import Simulator
 
 
-def measure(done: Running, planner: Planner) -> dict[str, Array]:
-    """Columns of `Study.trials` for these finished trials, all but those that need the bound."""
+def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array]:
+    """Columns of `Study.trials` for these finished trials, all but those that need the bound.
+
+    `effects` [B, m] are the true ones.
+    """
     simulator = done.simulator
     protocol = simulator.protocol
     treatments = simulator.state.treatments
@@ -30,10 +33,16 @@ def measure(done: Running, planner: Planner) -> dict[str, Array]:
         if counted
         else np.full(len(log_psi), np.nan),
         **_imbalances(simulator, planner),
-        **inference(simulator),
+        **inference(simulator, effects),
         "private_draws": done.drew,
         **{f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in range(len(protocol.arms))},
     }
+
+
+def null_rejections(simulator: Simulator) -> dict[str, Array]:
+    """The verdicts of trials that were run under the null."""
+    rejected = simulator.rejections(simulator.state.analysis())
+    return {f"null_rejected{suffix(k)}": column for k, column in enumerate(rejected.T)}
 
 
 def suffix(contrast_index: int) -> str:
@@ -41,11 +50,10 @@ def suffix(contrast_index: int) -> str:
     return f"_{contrast_index + 1}" if contrast_index else ""
 
 
-def inference(simulator: Simulator) -> dict[str, Array]:
+def inference(simulator: Simulator, truth: Floats) -> dict[str, Array]:
     """The final analysis of each contrast, beside its true value."""
     protocol = simulator.protocol
     analysis = simulator.state.analysis()
-    truth = simulator.true_effects()
     results: dict[str, Array] = {
         "true_effect": truth,
         "estimate": analysis.effects,

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from planners.core.policy import Planner
 from planners.studies import statistics
 from seqdesign_env.scenario.effects import describe_effects
+from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 
 _SEPARATION = 0.01  # The share of trials from which it is said
@@ -29,6 +31,18 @@ def about_scenario(scenario: Scenario) -> list[str]:
             "unbounded covariate. Choose other points with criterion.candidates."
         )
     return notes
+
+
+def about_rules(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[str]:
+    """A rule that allocates by covariates on purpose biases an analysis that omits them."""
+    names = [name for name, planner in planners.items() if planner.follows_weights]
+    if not (names and protocol.analysis.omitted and protocol.family.weights_vary):
+        return []
+    return [
+        f"{', '.join(names)}: with a {protocol.family.name} response such a rule allocates by the "
+        f"covariates on purpose, and the analysis omits {', '.join(protocol.analysis.omitted)}, so "
+        "its estimate is biased. Add them to analysis.terms, or use a rule that goes by counts."
+    ]
 
 
 def about_trials(planners: list[Mapping[str, Any]], trials: pd.DataFrame) -> list[str]:

@@ -40,6 +40,7 @@ def rerandomisation_test(
     replicates: int = 2000,
     seed: int = 0,
     *,
+    events: ArrayLike | None = None,
     arrivals: ArrayLike | None = None,
     initial: str = "fixed",
 ) -> Rerandomisation:
@@ -58,6 +59,7 @@ def rerandomisation_test(
         responses: Their responses; NaN for a dropout.
         replicates: The number of re-randomisations.
         seed: For those.
+        events: For survival times, 1 for an event and 0 if censored.
         arrivals: The subjects' arrival times, which a protocol with Poisson arrivals needs.
         initial: "fixed" keeps the first n0 arms, which is valid however they were chosen.
             "exchange" draws them again, for a trial that took them from coordinate exchange.
@@ -66,11 +68,15 @@ def rerandomisation_test(
     ((name, rule),) = checked_planners({"planner": planner}, protocol).items()
     replicates = checks.whole("replicates", replicates, 1, 10**7)
     seed = checks.whole("seed", seed, 0)
-    trial = state_of(protocol, protocol.observe(covariates, treatments, responses))
+    trial = state_of(protocol, protocol.observe(covariates, treatments, responses, events=events))
     size = trial.subject
     if size < max(protocol.initial, 1) or (protocol.covariates and trial.waiting):
         raise ValueError(
             "the trial is not finished: give an arm for every subject, the initial design included"
+        )
+    if protocol.analysis.nulls.any():
+        raise ValueError(
+            "re-randomisation tests for no effect, not for a margin; remove analysis.margin"
         )
     checks.one_of("initial", initial, ["fixed", "exchange"])
     if initial == "fixed" and size == protocol.initial:

@@ -17,13 +17,15 @@ from planners.studies.compare import MAX_TRIALS, checked_planners, compare
 from planners.studies.statistics import Estimate, proportion
 from planners.studies.study import Study
 from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_SUBJECTS
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.model.information import variances
-from seqdesign_env.scenario.laws import typical_subjects
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
+from seqdesign_env.trial.draws import draw_trials
+from seqdesign_env.trial.simulator import Simulator
 
 _TOLERANCE = 0.003
+_PILOT = 4000  # Subjects
 _GLANCE = 64  # Trials at the largest size, before a search that theory calls hopeless
 
 
@@ -74,9 +76,10 @@ def _solve(
     @functools.cache
     def simulate(subjects: int, replicates: int) -> Study:
         rules = {name: planner}
-        return compare(
-            resized(scenario, subjects), rules, replicates, bound=False, curves=0, **options
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # Each has been given once.
+            resized = scenario.replace(subjects=subjects)
+            return compare(resized, rules, replicates, bound=False, curves=0, **options)
 
     def reached(subjects: int, replicates: int = trials) -> Estimate:
         return proportion(simulate(subjects, replicates).trials["rejected"].to_numpy())
@@ -116,22 +119,15 @@ def _solve(
 
 def rough_size(scenario: Scenario, power: float, most: int) -> int:
     """The size that large-sample theory gives, within the limits of the search."""
-    protocol, truth = scenario.protocol, scenario.truth
+    protocol = scenario.protocol
     checks.number("power", power, protocol.spec.analysis.alpha, 1, strict=True)
     checks.whole("max_subjects", most, 1, MAX_SUBJECTS)
-    primary = protocol.contrasts[0]
-    if not (primary @ truth.coefficients or primary**2 @ truth.spread):
+    if not _pilot(scenario)[0].any():
         raise ValueError(
-            "the true effect is zero, so no size has power; set it in truth.coefficients"
+            f"the true effect is {'at the margin' if protocol.analysis.nulls[0] else 'zero'}, so "
+            "no size has power; set it in truth.coefficients"
         )
     return max(round(min(_theory(scenario, power), most)), _least(scenario))
-
-
-def resized(scenario: Scenario, subjects: int) -> Scenario:
-    """The scenario with another n, without repeating the warnings that it gave when it loaded."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return scenario.replace(subjects=subjects)
 
 
 def _least(scenario: Scenario) -> int:
@@ -151,19 +147,23 @@ def _needed(scenario: Scenario, power: float) -> float:
 def _theory(scenario: Scenario, power: float) -> float:
     spec = scenario.protocol.spec
     responding = (1 - spec.dropout) * (1 - spec.shortfall / 2)
-    return _needed(scenario, power) ** 2 / max(_signal(scenario) * responding, 1e-12)
+    distances, variances = _pilot(scenario)
+    signal = float(np.median(distances**2 / variances))  # The squared z that one subject adds
+    return _needed(scenario, power) ** 2 / max(signal * responding, 1e-12)
 
 
-def _signal(scenario: Scenario) -> float:
-    """The squared z that one subject adds in a large trial with even arms; the median, if drawn."""
-    protocol, problem = scenario.protocol, scenario.protocol.problem
-    beta = scenario.truth.draw(
-        Streams.of_replicates(0, 0, 65 if scenario.truth.spread.any() else 1)
+@functools.lru_cache(maxsize=4)
+def _pilot(scenario: Scenario) -> tuple[Floats, Floats]:
+    """Large trials with even arms: each one's true distance from the null, and n × its variance."""
+    protocol = scenario.protocol
+    simple: dict[str, Any] = {"initial": 0, "stopping": {}, "dropout": 0, "shortfall": 0}
+    if cohort := scenario.to_dict().get("cohort"):
+        simple["cohort"] = cohort | {"order": "resample"}
+    large = scenario.again(subjects=_PILOT, **simple)
+    draws = draw_trials(
+        large, Streams.of_replicates(0, 0, 32 if scenario.truth.spread.any() else 8)
     )
-    features = problem.features(typical_subjects(scenario.truth.law, protocol.subjects, 2048))
-    subjects = np.tile(features, (len(beta), 1, 1))
-    counts = np.full(subjects.shape[:2], 1 / len(features))
-    information = problem.relax(beta, subjects, counts, iterations=1).information
-    primary = protocol.contrasts[:1]
-    variance = variances(information, problem.basis.vectors(primary))[:, 0]
-    return float(np.median((beta @ primary[0]) ** 2 / variance))
+    arms = np.tile(np.arange(_PILOT) % len(protocol.arms), (len(draws.noise), 1))
+    errors = Simulator(large.protocol, draws._replace(initial=arms)).state.analysis().errors[:, 0]
+    distances = large.true_effects(draws.truth)[:, 0] - protocol.analysis.nulls[0]
+    return np.where(np.abs(distances) > 1e-7 * errors, distances, 0.0), _PILOT * errors**2

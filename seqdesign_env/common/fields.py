@@ -1,8 +1,14 @@
 """The types of a scenario's values, with their limits."""
 
+import math
+from collections.abc import Mapping
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator, Field
+
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats
 
 MAX_SUBJECTS = 100_000
 MAX_ARMS = 32
@@ -27,3 +33,23 @@ Whole = Annotated[int, BeforeValidator(_no_flag)]
 Number = Annotated[float, BeforeValidator(_no_flag), Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
+
+
+def along(
+    field: str, value: Any, subjects: int, low: float = -math.inf, high: float = math.inf
+) -> Floats:
+    """[1] for a number; [n] for a list, or for a straight line from `first` to `last`."""
+    if isinstance(value, Mapping):
+        if set(value) != {"first", "last"}:
+            raise ValueError(f"{field} needs the keys 'first' and 'last', not {list(value)}")
+        first, last = (
+            checks.number(f"{field}.{key}", value[key], low, high) for key in ("first", "last")
+        )
+        return np.linspace(first, last, subjects)
+    if isinstance(value, list):
+        if len(value) != subjects:
+            raise ValueError(
+                f"{field} lists {len(value)} values; give one, or {subjects}, one a subject"
+            )
+        return np.array([checks.number(f"{field}[{k}]", x, low, high) for k, x in enumerate(value)])
+    return np.array([checks.number(field, value, low, high)])

@@ -22,9 +22,9 @@ Keys: TypeAlias = NDArray[np.uint64]
 COVARIATES, RESPONSES, INITIAL, COIN, PLANNER, TRUTH, ARRIVALS, DROPOUT = range(8)
 """The labels of a replicate's streams. Each purpose has its own, so settings do not disturb it."""
 
-FORK, RERANDOMISATION, EARLY_DECISIONS, REDRAWS, SIZE, RECRUITER, SCORING = range(
-    1 << 32, (1 << 32) + 7
-)
+_LATER = 1 << 32
+FORK, RERANDOMISATION, EARLY_DECISIONS, REDRAWS = range(_LATER, _LATER + 4)
+SIZE, RECRUITER, SCORING, FRAILTIES = range(_LATER + 4, _LATER + 8)
 """Later purposes. A policy labels its decisions by the subject's index, so these lie beyond any."""
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -5,7 +5,6 @@ the standardised estimate; the standardised information's lower triangle; each a
 arm's advantage over the mean gain.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -13,7 +12,6 @@ from gymnasium import spaces
 
 from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.compiled.jit import kernel
-from seqdesign_env.model.families.base import Family
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED
 from seqdesign_env.trial.state import TrialState
@@ -27,27 +25,22 @@ def summary_space(protocol: TrialProtocol) -> spaces.Box:
 
 def summarise(state: TrialState) -> Array:
     """[B, length] summaries."""
-    protocol, ledger = state.protocol, state.ledger
+    protocol, ledger = state.protocol, state.fitted()
     out = np.empty((len(state), _length(protocol)), np.float32)
     family = protocol.family
     _summarise(
         ledger.tallies,
         ledger.arriving,
-        protocol.problem.basis.coefficients(ledger.estimate),
+        protocol.problem.basis.coefficients(ledger.estimate) - protocol.neutral,
         ledger.information,
         state.outlook().ratios,
         protocol.model.of_covariates,
         *protocol.column_moments,
         (protocol.subjects, protocol.problem.degree),
-        (_weight_at_zero(family), family.unit),
+        (family.neutral_weight, family.unit),
         out,
     )
     return out
-
-
-@functools.lru_cache(maxsize=32)
-def _weight_at_zero(family: Family) -> float:
-    return float(family.weights(np.zeros(1))[0])
 
 
 def _length(protocol: TrialProtocol) -> int:
@@ -73,6 +66,7 @@ def _summarise(
     q = len(mean)
     arms = ratios.shape[1]
     values = np.empty(out.shape[1])
+    scales = 1.0 / deviation
     for trial in range(len(out)):
         count = tallies[trial, ALLOCATED]
         matrix = information[trial]
@@ -89,17 +83,13 @@ def _summarise(
             values[at + j] = estimate[trial, j] * deviation[j] / sigma
         at += q
 
-        total = max(matrix[0, 0], 1e-300)
+        share = 1.0 / matrix[0, 0] if matrix[0, 0] > 1e-300 else 0.0
         values[at] = matrix[0, 0] / (full_weight * max(count, 1))
         for j in range(1, q):
             for k in range(j + 1):
-                moment = (
-                    matrix[j, k]
-                    - mean[j] * matrix[k, 0]
-                    - mean[k] * (matrix[j, 0] - mean[j] * total)
-                )
+                moment = matrix[j, k] - mean[j] * matrix[k, 0] - mean[k] * matrix[j, 0]
                 at += 1
-                values[at] = moment / total / (deviation[j] * deviation[k])
+                values[at] = (moment * share + mean[j] * mean[k]) * scales[j] * scales[k]
         at += 1
 
         average = 0.0

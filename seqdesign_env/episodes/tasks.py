@@ -43,30 +43,52 @@ def _binary(subjects: int, probability: Any = 0.5, **settings: Any) -> dict[str,
 
 
 SUITE = {
-    "seqdesign/Paper-v0": Task("the paper's trial", _binary(100, initial=10), "myopic", 1.0),
+    "seqdesign/Paper-v0": Task(
+        "the paper's trial",
+        _binary(100, initial=10),
+        reference="optimal:price=0,posterior=true",
+        reference_cost=0.74613,
+    ),
     "seqdesign/Balance-v0": Task(
-        "balancing under a price", _continuous(5, response=_NORMAL), "myopic", 1.0, guess_price=0.04
+        "balancing under a price",
+        _continuous(5, response=_NORMAL),
+        reference="optimal:price=0.00045",
+        reference_cost=0.67247,
+        guess_price=0.04,
     ),
     "seqdesign/ManyCovariates-v0": Task(
-        "30 covariates", _continuous(30, response=_NORMAL), "myopic", 1.0, guess_price=0.4
+        "30 covariates",
+        _continuous(30, response=_NORMAL),
+        reference="optimal:price=0.003",
+        reference_cost=15.46599,
+        guess_price=0.4,
     ),
-    "seqdesign/Logistic-v0": Task("learning a logistic truth", _continuous(5), "myopic", 1.0),
+    "seqdesign/Logistic-v0": Task(
+        "learning a logistic truth",
+        _continuous(5),
+        reference="myopic:posterior=true",
+        reference_cost=2.64593,
+    ),
     "seqdesign/Drift-v0": Task(
         "a drifting population",
         _binary(40, {"first": 0.02, "last": 0.98}, response=_NORMAL),
-        "myopic",
-        1.0,
+        reference="optimal:price=0.00375",
+        reference_cost=0.54927,
         guess_price=0.15,
+        optimal_cost=0.54728,
     ),
     "seqdesign/UncertainEnd-v0": Task(
         "an uncertain end",
         _continuous(5, response=_NORMAL, shortfall=0.5),
-        "myopic",
-        1.0,
+        reference="optimal:price=0.0005",
+        reference_cost=1.07407,
         guess_price=0.06,
     ),
     "seqdesign/Delay-v0": Task(
-        "delay and batches", _continuous(3, delay={"lag": 20}, batch=5), "myopic", 1.0
+        "delay and batches",
+        _continuous(3, delay={"lag": 20}, batch=5),
+        reference="myopic:posterior=true",
+        reference_cost=2.27336,
     ),
     "seqdesign/ThreeArms-v0": Task(
         "several arms",
@@ -78,19 +100,24 @@ SUITE = {
                 )
             }
         },
-        "myopic",
-        1.0,
+        reference="optimal:price=0.0007",
+        reference_cost=0.5831,
         guess_price=0.04,
     ),
     "seqdesign/Ethics-v0": Task(
-        "sparing patients", _continuous(2), "myopic", 1.0, failure_price=2.0
+        "sparing patients",
+        _continuous(2),
+        reference="caraee:gamma=1.3",
+        reference_cost=29.25908,
+        failure_price=2.0,
     ),
     "seqdesign/Small-v0": Task(
         "planning to the last subject",
         _binary(20, response=_NORMAL),
-        "myopic",
-        1.0,
+        reference="optimal:price=0.015,max_states=100000",
+        reference_cost=0.8075,
         guess_price=0.3,
+        optimal_cost=0.79559,
     ),
 }
 TASKS = tuple(SUITE)

@@ -17,7 +17,15 @@ from scipy.special import ndtr, ndtri, roots_legendre
 
 from seqdesign_env.common.arrays import Floats
 
-Times: TypeAlias = tuple[float, ...]
+
+class Look(NamedTuple):
+    """An analysis at time t, which may or may not stop the trial for futility."""
+
+    t: float
+    futility: bool = True
+
+
+Times: TypeAlias = tuple[Look, ...]
 Intervals: TypeAlias = list[tuple[float, float]]
 
 SPENDING: dict[str, Callable[[float, float], float]] = {
@@ -85,10 +93,10 @@ class Spending:
 
     def final(self, times: Times, end: float) -> float:
         """The boundary of the final analysis at time `end`. It spends all the α that is left."""
-        earlier = tuple(t for t in times if t < end * (1 - _SAME_TIME))
+        earlier = tuple(look for look in times if look.t < end * (1 - _SAME_TIME))
         if not (self.efficacy and earlier):
             return float(-ndtri(self.alpha / self.sides))
-        return _upper(self, (*earlier, end), True)
+        return _upper(self, (*earlier, Look(end)), True)
 
     def going_on(self, lower: float, upper: float) -> Intervals:
         """The values of Z with which a trial passes a look."""
@@ -100,8 +108,12 @@ class Spending:
 def _share(function: str | None, error: float, times: Times, final: bool) -> float:
     """What the last of these looks may spend."""
     assert function is not None
-    spent = [0.0, *(SPENDING[function](error, min(t, _LATEST)) for t in times)]
+    spent = [0.0, *(SPENDING[function](error, min(look.t, _LATEST)) for look in times)]
     return (error if final else spent[-1]) - spent[-2]
+
+
+def _for_futility(times: Times) -> Times:
+    return tuple(look for look in times if look.futility)
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
@@ -121,14 +133,14 @@ def _reaching(design: Spending, times: Times, drift: float | None) -> _Running:
     earlier = times[:-1]
     lower = -math.inf if drift is None else _lower(design, earlier, drift)
     going_on = design.going_on(lower, design.upper(earlier))
-    return _reaching(design, earlier, drift).passing(earlier[-1], going_on, times[-1])
+    return _reaching(design, earlier, drift).passing(earlier[-1].t, going_on, times[-1].t)
 
 
 @functools.lru_cache(maxsize=65_536)
 def _upper(design: Spending, times: Times, final: bool) -> float:
     share = _share(design.efficacy, design.alpha / design.sides, times, final)
     running = _reaching(design, times, None)
-    z = _root(lambda z: share - running.below(times[-1], z, -1), -_FAR, _FAR)
+    z = _root(lambda z: share - running.below(times[-1].t, z, -1), -_FAR, _FAR)
     return math.inf if z == _FAR else z
 
 
@@ -139,18 +151,20 @@ def _short_of(design: Spending, running: _Running, t: float, z: float) -> float:
 
 @functools.lru_cache(maxsize=65_536)
 def _lower(design: Spending, times: Times, drift: float) -> float:
-    share = _share(design.futility, 1 - design.power, times, False)
+    if not times[-1].futility:
+        return -math.inf
+    share = _share(design.futility, 1 - design.power, _for_futility(times), False)
     running = _reaching(design, times, drift)
     least = 0.0 if design.sides == 2 else -_FAR
-    z = _root(lambda z: _short_of(design, running, times[-1], z) - share, least, _FAR)
+    z = _root(lambda z: _short_of(design, running, times[-1].t, z) - share, least, _FAR)
     return min(z, design.upper(times))
 
 
 @functools.lru_cache(maxsize=64)
 def _drift(design: Spending) -> float:
     """E Z at the planned end, at which the final analysis spends just what futility has left."""
-    times = (*design.planned, 1.0)
-    share = _share(design.futility, 1 - design.power, times, True)
+    times = (*design.planned, Look(1.0))
+    share = _share(design.futility, 1 - design.power, _for_futility(times), True)
     final = design.final(design.planned, 1.0)
 
     def unspent(drift: float) -> float:

@@ -7,13 +7,12 @@ Estimates stay in the user's coordinates, and those of the centred model are T'Î
 
 import itertools
 import math
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.model.terms import Part, Terms
+from seqdesign_env.model.terms import Terms, key_of
 
 RIDGE = 1e-5
 """The share of an average subject that is added to the information."""
@@ -49,11 +48,10 @@ def raw_basis(terms: int) -> Basis:
 
 def origin_of(terms: Terms, means: Floats) -> Floats:
     """The means, or 0 where moving a covariate changes the model, as with a lone square."""
-    present = {_key(parts) for parts in terms.columns}
     origin = means.copy()
     for parts in terms.columns:
         for k, part in enumerate(parts):
-            fixed = part.level >= 0 or _key(parts[:k] + parts[k + 1 :]) not in present
+            fixed = part.level >= 0 or key_of(parts[:k] + parts[k + 1 :]) not in terms.keys
             if fixed and part.covariate >= 0:
                 origin[part.covariate] = 0.0
     return origin
@@ -68,20 +66,18 @@ def build_basis(terms: Terms, origin: Floats, moments: Floats) -> Basis:
     return Basis(origin, _shift(terms, origin), _shift(terms, -origin), ridge)
 
 
-def _key(parts: tuple[Part, ...]) -> frozenset[tuple[Part, int]]:
-    return frozenset(Counter(parts).items())
-
-
 def _shift(terms: Terms, by: Floats) -> Floats:
     """Row j expands column j, with `by` added to each covariate, in the model's columns."""
-    index = {_key(parts): j for j, parts in enumerate(terms.columns)}
+    index = terms.keys
     matrix = np.zeros((len(index), len(index)))
     for j, parts in enumerate(terms.columns):
         moved = [k for k, part in enumerate(parts) if part.covariate >= 0 and by[part.covariate]]
         for size in range(len(moved) + 1):
             for constant in itertools.combinations(moved, size):
                 rest = tuple(part for k, part in enumerate(parts) if k not in constant)
-                matrix[j, index[_key(rest)]] += math.prod(by[parts[k].covariate] for k in constant)
+                matrix[j, index[key_of(rest)]] += math.prod(
+                    by[parts[k].covariate] for k in constant
+                )
     return matrix
 
 

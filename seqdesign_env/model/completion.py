@@ -48,7 +48,7 @@ def complete(
                 criteria.arm_rows(rows, subjects, i, codes)
                 least, w = lanes.of(math.inf), lanes.of(0.0)
                 for arm in range(arms):
-                    w_arm = weight(response, rows, arm, beta)
+                    w_arm = weight(response, rows, arm, beta, i)
                     if i:
                         ratio = criteria.try_row(criterion, design, rows, arm, w_arm)[0]
                     else:

@@ -281,7 +281,7 @@ def _outlook(
         for subject in range(count):
             arm_rows(rows, subjects, subject, codes)
             for arm in range(arms):
-                w = given[subject, arm] if weights.size else weight(response, rows, arm, beta)
+                w = given[subject, arm] if weights.size else weight(response, rows, arm, beta, 0)
                 ratio, sensitivity = try_row(criterion, design, rows, arm, w)
                 for lane in range(filled):
                     tried[0, first + lane, subject, arm] = lanes.pick(ratio, lane)

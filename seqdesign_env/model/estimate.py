@@ -20,8 +20,8 @@ from seqdesign_env.compiled.jit import allocator, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
 from seqdesign_env.model.basis import Basis, raw_basis
 from seqdesign_env.model.information import add_row, dot, invert
-from seqdesign_env.model.response import Response, likelihood, weight
-from seqdesign_env.model.sample import ANSWERED, ENROLLED, TOTAL, Sample
+from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, likelihood, weight
+from seqdesign_env.model.sample import Sample
 
 TOLERANCE = 1e-8  # Of the last step, in standard errors. What remains after it is far smaller.
 MAX_ITERATIONS = 500
@@ -225,7 +225,7 @@ def _information_at_estimate(
     centre_rows(fit, to_centred)
     rows = fit.centred if len(to_centred) else fit.rows
     for r in range(used):
-        w = weight(response, fit.rows, r, fit.beta)
+        w = weight(response, fit.rows, r, fit.beta, r)
         add_row(information, rows, r, fit.counts[r, ENROLLED] * w)
 
 
@@ -248,7 +248,9 @@ def refit(
     renewed = lanes.matrix(terms, terms)
     for first in range(0, len(trials), WIDTH):
         load_trials(fit, sample, beta, trials, first)
+        fit.beta[0] -= response.neutral
         _iterate(response, fit, most, prior)
+        fit.beta[0] += response.neutral
         _information_at_estimate(response, basis.to_centred, fit, most, renewed)
         for lane in range(min(WIDTH, len(trials) - first)):
             trial = trials[first + lane]

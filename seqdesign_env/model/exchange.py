@@ -79,7 +79,7 @@ def _exchange(
         for i in range(subjects):
             arm_rows(rows, group, i, codes)
             for arm in range(arms):
-                weights[i, arm] = weight(response, rows, arm, beta)
+                weights[i, arm] = weight(response, rows, arm, beta, i)
         best_values[trial] = math.inf
         for first in range(0, starts.shape[1], WIDTH):
             lanes.load(chosen, starts[trial], first, 1)

@@ -24,8 +24,8 @@ from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes
 from seqdesign_env.model.basis import RIDGE, Basis
 from seqdesign_env.model.estimate import centre_rows, load_trials, new_fit
 from seqdesign_env.model.information import add_row, dot, invert
-from seqdesign_env.model.response import Response, likelihood, weight_at
-from seqdesign_env.model.sample import ENROLLED, Sample
+from seqdesign_env.model.response import ENROLLED, Response, likelihood, weight_at
+from seqdesign_env.model.sample import Sample
 
 NODES, NODE_WEIGHTS = (0.0, -1.1, 1.1), (2 / 3, 1 / 6, 1 / 6)  # In standard deviations
 _FIRST_GUESS = 0.6  # τ₀
@@ -86,6 +86,7 @@ def _laplace(
         load_trials(fit, sample, start, trials, first)
         centre_rows(fit, to_centred)
         rows = fit.centred if len(to_centred) else fit.rows
+        beta[0] -= response.neutral
         tau2 = lanes.of(1.0)
         for _ in range(_ITERATIONS):
             for j in range(q):
@@ -112,13 +113,14 @@ def _laplace(
                     determined -= spread[j, k] * covariance[j, k] / tau2
             tau2 = squares / determined
 
+        beta[0] += response.neutral
         lanes.clear(information)
         for r in range(used):
             eta = dot(rows, r, beta)
             deviation = math.sqrt(lanes.maximum(_form(covariance, rows, r), 0.0))
             w = lanes.of(0.0)
             for k in range(len(NODES)):
-                w += NODE_WEIGHTS[k] * weight_at(response, eta + NODES[k] * deviation)
+                w += NODE_WEIGHTS[k] * weight_at(response, eta + NODES[k] * deviation, r)
             add_row(information, rows, r, fit.counts[r, ENROLLED] * w)
         lanes.store(out.mean, beta, first)
         lanes.store(out.covariance, covariance, first)

@@ -22,6 +22,7 @@ class DesignProblem:
     """What planners compute with. `information` is [B, q, q] and `beta` is [B, q] throughout.
 
     Features, rows and information are centred (see `basis`). β is in the user's coordinates.
+    `first` is the index of the first of the given subjects, or None for typical subjects.
     """
 
     terms: Terms
@@ -44,6 +45,12 @@ class DesignProblem:
         """Whether Ψ is known to be differentiable."""
         return self.built_in and self.criterion.kind != criteria.LARGEST
 
+    def neutral(self, size: int) -> Floats:
+        """[size, q] the β of no effects, which stands in before there are responses."""
+        beta = np.zeros((size, len(self.terms.names)))
+        beta[:, 0] = self.family.kernel.neutral
+        return beta
+
     def features(self, covariates: Floats) -> Floats:
         """[..., covariates] → [..., q], the form in which the other methods take subjects."""
         return self.terms.features(covariates, self.basis.origin)
@@ -57,14 +64,23 @@ class DesignProblem:
         eta: Floats = np.sum(rows * self.basis.coefficients(beta)[:, None, :], axis=2)
         return eta
 
-    def expected_weights(self, features: Floats, beta: Floats, covariance: Floats) -> Floats:
-        """[B, S, arms] E w for `features` [B or 1, S, q], if the centred β has this covariance."""
+    def expected_weights(
+        self, features: Floats, beta: Floats, covariance: Floats | None, subjects: Ints | None
+    ) -> Floats:
+        """[B, S, arms] E w for `features` [B or 1, S, q], if the centred β has this covariance.
+
+        `subjects` [B] is their place in the trial, or None for typical subjects.
+        """
         rows = self.rows(features).reshape(len(features), -1, features.shape[2])
         eta = self.predictors(rows, beta)
-        deviation = np.sqrt(np.maximum(np.sum(rows @ covariance * rows, axis=2), 0.0))
-        weights = np.zeros(eta.shape)
-        for node, share in zip(NODES, NODE_WEIGHTS, strict=True):
-            weights += share * self.family.weights(eta + node * deviation)
+        places = None if subjects is None else subjects[:, None]
+        if covariance is None:
+            weights = self.family.weights(eta, places)
+        else:
+            deviation = np.sqrt(np.maximum(np.sum(rows @ covariance * rows, axis=2), 0.0))
+            weights = np.zeros(eta.shape)
+            for node, share in zip(NODES, NODE_WEIGHTS, strict=True):
+                weights += share * self.family.weights(eta + node * deviation, places)
         return weights.reshape(len(beta), features.shape[1], len(self.terms.coding.codes))
 
     def log_psi(self, information: Floats) -> Floats:
@@ -74,16 +90,12 @@ class DesignProblem:
     def outlook(
         self, information: Floats, beta: Floats, features: Floats, weights: Floats | None = None
     ) -> Outlook:
-        """What one more subject does on each arm; see `criteria.outlook`."""
+        """What one more subject does on each arm; a typical one, if no `weights` are given."""
         codes = self.terms.coding.codes
+        typical = self.family.kernel_from(None)
+        centred = self._centred(beta)
         return criteria.outlook(
-            self.criterion,
-            self.family.kernel,
-            information,
-            self._centred(beta),
-            features,
-            codes,
-            weights,
+            self.criterion, typical, information, centred, features, codes, weights
         )
 
     def relax(
@@ -93,28 +105,29 @@ class DesignProblem:
         counts: Floats,
         iterations: int = MAX_ITERATIONS,
         weights: Floats | None = None,
+        first: int | None = None,
     ) -> Relaxed:
         """The best design if subjects could be split between arms; see `relaxation.relax`."""
         return relax(
-            *self._for_kernels(), features, counts, self._centred(beta), iterations, weights
+            *self._for_kernels(first), features, counts, self._centred(beta), iterations, weights
         )
 
     def exchange(
-        self, information: Floats, beta: Floats, features: Floats, starts: Floats
+        self, information: Floats, beta: Floats, features: Floats, starts: Floats, first: int
     ) -> tuple[Ints, Floats]:
         """The best arms for a group of subjects, and log Ψ; see `coordinate_exchange`."""
         return coordinate_exchange(
-            *self._for_kernels(), features, self._centred(beta), information, starts
+            *self._for_kernels(first), features, self._centred(beta), information, starts
         )
 
-    def complete(self, information: Floats, beta: Floats, features: Floats) -> Floats:
+    def complete(self, information: Floats, beta: Floats, features: Floats, first: int) -> Floats:
         """[B, M, arms] final log Ψ by the first arm, if `features` [B, M, T, q] join myopically."""
         out = np.empty((*features.shape[:2], len(self.terms.coding.codes)))
-        complete(*self._for_kernels(), information, self._centred(beta), features, out)
+        complete(*self._for_kernels(first), information, self._centred(beta), features, out)
         return out
 
-    def _for_kernels(self) -> tuple[Criterion, Response, Floats]:
-        return self.criterion, self.family.kernel, self.terms.coding.codes
+    def _for_kernels(self, first: int | None) -> tuple[Criterion, Response, Floats]:
+        return self.criterion, self.family.kernel_from(first), self.terms.coding.codes
 
     def _centred(self, beta: Floats) -> Floats:
         if self.family.weights_vary:

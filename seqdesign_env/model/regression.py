@@ -9,7 +9,6 @@ from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.sample import Sample, collect
 from seqdesign_env.model.terms import Terms
-from seqdesign_env.model.wald import Analysis
 
 _MAX_POOLED = 4096
 
@@ -43,7 +42,9 @@ class Regression:
         sample = self.new_sample(len(arms))
         rows = self.terms.rows_taken(covariates, arms)
         centred = np.pad(self.centred_rows(covariates, arms), ((0, 0), (0, 0), (0, 1)))
-        collect(rows, centred, np.array(responses, order="C"), self.pooled, sample)
+        collect(
+            self.family.kernel, rows, centred, np.array(responses, order="C"), self.pooled, sample
+        )
         return sample
 
     def update(self, sample: Sample, trials: Ints, beta: Floats, information: Floats) -> None:
@@ -54,14 +55,9 @@ class Regression:
         """[B, q] the running estimate, from a cold start."""
         size, q = len(sample.cells), len(self.terms.names)
         beta = np.zeros((size, q))
+        beta[:, 0] = self.family.kernel.neutral
         self.update(sample, np.arange(size), beta, np.zeros((size, q, q)))
         return beta
-
-    def analyse(
-        self, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
-    ) -> Analysis:
-        """The family's final analysis of these contrasts."""
-        return self.family.analyse(self.basis, sample, start, contrasts, estimate_scale)
 
     @property
     def _kinds(self) -> float:

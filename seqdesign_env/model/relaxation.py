@@ -155,7 +155,7 @@ def _relax(
             subjects += count[i]
             arm_rows(rows, group, i, codes)
             for arm in range(arms):
-                weights[i, arm] = weight(response, rows, arm, beta)
+                weights[i, arm] = weight(response, rows, arm, beta, i)
         if given.size:
             lanes.load(weights, given, first, 1)
 

@@ -10,10 +10,7 @@ from typing import NamedTuple
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.model.information import add_outer
-
-ENROLLED, ANSWERED, TOTAL = range(3)
-"""A row's counts: subjects in the information, subjects in the fit, and then the sum of each part
-of their responses."""
+from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, statistic
 
 
 class Sample(NamedTuple):
@@ -54,19 +51,23 @@ def count_subject(
 
 
 @helper
-def count_response(sample: Sample, trial: int, cell: int, row: Floats, response: Floats) -> None:
+def count_response(
+    kind: Response, sample: Sample, trial: int, cell: int, row: Floats, response: Floats
+) -> None:
     """Count the response of a subject in this cell. Its centred `row` has a spare last place."""
     if sample.rows.shape[1]:
         sample.counts[trial, cell, ANSWERED] += 1.0
         for part in range(len(response)):
-            sample.counts[trial, cell, TOTAL + part] += response[part]
+            sample.counts[trial, cell, TOTAL + part] += statistic(kind, part, response[part])
     else:
         row[-1] = response[0]
         add_outer(sample.gram[trial], row, 1.0)
 
 
 @kernel
-def collect(rows: Floats, centred: Floats, responses: Floats, pooled: bool, sample: Sample) -> None:
+def collect(
+    kind: Response, rows: Floats, centred: Floats, responses: Floats, pooled: bool, sample: Sample
+) -> None:
     """Fill an empty sample from [B, n, ·] rows, centred ones with a spare place, and responses."""
     for trial in range(len(rows)):
         for subject in range(rows.shape[1]):
@@ -75,4 +76,4 @@ def collect(rows: Floats, centred: Floats, responses: Floats, pooled: bool, samp
             cell = count_subject(sample, trial, subject, row, pooled, 1.0 if answered else 0.0)
             if answered:
                 y = responses[trial, subject]
-                count_response(sample, trial, cell, centred[trial, subject], y)
+                count_response(kind, sample, trial, cell, centred[trial, subject], y)

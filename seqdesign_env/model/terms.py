@@ -4,11 +4,13 @@ Every column is a product of a part that depends on the covariates and a part th
 arm, so a subject's row under arm t is `features(z) * codes[t]`.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,6 +30,14 @@ class Part(NamedTuple):
     covariate: int = -1
     level: int = -1  # The level that it indicates, or −1 for the covariate's own value
     codes: tuple[float, ...] = ()  # Its value on each arm, for an arm factor
+
+
+Key: TypeAlias = frozenset[tuple[Part, int]]
+
+
+def key_of(parts: Iterable[Part]) -> Key:
+    """The parts of a product, each with its power."""
+    return frozenset(Counter(parts).items())
 
 
 class Coding(NamedTuple):
@@ -60,6 +70,11 @@ class Terms:
             seen.add(column)
             result[column] = value
         return result
+
+    @functools.cached_property
+    def keys(self) -> dict[Key, int]:
+        """Each column's index, by what it is whatever the order of its factors."""
+        return {key_of(parts): j for j, parts in enumerate(self.columns)}
 
     def features(self, covariates: Floats, origin: Floats | None = None) -> Floats:
         """The covariates' part of each column, from an `origin`: [..., covariates] → [..., q]."""
@@ -120,8 +135,13 @@ def expand(terms: Sequence[str], variables: Mapping[str, Sequence[Part]], arms: 
     )
 
 
+def factors_in(term: str, variables: Container[str]) -> list[str]:
+    """The names whose product a term is."""
+    return [term] if term in variables else [name.strip() for name in term.split(":")]
+
+
 def _split(term: str, variables: Mapping[str, Sequence[Part]]) -> list[str]:
-    names = [term] if term in variables else [name.strip() for name in term.split(":")]
+    names = factors_in(term, variables)
     for name in names:
         if name not in variables:
             raise ValueError(f"terms: {unknown('covariate or arm factor', name, variables)}")

@@ -8,7 +8,7 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.model import callback, criteria
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.criteria import Criterion
-from seqdesign_env.model.terms import Part, Terms
+from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.candidates import MAX_CANDIDATES
 from seqdesign_env.scenario.spec import CriterionSpec
 
@@ -33,38 +33,6 @@ def contrast_matrix(
         k = empty.argmax()
         raise ValueError(f"{field}[{k}] is zero, so its rank is deficient; give a term a weight")
     return matrix
-
-
-def default_contrasts(terms: Terms, at_means: Floats) -> tuple[Floats, list[str]]:
-    """One for each treatment term, with its name: the arms' own effects, then the interactions.
-
-    An arm's effect is taken at the covariates' means, wherever their origin lies.
-    """
-
-    def arm_parts(column: int) -> set[Part]:
-        return {part for part in terms.columns[column] if part.codes}
-
-    def complexity(column: int) -> tuple[bool, int]:
-        return column in terms.of_covariates, len(arm_parts(column))
-
-    columns = sorted(np.flatnonzero(terms.of_treatment).tolist(), key=complexity)
-    matrix = np.eye(len(terms.names))[columns]
-    for row, own in zip(matrix, columns, strict=True):
-        if own not in terms.of_covariates:
-            for other in terms.of_covariates:
-                if arm_parts(other) == arm_parts(own):
-                    row[other] = at_means[other]
-    return matrix, [terms.names[column] for column in columns]
-
-
-def contrast_name(weights: Floats, terms: Terms) -> str:
-    """Such as "treatment[high] − 0.5 treatment[low]"."""
-    parts = []
-    for weight, term in zip(weights, terms.names, strict=True):
-        if weight:
-            size = "" if abs(weight) == 1 else f"{abs(weight):g} "
-            parts.append(f"{'+' if weight > 0 else '−'} {size}{term}")
-    return " ".join(parts).removeprefix("+ ")
 
 
 def build_criterion(

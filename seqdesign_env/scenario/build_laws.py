@@ -1,13 +1,12 @@
 """From the law sections of a scenario to `Law` objects."""
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.fields import along
 from seqdesign_env.scenario.laws import Continuous, Discrete, Marginals
 from seqdesign_env.scenario.spec import CorrelationSpec, MarginalSpec
 from seqdesign_env.scenario.variables import Covariate
@@ -78,14 +77,14 @@ def _probabilities(field: str, spec: MarginalSpec, levels: int, subjects: int) -
     if spec.probability is not None:
         if spec.probabilities is not None:
             raise ValueError(f"{field} has both probability and probabilities; keep one")
-        second = _along(f"{field}.probability", spec.probability, subjects, 0, 1)
+        second = along(f"{field}.probability", spec.probability, subjects, 0, 1)
         return np.column_stack([1 - second, second])
     if spec.probabilities is None:
         return np.full((1, levels), 1 / levels)
     field += ".probabilities"
     if len(spec.probabilities) != levels:
         raise ValueError(f"{field} has {len(spec.probabilities)} entries for {levels} levels")
-    columns = [_along(field, entry, subjects, 0, 1) for entry in spec.probabilities]
+    columns = [along(field, entry, subjects, 0, 1) for entry in spec.probabilities]
     table = np.column_stack(np.broadcast_arrays(*columns))
     totals: Floats = table.sum(axis=1, keepdims=True)
     worst = int(np.argmax(abs(totals - 1)))
@@ -105,7 +104,7 @@ def _continuous(field: str, spec: MarginalSpec, subjects: int) -> Continuous:
         if key in shapes and value in ("inf", "-inf"):
             parameters[key] = np.array([float(value)])
         else:
-            parameters[key] = _along(f"{field}.parameters.{key}", value, subjects)
+            parameters[key] = along(f"{field}.parameters.{key}", value, subjects)
     law = Continuous(name, parameters)
     try:
         valid = bool(np.isfinite(law.quantile(np.full(subjects, 0.5), np.arange(subjects))).all())
@@ -127,23 +126,3 @@ def _shapes(field: str, name: str) -> list[str]:
     known = {key: item for key, item in vars(scipy.stats).items() if isinstance(item, kinds)}
     checks.one_of(f"{field}.distribution", name, known)
     return list((known[name].shapes or "").replace(",", " ").split())
-
-
-def _along(
-    field: str, value: Any, subjects: int, low: float = -math.inf, high: float = math.inf
-) -> Floats:
-    """[1] for a number; [n] for a list, or for a straight line from `first` to `last`."""
-    if isinstance(value, Mapping):
-        if set(value) != {"first", "last"}:
-            raise ValueError(f"{field} needs the keys 'first' and 'last', not {list(value)}")
-        first, last = (
-            checks.number(f"{field}.{key}", value[key], low, high) for key in ("first", "last")
-        )
-        return np.linspace(first, last, subjects)
-    if isinstance(value, list):
-        if len(value) != subjects:
-            raise ValueError(
-                f"{field} lists {len(value)} values; give one, or {subjects}, one a subject"
-            )
-        return np.array([checks.number(f"{field}[{k}]", x, low, high) for k, x in enumerate(value)])
-    return np.array([checks.number(field, value, low, high)])

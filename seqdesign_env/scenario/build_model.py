@@ -1,22 +1,44 @@
 """From a scenario's sections to its terms and its response family."""
 
+from collections.abc import Iterable, Sequence
+
+from seqdesign_env.model.basis import build_basis, origin_of
 from seqdesign_env.model.estimate import Prior
 from seqdesign_env.model.families import families
 from seqdesign_env.model.families.base import Family
-from seqdesign_env.model.terms import INTERCEPT, Terms, expand
+from seqdesign_env.model.regression import Regression
+from seqdesign_env.model.terms import INTERCEPT, Terms, expand, factors_in
+from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, Covariate, check_labels
+from seqdesign_env.scenario.variables import Arms, Covariate, check_labels, count_strata
 
 
-def build_terms(spec: ScenarioSpec) -> Terms:
-    """The model's columns: by default the covariates' main effects, then the arms' terms."""
+def term_names(spec: ScenarioSpec) -> list[str]:
+    """The model's terms: by default the covariates' main effects, then the arms' terms."""
+    return [*spec.covariates, *Arms(spec.arms).terms()] if spec.terms is None else spec.terms
+
+
+def extended(spec: ScenarioSpec, terms: Sequence[str], others: Iterable[str]) -> list[str]:
+    """`terms`, and then those of the `others` that they lack, in whatever order of factors."""
+    known = [*spec.covariates, *spec.arms]
+    found: dict[tuple[str, ...], str] = {}
+    for term in (*terms, *others):
+        found.setdefault(tuple(sorted(factors_in(term, known))), term)
+    return list(found.values())
+
+
+def build_terms(spec: ScenarioSpec, terms: Sequence[str] | None = None) -> Terms:
+    """The columns of these terms, or of the model's."""
     arms = Arms(spec.arms)
     names = [INTERCEPT, *arms.factors, *spec.covariates]
     check_labels("covariates, beside the arm factors and 'intercept'", names, len(names))
     covariates = [Covariate.of(*item) for item in spec.covariates.items()]
     variables = {item.name: item.parts(k) for k, item in enumerate(covariates)}
-    terms = [*variables, *arms.terms()] if spec.terms is None else spec.terms
-    return expand(terms, variables | arms.parts(spec.coding), len(arms.names))
+    return expand(
+        term_names(spec) if terms is None else terms,
+        variables | arms.parts(spec.coding),
+        len(arms.names),
+    )
 
 
 def build_family(spec: ScenarioSpec) -> Family:
@@ -30,7 +52,7 @@ def build_family(spec: ScenarioSpec) -> Family:
     if spec.analysis.estimate_sigma and not kind.has_scale:
         owners = [name for name, other in families().items() if other.has_scale]
         raise _misplaced("analysis.estimate_sigma", kind, owners)
-    return kind(settings, Prior(**spec.prior.model_dump()))
+    return kind(settings, Prior(**spec.prior.model_dump()), spec.subjects)
 
 
 def _misplaced(field: str, kind: type[Family], owners: list[str]) -> ValueError:
@@ -39,3 +61,18 @@ def _misplaced(field: str, kind: type[Family], owners: list[str]) -> ValueError:
         f"{field} does not go with a {kind.name} response; remove it, or you need "
         f"response.family = {needed}"
     )
+
+
+def build_regression(
+    spec: ScenarioSpec, terms: Terms, family: Family, moments: Moments
+) -> Regression:
+    """The regression on these terms, in the coordinates that the assumed law gives them."""
+    assert spec.subjects is not None
+    origin = origin_of(terms, moments.means)
+    if spec.criterion.function is not None:  # It takes the user's own covariance matrix.
+        origin[:] = 0.0
+    basis = build_basis(terms, origin, moments.of_features(terms, origin))
+    covariates = [Covariate.of(*item) for item in spec.covariates.items()]
+    used = {part.covariate for parts in terms.columns for part in parts} - {-1}
+    strata = count_strata([covariates[k] for k in used])
+    return Regression(terms, family, basis, spec.subjects, strata)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.scenario.spec import ScenarioSpec
 
 
@@ -59,6 +59,7 @@ class Stopping:
     """Interim looks, or a target for the standard error."""
 
     looks: Ints  # The number of subjects followed up at each interim look
+    futility: Bools  # Whether futility applies at each
     precision: float | None
 
     def sizes(self, schedule: Schedule) -> Ints:
@@ -73,10 +74,17 @@ class Stopping:
     def of(spec: ScenarioSpec, subjects: int) -> "Stopping | None":
         rule = spec.stopping
         bounded = rule.efficacy or rule.futility
+        if rule.futility_looks and not (
+            rule.futility and set(rule.futility_looks) <= set(rule.looks)
+        ):
+            raise ValueError(
+                f"stopping.futility_looks needs a futility rule, and must be among the looks "
+                f"{rule.looks}; correct it"
+            )
         if rule.precision and (rule.looks or bounded):
             raise ValueError("stopping has both a precision and interim looks; keep one")
         if rule.precision:
-            return Stopping(np.empty(0, np.int64), rule.precision)
+            return Stopping(np.empty(0, np.int64), np.empty(0, np.bool_), rule.precision)
         if not (rule.looks or bounded):
             return None
         if not (rule.looks and bounded):
@@ -90,4 +98,4 @@ class Stopping:
         times = (*(looks / subjects).tolist(), 1.0)
         if np.diff(times).min() < 0.01 - 1e-9:
             raise ValueError("stopping.looks must be at least 0.01 apart, and at most 0.99")
-        return Stopping(looks, None)
+        return Stopping(looks, np.isin(rule.looks, rule.futility_looks or rule.looks), None)

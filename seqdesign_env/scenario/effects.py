@@ -1,5 +1,8 @@
 """A scenario's true effect, in a trialist's words."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from seqdesign_env.scenario.scenario import Scenario
@@ -10,7 +13,7 @@ _MOST_ARMS = 5
 def describe_effects(scenario: Scenario) -> list[str]:
     """The whole difference between the arms, the good outcome, and what is estimated."""
     protocol, truth = scenario.protocol, scenario.truth
-    model, family = protocol.model, protocol.family
+    model, family = scenario.true_terms, protocol.family
     rows = protocol.moments.at_means(model) * model.coding.codes
     differences = (rows[1:] - rows[0]) @ truth.coefficients
     control, *others = protocol.arms
@@ -29,17 +32,41 @@ def describe_effects(scenario: Scenario) -> list[str]:
             f", so {protocol.arms[merits.argmax()]} is the {'best' if others[1:] else 'better'} arm"
         )
 
-    primary = protocol.contrasts[0]
-    value = primary @ truth.coefficients
-    scale = (
-        f"The primary contrast (analysis.contrasts) is {protocol.contrast_names[0]} = {value:.4g}"
-    )
-    if protocol.spec.analysis.contrasts is None:
-        scale += where
-    signed = (model.coding.codes < 0).any(axis=0) & (primary != 0)
-    if signed.any():
-        scale += (
-            ". Under signed coding a coefficient is half the difference between two arms, as are "
-            'its bias and RMSE; coding = "indicator" makes it the whole'
+    return [
+        f"The true effect{where}{drawn} of {'; of '.join(effects)}. {good}.",
+        *_analysis(scenario, where),
+    ]
+
+
+def _analysis(scenario: Scenario, where: str) -> Iterator[str]:
+    protocol = scenario.protocol
+    plan, family, settings = protocol.analysis, protocol.family, protocol.spec.analysis
+    value = scenario.true_effects(scenario.truth.coefficients[None])[0, 0]
+    codes = plan.regression.terms.coding.codes
+    halved = not plan.marginal and np.any((codes < 0).any(axis=0) & (plan.contrasts[0] != 0))
+    if plan.marginal:
+        yield f"The estimand is marginal, over all subjects: {plan.names[0]} = {value:.4g}."
+    else:
+        at = where if settings.contrasts is None else ""
+        yield f"The primary contrast (analysis.contrasts) is {plan.names[0]} = {value:.4g}{at}."
+    if halved:
+        yield (
+            "Under signed coding a coefficient is half the difference between two arms, as are its "
+            'bias and RMSE; coding = "indicator" makes it the whole.'
         )
-    return [f"The true effect{where}{drawn} of {'; of '.join(effects)}. {good}.", f"{scale}."]
+    if settings.margin:
+        null = plan.nulls[0]
+        words = {
+            "difference": f"a difference of {null:g}",
+            "ratio": f"a ratio of {math.exp(min(null, 700)):.3g}",
+        }
+        bar = words.get(plan.estimand) or family.describe_effect(null * (2 if halved else 1))
+        yield (
+            f"The test is of non-inferiority, against {bar}, at a one-sided level of "
+            f"{settings.alpha / settings.sides:g}."
+        )
+    if plan.omitted and family.weights_vary and not plan.marginal:
+        yield (
+            f"The analysis does not adjust for {', '.join(plan.omitted)}. Bias and coverage are "
+            "measured against the conditional effect, which an odds or hazard ratio then shrinks."
+        )

@@ -23,11 +23,16 @@ class Outcomes(NamedTuple):
 
 
 def read_outcomes(
-    family: Family, arms: int, treatments: ArrayLike, responses: ArrayLike, lost: ArrayLike | None
+    family: Family,
+    arms: int,
+    treatments: ArrayLike,
+    responses: ArrayLike,
+    lost: ArrayLike | None,
+    events: ArrayLike | None,
 ) -> Outcomes:
     """The arguments of `TrialProtocol.observe`, checked."""
     actions = _indices("treatments", treatments, arms)
-    table = as_table(_by_part(family, responses), "history")
+    table = as_table(_by_part(family, responses, events), "history")
     values = family.read(table, family.parts, range(2))
     gone = np.zeros(len(values), np.bool_) if lost is None else _indices("lost", lost, 2) == 1
     if not len(actions) == len(values) == len(gone):
@@ -77,14 +82,19 @@ def _indices(name: str, values: ArrayLike, levels: int) -> Ints:
     return as_table({name: values}, "history").codes(name, range(levels)).astype(np.int64)
 
 
-def _by_part(family: Family, responses: Any) -> dict[str, Any]:
-    """A response of several parts comes as a row of numbers."""
+def _by_part(family: Family, responses: Any, events: Any) -> dict[str, Any]:
+    """A response of several parts comes as a row of numbers, or with its `events` apart."""
     width = len(family.parts)
+    if events is not None:
+        if width == 1:
+            raise ValueError(f"events do not go with a {family.name} response; leave them out")
+        return dict(zip(family.parts, (responses, events), strict=True))
     cells = unmasked(responses)
     if width == 1 and cells.ndim < 2:
         return {family.parts[0]: responses}
     if cells.size and cells.shape[1:] != (width,):
-        raise ValueError(f"responses must have a row for each subject, with {family.parts}")
+        needed = "give events too, or a (time, event) pair" if width > 1 else "give one number"
+        raise ValueError(f"responses has shape {cells.shape}; {needed} for each subject")
     return dict(zip(family.parts, cells.reshape(-1, width).T, strict=True))
 
 

@@ -3,31 +3,26 @@
 import functools
 import hashlib
 import itertools
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from seqdesign_env.common.arrays import Bools, Floats
-from seqdesign_env.model.basis import Basis, build_basis, origin_of
 from seqdesign_env.model.problem import DesignProblem
-from seqdesign_env.model.regression import Regression
+from seqdesign_env.scenario.analysis_plan import build_plan
 from seqdesign_env.scenario.build_criterion import (
     build_criterion,
-    contrast_matrix,
-    contrast_name,
-    default_contrasts,
 )
 from seqdesign_env.scenario.build_laws import build_marginals
-from seqdesign_env.scenario.build_model import build_family, build_terms
+from seqdesign_env.scenario.build_model import build_family, build_regression, build_terms
 from seqdesign_env.scenario.candidates import default_candidates
 from seqdesign_env.scenario.conduct import Schedule, Stopping
 from seqdesign_env.scenario.history import WithoutCovariates, lay_out, read_outcomes
 from seqdesign_env.scenario.laws import Cohort, Law, typical_subjects
 from seqdesign_env.scenario.moments import Moments
-from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, Covariate, read_covariates
+from seqdesign_env.scenario.spec import THINNING, ScenarioSpec
+from seqdesign_env.scenario.variables import Arms, Covariate, count_strata, read_covariates
 from seqdesign_env.tables.table import as_table
 
 _ENOUGH_TO_JUDGE = 10  # Subjects, before their spread is compared with the assumed law's
@@ -66,22 +61,20 @@ class TrialProtocol:
 
         self.family = build_family(spec)
         self.moments = Moments(self.law, len(self.covariates), self.subjects)
-        basis = self._basis()
-        self.regression = Regression(self.model, self.family, basis, self.subjects, self.strata)
+        self.regression = build_regression(spec, self.model, self.family, self.moments)
+        basis = self.regression.basis
         ridge = basis.ridge * self.family.unit**-2
         criterion = build_criterion(spec.criterion, self.model, basis, ridge, self._candidates())
         self.problem = DesignProblem(self.model, self.family, basis, criterion)
-        if spec.analysis.contrasts is None:
-            at_means = self.moments.at_means(self.model)
-            self.contrasts, self.contrast_names = default_contrasts(self.model, at_means)
-        else:
-            given = spec.analysis.contrasts
-            self.contrasts = contrast_matrix("analysis.contrasts", given, self.model)
-            self.contrast_names = [contrast_name(row, self.model) for row in self.contrasts]
+        self.analysis = build_plan(spec, self.regression, self.moments)
+        self.contrasts = self.analysis.contrasts
+        self.neutral = self.problem.neutral(1)[0]
         self.schedule = Schedule.of(spec, self.subjects)
         self.stopping = Stopping.of(spec, self.subjects)
 
-        text = repr(spec).encode() + (population.rows.tobytes() if population else b"")
+        text = repr([spec, self.thins_refits]).encode() + (
+            population.rows.tobytes() if population else b""
+        )
         self._key = hashlib.sha256(text).digest()
 
     def observe(
@@ -91,6 +84,7 @@ class TrialProtocol:
         responses: ArrayLike,
         *,
         lost: ArrayLike | None = None,
+        events: ArrayLike | None = None,
     ) -> dict[str, Any]:
         """The observation for a given history, with the estimate fitted to it.
 
@@ -100,8 +94,9 @@ class TrialProtocol:
             treatments: The actions taken for the first i − 1 subjects.
             responses: Their responses; NaN is a pending one.
             lost: True for each of them whose response will never come.
+            events: For survival times, 1 where the time is that of an event, and 0 if censored.
         """
-        outcomes = read_outcomes(self.family, len(self.arms), treatments, responses, lost)
+        outcomes = read_outcomes(self.family, len(self.arms), treatments, responses, lost, events)
         history = lay_out(self.family, self.schedule, self.read_subjects(covariates), outcomes)
         allocated = history["covariates"][None, : history["subject"]]
         sample = self.regression.sample_of(allocated, outcomes.arms[None], outcomes.responses[None])
@@ -111,6 +106,12 @@ class TrialProtocol:
             return history
         del history["covariates"]
         return WithoutCovariates(history)
+
+    @property
+    def thins_refits(self) -> bool:
+        """Whether the default schedule thins out: in a large trial whose fits read every row."""
+        costly = self.family.weights_vary and not self.regression.pooled
+        return costly and self.subjects > THINNING[0] and not self.spec.refit.given
 
     @property
     def sigma(self) -> float:
@@ -153,8 +154,7 @@ class TrialProtocol:
     @functools.cached_property
     def strata(self) -> float:
         """The number of distinct subjects: infinite if a covariate is continuous."""
-        sizes = [float(len(item.levels)) for item in self.covariates]
-        return math.prod(sizes) if all(sizes) else math.inf
+        return count_strata(self.covariates)
 
     def tally_strata(self, covariates: Floats, counted: Bools) -> tuple[Floats, Floats]:
         """Pool the counted ones of [B, T, covariates] discrete subjects.
@@ -169,12 +169,6 @@ class TrialProtocol:
         counts = np.bincount(stratum[counted], minlength=len(covariates) * size)
         points = np.array(list(itertools.product(*values)), np.float64)
         return points, counts.reshape(-1, size).astype(np.float64)
-
-    def _basis(self) -> Basis:
-        origin = origin_of(self.model, self.moments.means)
-        if self.spec.criterion.function is not None:  # It takes the user's own covariance matrix.
-            origin[:] = 0.0
-        return build_basis(self.model, origin, self.moments.of_features(self.model, origin))
 
     def _candidates(self) -> Floats:
         if self.spec.criterion.type != "G":

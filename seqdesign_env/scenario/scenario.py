@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of, unknown
+from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.laws import Cohort, Law
@@ -17,7 +20,8 @@ from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
 from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
-from seqdesign_env.scenario.truth import Truth, fit_cohort
+from seqdesign_env.scenario.true_effects import at_the_margin, true_effects
+from seqdesign_env.scenario.truth import Truth, fit_cohort, true_terms
 from seqdesign_env.tables import decoding
 from seqdesign_env.tables.toml import parse_toml
 
@@ -41,7 +45,16 @@ class Scenario:
     @property
     def coefficients(self) -> dict[str, float]:
         """The true coefficient of each term; its mean, if it is drawn afresh for each trial."""
-        return dict(zip(self.protocol.terms, self.truth.coefficients.tolist(), strict=True))
+        return dict(zip(self.true_terms.names, self.truth.coefficients.tolist(), strict=True))
+
+    @property
+    def true_terms(self) -> Terms:
+        """The model's columns, and then any that only the truth or the analysis has."""
+        return self.truth.terms or self.protocol.model
+
+    def true_effects(self, beta: Floats) -> Floats:
+        """[B, m] what the analysis estimates, for true coefficients [B, Q]."""
+        return true_effects(self.protocol, self.truth, beta)
 
     def to_dict(self) -> dict[str, Any]:
         """A mapping that loads to the same scenario. It holds the cohort's rows, if any."""
@@ -52,15 +65,27 @@ class Scenario:
         return load_scenario(self._settings | settings)
 
     def under_null(self) -> "Scenario":
-        """The same scenario with no effect of any arm."""
-        protocol = self.protocol
-        names = np.array(protocol.terms)[protocol.model.of_treatment].tolist()
+        """The same scenario with no effect of any arm, or with the arms at `analysis.margin`."""
+        terms = self.true_terms
+        names = np.array(terms.names)[terms.of_treatment].tolist()
         truth = dict(self._settings.get("truth", {}))
         for key in ("coefficients", "spread"):
             given = truth.get(key, {}).items()
-            kept = {protocol.terms[protocol.model.spellings[term]]: x for term, x in given}
+            kept = {terms.names[terms.spellings[term]]: x for term, x in given}
             truth[key] = kept | dict.fromkeys(names, 0.0)
-        return self.replace(truth=truth)
+        null = self.again(truth=truth)
+        if self.protocol.analysis.nulls.any():
+            shifted = at_the_margin(null.protocol, null.truth)[null.true_terms.of_treatment]
+            columns = np.array(null.true_terms.names)[null.true_terms.of_treatment].tolist()
+            truth["coefficients"] |= dict(zip(columns, shifted.tolist(), strict=True))
+            null = self.again(truth=truth)
+        return null
+
+    def again(self, **settings: Any) -> "Scenario":
+        """`replace`, without repeating the warnings that this scenario gave as it loaded."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return self.replace(**settings)
 
     def __deepcopy__(self, memo: object) -> "Scenario":
         return self
@@ -97,42 +122,57 @@ def scenario_from_toml(text: str, path: Path, origin: str | None) -> Scenario:
 def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     terms = build_terms(spec)
     records = _read_cohort(spec, folder)
-    beta = np.zeros(len(terms.names))
     cohort = None
     if records and spec.cohort:
         cohort = Cohort(records.covariates, spec.cohort.order)
         inline = {"data": as_columns(spec, records, spec.truth.fit), "order": cohort.order}
         size = spec.subjects or len(records.table)
-        rest = _settings(spec.model_copy(update={"cohort": None}))
-        spec = parse(rest | {"subjects": size, "cohort": inline})
+        rest = _settings(spec.model_copy(update={"cohort": None, "subjects": size}))
+        spec = parse(rest | {"cohort": inline})
         if size > len(cohort.rows) and cohort.order != "resample":
             raise ValueError(
                 f"subjects is {size}, but the cohort has {len(cohort.rows)} rows; lower it, or set "
                 'cohort.order = "resample"'
             )
     settings = _settings(spec)
+    fitted = np.zeros(len(terms.names))
     if spec.truth.fit:
         if records is None:
             raise ValueError("truth.fit needs a [cohort] with arms and responses; add one")
-        beta, fitted = fit_cohort(build_family(spec), terms, records)
-        spec = spec.model_copy(update={"response": spec.response.model_copy(update=fitted)})
-    given = spec.truth.coefficients
-    chosen = terms.vector("truth.coefficients", dict.fromkeys(given, 1.0)) > 0
-    beta = np.where(chosen, terms.vector("truth.coefficients", given), beta)
+        fitted, own, _ = fit_cohort(build_family(spec), terms, records)
+        spec = spec.model_copy(update={"response": spec.response.model_copy(update=own)})
 
     public = spec.model_copy(update={"truth": TruthSpec(), "cohort": None, "name": ""})
     protocol = TrialProtocol(public, _population(spec, cohort))
-    spread = terms.vector("truth.spread", spec.truth.spread)
-    law = _true_law(spec, protocol, cohort)
-    truth = Truth(beta, spread, law, spec.truth.trend, spec.truth.selection_bias)
+    truth = _build_truth(spec, fitted, _true_law(spec, protocol, cohort))
+    if np.isnan(true_effects(protocol, truth, truth.coefficients[None])).any():
+        raise ValueError(
+            'analysis.estimand = "ratio" needs every arm\'s true mean above 0; use "difference"'
+        )
     if truth.law is not protocol.law:
         real = Moments(truth.law, len(protocol.covariates), protocol.subjects)
         protocol.warn_if_far(real.means, real.variances)
     return Scenario(spec.name, protocol, truth, origin, settings)
 
 
+def _build_truth(spec: ScenarioSpec, fitted: Floats, law: Law) -> Truth:
+    """The given coefficients, and for the model's other terms those that were `fitted`."""
+    settings, terms = spec.truth, true_terms(spec)
+    chosen = terms.vector("truth.coefficients", dict.fromkeys(settings.coefficients, 1.0)) > 0
+    given = terms.vector("truth.coefficients", settings.coefficients)
+    others = len(terms.names) - len(fitted)
+    beta = np.where(chosen, given, np.pad(fitted, (0, others)))
+    spread = terms.vector("truth.spread", settings.spread)
+    return Truth(
+        beta, spread, law, settings.trend, settings.selection_bias, terms if others else None
+    )
+
+
 def _settings(spec: ScenarioSpec) -> dict[str, Any]:
-    return {"format": spec.format} | spec.model_dump(exclude_defaults=True)
+    settings = {"format": spec.format} | spec.model_dump(exclude_defaults=True)
+    if spec.refit.given:  # Stating the default's numbers turns its thinning off.
+        settings.setdefault("refit", spec.refit.model_dump())
+    return settings
 
 
 def _read_cohort(spec: ScenarioSpec, folder: Path) -> Records | None:

@@ -18,6 +18,8 @@ from seqdesign_env.tables.table import Reading
 FORMAT = 1
 MAX_COVARIATES = 200
 MAX_LOOKS = 20
+THINNING = 1000, 0.01
+"""With no schedule given: past so many responses, refit once they have grown by this fraction."""
 
 Spending = Literal["obrien-fleming", "pocock"]
 
@@ -112,6 +114,11 @@ class RefitSpec(Section):
     every: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)
     growth: Number = Field(default=0.0, ge=0)
 
+    @property
+    def given(self) -> bool:
+        """Whether the scenario states a schedule, be it the default's numbers."""
+        return bool(self.model_fields_set)
+
 
 class DelaySpec(Section):
     lag: Whole = Field(default=0, ge=0, le=MAX_SUBJECTS)
@@ -124,12 +131,16 @@ class AnalysisSpec(Section):
     sides: Literal[1, 2] = 2
     contrasts: list[dict[str, Number]] | None = Field(default=None, min_length=1, max_length=200)
     estimate_sigma: bool = False
+    terms: list[str] | None = None
+    estimand: Literal["conditional", "difference", "ratio"] = "conditional"
+    margin: Positive | None = None
 
 
 class StoppingSpec(Section):
     looks: list[Share] = Field(default=[], max_length=MAX_LOOKS)
     efficacy: Spending | None = None
     futility: Spending | None = None
+    futility_looks: list[Share] | None = Field(default=None, min_length=1, max_length=MAX_LOOKS)
     power: Share = Field(default=0.8, gt=0.5, le=0.999)
     precision: Positive | None = None
 
@@ -139,6 +150,7 @@ class TableSpec(Section):
 
     treatment: str = "treatment"
     response: str = "response"
+    event: str = "event"
     outcomes: list[Label] = Field(default=[0, 1], min_length=2, max_length=2)
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -150,7 +162,7 @@ class TableSpec(Section):
 
     def response_columns(self, family: Family) -> list[str]:
         """The column of each part of a response."""
-        return [self.response, *family.parts[1:]]
+        return [self.response, self.event][: len(family.parts)]
 
 
 class CohortSpec(Section):

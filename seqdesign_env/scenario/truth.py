@@ -1,5 +1,6 @@
-"""What only the simulator knows: the real coefficients and the real law of the covariates."""
+"""What only the simulator knows: the real model and the real law of the covariates."""
 
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -8,31 +9,48 @@ from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.model.families.base import Family
-from seqdesign_env.model.terms import Terms
+from seqdesign_env.model.families.base import CohortFit, Family
+from seqdesign_env.model.terms import Terms, factors_in
+from seqdesign_env.scenario.analysis_plan import analysis_terms
+from seqdesign_env.scenario.build_model import build_terms, extended, term_names
 from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
+from seqdesign_env.scenario.spec import ScenarioSpec
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
     """Each trial's coefficients are independent normals with these means and spreads."""
 
-    coefficients: Floats  # [q]
-    spread: Floats  # [q]
+    coefficients: Floats  # [Q]
+    spread: Floats  # [Q]
     law: Law
     trend: float = 0.0  # The drift in η from the first subject to subject n
     selection_bias: float = 0.0
+    terms: Terms | None = None  # The model's q columns and then others, if Q is above q
 
     def draw(self, streams: Streams) -> Floats:
-        """[B, q] coefficients."""
+        """[B, Q] coefficients."""
         beta = np.tile(self.coefficients, (len(streams), 1))
         if self.spread.any():
             beta += self.spread * ndtri(streams.uniform(len(self.spread)))
         return beta
 
 
-def fit_cohort(family: Family, terms: Terms, records: Records) -> tuple[Floats, dict[str, float]]:
+def true_terms(spec: ScenarioSpec) -> Terms:
+    """The model's columns, and then any others that the analysis or the truth names."""
+    terms = extended(spec, term_names(spec), analysis_terms(spec))
+    known = [*spec.covariates, *spec.arms]
+    spellings = build_terms(spec, terms).spellings
+    named = [
+        name for name in (*spec.truth.coefficients, *spec.truth.spread) if name not in spellings
+    ]
+    others = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in named]  # Less their levels
+    sound = [term for term in others if set(factors_in(term, known)) <= set(known)]
+    return build_terms(spec, extended(spec, terms, sound))
+
+
+def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:
     """The coefficients that fit a cohort's own outcomes, and the family's settings that do."""
     complete = ~np.isnan(records.treatments + records.responses[:, 0])
     source = records.table.source
@@ -48,6 +66,15 @@ def fit_cohort(family: Family, terms: Terms, records: Records) -> tuple[Floats, 
     arms = records.treatments[complete].astype(np.int64)
     rows_taken = terms.rows_taken(records.covariates[complete], arms)
     try:
-        return family.fit_cohort(rows_taken, records.responses[complete])
+        fit = family.fit_cohort(rows_taken, records.responses[complete])
     except ValueError as error:
         raise ValueError(f"truth.fit: in {source}, {error}") from None
+    if fit.separated:
+        names = ", ".join(terms.names[k] for k in fit.separated[:5])
+        warnings.warn(
+            f"{source} is separated in {names}: some subjects' responses are predicted perfectly, "
+            "as when a level has no event. Those fitted coefficients rest on the prior, so check "
+            "their size",
+            stacklevel=2,
+        )
+    return fit

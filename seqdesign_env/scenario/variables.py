@@ -117,6 +117,12 @@ class Arms:
         return actions
 
 
+def count_strata(covariates: Sequence[Covariate]) -> float:
+    """The number of distinct subjects: infinite if a covariate is continuous."""
+    sizes = [float(len(item.levels)) for item in covariates]
+    return math.prod(sizes) if all(sizes) else math.inf
+
+
 def check_labels(field: str, labels: Sequence[Any], limit: int) -> None:
     """Labels must be few, and differ by more than spaces and letter case."""
     if not 2 <= len(labels) <= limit:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Array, Floats
+from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_VALUE
 from seqdesign_env.tables import decoding
@@ -64,6 +64,12 @@ class Table:
     def fault(self, name: str, index: int, message: str) -> ValueError:
         """An error about one cell."""
         return ValueError(f"{self.source}, row {self.rows[index]}, column {name!r}: {message}")
+
+    def refuse(self, name: str, faulty: Bools, problem: str) -> None:
+        """Raise an error about the first faulty cell of a column, if there is one."""
+        if faulty.any():
+            index = int(faulty.argmax())
+            raise self.fault(name, index, f"{tidy(self.cells(name)[index])} {problem}")
 
     def numbers(self, name: str, missing: bool = False) -> Floats:
         """A column of numbers. Blanks are NaN if `missing` allows them."""

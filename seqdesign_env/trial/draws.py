@@ -9,6 +9,7 @@ from seqdesign_env.common.streams import (
     ARRIVALS,
     COVARIATES,
     DROPOUT,
+    FRAILTIES,
     INITIAL,
     RESPONSES,
     SIZE,
@@ -33,6 +34,8 @@ class Draws(NamedTuple):
     responses: Floats  # [B, n, parts] if they are fixed whatever the arm, and otherwise [B, 0, 0]
     sizes: Ints  # [B], at which enrolment closes
     shifts: Floats  # [B, n, arms] what the truth adds to the model's η, or [B, 0, 0] if nothing
+    frailties: Floats  # [B, n] or [B, 0]; see `Family.frailties`
+    truth: Floats  # [B, Q] the coefficients, with those of the terms that the model lacks
 
 
 def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
@@ -43,16 +46,32 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
     noise = protocol.family.deviates(streams.child(RESPONSES).uniform(n))
     if dropout:
         noise[streams.child(DROPOUT).uniform(n) < dropout] = np.nan
-    return Draws(
-        draw_coefficients(scenario, streams),
-        covariates,
-        noise,
-        _draw_gaps(protocol, streams),
-        _initial_design(protocol, covariates, streams),
-        np.empty((len(streams), 0, 0)),
-        draw_sizes(protocol, streams),
-        _shifts(scenario, covariates),
+    draws = Draws(
+        coefficients=np.empty(0),
+        covariates=covariates,
+        noise=noise,
+        gaps=_draw_gaps(protocol, streams),
+        initial=_initial_design(protocol, covariates, streams),
+        responses=np.empty((len(streams), 0, 0)),
+        sizes=draw_sizes(protocol, streams),
+        shifts=np.empty(0),
+        frailties=protocol.family.frailties(streams.child(FRAILTIES), n),
+        truth=np.empty(0),
     )
+    return with_truth(scenario, draws, draw_coefficients(scenario, streams))
+
+
+def with_truth(scenario: Scenario, draws: Draws, truth: Floats) -> Draws:
+    """These subjects under the scenario's true model, with the coefficients `truth` [B, Q]."""
+    protocol, terms = scenario.protocol, scenario.true_terms
+    size, n = draws.noise.shape
+    q = len(protocol.terms)
+    shifts = np.empty((size, 0, 0))
+    if scenario.truth.trend or truth[:, q:].any() or scenario.truth.spread[q:].any():
+        others = terms.features(draws.covariates)[..., q:] * truth[:, None, q:]
+        shifts = np.einsum("bnq,aq->bna", others, terms.coding.codes[:, q:], order="C")
+        shifts += np.linspace(0, scenario.truth.trend, n)[:, None]
+    return draws._replace(coefficients=truth[:, :q].copy(), shifts=shifts, truth=truth)
 
 
 def draw_sizes(protocol: TrialProtocol, streams: Streams, beyond: int = 0) -> Ints:
@@ -61,15 +80,6 @@ def draw_sizes(protocol: TrialProtocol, streams: Streams, beyond: int = 0) -> In
     if least >= n:
         return np.full(len(streams), n, np.int64)
     return least + (streams.child(SIZE).uniform() * (n - least + 1)).astype(np.int64)
-
-
-def _shifts(scenario: Scenario, covariates: Floats) -> Floats:
-    size, n = covariates.shape[:2]
-    truth = scenario.truth
-    if not truth.trend:
-        return np.empty((size, 0, 0))
-    drift = np.linspace(0, truth.trend, n)
-    return np.tile(drift[:, None], (size, 1, len(scenario.protocol.arms)))
 
 
 def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: bool) -> Draws:
@@ -83,9 +93,10 @@ def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: b
         return np.repeat(array, len(streams), axis=0)
 
     covariates = repeated(ledger.covariates)
+    neutral = trial.protocol.problem.neutral(len(streams))
     initial = repeated(ledger.treatments[:, : trial.protocol.initial])
     return Draws(
-        coefficients=repeated(np.zeros_like(ledger.estimate)),
+        coefficients=neutral,
         covariates=covariates,
         noise=repeated(np.where(ledger.status == OBSERVED, 0.0, np.nan)),
         gaps=repeated(gaps),
@@ -93,11 +104,13 @@ def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: b
         responses=repeated(ledger.responses),
         sizes=np.full(len(streams), trial.subject, np.int64),
         shifts=np.empty((len(streams), 0, 0)),
+        frailties=np.empty((len(streams), 0)),
+        truth=neutral,
     )
 
 
 def draw_coefficients(scenario: Scenario, streams: Streams) -> Floats:
-    """[B, q] each trial's true coefficients."""
+    """[B, Q] each trial's true coefficients."""
     return scenario.truth.draw(streams.child(TRUTH))
 
 
@@ -113,7 +126,7 @@ def _initial_design(protocol: TrialProtocol, covariates: Floats, streams: Stream
     """The first n0 arms, by coordinate exchange at β = 0."""
     if not protocol.initial:
         return np.empty((len(streams), 0), np.int64)
-    zero = np.zeros((len(streams), len(protocol.terms)))
+    zero = protocol.problem.neutral(len(streams))
     arms, _ = from_scratch(
         protocol, covariates[:, : protocol.initial], zero, streams.child(INITIAL)
     )

@@ -33,8 +33,16 @@ def _relax(protocol: TrialProtocol, draws: Draws, counted: Bools, iterations: in
     longest = int(np.flatnonzero(counted.any(axis=0)).max(initial=-1)) + 1
     covariates = draws.covariates[:, :longest]
     counts = counted[:, :longest].astype(np.float64)
-    if protocol.strata < protocol.subjects:
+    problem, family = protocol.problem, protocol.family
+    shifted = family.weights_vary and draws.shifts.size > 0
+    if protocol.strata < protocol.subjects and not (shifted or family.by_subject):
         points, counts = protocol.tally_strata(covariates, counted[:, :longest])
         covariates = np.tile(points, (len(counted), 1, 1))
-    features = protocol.problem.features(covariates)
-    return protocol.problem.relax(draws.coefficients, features, counts, iterations)
+    features = problem.features(covariates)
+    weights = None
+    if shifted:
+        codes = problem.terms.coding.codes
+        beta = problem.basis.coefficients(draws.coefficients)
+        eta = np.einsum("bnq,aq->bna", features * beta[:, None], codes) + draws.shifts[:, :longest]
+        weights = np.ascontiguousarray(family.weights(eta, np.arange(longest)[:, None]))
+    return problem.relax(draws.coefficients, features, counts, iterations, weights, first=0)

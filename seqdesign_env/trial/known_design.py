@@ -37,9 +37,11 @@ def exchange(
     beta = protocol.model.vector(
         "coefficients", checks.numbers_by_name("coefficients", coefficients)
     )
+    if not coefficients:
+        beta = protocol.neutral
     streams = Streams.draw(checks.generator(seed))
     restarts = checks.whole("restarts", restarts, 1, 1000)
-    arms, log_psi = from_scratch(protocol, subjects[None], beta[None], streams, restarts)
+    arms, log_psi = from_scratch(protocol, subjects[None], np.array([beta]), streams, restarts)
     return arms[0], float(exp_finite(log_psi)[0])
 
 
@@ -54,4 +56,4 @@ def from_scratch(
     size, q = beta.shape
     starts = np.floor(streams.uniform(restarts, covariates.shape[1]) * len(protocol.arms))
     problem = protocol.problem
-    return problem.exchange(np.zeros((size, q, q)), beta, problem.features(covariates), starts)
+    return problem.exchange(np.zeros((size, q, q)), beta, problem.features(covariates), starts, 0)

@@ -14,9 +14,11 @@ from seqdesign_env.model.sample import Sample, count_response, count_subject
 from seqdesign_env.model.terms import feature
 from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.spec import THINNING
 
-ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES = range(5)
-"""Tallies of subjects: with an arm; followed up; with a response; in the last fit; failed."""
+ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES, STALE = range(6)
+"""Tallies of subjects: with an arm; followed up; with a response; in the last fit; failed.
+The last is 1 while that fit is yet to be made."""
 
 RAW, CENTRED = range(2)
 """A subject's `row` is [2, q + 1]: its model row in both forms, each with a spare last place."""
@@ -25,7 +27,7 @@ RAW, CENTRED = range(2)
 class Ledger(NamedTuple):
     """Entries for subjects or responses that are not known yet are 0, and −1 for a treatment."""
 
-    tallies: Ints  # [B, 5]
+    tallies: Ints  # [B, 6]
     covariates: Floats  # [B, n, covariates]
     treatments: Ints  # [B, n]
     responses: Floats  # [B, n, parts]
@@ -49,12 +51,14 @@ class Settings(NamedTuple):
     threshold: float
     refit_every: int
     refit_growth: float
+    growth_from: int  # The number of responses from which the growth applies
 
 
 @functools.lru_cache(maxsize=32)
 def settings_of(protocol: TrialProtocol) -> Settings:
     family = protocol.family
     origin = protocol.regression.basis.origin
+    growth_from, growth = THINNING if protocol.thins_refits else (0, protocol.spec.refit.growth)
     return Settings(
         factors=protocol.model.coding.factors,
         codes=protocol.model.coding.codes,
@@ -65,7 +69,8 @@ def settings_of(protocol: TrialProtocol) -> Settings:
         good_sign=family.good_sign,
         threshold=math.nan if family.threshold is None else family.threshold,
         refit_every=protocol.spec.refit.every,
-        refit_growth=protocol.spec.refit.growth,
+        refit_growth=growth,
+        growth_from=growth_from,
     )
 
 
@@ -74,13 +79,13 @@ def new_ledger(protocol: TrialProtocol, size: int) -> Ledger:
     n = protocol.subjects
     q = len(protocol.terms)
     return Ledger(
-        tallies=np.zeros((size, 5), np.int64),
+        tallies=np.zeros((size, 6), np.int64),
         covariates=np.zeros((size, n, len(protocol.covariates))),
         treatments=np.full((size, n), -1, np.int64),
         responses=np.zeros((size, n, len(protocol.family.parts))),
         status=np.zeros((size, n), np.int8),
         arriving=np.zeros((size, q)),
-        estimate=np.zeros((size, q)),
+        estimate=protocol.problem.neutral(size),
         information=np.zeros((size, q, q)),
         sample=protocol.regression.new_sample(size),
     )
@@ -110,7 +115,7 @@ def _count(
 ) -> int:
     """Count a subject in the information `times` more times, and return its cell in the sample."""
     if times:
-        w = scalar_weight(settings.response, predictor(row, ledger.estimate[trial]))
+        w = scalar_weight(settings.response, predictor(row, ledger.estimate[trial]), subject)
         add_outer(ledger.information[trial], row[CENTRED], times * w)
     return count_subject(ledger.sample, trial, subject, row[RAW], settings.pooled, times)
 
@@ -141,7 +146,7 @@ def follow_up(
     ledger.tallies[trial, RESPONDED] += 1
     if settings.good_sign * (y[-1] - settings.threshold) < 0.0:
         ledger.tallies[trial, FAILURES] += 1
-    count_response(ledger.sample, trial, cell, row[CENTRED], y)
+    count_response(settings.response, ledger.sample, trial, cell, row[CENTRED], y)
 
 
 @helper

@@ -32,7 +32,7 @@ class Population:
         self._varies = bool(support) and not protocol.law.static
         self._beyond = np.pad(np.cumsum(counts[::-1], axis=0)[::-1], ((0, 1), (0, 0)))
         if not protocol.family.weights_vary:
-            zero = np.zeros((1, len(protocol.terms)))
+            zero = protocol.problem.neutral(1)
             self._ideal = self._optimise(zero, None)
             self._fair = self._share(zero, None, self.after(0), 1)
 

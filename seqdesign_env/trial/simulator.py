@@ -10,7 +10,7 @@ from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, slices,
 from seqdesign_env.compiled.jit import kernel, unchecked
 from seqdesign_env.model.information import add_outer
 from seqdesign_env.model.response import respond, scalar_weight
-from seqdesign_env.model.wald import Analysis, contrast
+from seqdesign_env.model.wald import Analysis
 from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import Draws
@@ -20,6 +20,7 @@ from seqdesign_env.trial.ledger import (
     FITTED,
     RESOLVED,
     RESPONDED,
+    STALE,
     Ledger,
     Settings,
     enrol,
@@ -77,7 +78,6 @@ class Simulator:
             judged=np.zeros(size, np.int64),
             stop=np.zeros(size, np.int64),
         )
-        self._stale = np.empty(size, np.int64)
         self._advance(draws.initial)
 
     def __len__(self) -> int:
@@ -89,13 +89,13 @@ class Simulator:
         part.draws = take(self.draws, trials)
         part.hidden = take(self.hidden, trials)
         part.state = self.state[trials]
-        part._stale = self._stale[trials]
         return part
 
     def __setitem__(self, trials: Array, other: "Simulator") -> None:
         put(self.draws, trials, other.draws)
         put(self.hidden, trials, other.hidden)
         put(self.state.ledger, trials, other.state.ledger)
+        self.state.outdate()
 
     @property
     def allocated(self) -> Ints:
@@ -126,7 +126,9 @@ class Simulator:
             chosen = ledger.covariates[trials, subjects], ledger.treatments[trials, subjects]
             rows = protocol.regression.centred_rows(*chosen)
             eta = protocol.problem.predictors(rows[:, None], self.draws.coefficients[trials])
-            weighted = protocol.family.weights(eta) * rows
+            if self.draws.shifts.size:
+                eta += self.draws.shifts[trials, subjects, chosen[1], None]
+            weighted = protocol.family.weights(eta, subjects[:, None]) * rows
             information = information.copy()
             np.add.at(information, trials, weighted[:, :, None] * rows[:, None, :])
         return protocol.problem.log_psi(information)
@@ -145,7 +147,7 @@ class Simulator:
             eta = problem.predictors(rows, self.draws.coefficients[who[0]])
             if self.draws.shifts.size:
                 eta += self.draws.shifts[who]
-            good = problem.family.chance_of_good(eta)
+            good = problem.family.chance_of_good(eta + problem.family.offsets(who[1])[:, None])
             got = good[np.arange(len(good)), self.state.ledger.treatments[who]]
             np.add.at(hidden.avoidable, who[0], good.max(axis=1) - got)
         hidden.judged[:] = self.allocated
@@ -154,10 +156,6 @@ class Simulator:
     def rejections(self, analysis: Analysis) -> Bools:
         """[B, m] whether each contrast of the finished trials is declared non-zero."""
         return rejections(self.state, analysis, self.hidden.looks, self.hidden.stop)
-
-    def true_effects(self) -> Floats:
-        """[B, m] what the analysis of each contrast estimates."""
-        return contrast(self.protocol.contrasts, self.draws.coefficients)
 
     def course(self) -> dict[str, Array]:
         """What another simulator needs to repeat these trials: the arms, and who was selected."""
@@ -192,11 +190,11 @@ class Simulator:
         return self._advance(np.empty((len(self), 0), np.int64))
 
     def _advance(self, actions: Ints) -> bool:
-        ledger, stale = self.state.ledger, self._stale
-        count, over = _advance(self._settings, ledger, self.draws, self.hidden, actions, stale)
-        if count:
-            regression = self.protocol.regression
-            regression.update(ledger.sample, stale[:count], ledger.estimate, ledger.information)
+        stale, over = _advance(self._settings, self.state.ledger, self.draws, self.hidden, actions)
+        if stale:
+            self.state.outdate()
+            if self.protocol.spec.refit.given:  # A later fit would see responses ahead of schedule.
+                self.state.fitted()
         return over
 
 
@@ -208,11 +206,10 @@ def _advance(
     draws: Draws,
     hidden: HiddenState,
     actions: Ints,
-    stale: Ints,
-) -> tuple[int, bool]:
+) -> tuple[bool, bool]:
     """Allocate `actions` [B, T], then enter what has become known.
 
-    Lists the trials to refit in `stale`. Returns their number, and whether any trial is over.
+    Returns whether any trial is due a new fit, and whether any is over.
     """
     coefficients = draws.coefficients
     covariates = draws.covariates
@@ -223,22 +220,24 @@ def _advance(
     size = hidden.size
     tallies = ledger.tallies
     row = np.empty((2, coefficients.shape[1] + 1))
-    count = 0
-    any_over = False
+    any_stale = any_over = False
     for trial in range(len(size)):
         for k in range(min(actions.shape[1], size[trial] - tallies[trial, ALLOCATED])):
             i = tallies[trial, ALLOCATED]
             fill_row(settings, covariates[trial], i, actions[trial, k], row)
             enrol(settings, ledger, trial, actions[trial, k], row)
             eta = predictor(row, coefficients[trial])
+            if draws.shifts.size:
+                eta += draws.shifts[trial, i, actions[trial, k]]
             if not math.isnan(noise[trial, i]):
-                add_outer(information[trial], row[CENTRED], scalar_weight(settings.response, eta))
-                if draws.shifts.size:
-                    eta += draws.shifts[trial, i, actions[trial, k]]
+                w = scalar_weight(settings.response, eta, i)
+                add_outer(information[trial], row[CENTRED], w)
                 if hidden.selected.size:
                     eta += hidden.selected[trial, i]
+                if draws.frailties.size:
+                    eta += draws.frailties[trial, i]
                 if not draws.responses.size:
-                    respond(settings.response, eta, noise[trial, i], outcomes[trial, i])
+                    respond(settings.response, eta, noise[trial, i], i, outcomes[trial, i])
 
         allocated = tallies[trial, ALLOCATED]
         over = allocated == size[trial]
@@ -261,11 +260,12 @@ def _advance(
         set_arriving(settings, ledger, trial)
 
         fitted = tallies[trial, FITTED]
-        needed = max(settings.refit_every, fitted * settings.refit_growth)
+        growth = settings.refit_growth if fitted >= settings.growth_from else 0.0
+        needed = max(settings.refit_every, fitted * growth)
         if over or not fitted:
             needed = 1.0
         if tallies[trial, RESPONDED] - fitted >= needed:
             tallies[trial, FITTED] = tallies[trial, RESPONDED]
-            stale[count] = trial
-            count += 1
-    return count, any_over
+            tallies[trial, STALE] = 1
+            any_stale = True
+    return any_stale, any_over

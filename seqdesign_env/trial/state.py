@@ -7,13 +7,15 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, take
 from seqdesign_env.inference.analysis import analyse
+from seqdesign_env.inference.marginal import Subjects
 from seqdesign_env.model.criteria import Outlook
 from seqdesign_env.model.information import symmetric
-from seqdesign_env.model.sample import ENROLLED, Sample
+from seqdesign_env.model.response import ENROLLED
+from seqdesign_env.model.sample import Sample
 from seqdesign_env.model.wald import Analysis
 from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCovariates
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, Ledger
+from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, STALE, Ledger
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class TrialState:
     ledger: Ledger
     memory: dict[Any, Any] = field(default_factory=dict)
     covariance: Floats | None = None  # [B, q, q] of the centred β, once `averaged` or `at` sets it
+    _stale: list[bool] = field(default_factory=list)  # Not empty while a fit may be due
 
     def __len__(self) -> int:
         return len(self.ledger.tallies)
@@ -39,7 +42,36 @@ class TrialState:
         memory = {
             key: x.for_trials(trials) for key, x in self.memory.items() if hasattr(x, "for_trials")
         }
-        return TrialState(self.protocol, take(self.ledger, trials), memory, covariance)
+        return TrialState(
+            self.protocol, take(self.ledger, trials), memory, covariance, list(self._stale)
+        )
+
+    def outdate(self) -> None:
+        """Note that the ledger has marked trials for a new fit."""
+        self._stale[:] = [True]
+
+    def fitted(self) -> Ledger:
+        """The ledger, with its estimates brought up to date. Nothing is fitted until this asks."""
+        ledger = self.ledger
+        if self._stale:
+            self._stale.clear()
+            marks = ledger.tallies[:, STALE]
+            trials = marks.nonzero()[0].copy()
+            marks[:] = 0
+            self.protocol.regression.update(
+                ledger.sample, trials, ledger.estimate, ledger.information
+            )
+        return ledger
+
+    def take_fit(self, other: "TrialState") -> None:
+        """Take over the fit of the same trials, whose last digits depend on its timing."""
+        for name in ("estimate", "information", "tallies"):
+            getattr(self.ledger, name)[:] = getattr(other.ledger, name)
+        self.outdate()
+
+    def informed(self) -> Ledger:
+        """The same, if the information depends on the estimates."""
+        return self.fitted() if self.protocol.family.weights_vary else self.ledger
 
     @property
     def subject(self) -> int:
@@ -84,12 +116,12 @@ class TrialState:
     @property
     def estimate(self) -> Floats:
         """[B, terms]."""
-        return _frozen(self.ledger.estimate)
+        return _frozen(self.fitted().estimate)
 
     @property
     def information(self) -> Floats:
         """[B, terms, terms] Σ w x x' of the centred rows, at the estimate, less those lost."""
-        return symmetric(self.ledger.information)
+        return symmetric(self.informed().information)
 
     @property
     def features(self) -> Floats:
@@ -107,7 +139,7 @@ class TrialState:
 
     def predictors(self) -> Floats:
         """[B, arms] the arriving subject's x'β under each arm, at the estimate."""
-        return self.protocol.problem.predictors(self.rows(), self.ledger.estimate)
+        return self.protocol.problem.predictors(self.rows(), self.fitted().estimate)
 
     def psi(self) -> Floats:
         """[B, arms] Ψ at the estimate, with the arriving subject on each arm."""
@@ -115,7 +147,7 @@ class TrialState:
 
     def outlook(self, information: Floats | None = None) -> Outlook:
         """log Ψ now, and each arm's ratio and sensitivity; optionally from other information."""
-        ledger = self.ledger
+        ledger = self.informed()
         base = ledger.information if information is None else information
         weights = self.weights(ledger.arriving[:, None])
         return self.protocol.problem.outlook(base, ledger.estimate, ledger.arriving, weights)
@@ -130,13 +162,19 @@ class TrialState:
         ledger = self.ledger._replace(estimate=estimate, information=posterior.information)
         return TrialState(self.protocol, ledger, self.memory, posterior.covariance)
 
-    def weights(self, features: Floats) -> Floats | None:
-        """[B, S, arms] E w of `features` [B or 1, S, q]; None if that is just w at the estimate."""
-        if self.covariance is None or not (
-            self.protocol.family.weights_vary and self.covariance.any()
-        ):
+    def weights(self, features: Floats, typical: bool = False) -> Floats | None:
+        """[B, S, arms] E w of `features` [B or 1, S, q], arriving now or as `typical` subjects.
+
+        It is None if that is just a typical subject's w at the estimate.
+        """
+        family = self.protocol.family
+        covariance = self.covariance
+        if covariance is not None and not (family.weights_vary and covariance.any()):
+            covariance = None
+        subjects = self.ledger.tallies[:, ALLOCATED] if family.by_subject and not typical else None
+        if covariance is None and subjects is None:
             return None
-        return self.protocol.problem.expected_weights(features, self.estimate, self.covariance)
+        return self.protocol.problem.expected_weights(features, self.estimate, covariance, subjects)
 
     def at(self, beta: Floats) -> "TrialState":
         """These trials as they would look if `beta` [B, terms] were known to be right."""
@@ -145,14 +183,26 @@ class TrialState:
         if family.weights_vary:
             eta = np.sum(sample.rows * beta[:, None, :], axis=2)
             rows = self.protocol.problem.basis.vectors(sample.rows)
-            weighted = rows * (sample.counts[..., ENROLLED] * family.weights(eta))[..., None]
+            subjects = np.arange(rows.shape[1])  # It matters only if they are not pooled.
+            weighted = (
+                rows * (sample.counts[..., ENROLLED] * family.weights(eta, subjects))[..., None]
+            )
             information = np.ascontiguousarray(weighted.swapaxes(1, 2) @ rows)
         ledger = self.ledger._replace(estimate=beta, information=information)
         return TrialState(self.protocol, ledger, self.memory, np.zeros_like(information))
 
     def analysis(self) -> Analysis:
         """The final analysis, of the responses that are in."""
-        return analyse(self.protocol, self.sample, self.ledger.estimate)
+        protocol, ledger = self.protocol, self.ledger
+        subjects = None
+        if protocol.analysis.marginal or protocol.analysis.regression is not protocol.regression:
+            count = int(ledger.tallies[:, ALLOCATED].max())
+            observed = ledger.status[:, :count, None] == OBSERVED
+            responses = np.where(observed, ledger.responses[:, :count], np.nan)
+            subjects = Subjects(
+                ledger.covariates[:, :count], ledger.treatments[:, :count], responses
+            )
+        return analyse(protocol, self.sample, subjects)
 
     def history(self, trials: int | slice = slice(None)) -> dict[str, Any]:
         """The history observation of one trial, or of a slice of them. It is a copy."""
@@ -164,7 +214,7 @@ class TrialState:
 
     def history_arrays(self) -> dict[str, Array]:
         """Views of the arrays behind that observation."""
-        ledger = self.ledger
+        ledger = self.fitted()
         arrays: dict[str, Array] = (
             {"covariates": ledger.covariates} if self.protocol.covariates else {}
         )

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.inference.analysis import evidence
-from seqdesign_env.inference.boundaries import Spending, Times
+from seqdesign_env.inference.boundaries import Look, Spending, Times
 from seqdesign_env.model.criteria import TRACE, log_criterion
 from seqdesign_env.model.wald import Analysis
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -23,11 +23,15 @@ def spending_of(protocol: TrialProtocol) -> Spending:
     """The boundaries of a protocol with interim looks."""
     rule, analysis = protocol.spec.stopping, protocol.spec.analysis
     assert protocol.stopping is not None
-    followed = protocol.schedule.expected_due()[protocol.stopping.sizes(protocol.schedule)]
-    planned = tuple((followed / protocol.subjects).tolist())
-    return Spending(
-        analysis.alpha, analysis.sides, rule.efficacy, rule.futility, rule.power, planned
-    )
+    sizes = protocol.stopping.sizes(protocol.schedule)
+    followed = protocol.schedule.expected_due()[sizes]
+    passed = np.searchsorted(protocol.stopping.looks, followed, side="right")
+    futile = np.diff(np.cumsum(protocol.stopping.futility)[passed - 1], prepend=0) > 0
+    planned = tuple(map(Look, (followed / protocol.subjects).tolist(), futile.tolist()))
+    # Under a margin only one side counts, at the level of a two-sided interval's end.
+    sides = 1 if analysis.margin else analysis.sides
+    alpha = analysis.alpha * sides / analysis.sides
+    return Spending(alpha, sides, rule.efficacy, rule.futility, rule.power, planned)
 
 
 def review(state: TrialState, running: Bools, looks: Ints, stop: Ints) -> Bools:
@@ -47,7 +51,8 @@ def review(state: TrialState, running: Bools, looks: Ints, stop: Ints) -> Bools:
         trials = np.flatnonzero(newly_due.any(axis=1) & informed)
         looks[newly_due] = 0
         if len(trials):
-            looks[trials, newly_due[trials].argmax(axis=1)] = tallies[trials, RESPONDED]
+            taken = (newly_due[trials] * (1 + rule.futility)).argmax(axis=1)  # Of those together
+            looks[trials, taken] = tallies[trials, RESPONDED]
             stop[trials] = _decide(state[trials], looks[trials])
     stopping: Bools = running & (stop != NONE)
     return stopping
@@ -69,11 +74,14 @@ def rejections(state: TrialState, analysis: Analysis, looks: Ints, stop: Ints) -
 
 
 def _log_variance(state: TrialState) -> Floats:
-    """[B] of the primary contrast, at the estimate."""
+    """[B] of the primary contrast, at the estimate; or by its own analysis, if it has one."""
+    protocol = state.protocol
+    if protocol.analysis.marginal or protocol.analysis.regression is not protocol.regression:
+        return 2 * np.log(state.analysis().errors[:, 0])
     problem = state.protocol.problem
     primary = problem.basis.vectors(state.protocol.contrasts[:1])
     variance = problem.criterion._replace(kind=TRACE, vectors=primary, degree=1)
-    return log_criterion(variance, state.ledger.information)
+    return log_criterion(variance, state.informed().information)
 
 
 def _decide(state: TrialState, looks: Ints) -> Ints:
@@ -93,4 +101,6 @@ def _planned_responses(protocol: TrialProtocol) -> float:
 
 
 def _times(protocol: TrialProtocol, seen: Ints) -> Times:
-    return tuple((seen[seen > 0] / _planned_responses(protocol)).tolist())
+    assert protocol.stopping is not None
+    times = seen[seen > 0] / _planned_responses(protocol)
+    return tuple(map(Look, times.tolist(), protocol.stopping.futility[seen > 0].tolist()))

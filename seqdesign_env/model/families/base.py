@@ -1,25 +1,54 @@
 """All that the rest of the code may ask of a response family."""
 
 import abc
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints, take
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import unchecked
 from seqdesign_env.model.basis import Basis
-from seqdesign_env.model.estimate import FLAT, Prior, fit_rows, refit
-from seqdesign_env.model.information import solve, variances
+from seqdesign_env.model.estimate import FLAT, Prior, refit
+from seqdesign_env.model.information import standardised, variances
+from seqdesign_env.model.newton import Derivatives, maximise, summed
 from seqdesign_env.model.posterior import Posterior, laplace
-from seqdesign_env.model.response import Response
-from seqdesign_env.model.sample import ANSWERED, ENROLLED, TOTAL, Sample
-from seqdesign_env.model.wald import Analysis, contrast
+from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response
+from seqdesign_env.model.sample import Sample
+from seqdesign_env.model.wald import Fitted, contrast
 from seqdesign_env.tables.table import Table
 
 LARGEST = float(np.finfo(np.float32).max)
 _SEPARATED = 1e3  # A variance this many times that under the Cauchy prior marks separation.
+_SLOPE_SCALE = 2.5  # For two standard deviations of a column
 _refit = unchecked(refit)
+
+
+class CohortFit(NamedTuple):
+    """The truth that fits a cohort."""
+
+    beta: Floats  # [q]
+    settings: dict[str, Any]  # Those of the family's own keys that it settles
+    separated: list[int]  # The columns whose β has no finite maximum, so that a prior holds it
+
+
+def regress(
+    derivatives: Derivatives, rows: Floats, counts: Floats, offsets: Floats | float = 0.0
+) -> tuple[Floats, list[int]]:
+    """One cohort's maximum likelihood β. If some columns' is infinite, a weak prior holds them."""
+    standard, means, sizes = standardised(rows)
+    found = maximise(derivatives, standard[None], counts[None], offsets)
+    separated = []
+    if not found.finite[0]:
+        slopes = np.abs(found.beta[0, 1:])
+        separated = (1 + np.flatnonzero(slopes >= slopes.max() / 4)).tolist()
+        precision = 4 * standard.var(axis=0) / _SLOPE_SCALE**2
+        found = maximise(derivatives, standard[None], counts[None], offsets, precision)
+    beta = found.beta[0] / sizes
+    beta[0] -= beta @ means
+    return beta, separated
 
 
 class Family(abc.ABC):
@@ -30,6 +59,7 @@ class Family(abc.ABC):
     Args:
         settings: The scenario's `[response]`, with None for a key that it leaves out.
         prior: Of the running estimate.
+        subjects: n, or None while a cohort is being read.
     """
 
     name: ClassVar[str]
@@ -46,6 +76,8 @@ class Family(abc.ABC):
     imagined: ClassVar[tuple[float, float] | None] = None
     """The two responses that lookahead may imagine; `mean` is the chance of the second. With none,
     lookahead freezes the estimate."""
+    has_mean: ClassVar[bool] = True
+    """Whether arms can be compared by their mean responses."""
     has_scale: ClassVar[bool] = False
     """Whether the analysis can estimate a σ."""
 
@@ -55,17 +87,41 @@ class Family(abc.ABC):
     threshold: float | None = None
     """A response whose last part is on the bad side of this is a failure."""
 
-    def __init__(self, settings: Mapping[str, Any], prior: Prior) -> None:
+    def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
         self.prior = prior
         self.good_sign = 1.0 if settings["good"] in (1, "high") else -1.0
+
+    @property
+    def by_subject(self) -> bool:
+        """Whether w depends on the subject's place in the trial."""
+        return self.kernel.offsets.size > 0
+
+    @functools.cached_property
+    def neutral_weight(self) -> float:
+        """A typical subject's w when nothing has an effect."""
+        return float(self.weights(np.full(1, self.kernel.neutral))[0])
+
+    def offsets(self, subjects: Ints) -> Floats:
+        """What the exposure of each of these subjects adds to η."""
+        if not self.by_subject:
+            return np.zeros(subjects.shape)
+        return self.kernel.offsets.take(subjects, mode="clip")
+
+    def kernel_from(self, subject: int | None) -> Response:
+        """The kernel for subjects from this one on, or for typical subjects."""
+        if not self.by_subject:
+            return self.kernel
+        offsets = self.kernel.offsets
+        later = offsets[:0] if subject is None else offsets[min(subject, len(offsets) - 1) :]
+        return self.kernel._replace(offsets=later)
 
     @abc.abstractmethod
     def mean(self, eta: Floats) -> Floats:
         """The expected response at each linear predictor."""
 
     @abc.abstractmethod
-    def weights(self, eta: Floats) -> Floats:
-        """w at each linear predictor."""
+    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
+        """w at each linear predictor, for the subjects of these indices or for typical ones."""
 
     @abc.abstractmethod
     def chance_of_good(self, eta: Floats) -> Floats:
@@ -82,6 +138,10 @@ class Family(abc.ABC):
     def deviates(self, uniforms: Floats) -> Floats:
         """What `response.respond` makes a subject's response from."""
         return uniforms
+
+    def frailties(self, streams: Streams, subjects: int) -> Floats:
+        """[B, n] a random part of each subject's η that the family averages over; or [B, 0]."""
+        return np.empty((len(streams), 0))
 
     def new_sample(self, trials: int, rows: int, terms: int) -> Sample:
         """An empty sample, with room for this many distinct rows."""
@@ -106,62 +166,41 @@ class Family(abc.ABC):
         """The mean and covariance of the centred model's β, and the information to expect."""
         return laplace(self.kernel, basis, sample, estimate)
 
-    def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
-        """β for a cohort's complete rows, and any of the family's own keys that it settles."""
-        return fit_rows(self.kernel, self.prior, rows, responses[:, 0]), {}
+    @abc.abstractmethod
+    def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
+        """Fit a cohort's complete rows."""
 
-    def analyse(
-        self, basis: Basis, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
-    ) -> Analysis:
-        """The final analysis, at the maximum likelihood estimate. The search begins at `start`."""
+    def fit(self, basis: Basis, sample: Sample, contrasts: Floats, estimate_scale: bool) -> Fitted:
+        """The contrasts at the maximum likelihood estimate; under the prior where there is none."""
         counts = sample.counts.copy()
         counts[..., ENROLLED] = counts[..., ANSWERED]
         answered = sample._replace(counts=counts)
-        size, q = start.shape
-        beta = start.copy()
-        information = np.zeros((size, q, q))
-
-        def fit(prior: Prior) -> tuple[Floats, Floats]:
-            refit(self.kernel, prior, basis, answered, np.arange(size), beta, information)
-            return contrast(contrasts, beta), variances(information, basis.vectors(contrasts))
-
-        shrunk_effects, shrunk_variances = fit(self.prior)
-        effects, squared_errors = fit(FLAT)
-        separated = squared_errors > _SEPARATED * shrunk_variances
-        effects = np.where(separated, shrunk_effects, effects)
-        errors = np.sqrt(np.where(separated, shrunk_variances, squared_errors))
-        scores = np.full(effects.shape, np.nan)
-        for k, vector in enumerate(contrasts):
-            trials = separated[:, k]
-            if trials.any() and not vector[0]:  # The fit cannot hold a constraint on the intercept.
-                scores[trials, k] = self._score_test(basis, take(answered, trials), vector)
-        return Analysis(effects, errors, np.full((size, 1), np.inf), separated, scores)
-
-    def residuals(self, eta: Floats, counts: Floats) -> Floats:
-        """The slope in η of each pooled row's log likelihood."""
-        slopes: Floats = counts[..., TOTAL] - counts[..., ANSWERED] * self.mean(eta)
-        return slopes
-
-    def _score_test(self, basis: Basis, sample: Sample, vector: Floats) -> Floats:
-        """[B] Rao's z = a'I⁻¹U / √(a'I⁻¹a), at the best fit with a'β = 0."""
         size, _, q = sample.rows.shape
-        centred_vector = basis.vectors(vector)
-        pivot = np.flatnonzero(vector)[0]  # Its coefficient follows from the others'.
-        constrained = sample.rows - sample.rows[..., pivot, None] * (vector / vector[pivot])
-        beta = np.zeros((size, q))
-        under_null = sample._replace(rows=constrained)
-        for prior in (self.prior, FLAT):
-            refit(
-                self.kernel, prior, basis, under_null, np.arange(size), beta, np.zeros((size, q, q))
-            )
-        eta = np.sum(constrained * beta[:, None, :], axis=2)
-        rows = basis.vectors(sample.rows)
-        weighted = rows * (sample.counts[..., ANSWERED] * self.weights(eta))[..., None]
-        direction = solve(weighted.swapaxes(1, 2) @ rows, centred_vector[None, None])[:, 0]
-        score = np.sum(rows * self.residuals(eta, sample.counts)[..., None], axis=1)
-        variance = np.maximum(np.sum(direction * centred_vector, axis=1), 1e-300)
-        z: Floats = np.sum(direction * score, axis=1) / np.sqrt(variance)
-        return z
+        beta, information = np.zeros((size, q)), np.zeros((size, q, q))
+        beta[:, 0] = self.kernel.neutral
+        centred = basis.vectors(contrasts)
+        self.update(basis, answered, np.arange(size), beta, information)
+        shrunk_effects = contrast(contrasts, beta)
+        shrunk_variances = variances(information, centred)
+
+        best, information = self.maximum(basis, answered, beta)
+        squared_errors = variances(information, centred)
+        separated = squared_errors > _SEPARATED * shrunk_variances
+        effects = np.where(separated, shrunk_effects, contrast(centred, best))
+        errors = np.sqrt(np.where(separated, shrunk_variances, squared_errors))
+        return Fitted(effects, errors, np.full((size, 1), np.inf), separated, best)
+
+    def maximum(self, basis: Basis, sample: Sample, start: Floats) -> tuple[Floats, Floats]:
+        """The centred model's maximum likelihood estimate and information, from near `start`."""
+        size, q = start.shape
+        beta, information = start.copy(), np.zeros((size, q, q))
+        _refit(self.kernel, FLAT, basis, sample, np.arange(size), beta, information)
+        return basis.coefficients(beta), information
+
+    def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """The score and information of the final analysis. This is for a canonical link."""
+        slopes = counts[..., TOTAL] - counts[..., ANSWERED] * self.mean(eta)
+        return summed(rows, slopes, counts[..., ANSWERED] * self.weights(eta))
 
     @abc.abstractmethod
     def describe_effect(self, difference: float) -> str:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from seqdesign_env.common.arrays import Floats, exp_finite
-from seqdesign_env.model.families.base import Family
+from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.model.estimate import fit_rows
+from seqdesign_env.model.families.base import CohortFit, Family, regress
 from seqdesign_env.model.response import LOGISTIC, Response
 from seqdesign_env.tables.table import Table
 
@@ -25,7 +26,7 @@ class Logistic(Family):
         chance: Floats = expit(eta)
         return chance
 
-    def weights(self, eta: Floats) -> Floats:
+    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         return self.mean(eta) * self.mean(-eta)
 
     def chance_of_good(self, eta: Floats) -> Floats:
@@ -36,6 +37,12 @@ class Logistic(Family):
 
     def spell(self, responses: Floats, labels: Sequence[Any]) -> list[list[Any]]:
         return [[None if np.isnan(y) else labels[int(y)] for y in responses[:, 0]]]
+
+    def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
+        """Always under the Cauchy prior, as `bayesglm` would."""
+        counts = np.column_stack([np.ones((len(rows), 2)), responses])
+        _, separated = regress(self.derivatives, rows, counts)
+        return CohortFit(fit_rows(self.kernel, self.prior, rows, responses[:, 0]), {}, separated)
 
     def describe_effect(self, difference: float) -> str:
         return f"an odds ratio of {exp_finite(np.array(difference)):.3g} (log {difference:.3g})"

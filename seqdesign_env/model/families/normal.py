@@ -10,13 +10,13 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import Number, Positive
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.estimate import Prior
-from seqdesign_env.model.families.base import LARGEST, Family
+from seqdesign_env.model.families.base import LARGEST, CohortFit, Family
 from seqdesign_env.model.information import solve, standardised, symmetric, variances
 from seqdesign_env.model.least_squares import least_squares
 from seqdesign_env.model.posterior import Posterior
 from seqdesign_env.model.response import NORMAL, Response
 from seqdesign_env.model.sample import Sample
-from seqdesign_env.model.wald import Analysis, contrast
+from seqdesign_env.model.wald import Fitted, contrast
 from seqdesign_env.tables.table import Table
 
 
@@ -29,8 +29,8 @@ class Normal(Family):
     weights_vary = False
     has_scale = True
 
-    def __init__(self, settings: Mapping[str, Any], prior: Prior) -> None:
-        super().__init__(settings, prior)
+    def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
+        super().__init__(settings, prior, subjects)
         self._given_sigma: float | None = settings["sigma"]
         self.sigma = self.unit = self._given_sigma or 1.0
         if self.sigma < 1e-100:
@@ -43,7 +43,7 @@ class Normal(Family):
     def mean(self, eta: Floats) -> Floats:
         return eta
 
-    def weights(self, eta: Floats) -> Floats:
+    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         return np.full_like(eta, self.kernel.parameter)
 
     def chance_of_good(self, eta: Floats) -> Floats:
@@ -71,7 +71,7 @@ class Normal(Family):
         covariance = np.linalg.inv(symmetric(sample.gram[:, :-1, :-1]) + basis.ridge)
         return Posterior(basis.coefficients(estimate), self.sigma**2 * covariance, information)
 
-    def fit_cohort(self, rows: Floats, responses: Floats) -> tuple[Floats, dict[str, float]]:
+    def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         y = responses[:, 0]
         standard, means, sizes = standardised(rows)
         solution, _, rank, _ = np.linalg.lstsq(standard, y)
@@ -79,14 +79,12 @@ class Normal(Family):
         beta: Floats = np.divide(solution, sizes)
         beta[0] -= beta @ means
         if self._given_sigma:
-            return beta, {}
+            return CohortFit(beta, {}, [])
         if len(y) <= rank or squares <= 1e-28 * np.sum(y**2):
             raise ValueError("the model fits the responses exactly; give response.sigma")
-        return beta, {"sigma": float(np.sqrt(squares / (len(y) - rank)))}
+        return CohortFit(beta, {"sigma": float(np.sqrt(squares / (len(y) - rank)))}, [])
 
-    def analyse(
-        self, basis: Basis, sample: Sample, start: Floats, contrasts: Floats, estimate_scale: bool
-    ) -> Analysis:
+    def fit(self, basis: Basis, sample: Sample, contrasts: Floats, estimate_scale: bool) -> Fitted:
         contrasts = basis.vectors(contrasts)
         cross = symmetric(sample.gram[:, :-1, :-1])
         moments = sample.gram[:, -1, :-1]
@@ -103,8 +101,7 @@ class Normal(Family):
             sigma2 = np.where(spare > 0, np.maximum(squares[:, None], 1e-300) / freedom, np.inf)
         errors = np.sqrt(sigma2 * variances(cross, contrasts))
         separated = np.zeros(errors.shape, np.bool_)
-        no_scores = np.full(errors.shape, np.nan)
-        return Analysis(contrast(contrasts, beta), errors, freedom, separated, no_scores)
+        return Fitted(contrast(contrasts, beta), errors, freedom, separated, beta)
 
     def describe_effect(self, difference: float) -> str:
         return f"a difference in means of {difference:.4g} (σ = {self.sigma:.4g})"

@@ -1,0 +1,173 @@
+"""A time to an event, censored at the end of follow-up."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.common.fields import MAX_VALUE, Number, along
+from seqdesign_env.model.basis import Basis
+from seqdesign_env.model.cox import cox_derivatives
+from seqdesign_env.model.estimate import Prior
+from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, regress
+from seqdesign_env.model.newton import maximise, summed
+from seqdesign_env.model.response import LARGEST_ETA, SURVIVAL, TOTAL, Response
+from seqdesign_env.model.sample import Sample
+from seqdesign_env.tables.table import Table
+
+_SHAPES = 0.02, 50.0
+
+
+class Survival(Family):
+    """The cumulative hazard is e^η t^`shape`, and w is the chance of an event by `follow_up`.
+
+    The running estimate is the Weibull fit with that shape, whose prior is centred on one expected
+    event in the mean follow-up, so that the unit of time changes nothing. The analysis is Cox's.
+    """
+
+    name = "survival"
+    keys: ClassVar[Mapping[str, Any]] = {
+        "shape": Annotated[Number, Field(ge=_SHAPES[0], le=_SHAPES[1])],
+        "follow_up": Any,
+    }
+    parts = ("responses", "events")
+    limits = ((0.0, LARGEST), (0.0, 1.0))
+    pools = False
+    has_mean = False
+    threshold = 0.5
+
+    def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
+        if isinstance(settings["good"], str):
+            raise ValueError(
+                f'response.good = "{settings["good"]}" could mean the time or the hazard; give 0 '
+                "if it is good to have no event, or 1 if the event is good"
+            )
+        super().__init__(settings, prior, subjects)
+        self._settings, self._subjects = settings, subjects
+        self.shape: float = settings["shape"] or 1.0
+
+    @functools.cached_property
+    def kernel(self) -> Response:  # type: ignore[override]
+        if self._settings["follow_up"] is None or self._subjects is None:
+            raise ValueError(
+                "response.follow_up is missing; add the time at which subjects are censored, or "
+                "{ first = …, last = … } for a trial with one closing date"
+            )
+        given = along(
+            "response.follow_up", self._settings["follow_up"], self._subjects, 0, MAX_VALUE
+        )
+        if not given.min() > 0:
+            raise ValueError("response.follow_up must be above 0 for every subject; raise it")
+        offsets = self.shape * np.log(given / given.mean()) if np.ptp(given) else np.empty(0)
+        neutral = -self.shape * math.log(given.mean())
+        return Response(SURVIVAL, self.shape, neutral, offsets, np.resize(given, self._subjects))
+
+    def mean(self, eta: Floats) -> Floats:
+        """The chance of an event."""
+        return self.weights(eta)
+
+    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
+        if subjects is not None:
+            eta = eta + self.offsets(subjects)
+        return -np.expm1(-np.exp(np.minimum(eta - self.kernel.neutral, LARGEST_ETA)))
+
+    def chance_of_good(self, eta: Floats) -> Floats:
+        """Within the mean follow-up."""
+        return self.mean(eta) if self.good_sign > 0 else 1 - self.mean(eta)
+
+    def read(self, table: Table, columns: Sequence[str], labels: Sequence[Any]) -> Floats:
+        time, event = columns
+        times = table.numbers(time, missing=True)
+        events = table.codes(event, labels, missing=True)
+        table.refuse(time, times <= 0, "is no survival time; give one above 0")
+        table.refuse(time, ~np.isnan(times) & np.isnan(events), f"has no {event!r}; fill that in")
+        table.refuse(event, np.isnan(times) & (events == 1), f"has no {time!r}; fill that in")
+        return np.column_stack([times, np.where(np.isnan(times), np.nan, events)])
+
+    def spell(self, responses: Floats, labels: Sequence[Any]) -> list[list[Any]]:
+        times, events = super().spell(responses, labels)
+        return [times, [None if event is None else labels[int(event)] for event in events]]
+
+    def deviates(self, uniforms: Floats) -> Floats:
+        """The log of the cumulative hazard at which the event comes."""
+        return np.log(-np.log1p(-uniforms))
+
+    def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """The sample's statistic of a time keeps the times' order and ties."""
+        return cox_derivatives(rows, eta, counts[..., TOTAL], counts[..., TOTAL + 1])
+
+    def maximum(self, basis: Basis, sample: Sample, start: Floats) -> tuple[Floats, Floats]:
+        rows = basis.vectors(sample.rows)
+        found = maximise(self.derivatives, rows, sample.counts)
+        # A column that no event informs, or that has run off to infinity, gets a vast variance.
+        floor = 1e-7 * np.diag(np.diag(basis.ridge))
+        return found.beta, found.information + floor
+
+    def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
+        """By Weibull maximum likelihood. The shape and the follow-up are fitted unless given."""
+        from scipy.optimize import brentq
+
+        times, events = responses.T
+        if not events.any():
+            raise ValueError("nobody has an event; give truth.coefficients instead")
+        log_times = np.log(times / times.max())
+
+        def poisson(rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
+            hazards = np.exp(np.minimum(eta, LARGEST_ETA))
+            return summed(rows, counts - hazards, hazards)
+
+        def slope(shape: float) -> float:
+            """Of the profile log likelihood."""
+            eta = rows @ regress(poisson, rows, events, shape * log_times)[0] + shape * log_times
+            return float(events.sum() / shape + (events - np.exp(eta)) @ log_times)
+
+        shape = self._settings["shape"]
+        if shape is None:
+            if not slope(_SHAPES[0]) > 0 > slope(_SHAPES[1]):
+                raise ValueError("the times do not settle a shape; give response.shape")
+            shape = float(brentq(slope, *_SHAPES, xtol=1e-11))
+        beta, separated = regress(poisson, rows, events, shape * log_times)
+        beta[0] -= shape * math.log(times.max())
+        follow_up = self._settings["follow_up"]
+        if follow_up is None:
+            follow_up = _fit_follow_up(times, events, rows @ beta, shape)
+        return CohortFit(beta, {"shape": shape, "follow_up": follow_up}, separated)
+
+    def describe_effect(self, difference: float) -> str:
+        return f"a hazard ratio of {exp_finite(np.array(difference)):.3g} (log {difference:.3g})"
+
+    def describe_good(self, labels: Sequence[Any]) -> str:
+        return "an early event" if self.good_sign > 0 else "a long time without the event"
+
+
+def _fit_follow_up(times: Floats, events: Floats, eta: Floats, shape: float) -> Any:
+    """One time, if every censored subject has it. Otherwise a straight line from first to last.
+
+    The line has the relative spread of the censoring times' Kaplan–Meier law, and is scaled to give
+    the cohort's number of events, on which a trial's power rests.
+    """
+    from scipy.optimize import brentq
+
+    censored = times[events == 0]
+    if not len(censored):
+        return float(math.exp(min((math.log(20) - eta.min()) / shape, math.log(MAX_VALUE))))
+    if np.all(censored == times.max()):
+        return float(times.max())
+    order = np.lexsort((1 - events, times))
+    uncensored = np.cumprod(1 - (1 - events[order]) / np.arange(len(times), 0, -1))
+    masses = -np.diff([1, *uncensored[:-1], 0])
+    mean = masses @ times[order]
+    spread = min(math.sqrt(3 * masses @ (times[order] - mean) ** 2) / mean, 0.98)
+    relative = 1 + spread * np.linspace(-63 / 64, 63 / 64, 64)
+
+    def excess(log_scale: float) -> float:
+        log_hazards = eta[:, None] + shape * (np.log(mean * relative) + log_scale)
+        chances = -np.expm1(-np.exp(np.minimum(log_hazards, LARGEST_ETA)))
+        return float(chances.mean() - events.mean())
+
+    middle = float(mean) * math.exp(brentq(excess, -40 / shape, 40 / shape))
+    return {"first": middle * (1 + spread), "last": middle * (1 - spread)}
