@@ -4,6 +4,7 @@ Commands import the library when they run, so that `--help` does not wait for it
 """
 
 import atexit
+import functools
 import gc
 import os
 import sys
@@ -30,6 +31,7 @@ for command in (
     studies.reproduce,
     trials.init,
     trials.allocate,
+    trials.rerandomise,
     trials.planners,
 ):
     app.command()(command)
@@ -41,7 +43,7 @@ def main() -> None:
     # again at exit, would slow a small comparison.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+    warnings.showwarning = lambda message, *_, **__: _warn_once(str(message))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy code page has no Ψ.
@@ -59,6 +61,11 @@ def main() -> None:
     except (ValueError, RuntimeError, MemoryError) as error:
         _tell("error", error)
         sys.exit(1)
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    _tell("warning", message)
 
 
 def _tell(kind: str, message: object) -> None:

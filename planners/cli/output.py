@@ -4,20 +4,33 @@ import json
 import math
 import os
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
+import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from seqdesign_env.common.text import for_terminal
+from seqdesign_env.tables.cells import same
 
 
-def say(text: str) -> None:
-    print(for_terminal(text))
+def say(text: str, file: TextIO | None = None) -> None:
+    print(for_terminal(text), file=file, flush=True)
+
+
+def ask(question: str, options: Sequence[str], guess: str) -> str:
+    """One of the options, typed in the terminal. Enter alone accepts the guess."""
+    while True:
+        say(f"{question} ({', '.join(options)})")
+        answer = str(typer.prompt(">", for_terminal(guess), prompt_suffix=" "))
+        for option in options:
+            if same(answer, for_terminal(option)):
+                return option
 
 
 def tell(notes: list[str]) -> None:

@@ -11,14 +11,34 @@ from planners.cli.options import Json, Scenario
 
 
 def init(
-    table: Annotated[Path, Argument(metavar="TABLE", help="Patients, as CSV, TSV or xlsx.")],
+    table: Annotated[
+        Path, Argument(metavar="TABLE", help="Patients: text, xlsx, Parquet, Stata, SAS or SPSS.")
+    ],
     out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path(
         "trial.toml"
     ),
-    treatment: Annotated[str | None, Option(help="The column of arms.")] = None,
+    treatment: Annotated[
+        list[str] | None, Option(help="The column of arms; repeat it for a factorial.")
+    ] = None,
     response: Annotated[str | None, Option(help="The column of responses.")] = None,
     covariate: Annotated[
-        list[str] | None, Option(help="A covariate's column; repeat it.  [default: all others]")
+        list[str] | None,
+        Option(help="A covariate's column; repeat it.  [default: those at baseline]"),
+    ] = None,
+    control: Annotated[
+        list[str] | None, Option(help="The control arm's label; repeat it for a factorial.")
+    ] = None,
+    good: Annotated[
+        str | None, Option(help="The good outcome: a binary response's value, or low or high.")
+    ] = None,
+    family: Annotated[str | None, Option(help="logistic, normal, count or survival.")] = None,
+    event: Annotated[
+        str | None,
+        Option(metavar="COLUMN[=VALUE]", help="For survival times: what marks an event."),
+    ] = None,
+    missing: Annotated[
+        list[str] | None,
+        Option(metavar="[COLUMN=]CODE", help="A code for a missing value, such as -99; repeat it."),
     ] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
     decimal: Annotated[
@@ -26,13 +46,26 @@ def init(
     ] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
 ) -> None:
-    """Write a commented scenario file from a table of patients."""
+    """Write a scenario file from a table of patients. In a terminal, it asks when in doubt."""
     from planners.cli import output
-    from seqdesign_env.scenario.template import write_scenario
+    from seqdesign_env.scenario.template import missing_codes, write_scenario
 
     reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-    for note in write_scenario(table, out, reading, treatment, response, covariate or ()):
-        output.say(note)
+    summary = write_scenario(
+        table,
+        out,
+        reading | {"missing": missing_codes(missing or ())},
+        treatment,
+        response,
+        covariate or (),
+        output.ask if sys.stdin and sys.stdin.isatty() and sys.stdout.isatty() else None,
+        controls=control or (),
+        good=good,
+        family=family,
+        event=event,
+    )
+    for line in summary:
+        output.say(line, sys.stderr if line.startswith("warning: ") else None)
     output.say(f"Wrote {out}. Check it, then run: seqdesign compare {out}")
 
 
@@ -54,17 +87,9 @@ def allocate(
     import pandas as pd
 
     from planners.cli import output
-    from planners.cli.calibrating import Calibrator
     from planners.core import allocation
-    from planners.core.catalogue import parse_planner
-    from seqdesign_env import load_scenario
 
-    loaded = load_scenario(scenario)
-    protocol = loaded.protocol
-    calibrator = Calibrator(lambda: loaded)
-    rule = parse_planner(planner, calibrator)
-    for note in calibrator.notes:
-        print(note, file=sys.stderr)
+    protocol, rule = _rule(scenario, planner)
     *facts, decision = allocation.allocate(protocol, enrolled, rule, seed)
     subject, row, pending, drawn = facts
     audit = {} if seed is not None else {"seed": drawn}  # A given seed tells all later arms.
@@ -91,6 +116,58 @@ def allocate(
     shown = arms.assign(value=[f"{value:.8g}" for value in decision.values])
     source = f"seed {drawn}" if audit else "your seed"
     output.show(shown, f"planner {planner}, {source}, {pending} responses pending")
+
+
+def rerandomise(
+    scenario: Scenario,
+    table: Annotated[
+        Path,
+        Argument(metavar="TABLE", help="The finished trial's subjects, in order of enrolment."),
+    ],
+    planner: Annotated[str, Option("--planner", "-p", help="The rule that allocated them.")],
+    replicates: Annotated[int, Option("--replicates", "-n", help="Re-randomisations.")] = 2000,
+    seed: Annotated[int, Option(help="For those.")] = 0,
+    arrivals: Annotated[
+        str | None, Option(metavar="COLUMN", help="The arrival times, under Poisson arrivals.")
+    ] = None,
+    initial: Annotated[str, Option(help="The first n0 arms: fixed, or exchange.")] = "fixed",
+    json: Json = False,
+) -> None:
+    """Test a finished trial for an effect, by allocating its subjects again."""
+    from planners.cli import output
+    from planners.studies.rerandomisation import rerandomise_table
+
+    protocol, rule = _rule(scenario, planner)
+    settings = {"replicates": replicates, "seed": seed, "initial": initial}
+    test = rerandomise_table(protocol, rule, table, arrivals, **settings)
+    if json:
+        result = {
+            "p_value": test.p_value,
+            "p_value_se": test.p_value_se,
+            "statistic": test.statistic,
+        }
+        output.show_json(result | {"planner": planner, **settings})
+        return
+    sides = "one" if protocol.spec.analysis.sides == 1 else "two"
+    output.say(
+        f"p = {test.p_value:.4g} ({sides}-sided, Monte Carlo error {test.p_value_se:.2g}) for "
+        f"{protocol.analysis.names[0]}, whose statistic is {test.statistic:.3f}, from "
+        f"{replicates:,} re-randomisations by {planner}"
+    )
+
+
+def _rule(scenario: str, planner: str) -> tuple[Any, Any]:
+    """The scenario's protocol, and the planner that this text names."""
+    from planners.cli.calibrating import Calibrator
+    from planners.core.catalogue import parse_planner
+    from seqdesign_env import load_scenario
+
+    loaded = load_scenario(scenario)
+    calibrator = Calibrator(lambda: loaded)
+    rule = parse_planner(planner, calibrator)
+    for note in calibrator.notes:
+        print(note, file=sys.stderr)
+    return loaded.protocol, rule
 
 
 def planners() -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from planners.core.policy import Decision, Planner
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.scenario.records import as_columns, read_records
+from seqdesign_env.scenario.records import Records, as_columns, read_records
 
 
 class Allocation(NamedTuple):
@@ -21,11 +21,16 @@ class Allocation(NamedTuple):
     decision: Decision
 
 
+def read_trial(protocol: TrialProtocol, table: Path) -> Records:
+    """A trial's own subjects, in order of enrolment."""
+    return read_records(protocol.spec, table, "enrolled", typical=protocol.typical_subjects(1025))
+
+
 def allocate(
     protocol: TrialProtocol, enrolled: Path, planner: Planner, seed: int | None
 ) -> Allocation:
     """Decide for the first row with no arm. With no seed, one is drawn from the system."""
-    records = read_records(protocol.spec, enrolled, "enrolled")
+    records = read_trial(protocol, enrolled)
     table, covariates, treatments, responses, lost = records
     layout = protocol.spec.table
     blank = np.isnan(treatments)
@@ -57,6 +62,8 @@ def allocate(
     y = responses[:subject]
     gone = lost[:subject]
     seed = secrets.randbits(53) if seed is None else seed  # JSON readers keep 53 bits.
-    decision = planner.bind(protocol, seed).decide(protocol.observe(columns, arms, y, lost=gone))
+    decision = planner.bind(protocol, seed).decide(
+        protocol.observe(columns, arms, y, lost=gone, labels=False)
+    )
     pending = int(np.sum(~answered[:subject] & ~gone))
     return Allocation(subject + 1, table.rows[subject], pending, seed, decision)

@@ -1,11 +1,13 @@
 """The re-randomisation test of a finished trial."""
 
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from planners.core.allocation import read_trial
 from planners.core.play import play
 from planners.studies.compare import checked_planners
 from planners.studies.execution import cut
@@ -15,6 +17,7 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import RERANDOMISATION, Streams
 from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.records import as_columns
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
 from seqdesign_env.trial.draws import same_subjects
 from seqdesign_env.trial.replay import state_of
@@ -43,6 +46,7 @@ def rerandomisation_test(
     events: ArrayLike | None = None,
     arrivals: ArrayLike | None = None,
     initial: str = "fixed",
+    labels: bool | None = None,
 ) -> Rerandomisation:
     """Test that no subject's response depends on the arm, under the rule that allocated them.
 
@@ -55,7 +59,7 @@ def rerandomisation_test(
         scenario: The trial's scenario or protocol. Its truth is not used.
         planner: The rule that allocated the trial.
         covariates: A table with a row for each subject, in order of enrolment.
-        treatments: Their actions.
+        treatments: Their arms, as actions or by their labels.
         responses: Their responses; NaN for a dropout.
         replicates: The number of re-randomisations.
         seed: For those.
@@ -63,12 +67,14 @@ def rerandomisation_test(
         arrivals: The subjects' arrival times, which a protocol with Poisson arrivals needs.
         initial: "fixed" keeps the first n0 arms, which is valid however they were chosen.
             "exchange" draws them again, for a trial that took them from coordinate exchange.
+        labels: Whether `treatments` are labels. It matters only if those are whole numbers.
     """
     protocol = scenario if isinstance(scenario, TrialProtocol) else load_scenario(scenario).protocol
     ((name, rule),) = checked_planners({"planner": planner}, protocol).items()
     replicates = checks.whole("replicates", replicates, 1, 10**7)
     seed = checks.whole("seed", seed, 0)
-    trial = state_of(protocol, protocol.observe(covariates, treatments, responses, events=events))
+    history = protocol.observe(covariates, treatments, responses, events=events, labels=labels)
+    trial = state_of(protocol, history)
     size = trial.subject
     if size < max(protocol.initial, 1) or (protocol.covariates and trial.waiting):
         raise ValueError(
@@ -100,6 +106,28 @@ def rerandomisation_test(
             )
     extreme = proportion(np.append(statistics >= observed - 1e-7, True))
     return Rerandomisation(extreme.value, extreme.se, observed, statistics)
+
+
+def rerandomise_table(
+    protocol: TrialProtocol, planner: Any, path: Path, arrivals: str | None, **settings: Any
+) -> Rerandomisation:
+    """The same test, of a table laid out as the scenario says. `arrivals` names a column."""
+    records = read_trial(protocol, path)
+    table = records.table
+    blank = np.isnan(records.treatments)
+    if blank.any():
+        problem = "no arm; fill it in, or remove the row if the subject was never allocated"
+        raise table.fault(protocol.spec.table.treatment, int(blank.argmax()), problem)
+    return rerandomisation_test(
+        protocol,
+        planner,
+        as_columns(protocol.spec, records, outcomes=False),
+        records.treatments,
+        records.responses,
+        arrivals=table.numbers(arrivals) if arrivals else None,
+        labels=False,
+        **settings,
+    )
 
 
 def _gaps(protocol: TrialProtocol, arrivals: ArrayLike | None, size: int) -> Floats:

@@ -12,6 +12,7 @@ from seqdesign_env.common.arrays import Floats
 
 MAX_SUBJECTS = 100_000
 MAX_ARMS = 32
+MAX_LEVELS = 1000
 MAX_VALUE = 1e30
 """Of a covariate or a response, so that observations fit float32."""
 

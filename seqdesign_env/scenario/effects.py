@@ -12,6 +12,16 @@ _MOST_ARMS = 5
 
 def describe_effects(scenario: Scenario) -> list[str]:
     """The whole difference between the arms, the good outcome, and what is estimated."""
+    return [describe_arms(scenario, "The true effect"), *_analysis(scenario, _where(scenario))]
+
+
+def _where(scenario: Scenario) -> str:
+    model = scenario.true_terms
+    return " at the covariates' means" if model.of_treatment[model.of_covariates].any() else ""
+
+
+def describe_arms(scenario: Scenario, subject: str) -> str:
+    """A sentence about each arm against the control, and one about the good outcome."""
     protocol, truth = scenario.protocol, scenario.truth
     model, family = scenario.true_terms, protocol.family
     rows = protocol.moments.at_means(model) * model.coding.codes
@@ -21,7 +31,6 @@ def describe_effects(scenario: Scenario) -> list[str]:
         f"{arm} against {control} is {family.describe_effect(difference)}"
         for arm, difference in zip(others[:_MOST_ARMS], differences, strict=False)
     ]
-    where = " at the covariates' means" if model.of_treatment[model.of_covariates].any() else ""
     drawn = ", on average over trials," if truth.spread[model.of_treatment].any() else ""
     good = (
         f"The good outcome is {family.describe_good(protocol.spec.table.outcomes)} (response.good)"
@@ -31,11 +40,7 @@ def describe_effects(scenario: Scenario) -> list[str]:
         good += (
             f", so {protocol.arms[merits.argmax()]} is the {'best' if others[1:] else 'better'} arm"
         )
-
-    return [
-        f"The true effect{where}{drawn} of {'; of '.join(effects)}. {good}.",
-        *_analysis(scenario, where),
-    ]
+    return f"{subject}{_where(scenario)}{drawn} of {'; of '.join(effects)}. {good}."
 
 
 def _analysis(scenario: Scenario, where: str) -> Iterator[str]:

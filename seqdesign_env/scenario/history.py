@@ -24,14 +24,12 @@ class Outcomes(NamedTuple):
 
 def read_outcomes(
     family: Family,
-    arms: int,
-    treatments: ArrayLike,
+    actions: Ints,
     responses: ArrayLike,
     lost: ArrayLike | None,
     events: ArrayLike | None,
 ) -> Outcomes:
     """The arguments of `TrialProtocol.observe`, checked."""
-    actions = _indices("treatments", treatments, arms)
     table = as_table(_by_part(family, responses, events), "history")
     values = family.read(table, family.parts, range(2))
     gone = np.zeros(len(values), np.bool_) if lost is None else _indices("lost", lost, 2) == 1

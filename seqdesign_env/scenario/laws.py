@@ -79,7 +79,9 @@ class Discrete:
 
     def quantile(self, uniforms: Floats, subjects: Ints) -> Floats:
         steps = np.cumsum(_at(self.probabilities, subjects), axis=1)
-        level = np.zeros(uniforms.shape, np.uint8)
+        if self.static and len(self.values) > 16:
+            return self.values.take(np.searchsorted(steps[0, :-1], uniforms, "right"))
+        level = np.zeros(uniforms.shape, np.uint8 if len(self.values) < 256 else np.uint16)
         for k in range(len(self.values) - 1):
             level += uniforms >= steps[:, k]
         return self.values.take(level)

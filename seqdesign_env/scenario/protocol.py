@@ -85,18 +85,21 @@ class TrialProtocol:
         *,
         lost: ArrayLike | None = None,
         events: ArrayLike | None = None,
+        labels: bool | None = None,
     ) -> dict[str, Any]:
         """The observation for a given history, with the estimate fitted to it.
 
         Args:
             covariates: A table, or a mapping of each covariate's name to its values for subjects
                 1 to i. The rest of subject i's batch may follow.
-            treatments: The actions taken for the first i − 1 subjects.
+            treatments: The arms of the first i − 1 subjects, as actions or by their labels.
             responses: Their responses; NaN is a pending one.
             lost: True for each of them whose response will never come.
             events: For survival times, 1 where the time is that of an event, and 0 if censored.
+            labels: Whether `treatments` are labels. It matters only if those are whole numbers.
         """
-        outcomes = read_outcomes(self.family, len(self.arms), treatments, responses, lost, events)
+        actions = self.factors.actions(treatments, labels)
+        outcomes = read_outcomes(self.family, actions, responses, lost, events)
         history = lay_out(self.family, self.schedule, self.read_subjects(covariates), outcomes)
         allocated = history["covariates"][None, : history["subject"]]
         sample = self.regression.sample_of(allocated, outcomes.arms[None], outcomes.responses[None])

@@ -1,14 +1,14 @@
 """A table of subjects, read against a scenario: covariates, arms and responses."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.scenario.build_model import build_family
+from seqdesign_env.scenario.gaps import read_filled
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, Covariate, read_covariates
+from seqdesign_env.scenario.variables import Arms, Covariate
 from seqdesign_env.tables.cells import canonical
 from seqdesign_env.tables.table import Table, as_table
 
@@ -23,15 +23,20 @@ class Records(NamedTuple):
     lost: Bools  # The response cell says "lost"
 
 
-def read_records(spec: ScenarioSpec, data: Any, source: str, outcomes: bool = True) -> Records:
-    """Read a path, data frame or mapping; its arms and responses only if `outcomes` is set."""
+def read_records(
+    spec: ScenarioSpec, data: Any, source: str, outcomes: bool = True, typical: Floats | None = None
+) -> Records:
+    """Read a path, data frame or mapping; its arms and responses only if `outcomes` is set.
+
+    For `typical`, see `read_filled`.
+    """
     layout = spec.table
     family = build_family(spec)
     columns = layout.response_columns(family)
     table = as_table(data, source, layout.reading, [*spec.covariates, layout.treatment, *columns])
     if not len(table):
         raise ValueError(f"{table.source} has no subjects; add a row for each")
-    covariates = read_covariates([Covariate.of(*item) for item in spec.covariates.items()], table)
+    covariates = read_filled([Covariate.of(*x) for x in spec.covariates.items()], table, typical)
     if not outcomes:
         blank = np.full((len(table), len(columns)), np.nan)
         return Records(table, covariates, blank[:, 0], blank, np.zeros(len(table), np.bool_))
@@ -40,9 +45,11 @@ def read_records(spec: ScenarioSpec, data: Any, source: str, outcomes: bool = Tr
     labels = set(map(canonical, layout.outcomes))
     lost = np.array([canonical(cell) == "lost" and "lost" not in labels for cell in cells])
     kept = [None if gone else cell for cell, gone in zip(cells, lost, strict=True)]
-    answered = dataclasses.replace(
-        table, columns=[(layout.response, kept), *table.others(layout.response)]
-    )
+    answered = table.with_column(layout.response, kept)
+    if layout.censored and layout.event in columns:
+        codes = table.codes(layout.event, [*layout.outcomes, *layout.censored], missing=True)
+        events = [None if np.isnan(code) else layout.outcomes[int(code == 1)] for code in codes]
+        answered = answered.with_column(layout.event, events)
     responses = family.read(answered, columns, layout.outcomes)
     return Records(table, covariates, treatments, responses, lost)
 

@@ -23,6 +23,7 @@ from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
 from seqdesign_env.scenario.true_effects import at_the_margin, true_effects
 from seqdesign_env.scenario.truth import Truth, fit_cohort, true_terms
 from seqdesign_env.tables import decoding
+from seqdesign_env.tables.table import TableWarning
 from seqdesign_env.tables.toml import parse_toml
 
 _NAMED = Path(__file__).with_name("named")
@@ -62,7 +63,10 @@ class Scenario:
 
     def replace(self, **settings: Any) -> "Scenario":
         """A scenario with these top-level keys replaced, as in `replace(subjects=200)`."""
-        return load_scenario(self._settings | settings)
+        with warnings.catch_warnings():
+            if not settings.keys() & {"cohort", "covariates", "terms", "truth", "response"}:
+                warnings.simplefilter("ignore", TableWarning)
+            return load_scenario(self._settings | settings)
 
     def under_null(self) -> "Scenario":
         """The same scenario with no effect of any arm, or with the arms at `analysis.margin`."""

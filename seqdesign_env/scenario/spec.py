@@ -152,13 +152,21 @@ class TableSpec(Section):
     response: str = "response"
     event: str = "event"
     outcomes: list[Label] = Field(default=[0, 1], min_length=2, max_length=2)
+    censored: list[Label] = []
+    missing: dict[str, list[Label]] = {}
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
 
+    @pydantic.field_validator("missing", mode="before")
+    @classmethod
+    def _by_column(cls, codes: Any) -> Any:
+        by_column = codes if isinstance(codes, Mapping) else {"*": codes}
+        return {key: x if isinstance(x, list) else [x] for key, x in by_column.items() if x != []}
+
     @property
     def reading(self) -> Reading:
-        return Reading(self.encoding, self.decimal, self.sheet)
+        return Reading(self.encoding, self.decimal, self.sheet, self.missing)
 
     def response_columns(self, family: Family) -> list[str]:
         """The column of each part of a response."""

@@ -16,6 +16,7 @@ from seqdesign_env.scenario.build_model import build_terms, extended, term_names
 from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
 from seqdesign_env.scenario.spec import ScenarioSpec
+from seqdesign_env.tables.table import TableWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,7 @@ def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:
         warnings.warn(
             f"{source}: {len(rows)} rows lack an arm or a response (first: {rows[:5]}), so the "
             "truth is fitted without them; their covariates stay in the cohort",
+            TableWarning,
             stacklevel=2,
         )
     arms = records.treatments[complete].astype(np.int64)
@@ -75,6 +77,7 @@ def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:
             f"{source} is separated in {names}: some subjects' responses are predicted perfectly, "
             "as when a level has no event. Those fitted coefficients rest on the prior, so check "
             "their size",
+            TableWarning,
             stacklevel=2,
         )
     return fit

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.common.fields import MAX_ARMS
-from seqdesign_env.model.terms import MAX_TERMS, Part
+from seqdesign_env.common.fields import MAX_ARMS, MAX_LEVELS
+from seqdesign_env.model.terms import Part
 from seqdesign_env.scenario.spec import CovariateSpec
-from seqdesign_env.tables.cells import canonical
-from seqdesign_env.tables.table import Table
+from seqdesign_env.tables.cells import OWN_LEVEL, canonical, readings
+from seqdesign_env.tables.table import Table, as_table
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Covariate:
         levels = [0, 1] if spec.levels is None and spec.type == "binary" else spec.levels or []
         if spec.type == "binary" and len(levels) != 2:
             raise ValueError(f"{field} has {len(levels)} entries; give two, or use 'categorical'")
-        check_labels(field, levels, MAX_TERMS)
+        check_labels(field, levels, MAX_LEVELS)
         return Covariate(name, spec.type, tuple(levels))
 
     @property
@@ -56,10 +57,14 @@ class Covariate:
             return [Part(self.name, index)]
         return [Part(f"{self.name}[{x}]", index, k) for k, x in enumerate(self.levels) if k]
 
-    def read(self, table: Table) -> Floats:
+    def read(self, table: Table, gaps: bool = False) -> Floats:
+        """A missing value takes the level "(missing)" if there is one. Else `gaps` allows NaN."""
         if not self.levels:
-            return table.numbers(self.name)
-        stored: Floats = self.values[table.codes(self.name, self.levels).astype(int)]
+            return table.numbers(self.name, gaps)
+        own = OWN_LEVEL in self.levels
+        codes = table.codes(self.name, self.levels, gaps or own)
+        values = np.append(self.values, self.levels.index(OWN_LEVEL) if own else np.nan)
+        stored: Floats = values[np.nan_to_num(codes, nan=-1).astype(int)]
         return stored
 
     def spell(self, stored: Floats) -> list[Any]:
@@ -107,9 +112,32 @@ class Arms:
             ":".join(names) for k in orders for names in itertools.combinations(self.factors, k)
         ]
 
+    def actions(self, treatments: Any, labels: bool | None) -> Ints:
+        """From the arms' labels or their indices. If `labels` is None, the values show which."""
+        table = as_table({"treatments": treatments}, "history")
+        found, faults = {}, {}
+        for labelled, levels in ((False, range(len(self.names))), (True, self.names)):
+            try:
+                found[labelled] = table.codes("treatments", levels).astype(np.int64)
+            except ValueError as fault:
+                faults[labelled] = fault
+        if labels is None:
+            words = any(isinstance(x, str) and not readings(x) for x in table.cells("treatments"))
+            labels = (words or False in faults) and (True in found or (words and False in faults))
+            if not faults and not labels and not np.array_equal(found[False], found[True]):
+                warnings.warn(
+                    f"treatments are read as indices from 0, but the arms are labelled "
+                    f"{', '.join(self.names)}; say which with labels=True or labels=False",
+                    stacklevel=3,
+                )
+        if labels in faults:
+            raise faults[labels]
+        return found[labels]
+
     def read(self, table: Table, column: str) -> Floats:
         """Each row's action, NaN if blank: from `column`, or from a column for each factor."""
-        if table.has(column) or not all(map(table.has, self.factors)):
+        combined = table.has(column) and (len(self.factors) == 1 or column not in self.factors)
+        if combined or not all(map(table.has, self.factors)):
             return table.codes(column, self.names, missing=True)
         actions = np.zeros(len(table))
         for name, levels in self.factors.items():
@@ -127,15 +155,16 @@ def check_labels(field: str, labels: Sequence[Any], limit: int) -> None:
     """Labels must be few, and differ by more than spaces and letter case."""
     if not 2 <= len(labels) <= limit:
         raise ValueError(f"{field} has {len(labels)} entries; give from 2 to {limit}")
-    folded = [canonical(label) for label in labels]
-    for index, label in enumerate(folded):
-        if not label or label in folded[:index]:
-            raise ValueError(f"{field}: {labels[index]!r} is blank or repeated; rename it")
+    seen = {""}
+    for label in labels:
+        if canonical(label) in seen:
+            raise ValueError(f"{field}: {label!r} is blank or repeated; rename it")
+        seen.add(canonical(label))
 
 
-def read_covariates(covariates: Sequence[Covariate], table: Table) -> Floats:
+def read_covariates(covariates: Sequence[Covariate], table: Table, gaps: bool = False) -> Floats:
     """[rows, covariates] stored values."""
     stored = np.empty((len(table), len(covariates)))
     for index, covariate in enumerate(covariates):
-        stored[:, index] = covariate.read(table)
+        stored[:, index] = covariate.read(table, gaps)
     return stored

@@ -6,6 +6,9 @@ import re
 import unicodedata
 from typing import Any
 
+OWN_LEVEL = "(missing)"
+"""The level that takes a covariate's gaps, if the covariate lists it."""
+
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"})
 _ANSWERS = {
     "yes": 1.0,
@@ -59,6 +62,13 @@ def readings(cell: Any) -> dict[str, float]:
         for mark, pattern in _NUMBER.items()
         if pattern.fullmatch(text)
     }
+
+
+def same(cell: Any, label: Any) -> bool:
+    """Whether the cell spells this label or number."""
+    return canonical(cell) == canonical(label) or (
+        readings(label).get(".", math.nan) in readings(cell).values()
+    )
 
 
 def yes_or_no(cell: Any) -> float | None:

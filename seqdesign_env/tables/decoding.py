@@ -6,12 +6,12 @@ import io
 import itertools
 import re
 import warnings
-import zipfile
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from seqdesign_env.common.checks import unknown
+from seqdesign_env.tables.cells import canonical
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 1_000_000
@@ -74,10 +74,16 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     return text
 
 
-def split_text(text: str, source: str) -> tuple[Grid, str]:
-    """The cells of delimited text, and the delimiter."""
+def split_text(text: str, source: str, wanted: Collection[str] = ()) -> tuple[Grid, str]:
+    """The cells of delimited text, and the delimiter.
+
+    A quoted "NA" gets an invisible mark, so that it can be told from R's missing value.
+    """
+    text = text.replace('"NA"', '"NA\u200b"')
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     delimiter = declared[1] if declared else max("\t;,|", key=lambda mark: _regularity(text, mark))
+    if not declared and _is_spaced(text, wanted):
+        text, delimiter = re.sub(r"(?m)^ +| +(?=\r|$)", "", text), " "
     reader = _reader(text, delimiter)
     grid: Grid = []
     try:
@@ -88,10 +94,25 @@ def split_text(text: str, source: str) -> tuple[Grid, str]:
                 raise csv.Error("a quoted cell runs on over the following rows")
             grid.append((len(grid) + 1, cells))
             start = reader.line_num + 1
-            _check_length(grid, source)
+            check_rows(len(grid), source)
     except csv.Error as error:
         raise ValueError(f"{source}, row {len(grid) + 1}: {error}; check its quotes") from None
     return grid[1:] if declared else grid, delimiter
+
+
+def _is_spaced(text: str, wanted: Collection[str]) -> bool:
+    """Whether spaces alone part the names, and cut the rows into as many cells, or one more."""
+    lines = [line.strip() for line in text[:100_000].splitlines()[:100] if line.strip()]
+    if len(lines) < 2 or canonical(lines[0].strip('"')) in wanted:
+        return False
+    try:
+        header, *rows = _reader("\n".join(lines[: max(2, len(lines) - 1)]), " ")
+    except csv.Error:
+        return False
+    bare = re.sub(r'"[^"]*"', "", "\n".join(lines))
+    if len(header) < 2 or re.search(r"\A.*,|[\t;|]|, ", bare):
+        return False
+    return sum(len(row) - len(header) in (0, 1) for row in rows) > 0.8 * len(rows)
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -108,32 +129,6 @@ def _regularity(text: str, delimiter: str) -> int:
     return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
 
 
-def read_sheets(content: bytes, source: str, sheet: str | None) -> dict[str, Grid]:
-    """The cells of a workbook's named sheet, or of all its visible sheets."""
-    import openpyxl
-
-    try:
-        packed = zipfile.ZipFile(io.BytesIO(content)).infolist()
-        if sum(item.file_size for item in packed) > 5 * MAX_BYTES:
-            raise zipfile.BadZipFile("it unpacks to more than the limit of 1 GB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            grids: dict[str, Grid] = {}
-            for page in book.worksheets:
-                if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                    page.reset_dimensions()
-                    rows = itertools.islice(page.iter_rows(values_only=True), MAX_ROWS + 1)
-                    grids[page.title] = [(k, list(row)) for k, row in enumerate(rows, 1)]
-    except Exception as error:  # openpyxl passes on whatever its parsers raise.
-        raise ValueError(f"cannot read {source} as xlsx ({error}); save it as CSV") from None
-    if sheet is not None and not grids:
-        raise ValueError(f"{source}: {unknown('sheet', sheet, book.sheetnames)}")
-    for grid in grids.values():
-        _check_length(grid, source)
-    return grids
-
-
-def _check_length(grid: Grid, source: str) -> None:
-    if len(grid) > MAX_ROWS:
+def check_rows(count: int, source: str) -> None:
+    if count > MAX_ROWS:
         raise ValueError(f"{source} passes the limit of {MAX_ROWS:,} rows; use a part of it")

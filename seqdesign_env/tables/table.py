@@ -1,7 +1,7 @@
 """The one reader of tables: CSV, TSV, xlsx, data frames and mappings of columns."""
 
+import dataclasses
 import functools
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,10 @@ from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_VALUE
 from seqdesign_env.tables import decoding
-from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy, yes_or_no
+from seqdesign_env.tables.cells import canonical, is_missing, readings, same, tidy, yes_or_no
+from seqdesign_env.tables.layout import choose_sheet, header_and_body
+from seqdesign_env.tables.packages import read_package
+from seqdesign_env.tables.workbooks import Uncomputed, read_sheets
 
 
 class Reading(NamedTuple):
@@ -22,9 +25,14 @@ class Reading(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    missing: Mapping[str, Sequence[Any]] = {}  # Codes for a missing value, by column or under "*"
 
 
 DETECT = Reading()
+
+
+class TableWarning(UserWarning):
+    """About a table's content. It is given once, when the table is first read."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Table:
     rows: Sequence[int]  # As the user would count them
     decimal: str | None = "."  # The decimal mark if it is known
     likely_decimal: str | None = "."  # The mark to use when no cell shows it
+    quotes: bool = False  # The file quotes its text, so that a bare NA is missing
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -55,11 +64,30 @@ class Table:
             raise ValueError(f"{self.source}: {unknown('column', name, titles)}")
         if len(found) > 1:
             raise ValueError(f"{self.source} has {len(found)} columns called {name!r}; rename one")
+        if Uncomputed in set(map(type, found[0])):
+            index, cell = next(x for x in enumerate(found[0]) if isinstance(x[1], Uncomputed))
+            raise self.fault(
+                name,
+                index,
+                f"the formula in {cell.address} has no stored result; open the workbook in a "
+                "spreadsheet program and save it, or type the value",
+            )
         return found[0]
 
-    def others(self, name: str) -> list[tuple[str, Sequence[Any]]]:
-        """The columns of any other name."""
-        return [column for column in self.columns if canonical(column[0]) != canonical(name)]
+    def blanked(self, codes: Mapping[str, Sequence[Any]]) -> "Table":
+        """The table with a blank for each of these codes, given by column or under "*"."""
+        by_column = {canonical(name): own for name, own in codes.items()}
+        columns = []
+        for title, cells in self.columns:
+            own = [*by_column.get("*", ()), *by_column.get(canonical(title), ())]
+            gone = {x for x in set(cells) if any(same(x, code) for code in own)} if own else ()
+            columns.append((title, [None if cell in gone else cell for cell in cells]))
+        return dataclasses.replace(self, columns=columns)
+
+    def with_column(self, name: str, cells: Sequence[Any]) -> "Table":
+        """The table with these cells in place of that column's."""
+        others = [column for column in self.columns if canonical(column[0]) != canonical(name)]
+        return dataclasses.replace(self, columns=[(name, cells), *others])
 
     def fault(self, name: str, index: int, message: str) -> ValueError:
         """An error about one cell."""
@@ -155,6 +183,8 @@ def as_table(
     """A table from a path, a data frame or a mapping. `wanted` names help to find the header."""
     if isinstance(data, Table):
         return data
+    if reading.missing:
+        return as_table(data, source, reading._replace(missing={}), wanted).blanked(reading.missing)
     if isinstance(data, str | Path):
         return _read(Path(data), reading, {canonical(name) for name in wanted})
     if not hasattr(data, "items"):
@@ -186,62 +216,18 @@ def _listed(source: str, name: str, values: Any) -> list[Any]:
 def _read(path: Path, reading: Reading, wanted: set[str]) -> Table:
     content = decoding.read_bytes(path)
     source = path.name
-    delimiter = ","
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{source} is an old or encrypted Excel file; save it as xlsx or CSV")
+    typed = read_package(path, content, reading.encoding)
+    if typed is not None:
+        return as_table(typed, source)
+    delimiter, quotes = ",", False
     if content.startswith(b"PK\x03\x04"):
-        grid = _choose_sheet(decoding.read_sheets(content, source, reading.sheet), source, wanted)
+        grid = choose_sheet(read_sheets(content, source, reading.sheet), source, wanted)
     else:
-        grid, delimiter = decoding.split_text(
-            decoding.decode(content, source, reading.encoding), source
-        )
-    grid = [(row, cells) for row, cells in grid if any(map(tidy, cells))]
-    if not grid:
-        raise ValueError(f"{source} is empty; it needs a header row and a row for each subject")
-    top = _header_index(grid, wanted)
-    header = [tidy(cell) for cell in grid[top][1]]
-    body = grid[top + 1 :]
-    for row, cells in body:
-        if any(map(tidy, cells[len(header) :])):
-            raise ValueError(
-                f"{source}, row {row}: there are {len(cells)} cells under {len(header)} column "
-                "names; name the column, or quote the cell that holds a separator"
-            )
-    columns = [
-        (title, [cells[k] if k < len(cells) else "" for _, cells in body])
-        for k, title in enumerate(header)
-        if title
-    ]
+        text = decoding.decode(content, source, reading.encoding)
+        grid, delimiter = decoding.split_text(text, source, wanted)
+        quotes = text.lstrip().startswith('"') and text[:20_000].count('"') >= 2 * len(grid[0][1])
+    # Under commas, a row that is one cell too long is more likely to have a decimal comma.
+    header, body = header_and_body(grid, source, wanted, quotes or delimiter != ",")
+    columns = [(title, [cells[k] for _, cells in body]) for k, title in enumerate(header) if title]
     likely = None if delimiter == ";" else "."
-    return Table(source, columns, [row for row, _ in body], reading.decimal, likely)
-
-
-def _matches(cells: Sequence[Any], wanted: set[str]) -> int:
-    return len(wanted.intersection(map(canonical, cells)))
-
-
-def _header_index(grid: decoding.Grid, wanted: set[str]) -> int:
-    """The first row that has the most wanted names, or else that is as full as a typical row."""
-    matches = [_matches(cells, wanted) for _, cells in grid[:50]]
-    if max(matches):
-        return matches.index(max(matches))
-    filled = [sum(bool(tidy(cell)) for cell in cells) for _, cells in grid[:200]]
-    typical = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
-    unnamed = [
-        not tidy(cells[0]) and count > 1 for count, (_, cells) in zip(filled, grid, strict=False)
-    ]
-    return next(k for k, count in enumerate(filled) if count + unnamed[k] >= typical)
-
-
-def _choose_sheet(
-    sheets: Mapping[str, decoding.Grid], source: str, wanted: set[str]
-) -> decoding.Grid:
-    scores = {
-        title: max(_matches(cells, wanted) for _, cells in grid[:50])
-        for title, grid in sheets.items()
-        if any(any(map(tidy, cells)) for _, cells in grid)
-    }
-    best = [title for title, score in scores.items() if score == max(scores.values())]
-    if len(best) > 1:
-        raise ValueError(f"{source} has the sheets {best}; choose one with table.sheet or --sheet")
-    return sheets[best[0]] if best else []
+    return Table(source, columns, [row for row, _ in body], reading.decimal, likely, quotes)

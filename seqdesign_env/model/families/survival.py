@@ -83,7 +83,7 @@ class Survival(Family):
         time, event = columns
         times = table.numbers(time, missing=True)
         events = table.codes(event, labels, missing=True)
-        table.refuse(time, times <= 0, "is no survival time; give one above 0")
+        table.refuse(time, times <= 0, "is no survival time; give one above 0, or leave it blank")
         table.refuse(time, ~np.isnan(times) & np.isnan(events), f"has no {event!r}; fill that in")
         table.refuse(event, np.isnan(times) & (events == 1), f"has no {time!r}; fill that in")
         return np.column_stack([times, np.where(np.isnan(times), np.nan, events)])

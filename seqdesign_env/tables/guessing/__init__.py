@@ -1,0 +1,1 @@
+"""Guesses a scenario from a table of patients."""

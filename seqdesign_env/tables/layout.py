@@ -1,0 +1,136 @@
+"""Finds the table in a grid of cells: its sheet, its header, and which rows are subjects."""
+
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
+from seqdesign_env.tables.decoding import Grid
+
+_TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average)\b.{0,12}")
+
+
+def choose_sheet(sheets: Mapping[str, Grid], source: str, wanted: set[str]) -> Grid:
+    scores = {
+        title: max(_matches(cells, wanted) for _, cells in grid[:50])
+        for title, grid in sheets.items()
+        if any(any(map(tidy, cells)) for _, cells in grid)
+    }
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        raise ValueError(f"{source} has the sheets {best}; choose one with table.sheet or --sheet")
+    return sheets[best[0]] if best else []
+
+
+def header_and_body(
+    grid: Grid, source: str, wanted: set[str], row_names: bool
+) -> tuple[list[str], Grid]:
+    """The columns' names, and a row as long for each subject.
+
+    With `row_names`, the header may be one cell short, as R's `write.table` leaves it.
+    """
+    grid = [(row, cells) for row, cells in grid if any(map(tidy, cells))]
+    if not grid:
+        raise ValueError(f"{source} is empty; it needs a header row and a row for each subject")
+    if row_names and _lacks_a_name(grid):
+        grid[0] = grid[0][0], ["", *grid[0][1]]
+    top = _header_index(grid, wanted)
+    header = [tidy(cell) for cell in grid[top][1]]
+    body = grid[top + 1 :]
+    for row, cells in body:
+        if any(map(tidy, cells[len(header) :])):
+            raise ValueError(
+                f"{source}, row {row}: there are {len(cells)} cells under {len(header)} column "
+                "names; name the column, or quote the cell that holds a separator"
+            )
+        cells += [""] * (len(header) - len(cells))
+    if len(body) > 2 and _holds_units(body[0][1], [cells for _, cells in body[1:200]]):
+        _leave_out(source, body.pop(0)[0], "units")
+    if count := _totals_at_end(body):
+        for row, _ in body[-count:]:
+            _leave_out(source, row, "totals")
+        del body[-count:]
+    return header, body
+
+
+def _leave_out(source: str, row: int, what: str) -> None:
+    warnings.warn(f"{source}, row {row} holds {what}, not a subject, and is left out", stacklevel=2)
+
+
+def _lacks_a_name(grid: Grid) -> bool:
+    header, *rows = (cells for _, cells in grid)
+    if not rows or any(len(cells) != len(header) + 1 for cells in rows):
+        return False
+    titled = not any(map(readings, rows[0])) and any(map(readings, rows[-1]))
+    unique = len({cells[0] for cells in rows}) == len(rows)
+    return unique and not titled and any(tidy(cells[-1]) for cells in rows)
+
+
+def _is_numeric(cells: Sequence[Any]) -> bool:
+    given = [cell for cell in cells if not is_missing(cell)]
+    return bool(given) and all(map(readings, given))
+
+
+def _holds_units(first: Sequence[Any], others: Sequence[Sequence[Any]]) -> bool:
+    """It has words above numbers, and nothing that could be a subject's value."""
+    words = False
+    for cell, column in zip(first, zip(*others, strict=False), strict=False):
+        text = canonical(cell)
+        if is_missing(cell):
+            continue
+        if _is_numeric(column):
+            if re.fullmatch(r"[<>≤≥~+-]? ?[\d.,]+[^/^=]{0,2}", text):
+                return False
+            words = True
+        elif text in map(canonical, column) or not re.search(r"[(\[/=]", text):
+            return False
+    return words
+
+
+def _totals_at_end(body: Grid) -> int:
+    """How many of the last rows are labelled as totals, and have the sums or an odd place too."""
+    count = 0
+    while count < len(body) - 2 and _total_label(body[-1 - count][1]) is not None:
+        count += 1
+    above = [cells for _, cells in body[: len(body) - count]]
+    for _, last in body[len(body) - count :]:
+        if not _is_numeric([cells[_total_label(last) or 0] for cells in above]) and not any(
+            _sums_up(cell, [cells[k] for cells in above]) for k, cell in enumerate(last)
+        ):
+            return 0
+    return count
+
+
+def _total_label(cells: Sequence[Any]) -> int | None:
+    first = next(k for k, cell in enumerate(cells) if tidy(cell))
+    return first if _TOTAL.fullmatch(canonical(cells[first])) else None
+
+
+def _sums_up(cell: Any, column: Sequence[Any]) -> bool:
+    for mark, total in readings(cell).items():
+        values = [readings(x).get(mark, 0.0) for x in column]
+        if abs(total) > max(1, *map(abs, values)) and math.isclose(
+            total, sum(values), rel_tol=1e-3
+        ):
+            return True
+    return False
+
+
+def _matches(cells: Sequence[Any], wanted: set[str]) -> int:
+    return len(wanted.intersection(map(canonical, cells)))
+
+
+def _header_index(grid: Grid, wanted: set[str]) -> int:
+    """The first row that has the most wanted names, or else that is as full as a typical row."""
+    matches = [_matches(cells, wanted) for _, cells in grid[:50]]
+    if max(matches):
+        return matches.index(max(matches))
+    filled = [sum(bool(tidy(cell)) for cell in cells) for _, cells in grid[:200]]
+    typical = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
+    unnamed = [
+        not tidy(cells[0]) and count > 1 for count, (_, cells) in zip(filled, grid, strict=False)
+    ]
+    return next(k for k, count in enumerate(filled) if count + unnamed[k] >= typical)
