@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from planners.core import models
 from planners.core.play import TrialFailure
-from planners.core.policy import Plan, Planner, Policy, are_probabilities
+from planners.core.policy import Plan, Planner, Policy, first_unsound
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.common.streams import Streams
@@ -195,7 +195,7 @@ class _Session:
             return actions.coins(np.array([action])).ravel()
         chances = answer.ravel().astype(np.float64)
         fits = len(chances) in (len(actions.arms), actions.count)
-        if not (fits and are_probabilities(chances[None]).all()):
+        if not (fits and first_unsound(chances[None]) < 0):
             raise ValueError(
                 f"give an action, or {actions.count} probabilities that sum to 1, not "
                 f"{answer.tolist()!r:.80}"

@@ -21,6 +21,7 @@ class Atkinson(Planner):
     """
 
     command = "atkinson"
+    shortsighted = True
 
     gamma: float = 1.0
 

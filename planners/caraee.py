@@ -22,6 +22,7 @@ class Caraee(Planner):
     """
 
     command = "caraee"
+    shortsighted = True
 
     gamma: float = 1.0
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from planners.core.coins import Ratio, check_favour, favour, shares, smallest
+from planners.core.coins import Ratio, check_favour, favour, shares
 from planners.core.counts import STRATUM, Cuts, Strata, arm_counts, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common.streams import Streams
@@ -38,4 +38,4 @@ class Efron(Planner):
         target = shares(self.ratio, state.protocol)
         counts = arm_counts(state, "strata", self.strata, self.cuts)[:, STRATUM]
         surplus = counts - counts.sum(axis=1, keepdims=True) * target
-        return Plan(favour(smallest(surplus), self.probability, target), surplus)
+        return Plan(favour(surplus, self.probability, target), surplus)

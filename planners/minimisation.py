@@ -1,12 +1,13 @@
 """Pocock and Simon's (1975) minimisation, and Hu and Hu's (2012) generalisation of it."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from planners.core.coins import Ratio, check_favour, favour, shares, smallest
+from planners.core.coins import Ratio, check_favour, favour, shares
 from planners.core.counts import Cuts, Strata, arm_counts, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
@@ -53,13 +54,11 @@ class Minimisation(Planner):
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         target = shares(self.ratio, state.protocol)
-        weights = self._group_weights(state.protocol)
+        weights = _weights_of(self, state.protocol)
         counts = arm_counts(state, "factors", self.factors, self.cuts)
         imbalance = np.empty((len(state), len(target)))
         _imbalance(counts, weights, target.min() / target, self.measure == "range", imbalance)
-        return Plan(
-            favour(smallest(imbalance / weights.max()), self.probability, target), imbalance
-        )
+        return Plan(favour(imbalance / weights.max(), self.probability, target), imbalance)
 
     def _group_weights(self, protocol: TrialProtocol) -> Floats:
         """The weights of the whole trial, the stratum and each margin."""
@@ -95,6 +94,11 @@ class HuHu(Minimisation):
             checks.number("stratum", self.stratum, 0),
         )
         return weights
+
+
+@functools.lru_cache(maxsize=64)
+def _weights_of(planner: Minimisation, protocol: TrialProtocol) -> Floats:
+    return planner._group_weights(protocol)
 
 
 @kernel

@@ -19,6 +19,7 @@ class Myopic(CoinPlanner):
     """
 
     command = "myopic"
+    shortsighted = True
 
     coin: Coin = "greedy"
     posterior: bool = False

@@ -10,7 +10,6 @@ from planners.core.coins import (
     check_favour,
     favour,
     shares,
-    smallest,
 )
 from planners.core.counts import STRATUM, Cuts, Strata, Tally, factors_of
 from planners.core.policy import Plan, Planner
@@ -72,7 +71,7 @@ class SufficientBalance(Planner):
             voting = (p_value < self.threshold) & (counts.sum(axis=1) >= self.burn_in)
             votes += voting[:, None] * np.column_stack([lean < 0, lean > 0])
         target = shares(self.ratio, state.protocol)
-        return Plan(favour(smallest(-votes), self.probability, target), votes)
+        return Plan(favour(-votes, self.probability, target), votes)
 
 
 class _Totals:

@@ -24,6 +24,7 @@ class Thompson(Planner):
     """
 
     command = "thompson"
+    shortsighted = True
 
     @property
     def follows_weights(self) -> bool:

@@ -34,6 +34,7 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     | `covariates` | [n, covariates] | a labelled covariate is its level's index                |
     | `treatments` | [n]             | actions, or −1                                           |
     | `responses`  | [n]             | valid where `status` is 3                                |
+    | `events`     | [n]             | for survival times only: 1 an event, 0 censored          |
     | `status`     | [n]             | 0 yet to arrive, 1 waiting, 2 pending, 3 observed, 4 lost |
     | `estimate`   | [terms]         | in the order of `protocol.terms`                         |
 

@@ -69,7 +69,7 @@ def test_a_marginal_effect_is_right_when_the_model_is_wrong(response, estimand, 
     trials = study(
         response=response, truth={"coefficients": truth}, analysis={"estimand": estimand}
     ).trials
-    assert trials.effect.to_numpy() == pytest.approx(expected, abs=2e-3)
+    assert trials.true_effect.to_numpy() == pytest.approx(expected, abs=2e-3)
     assert trials.estimate.mean() == pytest.approx(expected, abs=4 * trials.estimate.sem() + 0.005)
     assert trials.covered.mean() == pytest.approx(0.95, abs=0.02)
 
@@ -77,7 +77,7 @@ def test_a_marginal_effect_is_right_when_the_model_is_wrong(response, estimand, 
 @pytest.mark.parametrize(
     ("response", "settings", "null"),
     [
-        (NORMAL, {"margin": 0.3}, -0.3),
+        (NORMAL | {"good": "high"}, {"margin": 0.3}, -0.3),
         (NORMAL | {"good": "low"}, {"margin": 0.3}, 0.3),
         ({"good": 0}, {"margin": 0.15, "estimand": "difference"}, 0.15),
         ({"family": "survival", "follow_up": 2}, {"margin": 0.4}, 0.4),
@@ -92,7 +92,7 @@ def test_the_null_of_a_non_inferiority_trial_is_at_the_margin(response, settings
         compare(x, {"random": Random()}, count, curves=0, bound=False).trials
         for x, count in ((scenario, 200), (scenario.under_null(), 2000))
     )
-    assert worse.effect.to_numpy() == pytest.approx(null, abs=1e-6)
+    assert worse.true_effect.to_numpy() == pytest.approx(null, abs=1e-6)
     assert worse.rejected.mean() == pytest.approx(0.025, abs=0.011)
     assert equal.rejected.mean() > 0.45
 
@@ -115,11 +115,11 @@ def test_an_unadjusted_analysis_warns_under_rules_that_follow_the_weights():
     bias = {}
     for rule in Myopic(), Atkinson():
         with pytest.warns(UserWarning, match="analysis.terms"):
-            bias[rule] = study(rule, **settings).trials.eval("estimate - effect")
+            bias[rule] = study(rule, **settings).trials.eval("estimate - true_effect")
     assert abs(bias[Myopic()].mean()) > 6 * bias[Myopic()].sem()
-    fair = study(Minimisation(), **settings).trials.eval("estimate - effect")
+    fair = study(Minimisation(), **settings).trials.eval("estimate - true_effect")
     assert abs(fair.mean()) < 3 * fair.sem()
-    linear = study(Myopic(), **settings, response=NORMAL).trials.eval("estimate - effect")
+    linear = study(Myopic(), **settings, response=NORMAL).trials.eval("estimate - true_effect")
     assert abs(linear.mean()) < 3 * linear.sem()
 
 

@@ -3,6 +3,7 @@ import runpy
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from helpers import ROOT, ZOO, assert_same_study, episode, paper, small
@@ -18,6 +19,8 @@ from planners import (
     Rollout,
     compare,
 )
+from planners.studies.power import Trials
+from seqdesign_env import load_scenario
 
 RULES = {"myopic": Myopic(), "atkinson": Atkinson(), "random": Random()}
 
@@ -195,3 +198,13 @@ def test_a_recurrent_agent_keeps_each_trials_memory_while_others_end(kind):
     for seed in (0, 1):
         arms = episode(scenario, Agent(kind()), seed)[-1][0]["treatments"]
         assert arms[4:9].tolist() == [1, 0, 0, 1, 0]
+
+
+@pytest.mark.parametrize("name", ["raw units", "lag and dropout", "continuous batches", "looks"])
+def test_trials_that_are_reused_for_other_sizes_are_those_of_compare(name):
+    scenario, rules = load_scenario(ZOO[name]), {"atkinson": Atkinson()}
+    simulate = Trials(scenario, "atkinson", Atkinson(), 3, 1, False)
+    for subjects in (30, 41, 20):
+        ours = simulate(subjects, 12)
+        theirs = compare(scenario.replace(subjects=subjects), rules, 12, 3, bound=False).trials
+        pd.testing.assert_frame_equal(ours, theirs[ours.columns], check_exact=False, rtol=1e-6)

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 from planners import Minimisation, Myopic, Random, compare, load_study, plots, sample_size
 from planners.cli import app
+from planners.reporting import choice
 
 HOSTILE = ["<script>alert(1)</script>", "=HYPERLINK(1)", "_$\\frac{a$ [bold]\x1b[31m"]
 
@@ -36,18 +37,28 @@ def page(study, folder):
     return Page(study.report(folder / "report.html").read_text("utf-8"))
 
 
-def test_the_page_ranks_says_what_is_noise_and_gives_a_command_that_repeats_it(tmp_path):
-    study = compare(
-        "paper-static", {"coin": Random(), "a": Myopic(0.9), "b": Myopic(0.9)}, 40, 3, null=True
-    )
+def test_the_page_says_which_rules_are_beaten_and_gives_a_command_that_repeats_it(tmp_path):
+    rules = {"a": Myopic(0.9), "coin": Random(), "lopsided": Random([1, 9]), "b": Myopic(0.9)}
+    study = compare("paper-static", rules, 40, 3, null=True)
+    answer = choice.which_rule(study)
+    assert list(answer.index) == ["coin", "a", "b", "lopsided"]
+    assert list(answer[choice.BEATEN]) == ["", "", "", "coin"]
     report = page(study, tmp_path)
-    assert re.findall(r"\d\.\xa0([a-z]+)", report.text) == ["a", "b", "coin"]
-    assert "b and a are within Monte Carlo error" in report.text
-    assert "coin is worse than a, beyond Monte Carlo error" in report.text
-    assert [link.split(",")[0] for link in report.links] == ["data:image/svg+xml;base64"] * 5
+    assert report.text.index("Which rule?") < report.text.index("true effect")
+    assert [link.split(",")[0] for link in report.links] == ["data:image/svg+xml;base64"] * 4
     words = shlex.split(re.search(r"seqdesign (compare.*)", report.text)[1])
     assert CliRunner().invoke(app, [*words, "--out", str(tmp_path / "again")]).exit_code == 0
     assert_same_study(load_study(tmp_path / "again"), study)
+
+
+def test_the_pictures_of_differences_end_at_the_studys_own_figures():
+    study = compare(small(), {"myopic": Myopic(), "coin": Random()}, 30)
+    paired = study.ratios().loc["coin"]
+    loss, ratio = (plot(study).axes[0].lines[1] for plot in (plots.loss, plots.psi_ratio))
+    assert loss.get_ydata()[-1] == pytest.approx(study.summary().loss["coin"], rel=1e-3)
+    assert ratio.get_ydata()[-1] == pytest.approx(paired.psi_ratio)
+    point = plots.paired(study).axes[0].containers[1].lines[0]
+    assert point.get_xdata()[0] == pytest.approx(paired.loss_difference)
 
 
 def test_users_names_stay_text(tmp_path):

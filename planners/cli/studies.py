@@ -43,7 +43,7 @@ def compare(
     from planners.cli import output
     from planners.cli.calibrating import Calibrator
     from planners.core.catalogue import parse_planners
-    from planners.reporting import tables
+    from planners.reporting import choice, tables
     from seqdesign_env import load_scenario
     from seqdesign_env.common.checks import one_of
 
@@ -77,11 +77,15 @@ def compare(
             "seed": seed,
             "baseline": baseline,
             "notes": calibrator.notes + study.notes(),
+            "beaten": choice.beaten(study),
         }
         output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
         return
     output.say(tables.heading(study.manifest))
-    output.show(tables.formatted(summary, tables.MEANS), "Design")
+    answer = choice.which_rule(study)
+    output.show(answer, "Which rule?")
+    output.tell([choice.advice(study, answer)])
+    output.show(tables.formatted(summary, tables.DESIGN), "Design")
     output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
     for contrast, rows in effects.groupby("contrast", sort=False):
         output.show(

@@ -9,13 +9,16 @@ import numpy as np
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, exp_finite
+from seqdesign_env.common.fields import MAX_ARMS
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.model.criteria import TIE
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
 Coin: TypeAlias = str | float
 Ratio: TypeAlias = Sequence[float] | None
+_EVEN = np.ones(MAX_ARMS)
 
 
 class CoinPlanner(Planner):
@@ -52,9 +55,10 @@ class CoinPlanner(Planner):
         if self.coin == "paper":
             chances = normalised(np.exp(across_arms(np.minimum, log_values) - log_values))
         elif self.coin == "greedy":
-            chances = normalised(smallest(log_values).astype(np.float64))
+            chances = np.empty(log_values.shape)
+            _favour(np.ascontiguousarray(log_values), 0.0, _EVEN, chances)
         else:
-            chances = favour(smallest(log_values), float(self.coin), shares(None, state.protocol))
+            chances = favour(log_values, float(self.coin), shares(None, state.protocol))
         return Plan(chances, exp_finite(log_values))
 
 
@@ -99,11 +103,26 @@ def check_favour(field: str, probability: float, target: Floats) -> None:
         )
 
 
-def favour(best: Bools, probability: float, target: Floats) -> Floats:
+def favour(values: Floats, probability: float, target: Floats) -> Floats:
     """The biased coin, for any target shares (Han, Enas and McEntegart, 2009).
 
-    The preferred arm is one of the `best`, in proportion to the target. With the smallest share it
-    gets `probability`; in general every other arm keeps the same fraction of its own share.
+    The preferred arm is one of those with the least value, in proportion to the target. With the
+    smallest share it gets `probability`; every other arm keeps the same fraction of its own share.
     """
     kept = min((1 - probability) / (1 - target.min()), 1.0)
-    return kept * target + (1 - kept) * normalised(best * target)
+    chances = np.empty(values.shape)
+    _favour(np.ascontiguousarray(values, np.float64), kept, target, chances)
+    return chances
+
+
+@kernel
+def _favour(values: Floats, kept: float, target: Floats, chances: Floats) -> None:
+    for trial in range(len(values)):
+        least, total = values[trial, 0], 0.0
+        for arm in range(values.shape[1]):
+            least = np.minimum(least, values[trial, arm])
+        for arm in range(values.shape[1]):
+            chances[trial, arm] = target[arm] * (values[trial, arm] <= least + TIE)
+            total += chances[trial, arm]
+        for arm in range(values.shape[1]):
+            chances[trial, arm] = kept * target[arm] + (1 - kept) * (chances[trial, arm] / total)

@@ -78,11 +78,14 @@ class Tally:
         """Groups: 0 is everyone, then each factor's levels, then a hash table of the strata."""
         self.counts = np.zeros((size, self.offsets[-1] + slots, len(protocol.arms)))
         self._keys = np.zeros((size, slots), np.int64)
+        self._groups = np.zeros((size, MARGINS + len(levels)), np.int64)  # Of the last subject read
+        self._read = 0
 
     def for_trials(self, chosen: Array | slice) -> "Tally":
         """A copy for some of the trials."""
         part = copy.copy(self)
         part.counts, part._keys = self.counts[chosen].copy(), self._keys[chosen].copy()
+        part._groups = self._groups[chosen].copy()
         return part
 
     def update(self, state: TrialState) -> Floats:
@@ -91,21 +94,13 @@ class Tally:
         `strata` [B, T] then numbers the stratum of each subject just read, the arriving one last.
         """
         out = np.empty((len(state), MARGINS + len(self.factors.columns), self.counts.shape[2]))
-        covariates = state.covariates[:, self.counted : state.subject + 1].copy()
+        covariates = state.covariates[:, self._read : state.subject + 1].copy()
         treatments = state.treatments[:, self.counted :].copy()
-        self.strata = np.empty(covariates.shape[:2], np.int64)
-        columns, cuts = self.factors
-        _count(
-            columns,
-            cuts,
-            self.offsets,
-            covariates,
-            treatments,
-            self._keys,
-            self.counts,
-            self.strata,
-            out,
-        )
+        self._read += covariates.shape[1]
+        self.strata = np.empty((len(state), self._read - self.counted), np.int64)
+        layout = self.factors.columns, self.factors.cuts, self.offsets
+        tables: tuple[Ints, Ints, Floats] = self._keys, self._groups, self.counts
+        _count(*layout, covariates, treatments, *tables, self.strata, out)
         self.counted = state.subject
         return out
 
@@ -128,31 +123,39 @@ def _count(
     covariates: Floats,
     treatments: Ints,
     keys: Ints,
+    groups: Ints,
     counts: Floats,
     strata: Ints,
     out: Floats,
 ) -> None:
-    """Count the subjects with `treatments`. Write the counts of the next one's groups to `out`."""
-    groups = np.zeros(out.shape[1], np.int64)
+    """Count the subjects with `treatments`. Write the counts of the next one's groups to `out`.
+
+    The first of them has no `covariates` here if its `groups` are known from the last call.
+    """
+    known = strata.shape[1] - covariates.shape[1]
     for trial in range(len(out)):
-        for subject in range(covariates.shape[1]):
-            key = 1  # A hash of the stratum, which is never the 0 of an empty slot
-            for f in range(len(columns)):
-                level = 0
-                for k in range(cuts.shape[1]):
-                    level += covariates[trial, subject, columns[f]] >= cuts[f, k]
-                groups[MARGINS + f] = offsets[f] + level
-                key = (key + level) * 6364136223846793005
-            key = max(key & 0x7FFFFFFFFFFFFFFF, 1)
-            slot = (key >> 32) * keys.shape[1] >> 31
-            while keys[trial, slot] != key and keys[trial, slot] != 0:
-                slot = (slot + 1) % keys.shape[1]
-            keys[trial, slot] = key
-            strata[trial, subject] = slot
-            groups[STRATUM] = offsets[-1] + slot
-            for g in range(len(groups)):
-                if subject < treatments.shape[1]:
-                    counts[trial, groups[g], treatments[trial, subject]] += 1.0
-                else:
+        for subject in range(strata.shape[1]):
+            if subject >= known:
+                key = 1  # A hash of the stratum, which is never the 0 of an empty slot
+                for f in range(len(columns)):
+                    value, level = covariates[trial, subject - known, columns[f]], 0
+                    for k in range(cuts.shape[1]):
+                        level += value >= cuts[f, k]
+                        if k and level <= k:
+                            break
+                    groups[trial, MARGINS + f] = offsets[f] + level
+                    key = (key + level) * 6364136223846793005
+                key = max(key & 0x7FFFFFFFFFFFFFFF, 1)
+                slot = (key >> 32) * keys.shape[1] >> 31
+                while keys[trial, slot] != key and keys[trial, slot] != 0:
+                    slot = slot + 1 if slot + 1 < keys.shape[1] else 0
+                keys[trial, slot] = key
+                groups[trial, STRATUM] = offsets[-1] + slot
+            strata[trial, subject] = groups[trial, STRATUM] - offsets[-1]
+            if subject < treatments.shape[1]:
+                for g in range(groups.shape[1]):
+                    counts[trial, groups[trial, g], treatments[trial, subject]] += 1.0
+            else:
+                for g in range(groups.shape[1]):
                     for arm in range(out.shape[2]):
-                        out[trial, g, arm] = counts[trial, groups[g], arm]
+                        out[trial, g, arm] = counts[trial, groups[trial, g], arm]

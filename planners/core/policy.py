@@ -9,12 +9,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Bools, Floats, across_arms
-from seqdesign_env.common.streams import Streams
+from seqdesign_env.common.arrays import Array, Floats
+from seqdesign_env.common.streams import Streams, WatchedStreams
+from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.episodes.actions import Actions
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.replay import state_of
+from seqdesign_env.trial.replay import Replay, state_of
 from seqdesign_env.trial.state import TrialState as TrialState
+
+_ANY = np.full(1, 0.5)  # The uniform of a coin with no doubt in it
 
 
 class Plan(NamedTuple):
@@ -44,6 +47,9 @@ class Planner(abc.ABC):
 
     remembers: ClassVar[bool] = False
     """Whether its decisions depend on `state.memory`, so that a policy must keep that."""
+
+    shortsighted: ClassVar[bool] = False
+    """Whether its decisions are the same whatever the trial's planned size."""
 
     @abc.abstractmethod
     def plan(self, state: TrialState, streams: Streams) -> Plan | Floats:
@@ -98,21 +104,27 @@ class Policy:
 
     def __call__(self, observation: Mapping[str, Any]) -> Any:
         """The action."""
-        return self.decide(observation).action
+        return self._decide(observation)[0]
 
     def decide(self, observation: Mapping[str, Any]) -> Decision:
         """The action, with the probabilities and values behind it."""
-        state = state_of(self.protocol, observation)
+        action, plan = self._decide(observation)
+        values = np.full_like(plan.probabilities, np.nan) if plan.values is None else plan.values
+        return Decision(action, plan.probabilities[0].copy(), values[0].copy())
+
+    def _decide(self, observation: Mapping[str, Any]) -> tuple[Any, Plan]:
+        try:
+            state = self._replay.read(observation)
+        except ValueError:
+            state = state_of(self.protocol, observation)  # It may be a batch.
         if len(state) != 1:
             raise ValueError("this is a batch of observations; use policy.predict for those")
-        if not state.waiting:
+        if not state.has_arrival:
             raise ValueError(
                 "no subject is waiting for an arm: the trial is over, or none has arrived"
             )
         actions, plan = self._act(state)
-        values = np.full_like(plan.probabilities, np.nan) if plan.values is None else plan.values
-        action = actions[0] if actions.ndim > 1 else int(actions[0])
-        return Decision(action, plan.probabilities[0], values[0])
+        return (actions[0] if actions.ndim > 1 else actions.item()), plan
 
     def predict(
         self,
@@ -138,6 +150,13 @@ class Policy:
         return Actions(self.action_kind, self.protocol.arms)
 
     @functools.cached_property
+    def _replay(self) -> Replay:
+        return Replay(self.protocol)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_replay"}
+
+    @functools.cached_property
     def _memory(self) -> dict[Any, Any]:
         return {}
 
@@ -145,9 +164,13 @@ class Policy:
         if self.planner.remembers:
             state = dataclasses.replace(state, memory=self._memory)
         # With the subject's index mixed in, a seed can be reused for each subject of a real trial.
-        streams = Streams.draw(self.generator, len(state)).for_decision(state.subject)
-        plan = consult(self.planner, state, streams.child(0))
-        return self._actions.for_coins(plan.probabilities, streams.uniform()), plan
+        size, subject = len(state), state.subject
+        drawn = Streams.draw(self.generator, size)
+        own = WatchedStreams(lambda: drawn.for_decision(subject).child(0), size, [])  # Made if read
+        plan = consult(self.planner, state, own)
+        certain = size == 1 and 1.0 in plan.probabilities.tolist()[0]
+        uniforms = _ANY if certain else drawn.for_decision(subject).uniform()
+        return self._actions.for_coins(plan.probabilities, uniforms), plan
 
 
 def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
@@ -158,18 +181,22 @@ def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
     shape = (len(state), len(state.protocol.arms))
     if chances.shape != shape:
         raise ValueError(f"plan must return probabilities of shape {shape}, not {chances.shape}")
-    sound = are_probabilities(chances)
-    if not sound.all():
-        faulty = chances[sound.argmin()].tolist()
+    if (trial := first_unsound(np.ascontiguousarray(chances, np.float64))) >= 0:
+        faulty = chances[trial].tolist()
         raise ValueError(f"probabilities must be at least 0 and sum to 1, not {faulty}")
     return plan
 
 
-def are_probabilities(chances: Floats) -> Bools:
-    """[B, 1] whether each row of [B, arms] is at least 0 and sums to 1."""
-    least = across_arms(np.minimum, chances)
-    total = across_arms(np.add, chances)
-    return (least >= 0) & (np.abs(total - 1) <= 1e-6)
+@kernel
+def first_unsound(chances: Floats) -> int:
+    """The first row of [B, arms] that has a negative entry or does not sum to 1; otherwise −1."""
+    for trial in range(len(chances)):
+        total = 0.0
+        for arm in range(chances.shape[1]):
+            total += chances[trial, arm] if chances[trial, arm] >= 0 else np.nan
+        if not abs(total - 1) <= 1e-6:
+            return trial
+    return -1
 
 
 def _freeze(value: Any) -> Any:

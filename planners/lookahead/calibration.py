@@ -1,5 +1,6 @@
 """Finds by simulation the price that gives a guess rate."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -19,6 +20,7 @@ from seqdesign_env.trial.simulator import Simulator
 MAX_REPLICATES = 1_000_000
 _OWN_TRIALS = 1 << 100  # Replicates from here on belong to no study.
 _TOLERANCE = 0.0015  # Of the guess rate
+_LONG, _GROWTH = 300, 0.04  # From this many subjects, the search refits at this growth.
 _REACH = 20.0  # How far the log price may move from its start
 
 
@@ -29,18 +31,26 @@ def find_price(
     seed: int,
     replicates: int,
 ) -> float:
-    """Search the log price on an eighth of the trials, then refine it on all of them."""
+    """Search the log price on an eighth of the trials, then refine it on all of them.
+
+    Where each fit reads hundreds of rows, the trials are refitted less often, and a last small step
+    is taken on trust. Both move the guess rate by less than its Monte Carlo error.
+    """
     protocol = scenario.protocol
     fair = 1 / len(protocol.arms)
     checks.number("guess_rate", guess_rate, fair, 1)
     checks.whole("replicates", replicates, 2, MAX_REPLICATES)
     if protocol.initial == protocol.subjects:
         raise ValueError("initial (n0) equals subjects, so there is no decision to price; lower it")
+    costly = protocol.fits_read_every_row and protocol.subjects >= _LONG
+    if costly and not protocol.spec.refit.given:
+        scenario = scenario.again(refit={"growth": _GROWTH})
     streams = Streams.of_replicates(
         checks.whole("seed", seed, 0), _OWN_TRIALS, _OWN_TRIALS + replicates
     )
     start = math.log(radial.steps(protocol).squared.mean())
 
+    @functools.cache
     def excess(log_price: float, count: int) -> float:
         rates = _simulate(scenario, build(math.exp(log_price)), streams[:count])
         margin = 2 * rates.std(ddof=1) / math.sqrt(replicates)
@@ -51,9 +61,10 @@ def find_price(
     rough, slope = falling_root(lambda x: excess(x, few), start, -0.05, 3 * _TOLERANCE, limits)
     if rough <= limits[0]:
         return 0.0  # The rule is less predictable than that even when predictability is free.
-    return math.exp(
-        falling_root(lambda x: excess(x, replicates), rough, slope, _TOLERANCE, limits)[0]
-    )
+    tolerance = 8 * _TOLERANCE if costly else _TOLERANCE
+    found, slope = falling_root(lambda x: excess(x, replicates), rough, slope, tolerance, limits)
+    left = excess(found, replicates) if costly else 0.0
+    return math.exp(found - left / min(slope, -0.02) if abs(left) <= tolerance else found)
 
 
 def _simulate(scenario: Scenario, planner: Planner, streams: Streams) -> Floats:

@@ -41,7 +41,7 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
     population = population_of(protocol)
     later = state.subject + 1
     weights = state.weights(population.features[None], typical=True)
-    ideal = population.ideal(state.estimate, weights)
+    ideal = _ideal(state, weights)
     rest = population.fair(state.estimate, weights, later)
     chances = endings(protocol, stop_chance)
     may_end = chances[later:-1].any()
@@ -70,6 +70,15 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
         lasting = mean + (lasting - mean) * later / expected_size(chances, later)
     values: Floats = lasting + _interpolate(table.ravel(), index, fraction)
     return values
+
+
+def _ideal(state: TrialState, weights: Floats | None) -> Floats:
+    """The ideal design's information. It is kept for as long as the estimates stay as they are."""
+    estimate, ideal = state.memory.get(_ideal, (None, None))
+    if weights is not None or not np.array_equal(estimate, state.estimate):
+        ideal = population_of(state.protocol).ideal(state.estimate, weights)
+        state.memory[_ideal] = state.estimate.copy() if weights is None else None, ideal
+    return np.asarray(ideal)
 
 
 class Steps(NamedTuple):

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from seqdesign_env.common.text import PALETTE, for_plot
 
-_MARKERS = "osD^vP*Xh"
+_MARKERS = "osD^vP*Xh<"
 _LINES = ("-", "--", "-.", ":")
 
 

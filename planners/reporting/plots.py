@@ -1,21 +1,24 @@
 """Plots of a study. Each function returns a Matplotlib figure.
 
-Curves show the median over the kept replicates, in a band from the 10th to the 90th percentile.
+`psi`, `efficiency` and `estimates` show the median over the kept replicates, in a band from the
+10th to the 90th percentile. The others show means, with 95% Monte Carlo intervals.
 `planners` picks the names to draw; the default is the first eight.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from planners.reporting import choice
 from planners.reporting.drawing import band, grid, label, legend, logarithmic, style
 from planners.reporting.results import Results, estimable_curves
 from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Floats, exp_finite
 
-__all__ = ["efficiency", "estimates", "frontier", "power", "psi"]
+__all__ = ["efficiency", "estimates", "frontier", "loss", "paired", "power", "psi", "psi_ratio"]
 
 _WIDTH = 6.4
 
@@ -29,6 +32,46 @@ def psi(study: Results, planners: Sequence[str] | None = None) -> Figure:
 def efficiency(study: Results, planners: Sequence[str] | None = None) -> Figure:
     """Efficiency against the bound, at twelve sample sizes of the first hundred replicates."""
     return _by_size(study, planners, study.efficiency_curves(), {"efficiency": "efficiency"})
+
+
+def loss(study: Results, planners: Sequence[str] | None = None) -> Figure:
+    """The subjects wasted so far, at twelve sample sizes of the first hundred replicates."""
+    curves = study.efficiency_curves()
+    curves = curves.assign(value=curves["subjects"] * (1 - curves["efficiency"]))
+    return _means_by_size(study, planners, curves, "loss (subjects wasted)", lambda mean: mean)
+
+
+def psi_ratio(
+    study: Results, planners: Sequence[str] | None = None, baseline: str | None = None
+) -> Figure:
+    """The geometric mean of Ψ over the baseline's on the same trials, by sample size."""
+    baseline = _chosen(study, [baseline] if baseline else None)[0]
+    curves = estimable_curves(study)
+    keys = ["replicate", "subjects"]
+    base = curves.loc[curves["planner"] == baseline, [*keys, "log_psi"]]
+    pairs = curves.merge(base, on=keys, suffixes=("", "_base"))
+    pairs = pairs.assign(value=pairs["log_psi"] - pairs["log_psi_base"])
+    return _means_by_size(
+        study, planners, pairs, f"Ψ over that of {label(baseline, 20)}", exp_finite
+    )
+
+
+def paired(
+    study: Results, planners: Sequence[str] | None = None, baseline: str | None = None
+) -> Figure:
+    """Each planner against the baseline (by default the first) on the same trials."""
+    baseline = _chosen(study, [baseline] if baseline else None)[0]
+    rows = study.ratios(baseline).loc[_chosen(study, planners)]
+    _, measure, par = choice.precision(study)
+    titles = {
+        measure: "Ψ ratio" if par else "more subjects wasted",
+        "guess_rate_difference": "higher guess rate",
+    }
+    figure = _intervals(study, rows, {x: titles[x] for x in titles if rows[x].notna().any()})
+    for panel, level in zip(figure.axes, (par, 0.0), strict=False):
+        panel.axvline(level, color="0.3", linewidth=1)
+    figure.suptitle(f"Against {label(baseline, 40)}: left of the line is better", fontsize=11)
+    return figure
 
 
 def estimates(
@@ -46,15 +89,20 @@ def power(study: Results, planners: Sequence[str] | None = None) -> Figure:
     """Power, and type I error if the study measured it, with 95% intervals."""
     summary = study.summary().loc[_chosen(study, planners)]
     titles = {"power": "power", "type_i_error": "type I error"}
-    measures = [name for name in titles if name in summary]
-    figure, axes = grid(1, len(measures), _WIDTH, 1 + 0.45 * len(summary), sharey=True)
-    for panel, name in zip(axes[0], measures, strict=True):
-        for k, (_, row) in enumerate(summary.iterrows()):
-            panel.errorbar(row[name], k, xerr=_interval(row, name), **style(k) | {"linestyle": ""})
-        panel.set_xlabel(titles[name])
+    return _intervals(study, summary, {name: titles[name] for name in titles if name in summary})
+
+
+def _intervals(study: Results, rows: pd.DataFrame, titles: dict[str, str]) -> Figure:
+    """A panel for each measure, with a point and its interval for each planner."""
+    figure, axes = grid(1, len(titles), _WIDTH, 1.2 + 0.4 * len(rows), sharey=True)
+    for panel, (name, title) in zip(axes[0], titles.items(), strict=True):
+        for k, (planner, row) in enumerate(rows.iterrows()):
+            look = style(study.planners.index(str(planner))) | {"linestyle": ""}
+            panel.errorbar(row[name], k, xerr=_interval(row, name), **look, capsize=4, markersize=5)
+        panel.set_xlabel(title)
         panel.locator_params(axis="x", nbins=4)
-    axes[0, 0].set_yticks(range(len(summary)), [label(name, 24) for name in summary.index])
-    axes[0, 0].set_ylim(len(summary) - 0.5, -0.5)
+    axes[0, 0].set_yticks(range(len(rows)), [label(name, 24) for name in rows.index])
+    axes[0, 0].set_ylim(len(rows) - 0.5, -0.5)
     return figure
 
 
@@ -70,16 +118,26 @@ def frontier(study: Results) -> Figure:
     measure = "loss" if summary["loss"].notna().any() else "psi"
     rates = summary["guess_rate"]
     aim = rates.get("Atkinson (1)", rates.median())
-    figure, axes = grid(2, 1, 7.2, 8, height_ratios=[3, 2])
-    top, bottom = axes[:, 0]
     rules = summary.groupby([name.split(" (")[0] for name in summary.index], sort=False)
+    swept = len(rules) < len(summary)
+    figure, axes = grid(2, 1, *((7.2, 9) if swept else (_WIDTH, 6.4)), height_ratios=[5, 2 + swept])
+    top, bottom = axes[:, 0]
+    losers = {} if swept else choice.beaten(study)
     for k, (rule, points) in enumerate(rules):
         points = points.sort_values("guess_rate")
         errors = {"xerr": _interval(points, "guess_rate"), "yerr": _interval(points, measure)}
-        look = style(k) | {"linewidth": 2.2 if k == 0 else 1.2, "zorder": 3 if k == 0 else 2}
+        first = swept and k == 0
+        look = style(k if swept else study.planners.index(points.index[0]))
+        look |= {"linewidth": 2.2 if first else 1.2, "zorder": 2 + first}
+        look |= {"markerfacecolor": "white"} if points.index[0] in losers else {}
         name = label(str(rule if len(points) > 1 else points.index[0]), 28)
         top.errorbar(
-            points["guess_rate"], points[measure], **errors, **look, markersize=4.5, label=name
+            points["guess_rate"],
+            points[measure],
+            **errors,
+            **look,
+            markersize=4.5 if swept else 8,
+            label=name,
         )
         nearest = (points["guess_rate"] - aim).abs().idxmin()
         _guesses(bottom, study.curves[study.curves["planner"] == nearest], look)
@@ -88,7 +146,7 @@ def frontier(study: Results) -> Figure:
     if summary[measure].min() > 0:
         logarithmic(top)
     bottom.set(xlabel="subject", ylabel="guess rate")
-    near = f", each rule near {aim:.2f} overall" if len(rules) < len(summary) else ""
+    near = f", each rule near {aim:.2f} overall" if swept else ""
     bottom.set_title(f"Along the trial{near}", loc="left")
     legend(figure, top, 3)
     return figure
@@ -113,6 +171,35 @@ def _chosen(study: Results, planners: Sequence[str] | None) -> list[str]:
     for name in planners or ():
         checks.one_of("planner", name, study.planners)
     return list(planners or study.planners[:8])
+
+
+def _means_by_size(
+    study: Results,
+    planners: Sequence[str] | None,
+    curves: pd.DataFrame,
+    title: str,
+    scale: Callable[[Floats], Floats],
+) -> Figure:
+    """The mean `value` and its interval, each put through `scale`."""
+    names = _chosen(study, planners)
+    figure, axes = grid(1, 1, _WIDTH, 3.6 + 0.15 * len(names))
+    panel, least = axes[0, 0], np.inf
+    for name in names:
+        groups = curves[curves["planner"] == name].groupby("subjects")["value"]
+        rows = groups.agg(["mean", "sem"]).iloc[:: 1 + groups.ngroups // 200]
+        mean, half = rows["mean"].to_numpy(np.float64), 1.96 * rows["sem"].to_numpy(np.float64)
+        look = style(study.planners.index(name)) | ({"marker": ""} if len(rows) > 20 else {})
+        low = scale(mean - half).clip(min=scale(mean) / 4)
+        panel.fill_between(
+            rows.index, low, scale(mean + half), color=look["color"], alpha=0.2, lw=0
+        )
+        panel.plot(rows.index, scale(mean), **look, markersize=4, label=label(name))
+        least = min(least, scale(mean).min(initial=np.inf))
+    panel.set(xlabel="subjects", ylabel=title)
+    if 1e-6 < least < np.inf:
+        logarithmic(panel)
+    legend(figure, panel)
+    return figure
 
 
 def _by_size(

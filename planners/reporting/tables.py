@@ -17,6 +17,7 @@ LABELS = {
     "imbalance_stratum": "stratum imbalance",
 }
 MEANS = ("psi", "efficiency", "loss", "guess_rate", "certain_share")
+DESIGN = ("psi", "efficiency", "certain_share")
 COUNTS = ("subjects", "failures", "imbalance_overall", "imbalance_marginal", "imbalance_stratum")
 INFERENCE = ("bias", "rmse", "coverage", "power", "type_i_error")
 PAIRED = ("psi_ratio", "loss_difference", "guess_rate_difference")

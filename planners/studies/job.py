@@ -61,8 +61,8 @@ class Job:
             columns |= self._against_bound(draws, columns, bounds)
             if under_null:
                 silent = _Recorder(protocol, range(0), report, share)
-                ends = play(name, planner, self._start(under_null), streams, start, silent.watch)
-                columns |= _in_order(
+                ends = play(name, planner, self.start(under_null), streams, start, silent.watch)
+                columns |= in_order(
                     [(done.trials, null_rejections(done.simulator)) for done in ends]
                 )
             labels = {"planner": name, "replicate": np.arange(start, replicates.stop)}
@@ -73,7 +73,7 @@ class Job:
                 curves.append(recorder.frame(name))
         return Chunk(replicates, _stack(trials), _stack(curves) if curves else None)
 
-    def _start(self, draws: Draws) -> Simulator:
+    def start(self, draws: Draws) -> Simulator:
         return Simulator(self.scenario.protocol, draws, self.scenario.truth.selection_bias)
 
     def _measure(
@@ -88,13 +88,13 @@ class Job:
         """Play one planner. If it made private draws, go through its trials again to hide them."""
         planner = self.planners[name]
         groups = []
-        for done in play(name, planner, self._start(draws), streams, start, recorder.watch):
+        for done in play(name, planner, self.start(draws), streams, start, recorder.watch):
             measures = measure(done, planner, effects[done.trials])
             groups.append((done.trials, measures | done.simulator.course()))
-        columns = _in_order(groups)
+        columns = in_order(groups)
         arms, selected = columns.pop("arms"), columns.pop("selected")
         if columns["private_draws"].any():
-            again = self._start(draws)
+            again = self.start(draws)
             again.hidden.selected[:] = selected
             checks = check_decisions(name, planner, again, arms, streams, start)
             columns["guess_rate"] -= _by_trial(checks.trials, checks.excess)
@@ -173,7 +173,7 @@ class _Recorder:
         return pd.DataFrame({"planner": planner, **labels, **columns}, copy=False)
 
 
-def _in_order(groups: list[tuple[Ints, dict[str, Array]]]) -> dict[str, Array]:
+def in_order(groups: list[tuple[Ints, dict[str, Array]]]) -> dict[str, Array]:
     """Columns in the order of the replicates, from groups that ended at different times."""
     order = np.argsort(np.concatenate([trials for trials, _ in groups]))
     return {

@@ -18,7 +18,6 @@ def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array
     """
     simulator = done.simulator
     protocol = simulator.protocol
-    treatments = simulator.state.treatments
     log_psi = simulator.log_psi()
     counted = protocol.family.threshold is not None
     return {
@@ -35,8 +34,13 @@ def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array
         **_imbalances(simulator, planner),
         **inference(simulator, effects),
         "private_draws": done.drew,
-        **{f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in range(len(protocol.arms))},
+        **arm_counts(simulator),
     }
+
+
+def arm_counts(simulator: Simulator) -> dict[str, Array]:
+    treatments, arms = simulator.state.treatments, range(len(simulator.protocol.arms))
+    return {f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in arms}
 
 
 def null_rejections(simulator: Simulator) -> dict[str, Array]:

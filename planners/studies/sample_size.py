@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from planners.core.policy import Planner
 from planners.core.roots import falling_root
 from planners.studies import notes
-from planners.studies.compare import MAX_TRIALS, checked_planners, compare
+from planners.studies.compare import MAX_TRIALS, checked_planners
+from planners.studies.manifest import build_manifest
+from planners.studies.power import Trials
 from planners.studies.statistics import Estimate, proportion
-from planners.studies.study import Study
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_SUBJECTS
@@ -25,8 +24,9 @@ from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.simulator import Simulator
 
 _TOLERANCE = 0.003
-_PILOT = 4000  # Subjects
-_GLANCE = 64  # Trials at the largest size, before a search that theory calls hopeless
+_LARGE = 4000  # Subjects
+_GLANCE = 64  # Trials of a pilot, or at the largest size if theory calls the search hopeless
+_AGREEMENT = 2.0
 
 
 def sample_size(
@@ -50,39 +50,27 @@ def sample_size(
     protocol = loaded.protocol
     rough_size(loaded, power, max_subjects)  # It checks them.
     checks.whole("replicates", replicates, 1, MAX_TRIALS)
-    options = {"seed": seed, "workers": workers, "progress": progress}
-    rows, studies = {}, []
+    seed = checks.whole("seed", seed, 0)
+    rows, frames, described = {}, [], []
     for name, planner in checked_planners(planners, protocol).items():
-        rows[name], study = _solve(loaded, name, planner, power, max_subjects, replicates, options)
-        studies.append(study)
+        simulate = Trials(loaded, name, planner, seed, workers, progress)
+        rows[name], frame = _solve(loaded, name, simulate, power, max_subjects, replicates)
+        frames.append(frame)
+        described += build_manifest(simulate.job, replicates)["planners"]
     sizes = pd.DataFrame.from_dict(rows, orient="index").rename_axis("planner")
-    described = [study.manifest["planners"][0] for study in studies]
-    trials = pd.concat([study.trials for study in studies])
+    trials = pd.concat(frames)
     sizes.attrs["notes"] = notes.about_scenario(loaded) + notes.about_trials(described, trials)
     return sizes
 
 
 def _solve(
-    scenario: Scenario,
-    name: str,
-    planner: Planner,
-    power: float,
-    most: int,
-    trials: int,
-    options: dict[str, Any],
-) -> tuple[dict[str, float], Study]:
-    """One planner's row, and its study at that size."""
-
-    @functools.cache
-    def simulate(subjects: int, replicates: int) -> Study:
-        rules = {name: planner}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # Each has been given once.
-            resized = scenario.replace(subjects=subjects)
-            return compare(resized, rules, replicates, bound=False, curves=0, **options)
+    scenario: Scenario, name: str, source: Trials, power: float, most: int, trials: int
+) -> tuple[dict[str, float], pd.DataFrame]:
+    """One planner's row, and its trials at that size."""
+    simulate = functools.cache(source)
 
     def reached(subjects: int, replicates: int = trials) -> Estimate:
-        return proportion(simulate(subjects, replicates).trials["rejected"].to_numpy())
+        return proportion(simulate(subjects, replicates)["rejected"].to_numpy())
 
     def shortfall(log_size: float) -> float:
         return power + _TOLERANCE - reached(round(math.exp(log_size))).value
@@ -95,7 +83,9 @@ def _solve(
     limits = math.log(least), math.log(max(most, least))
     subjects, replicates = max(most, least), min(trials, _GLANCE)
     if guess <= most or reached(subjects, replicates).high >= power:
-        start = float(np.clip(math.log(guess), *limits))
+        pilot = _from_pilot(scenario, simulate(scenario.protocol.subjects, _GLANCE), power)
+        trusted = guess / _AGREEMENT < pilot < guess * _AGREEMENT  # Not so if events are rare
+        start = float(np.clip(math.log(pilot if trusted else guess), *limits))
         subjects = round(math.exp(falling_root(shortfall, start, -slope, _TOLERANCE, limits)[0]))
         replicates = trials
     found = reached(subjects, replicates)
@@ -106,15 +96,15 @@ def _solve(
             "max_subjects, or check the effect's size and direction"
         )
     spread = math.exp(min((found.high - found.low) / 2 / slope, 5))
-    study = simulate(subjects, trials)
+    frame = simulate(subjects, trials)
     return {
         "subjects": subjects,
         "subjects_low": math.floor(subjects / spread),
         "subjects_high": math.ceil(subjects * spread),
         "power": found.value,
         "power_se": found.se,
-        "expected_subjects": float(study.trials["subjects"].mean()),
-    }, study
+        "expected_subjects": float(frame["subjects"].mean()),
+    }, frame
 
 
 def rough_size(scenario: Scenario, power: float, most: int) -> int:
@@ -122,7 +112,7 @@ def rough_size(scenario: Scenario, power: float, most: int) -> int:
     protocol = scenario.protocol
     checks.number("power", power, protocol.spec.analysis.alpha, 1, strict=True)
     checks.whole("max_subjects", most, 1, MAX_SUBJECTS)
-    if not _pilot(scenario)[0].any():
+    if not _large_trials(scenario)[0].any():
         raise ValueError(
             f"the true effect is {'at the margin' if protocol.analysis.nulls[0] else 'zero'}, so "
             "no size has power; set it in truth.coefficients"
@@ -144,26 +134,32 @@ def _needed(scenario: Scenario, power: float) -> float:
     return float(ndtri(power) - ndtri(settings.alpha / settings.sides))
 
 
+def _from_pilot(scenario: Scenario, trials: pd.DataFrame, power: float) -> float:
+    distances = trials["true_effect"] - scenario.protocol.analysis.nulls[0]
+    signal = float(np.median(distances**2 / trials["standard_error"] ** 2 / trials["subjects"]))
+    return _needed(scenario, power) ** 2 / max(signal, 1e-12)
+
+
 def _theory(scenario: Scenario, power: float) -> float:
     spec = scenario.protocol.spec
     responding = (1 - spec.dropout) * (1 - spec.shortfall / 2)
-    distances, variances = _pilot(scenario)
+    distances, variances = _large_trials(scenario)
     signal = float(np.median(distances**2 / variances))  # The squared z that one subject adds
     return _needed(scenario, power) ** 2 / max(signal * responding, 1e-12)
 
 
 @functools.lru_cache(maxsize=4)
-def _pilot(scenario: Scenario) -> tuple[Floats, Floats]:
+def _large_trials(scenario: Scenario) -> tuple[Floats, Floats]:
     """Large trials with even arms: each one's true distance from the null, and n × its variance."""
     protocol = scenario.protocol
     simple: dict[str, Any] = {"initial": 0, "stopping": {}, "dropout": 0, "shortfall": 0}
     if cohort := scenario.to_dict().get("cohort"):
         simple["cohort"] = cohort | {"order": "resample"}
-    large = scenario.again(subjects=_PILOT, **simple)
+    large = scenario.again(subjects=_LARGE, **simple)
     draws = draw_trials(
         large, Streams.of_replicates(0, 0, 32 if scenario.truth.spread.any() else 8)
     )
-    arms = np.tile(np.arange(_PILOT) % len(protocol.arms), (len(draws.noise), 1))
+    arms = np.tile(np.arange(_LARGE) % len(protocol.arms), (len(draws.noise), 1))
     errors = Simulator(large.protocol, draws._replace(initial=arms)).state.analysis().errors[:, 0]
     distances = large.true_effects(draws.truth)[:, 0] - protocol.analysis.nulls[0]
-    return np.where(np.abs(distances) > 1e-7 * errors, distances, 0.0), _PILOT * errors**2
+    return np.where(np.abs(distances) > 1e-7 * errors, distances, 0.0), _LARGE * errors**2

@@ -3,6 +3,7 @@
 import html
 import os
 import textwrap
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from planners.studies.measures import suffix
 from seqdesign_env.common import checks
 from seqdesign_env.common.text import for_spreadsheet, for_terminal
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
+from seqdesign_env.tables.decoding import TableWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +49,9 @@ class Study:
     @property
     def scenario(self) -> Scenario:
         """The scenario. A stored study rebuilds it from the manifest."""
-        return self._scenario or load_scenario(self.manifest["scenario"])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TableWarning)
+            return self._scenario or load_scenario(self.manifest["scenario"])
 
     @property
     def command(self) -> str | None:

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, across_arms
+from seqdesign_env.compiled.jit import kernel
 
 KINDS = ("arm", "coin", "probabilities")
 
@@ -106,9 +107,15 @@ class Actions:
 
 def toss(probabilities: Floats, uniforms: Floats) -> Ints:
     """[B] the arm in whose share of (0, 1) each uniform falls."""
-    actions = np.zeros(len(uniforms), np.int64)
-    edge = np.zeros(len(uniforms))
-    for share in probabilities.T[:-1]:
-        edge += share
-        actions += uniforms >= edge
+    actions = np.empty(len(uniforms), np.int64)
+    _toss(np.ascontiguousarray(probabilities, np.float64), np.ascontiguousarray(uniforms), actions)
     return actions
+
+
+@kernel
+def _toss(probabilities: Floats, uniforms: Floats, actions: Ints) -> None:
+    for trial in range(len(actions)):
+        actions[trial], edge = 0, 0.0
+        for arm in range(probabilities.shape[1] - 1):
+            edge += probabilities[trial, arm]
+            actions[trial] += uniforms[trial] >= edge

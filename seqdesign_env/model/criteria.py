@@ -14,7 +14,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
+from seqdesign_env.compiled.jit import allocator, helper, kernel, routine, unchecked
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum
 from seqdesign_env.model.callback import CriterionError
 from seqdesign_env.model.information import dot, invert
@@ -163,7 +163,6 @@ def try_row(
     """
     kind = criterion.kind
     vectors = criterion.vectors
-    by_contrast = design.by_contrast
     leverage = project(design, rows, row, w)
     shrink = 1.0 / (1.0 + leverage)
     if kind == DETERMINANT:
@@ -173,12 +172,23 @@ def try_row(
         ratio = _call_function(criterion.callback, design.metric, design.psi[1:]) / design.psi[0]
         return ratio, maximum(1.0 - ratio, 0.0) / shrink
 
-    total = lanes.of(0.0)
     for a in range(len(vectors)):
         along = lanes.of(0.0)
         for j in range(vectors.shape[1]):
             along += vectors[a, j] * design.by_term[CHANGE, j]
-        by_contrast[CHANGE, a] = along
+        design.by_contrast[CHANGE, a] = along
+    return try_change(criterion, design, w, shrink)
+
+
+@helper
+def try_change(
+    criterion: Criterion, design: Design, w: Lanes, shrink: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The same for a criterion of contrasts, from the row's A'Cx, which the design holds."""
+    kind, by_contrast = criterion.kind, design.by_contrast
+    total = lanes.of(0.0)
+    for a in range(len(criterion.vectors)):
+        along = by_contrast[CHANGE, a]
         if kind == CONTRASTS:
             total += along * along * design.metric[a, a]
             for b in range(a):
@@ -229,15 +239,18 @@ def outlook(
     The B designs fall into G equal runs, each with its own subjects. Usually G is B. `weights`
     [G, ..., arms] replace those at β.
     """
-    size = len(information)
+    size, arms = len(information), len(codes)
     count = math.prod(features.shape[1:-1])
-    log_psis = np.empty(size)
-    tried = np.empty((2, size, count, len(codes)))
     subjects = features.reshape(len(features), count, features.shape[-1])
-    given = NO_WEIGHTS if weights is None else weights.reshape(len(features), count, len(codes))
-    _outlook(criterion, response, information, beta, subjects, codes, given, log_psis, tried)
-    ratios, sensitivities = tried.reshape(2, size, *features.shape[1:-1], len(codes))
-    return Outlook(log_psis, ratios, sensitivities)
+    log_psis = np.empty(size)
+    tried = np.empty((2, size, count, arms))
+    given = NO_WEIGHTS if weights is None else weights.reshape(len(features), count, arms)
+    dense, real = np.ascontiguousarray, np.float64
+    designs = dense(information, real), dense(beta, real)
+    arrivals = dense(subjects, real), dense(codes, real), dense(given, real)
+    _outlook(criterion, response, *designs, *arrivals, log_psis, tried)
+    tried = tried.reshape(2, size, *features.shape[1:-1], arms)
+    return Outlook(log_psis, tried[0], tried[1])
 
 
 def log_criterion(criterion: Criterion, information: Floats) -> Floats:
@@ -247,6 +260,7 @@ def log_criterion(criterion: Criterion, information: Floats) -> Floats:
     return outlook(criterion, Response(NORMAL), information, nothing, nobody, nothing).log_psi
 
 
+@unchecked
 @kernel
 def _outlook(
     criterion: Criterion,

@@ -20,6 +20,7 @@ from seqdesign_env.compiled.jit import helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
 from seqdesign_env.model.criteria import (
     CHANGE,
+    DETERMINANT,
     FUNCTION,
     LARGEST,
     NO_WEIGHTS,
@@ -30,9 +31,10 @@ from seqdesign_env.model.criteria import (
     log_psi,
     new_design,
     set_information,
+    try_change,
     try_row,
 )
-from seqdesign_env.model.information import add_row
+from seqdesign_env.model.information import dot
 from seqdesign_env.model.response import Response, weight
 
 GAP = 1e-6
@@ -84,19 +86,52 @@ def _share(shares: LaneArray, logits: LaneArray) -> None:
             shares[i, arm] /= total
 
 
+@routine
+def _add_subject(
+    information: LaneArray, rows: LaneArray, amounts: LaneArray, codes: Floats, common: int
+) -> None:
+    """I += Σ amount x x' over the arms. Their rows agree in the first `common` columns."""
+    total = lanes.of(0.0)
+    for arm in range(len(codes)):
+        total += amounts[arm]
+    for j in range(len(information)):
+        for arm in range(len(codes) if j >= common else 1):
+            if codes[arm, j] != 0.0:
+                scaled = (amounts[arm] if j >= common else total) * rows[arm, j]
+                for k in range(j + 1):
+                    information[j, k] += scaled * rows[arm, k]
+
+
+@routine
+def _aim(criterion: Criterion, design: Design, aims: LaneArray) -> None:
+    """aims = A'C."""
+    lanes.clear(aims)
+    for a in range(len(aims)):
+        for j in range(len(design.covariance)):
+            for k in range(len(design.covariance) if criterion.vectors[a, j] else 0):
+                aims[a, k] += criterion.vectors[a, j] * design.covariance[j, k]
+
+
 @helper
 def _sensitivity(
-    criterion: Criterion, design: Design, rows: LaneArray, arm: int, w: Lanes, mix: LaneArray
+    criterion: Criterion,
+    design: Design,
+    aims: LaneArray,
+    rows: LaneArray,
+    arm: int,
+    w: Lanes,
+    mix: LaneArray,
 ) -> Lanes:
     """A row's sensitivity; for G, that of the mean variance with the weights `mix`/mean."""
-    sensitivity = try_row(criterion, design, rows, arm, w)[1]
+    if criterion.kind in (DETERMINANT, FUNCTION):
+        return try_row(criterion, design, rows, arm, w)[1]
+    mixed = lanes.of(0.0)
+    for a in range(len(aims)):
+        along = design.by_contrast[CHANGE, a] = dot(rows, arm, aims[a])
+        mixed += w * mix[a] * along * along
     if criterion.kind == LARGEST:
-        sensitivity = lanes.of(0.0)
-        for a in range(len(mix)):
-            sensitivity += (
-                w * mix[a] * design.by_contrast[CHANGE, a] * design.by_contrast[CHANGE, a]
-            )
-    return sensitivity
+        return mixed
+    return try_change(criterion, design, w, lanes.of(1.0))[1]
 
 
 @routine
@@ -132,6 +167,8 @@ def _relax(
     smooth = criterion.kind != LARGEST
     design = new_design(criterion)
     mix = lanes.vector(len(criterion.vectors))
+    aims = lanes.matrix(len(criterion.vectors), q)
+    amounts = lanes.vector(arms)
     group = lanes.matrix(strata, q)
     count = lanes.vector(strata)
     beta = lanes.vector(q)
@@ -142,6 +179,11 @@ def _relax(
     shares = lanes.matrix(strata, arms)
     logits = lanes.matrix(strata, arms)
     velocity = lanes.matrix(strata, arms)
+    common = q
+    for j in range(q):
+        for arm in range(arms):
+            if codes[arm, j] != 1.0:
+                common = min(common, j)
     for first in range(0, size, WIDTH):
         lanes.load(group, features, first, 1)
         lanes.load(count, counts, first, 1)
@@ -169,8 +211,10 @@ def _relax(
             for i in range(strata):
                 arm_rows(rows, group, i, codes)
                 for arm in range(arms):
-                    add_row(information, rows, arm, count[i] * shares[i, arm] * weights[i, arm])
+                    amounts[arm] = count[i] * shares[i, arm] * weights[i, arm]
+                _add_subject(information, rows, amounts, codes, common)
             set_information(criterion, design, information)
+            _aim(criterion, design, aims)
             value = log_psi(criterion, design)
             better = moving & (value < best)
             best = where(better, value, best)
@@ -188,7 +232,7 @@ def _relax(
                 arm_rows(rows, group, i, codes)
                 top, mean = lanes.of(0.0), lanes.of(0.0)
                 for arm in range(arms):
-                    d = _sensitivity(criterion, design, rows, arm, weights[i, arm], mix)
+                    d = _sensitivity(criterion, design, aims, rows, arm, weights[i, arm], mix)
                     top = maximum(top, d)
                     mean = mean + shares[i, arm] * d
                     shares[i, arm] = d

@@ -8,7 +8,8 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.scenario.variables import Covariate, read_covariates
 from seqdesign_env.tables.cells import OWN_LEVEL
-from seqdesign_env.tables.table import Table, TableWarning
+from seqdesign_env.tables.decoding import TableWarning
+from seqdesign_env.tables.table import Table
 
 
 def read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats | None) -> Floats:

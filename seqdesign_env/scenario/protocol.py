@@ -65,6 +65,10 @@ class TrialProtocol:
         basis = self.regression.basis
         ridge = basis.ridge * self.family.unit**-2
         criterion = build_criterion(spec.criterion, self.model, basis, ridge, self._candidates())
+        criterion = criterion._replace(
+            vectors=np.ascontiguousarray(criterion.vectors),
+            ridge=np.ascontiguousarray(criterion.ridge),
+        )  # An unchecked kernel reads them.
         self.problem = DesignProblem(self.model, self.family, basis, criterion)
         self.analysis = build_plan(spec, self.regression, self.moments)
         self.contrasts = self.analysis.contrasts
@@ -111,10 +115,15 @@ class TrialProtocol:
         return WithoutCovariates(history)
 
     @property
+    def fits_read_every_row(self) -> bool:
+        """Whether a fit takes longer as the trial grows."""
+        return self.family.weights_vary and not self.regression.pooled
+
+    @property
     def thins_refits(self) -> bool:
-        """Whether the default schedule thins out: in a large trial whose fits read every row."""
-        costly = self.family.weights_vary and not self.regression.pooled
-        return costly and self.subjects > THINNING[0] and not self.spec.refit.given
+        """Whether the default schedule thins out, as it does in a large trial with such fits."""
+        large = self.subjects > THINNING[0]
+        return large and self.fits_read_every_row and not self.spec.refit.given
 
     @property
     def sigma(self) -> float:

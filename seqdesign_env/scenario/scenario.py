@@ -23,7 +23,7 @@ from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
 from seqdesign_env.scenario.true_effects import at_the_margin, true_effects
 from seqdesign_env.scenario.truth import Truth, fit_cohort, true_terms
 from seqdesign_env.tables import decoding
-from seqdesign_env.tables.table import TableWarning
+from seqdesign_env.tables.decoding import TableWarning
 from seqdesign_env.tables.toml import parse_toml
 
 _NAMED = Path(__file__).with_name("named")

@@ -16,7 +16,7 @@ from seqdesign_env.scenario.build_model import build_terms, extended, term_names
 from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.tables.table import TableWarning
+from seqdesign_env.tables.decoding import TableWarning
 
 
 @dataclass(frozen=True, eq=False)

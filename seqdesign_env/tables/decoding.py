@@ -28,6 +28,10 @@ _MARKS = {
 }
 
 
+class TableWarning(UserWarning):
+    """About a table's content. It is given once, when the table is first read."""
+
+
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     """The file's content, unless it is past the limit."""
     try:

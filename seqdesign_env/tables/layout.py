@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
-from seqdesign_env.tables.decoding import Grid
+from seqdesign_env.tables.decoding import Grid, TableWarning
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average)\b.{0,12}")
 
@@ -57,7 +57,8 @@ def header_and_body(
 
 
 def _leave_out(source: str, row: int, what: str) -> None:
-    warnings.warn(f"{source}, row {row} holds {what}, not a subject, and is left out", stacklevel=2)
+    message = f"{source}, row {row} holds {what}, not a subject, and is left out"
+    warnings.warn(message, TableWarning, stacklevel=2)
 
 
 def _lacks_a_name(grid: Grid) -> bool:

@@ -31,10 +31,6 @@ class Reading(NamedTuple):
 DETECT = Reading()
 
 
-class TableWarning(UserWarning):
-    """About a table's content. It is given once, when the table is first read."""
-
-
 @dataclass(frozen=True)
 class Table:
     """Columns of raw cells. Names and labels match whatever their spaces and letter case."""
@@ -51,14 +47,19 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether there is a column of this name."""
-        return any(canonical(title) == canonical(name) for title, _ in self.columns)
+        return canonical(name) in self._by_name
+
+    @functools.cached_property
+    def _by_name(self) -> dict[str, list[tuple[str, Sequence[Any]]]]:
+        index: dict[str, list[tuple[str, Sequence[Any]]]] = {}
+        for column in self.columns:
+            index.setdefault(canonical(column[0]), []).append(column)
+        return index
 
     def cells(self, name: str) -> Sequence[Any]:
         """The raw cells of a column."""
-        found = [cells for title, cells in self.columns if title == name]
-        found = found or [
-            cells for title, cells in self.columns if canonical(title) == canonical(name)
-        ]
+        alike = self._by_name.get(canonical(name), [])
+        found = [cells for title, cells in alike if title == name] or [cells for _, cells in alike]
         if not found:
             titles = [title for title, _ in self.columns]
             raise ValueError(f"{self.source}: {unknown('column', name, titles)}")

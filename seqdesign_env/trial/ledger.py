@@ -44,6 +44,7 @@ class Settings(NamedTuple):
     factors: Ints
     codes: Floats
     origins: Floats  # [2, covariates], of the raw and of the centred rows
+    centred: bool  # Whether those differ
     known: Ints
     response: Response
     pooled: bool
@@ -63,6 +64,7 @@ def settings_of(protocol: TrialProtocol) -> Settings:
         factors=protocol.model.coding.factors,
         codes=protocol.model.coding.codes,
         origins=np.stack([np.zeros_like(origin), origin]),
+        centred=bool(origin.any()),
         known=protocol.schedule.known,
         response=family.kernel,
         pooled=protocol.regression.pooled,
@@ -94,10 +96,12 @@ def new_ledger(protocol: TrialProtocol, size: int) -> Ledger:
 @helper
 def fill_row(settings: Settings, covariates: Floats, subject: int, arm: int, row: Floats) -> None:
     """Write the subject's model row under this arm."""
-    for form in (RAW, CENTRED):
-        for j in range(settings.codes.shape[1]):
-            value = feature(settings.factors, settings.origins[form], covariates, subject, j)
-            row[form, j] = value * settings.codes[arm, j]
+    for j in range(settings.codes.shape[1]):
+        value = feature(settings.factors, settings.origins[RAW], covariates, subject, j)
+        row[RAW, j] = value * settings.codes[arm, j]
+        if settings.centred:
+            value = feature(settings.factors, settings.origins[CENTRED], covariates, subject, j)
+        row[CENTRED, j] = value * settings.codes[arm, j]
 
 
 @helper
@@ -121,22 +125,33 @@ def _count(
 
 
 @helper
-def enrol(settings: Settings, ledger: Ledger, trial: int, arm: int, row: Floats) -> None:
-    """Give the next subject, whose model row is `row`, this arm."""
+def enrol(settings: Settings, ledger: Ledger, trial: int, arm: int, row: Floats) -> int:
+    """Give the next subject, whose model row is `row`, this arm. Returns its cell."""
     subject = ledger.tallies[trial, ALLOCATED]
     ledger.tallies[trial, ALLOCATED] += 1
     ledger.treatments[trial, subject] = arm
     ledger.status[trial, subject] = PENDING
-    _count(settings, ledger, trial, subject, row, 1.0)
+    return _count(settings, ledger, trial, subject, row, 1.0)
 
 
 @helper
 def follow_up(
-    settings: Settings, ledger: Ledger, trial: int, subject: int, row: Floats, lost: bool, y: Floats
+    settings: Settings,
+    ledger: Ledger,
+    trial: int,
+    subject: int,
+    row: Floats,
+    cell: int,
+    lost: bool,
+    y: Floats,
 ) -> None:
-    """Enter a pending subject's response `y`. One who is `lost` leaves the information too."""
+    """Enter a pending subject's response `y`. One who is `lost` leaves the information too.
+
+    `cell` is the subject's in the sample, or −1 if that is not at hand.
+    """
     ledger.tallies[trial, RESOLVED] += 1
-    cell = _count(settings, ledger, trial, subject, row, -1.0 if lost else 0.0)
+    if lost or cell < 0:
+        cell = _count(settings, ledger, trial, subject, row, -1.0 if lost else 0.0)
     if lost:
         ledger.status[trial, subject] = LOST
         return

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Array
-from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.compiled.jit import kernel, routine, unchecked
 from seqdesign_env.model.sample import find_row
 from seqdesign_env.scenario.history import OBSERVED, PENDING
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -25,58 +25,101 @@ from seqdesign_env.trial.ledger import (
 )
 from seqdesign_env.trial.state import TrialState
 
+_SOUND, _NOT_FINITE, _UNFIT = range(3)
+
 
 def state_of(protocol: TrialProtocol, observation: Any) -> TrialState:
     """The state behind one observation, or a batch of them."""
-    keys = ["estimate", "status", "treatments", *protocol.family.parts]
-    if protocol.covariates:
-        keys.append("covariates")
-    if not isinstance(observation, Mapping) or not all(key in observation for key in keys):
-        raise ValueError(
-            "a planner needs the history observation, from an environment with "
-            'observation="history", from env.unwrapped.history() or from protocol.observe(...)'
-        )
-    batch = np.shape(observation["status"])[:-1]
-    state = TrialState(protocol, new_ledger(protocol, math.prod(batch)))
-    for key, target in state.history_arrays().items():
-        value = np.asarray(observation[key])
-        if value.shape != batch + target.shape[1:]:
-            raise ValueError(
-                f"observation[{key!r}] has shape {value.shape}, but this protocol gives "
-                f"{batch + target.shape[1:]}; bind the planner to the environment that it came from"
-            )
-        if np.ma.is_masked(observation[key]) or not math.isfinite(value.sum()):
-            raise ValueError(
-                f"observation[{key!r}] holds NaN, infinity or a mask; use protocol.observe(...)"
-            )
-        target[...] = value.reshape(target.shape)
-    if not _replay(settings_of(protocol), state.ledger, state.ledger.status.copy()):
-        raise ValueError(
-            "the observation's covariates, treatments and status do not fit this protocol; "
-            "use protocol.observe(...)"
-        )
-    return state
+    status = observation.get("status") if isinstance(observation, Mapping) else None
+    return Replay(protocol, np.shape(status)[:-1] if status is not None else ()).read(observation)
 
 
+class Replay:
+    """Reads observations of one batch shape. Each state that it gives replaces the last."""
+
+    def __init__(self, protocol: TrialProtocol, batch: tuple[int, ...] = ()) -> None:
+        self._protocol, self._settings = protocol, settings_of(protocol)
+        self._ledger = new_ledger(protocol, math.prod(batch))
+        arrays = TrialState(protocol, self._ledger).history_arrays().items()
+        self._targets = [(key, x.reshape(batch + x.shape[1:])) for key, x in arrays]
+
+    def read(self, observation: Any) -> TrialState:
+        for key, target in self._targets:
+            try:
+                value = observation[key]
+            except (LookupError, TypeError, ValueError):
+                raise ValueError(
+                    "a planner needs the history observation, from an environment with "
+                    'observation="history", from env.unwrapped.history() or from '
+                    "protocol.observe(...)"
+                ) from None
+            usual = type(value) is np.ndarray and value.dtype is target.dtype
+            if not (usual and value.shape == target.shape):
+                _check(key, value, target.shape)
+            target[...] = value
+        fault = _replay(self._settings, self._ledger)
+        if fault == _NOT_FINITE:
+            for key, target in self._targets:
+                _check(key, observation[key], target.shape)
+        if fault:
+            raise ValueError(
+                "the observation's covariates, treatments and status do not fit this protocol; "
+                "use protocol.observe(...)"
+            )
+        return TrialState(self._protocol, self._ledger)
+
+
+def _check(key: str, value: Any, shape: tuple[int, ...]) -> None:
+    if np.shape(value) != shape:
+        raise ValueError(
+            f"observation[{key!r}] has shape {np.shape(value)}, but this protocol gives {shape}; "
+            "bind the planner to the environment that it came from"
+        )
+    if np.ma.is_masked(value) or not math.isfinite(np.asarray(value).sum()):
+        raise ValueError(
+            f"observation[{key!r}] holds NaN, infinity or a mask; use protocol.observe(...)"
+        )
+
+
+@routine
+def _total(values: Floats) -> float:
+    total = 0.0
+    for index in range(values.size):
+        total += values.flat[index]
+    return total
+
+
+@unchecked
 @kernel
-def _replay(settings: Settings, ledger: Ledger, status: Array) -> bool:
-    """Rebuild the ledger's totals from its subjects. False if they make no sense."""
+def _replay(settings: Settings, ledger: Ledger) -> int:
+    """Rebuild the ledger's totals from its subjects, unless they make no sense."""
+    if not math.isfinite(
+        _total(ledger.covariates) + _total(ledger.responses) + _total(ledger.estimate)
+    ):
+        return _NOT_FINITE
     row = np.empty((2, ledger.estimate.shape[1] + 1))
     rows, cells = ledger.sample.rows, ledger.sample.cells
     room = rows.shape[1]
-    for trial in range(len(status)):
-        for i in range(status.shape[1]):
-            if status[trial, i] < PENDING:
+    ledger.tallies.fill(0)
+    ledger.information.fill(0.0)
+    ledger.sample.counts.fill(0.0)
+    ledger.sample.gram.fill(0.0)
+    rows.fill(0.0)
+    cells.fill(0)
+    for trial in range(len(cells)):
+        for i in range(ledger.status.shape[1]):
+            status = ledger.status[trial, i]
+            if status < PENDING:
                 continue
             arm = ledger.treatments[trial, i]
             if i != ledger.tallies[trial, ALLOCATED] or not 0 <= arm < len(settings.codes):
-                return False
+                return _UNFIT
             fill_row(settings, ledger.covariates[trial], i, arm, row)
             if room and cells[trial] == room == find_row(rows[trial], room, row[RAW]):
-                return False  # More distinct rows than the covariates' levels allow.
-            enrol(settings, ledger, trial, arm, row)
-            if status[trial, i] > PENDING:
-                lost = status[trial, i] != OBSERVED
-                follow_up(settings, ledger, trial, i, row, lost, ledger.responses[trial, i])
+                return _UNFIT  # More distinct rows than the covariates' levels allow.
+            cell = enrol(settings, ledger, trial, arm, row)
+            if status > PENDING:
+                y = ledger.responses[trial, i]
+                follow_up(settings, ledger, trial, i, row, cell, status != OBSERVED, y)
         set_arriving(settings, ledger, trial)
-    return True
+    return _SOUND

@@ -222,10 +222,11 @@ def _advance(
     row = np.empty((2, coefficients.shape[1] + 1))
     any_stale = any_over = False
     for trial in range(len(size)):
+        latest = cell = -1  # The subject whose row is in `row`, and its cell
         for k in range(min(actions.shape[1], size[trial] - tallies[trial, ALLOCATED])):
             i = tallies[trial, ALLOCATED]
             fill_row(settings, covariates[trial], i, actions[trial, k], row)
-            enrol(settings, ledger, trial, actions[trial, k], row)
+            latest, cell = i, enrol(settings, ledger, trial, actions[trial, k], row)
             eta = predictor(row, coefficients[trial])
             if draws.shifts.size:
                 eta += draws.shifts[trial, i, actions[trial, k]]
@@ -243,9 +244,11 @@ def _advance(
         over = allocated == size[trial]
         any_over |= over
         for i in range(tallies[trial, RESOLVED], allocated if over else due[trial, allocated]):
-            fill_row(settings, covariates[trial], i, ledger.treatments[trial, i], row)
+            if i != latest:
+                fill_row(settings, covariates[trial], i, ledger.treatments[trial, i], row)
+                latest, cell = i, -1
             lost = math.isnan(noise[trial, i])
-            follow_up(settings, ledger, trial, i, row, lost, outcomes[trial, i])
+            follow_up(settings, ledger, trial, i, row, cell, lost, outcomes[trial, i])
         first_new = max(allocated - actions.shape[1], 0)
         # A whole batch is shown, wherever enrolment will close, unless the subjects are real ones.
         shown = min(

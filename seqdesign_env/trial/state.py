@@ -76,7 +76,8 @@ class TrialState:
     @property
     def subject(self) -> int:
         """The arriving subject's index from 0, which is the number of subjects before it."""
-        return int(self.ledger.tallies[0, ALLOCATED])
+        subject: int = self.ledger.tallies.item(0, ALLOCATED)
+        return subject
 
     @property
     def waiting(self) -> int:
@@ -84,6 +85,11 @@ class TrialState:
         start = self.subject
         stop = self.protocol.schedule.known[self.subject]
         return int(np.count_nonzero(self.ledger.status[0, start:stop] == WAITING))
+
+    @property
+    def has_arrival(self) -> bool:
+        """Whether a subject is waiting for an arm."""
+        return bool(self.ledger.arriving[0, 0])  # The intercept's feature is then 1.
 
     @property
     def covariates(self) -> Floats:

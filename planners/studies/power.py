@@ -1,0 +1,90 @@
+"""One planner's trials at several sizes, simulated for their tests alone."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from planners.core.play import play
+from planners.core.policy import Planner
+from planners.studies.execution import checked_workers, cut, execute, progress_bar
+from planners.studies.job import Chunk, Job, in_order
+from planners.studies.measures import arm_counts, inference
+from seqdesign_env.common.arrays import Ints
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.scenario.spec import THINNING
+from seqdesign_env.trial.draws import draw_trials
+
+
+@dataclass(frozen=True)
+class _Tests(Job):
+    """`begun` [replicates, k] are arms that the planner is known to give."""
+
+    begun: Ints = dataclasses.field(kw_only=True)
+
+    def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
+        ((name, planner),) = self.planners.items()
+        streams = Streams.of_replicates(self.seed, replicates.start, replicates.stop)
+        draws = draw_trials(self.scenario, streams)
+        if self.begun.shape[1]:
+            draws = draws._replace(initial=self.begun[replicates.start : replicates.stop])
+        effects, groups = self.scenario.true_effects(draws.truth), []
+        for done in play(name, planner, self.start(draws), streams, replicates.start):
+            simulator = done.simulator
+            columns = inference(simulator, effects[done.trials]) | arm_counts(simulator)
+            groups.append(
+                (done.trials, columns | simulator.course() | {"subjects": simulator.allocated})
+            )
+            report(len(done.trials))
+        columns = in_order(groups)
+        arms, _ = columns.pop("arms"), columns.pop("selected")
+        trials = pd.DataFrame(columns).assign(planner=name, arms=list(arms.astype(np.int8)))
+        return Chunk(replicates, trials, None)
+
+
+class Trials:
+    """Those of `compare` with this seed. A trial that begins a longer one is reused."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        name: str,
+        planner: Planner,
+        seed: int,
+        workers: int,
+        progress: bool | None,
+    ) -> None:
+        self.job = Job(scenario, {name: planner}, seed, False, None, 0)
+        self._workers, self._progress = checked_workers(workers), progress
+        self._nested = planner.shortsighted and _nested(scenario)
+        self._arms = np.empty((0, 0), np.int64)
+
+    def __call__(self, subjects: int, replicates: int) -> pd.DataFrame:
+        scenario = self.job.scenario.again(subjects=subjects)
+        known = self._arms.shape[1] if replicates <= len(self._arms) else 0
+        if known < subjects and scenario.protocol.thins_refits:
+            known = min(
+                known, THINNING[0]
+            )  # The schedule of later fits depends on the earlier ones.
+        begun = self._arms[:replicates, : min(known, subjects)]
+        job = _Tests(scenario, self.job.planners, self.job.seed, False, None, 0, begun=begun)
+        batches = cut([range(replicates)], scenario.protocol, self._workers)
+        with progress_bar(replicates, self._progress) as report:
+            chunks = list(execute(job, batches, self._workers, None, report))
+        chunks.sort(key=lambda chunk: chunk.replicates.start)
+        trials = pd.concat([chunk.trials for chunk in chunks], ignore_index=True)
+        arms = trials.pop("arms")
+        if self._nested and known < subjects:
+            self._arms = np.stack(arms.tolist()).astype(np.int64)
+        return trials
+
+
+def _nested(scenario: Scenario) -> bool:
+    """Whether nothing about a trial's first subjects depends on its planned size."""
+    protocol, truth = scenario.protocol, scenario.truth
+    static = protocol.law.static and truth.law.static and not protocol.family.by_subject
+    scheduled = protocol.stopping or protocol.spec.shortfall or protocol.spec.refit.given
+    return static and not (scheduled or truth.trend or truth.selection_bias)
