@@ -8,6 +8,7 @@ import functools
 import os
 import shutil
 import subprocess
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -22,12 +23,14 @@ from planners import (
     OptimalCoin,
     Rollout,
     compare,
+    sample_size,
 )
 from planners.core.catalogue import planner_text
 from planners.lookahead import radial
 from seqdesign_env import load_scenario
 
 ENV = "seqdesign_env:SequentialTrial-v0"
+INDOMETHACIN = Path(__file__).parents[1] / "examples" / "indomethacin.toml"
 FIVE_BINARY = {
     "subjects": 100,
     "response": {"family": "normal"},
@@ -44,8 +47,9 @@ def installed(package):
     return found and not args.no_r
 
 
-def study(scenario, planner, replicates):
-    return lambda: compare(scenario, {"planner": planner}, replicates, bound=False, progress=False)
+def study(scenario, planner, replicates, **options):
+    rules = {"planner": planner}
+    return lambda: compare(scenario, rules, replicates, bound=False, progress=False, **options)
 
 
 def against_r(package, words, scenario, planner, replicates, target):
@@ -75,6 +79,17 @@ def stepping(env, actions):
     return work
 
 
+def looping(env, policy):
+    def work():
+        obs, _ = env.reset(seed=0)
+        for _ in range(4000):
+            obs, _, terminated, truncated, _ = env.step(policy(obs))
+            if terminated or truncated:
+                obs, _ = env.reset()
+
+    return work
+
+
 def environments():
     rng = np.random.default_rng(0)
     singles, batches = rng.integers(2, size=9000).tolist(), rng.integers(2, size=(455, 1024))
@@ -82,12 +97,24 @@ def environments():
         *(stepping(gym.make(name), singles) for name in ("CartPole-v1", ENV)), rounds=15
     )
     report("env.step rate / CartPole's", cart / ours, 0.4, detail=f"{9000 / ours:,.0f} steps/s")
+    cart, ours = gym.make("CartPole-v1"), gym.make(ENV)
+    loops = (
+        looping(cart, lambda obs: int(obs[2] + obs[3] > 0)),
+        looping(ours, Myopic().bind(ours, 0)),
+    )
+    cart, ours = medians(*loops, rounds=15)
+    report(
+        "env.step(policy(obs)) rate / CartPole's",
+        cart / ours,
+        0.2,
+        detail=f"{4000 / ours:,.0f} steps/s",
+    )
     vectors = gym.make_vec("CartPole-v1", 1024), gym.make_vec(ENV, 1024, observation="summary")
     cart, ours = medians(*(stepping(env, batches) for env in vectors), rounds=15)
     report(
         "vector step rate / CartPole's",
         cart / ours,
-        0.1,
+        0.2,
         detail=f"{batches.size / ours:,.0f} steps/s",
     )
 
@@ -99,6 +126,48 @@ def growth():
             *(study(scenario, Myopic(), 300) for scenario in scenarios), rounds=3
         )
         report(f"myopic time, {10 * size:,} / {size:,} subjects", large / small, 12, at_most=True)
+
+
+def real_trials():
+    logistic = load_scenario("logistic-5")
+    medium = logistic.replace(subjects=600)
+    works = (study(medium, rule, 200, curves=0) for rule in (Minimisation(), Myopic()))
+    counting, fitting = medians(*works, rounds=1)
+    report("600 subjects, minimisation time / myopic", counting / fitting, 0.1, at_most=True)
+    works = (study(logistic.replace(subjects=n), Atkinson(), 16) for n in (1200, 12_000))
+    small, large = medians(*works, rounds=3)
+    report("Atkinson time, 12,000 / 1,200 subjects", large / small, 15, at_most=True)
+
+    trials = (
+        compare(logistic.replace(subjects=2400, **refit), {"x": Atkinson()}, 64, curves=0).trials
+        for refit in ({}, {"refit": {"every": 1}})
+    )
+    thinned, full = (frame["loss"] for frame in trials)
+    change, detail = (
+        abs(thinned.mean() - full.mean()),
+        f"{thinned.mean():.2f} and {full.mean():.2f}",
+    )
+    report(
+        "loss moved by thinning / its standard error",
+        change / full.sem(),
+        1,
+        at_most=True,
+        detail=detail,
+    )
+
+
+def searches():
+    """In units of the study that either search stands for."""
+    if not INDOMETHACIN.with_suffix(".csv").exists():
+        return print("Skipping the searches: run examples/indomethacin.py to export their cohort")
+    warnings.filterwarnings("ignore", ".* is separated in")
+    cohort = load_scenario(INDOMETHACIN)
+    for name, rule, search in [
+        ("calibrate", OptimalCoin(2e-4), lambda: OptimalCoin.calibrate(cohort, 0.59)),
+        ("sample_size", Atkinson(), lambda: sample_size(cohort, {"x": Atkinson()})),
+    ]:
+        unit, took = 8 * medians(study(cohort, rule, 125, curves=0), rounds=1)[0], seconds(search)
+        report(f"indomethacin, {name} / 1,000 trials", took / unit, detail=f"{took:.0f} s")
 
 
 def optimal_coin():
@@ -123,9 +192,11 @@ if hasattr(os, "sched_setaffinity"):
 describe_machine()
 environments()
 growth()
+real_trials()
+searches()
 optimal_coin()
 against_r("carat", "atkinson", FIVE_BINARY, Atkinson(), 2000, 5)
-against_r("carat", "minimisation", FIVE_BINARY, Minimisation(), 2000, 1)
+against_r("carat", "minimisation", FIVE_BINARY, Minimisation(), 2000, 3)
 against_r("biasedcoin", "myopic", "paper-static", Myopic(), 2000, 1500)
 against_r("biasedcoin", "backward 1", "paper-static", BackwardInduction(8), 1, 1)
 against_r("biasedcoin", "backward 3", "paper-static", BackwardInduction(3), 100, 5000)

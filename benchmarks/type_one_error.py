@@ -1,27 +1,85 @@
-"""Each planner's type I error at α = 0.05 on 10,000 null trials, with and without interim looks."""
+"""Type I error at α = 0.05: under interim looks, under biased recruitment, and a wrong model."""
+
+import argparse
+import warnings
 
 from planners import compare
 from planners.core.catalogue import parse_planners
 from seqdesign_env import load_scenario
 
-PLANNERS = parse_planners(
-    [
-        *("random", "blocks:strata=true", "efron", "minimisation", "huhu", "walk", "atkinson"),
-        *("myopic", "exchange", "backward", "rollout:trajectories=10", "optimal:price=0.0009"),
-        *("caraee", "caraee:gamma=0"),
-    ]
-)
-LOOKS = {"looks": [0.25, 0.5, 0.75]}
-RULES = [{}, LOOKS | {"efficacy": "obrien-fleming"}, LOOKS | {"efficacy": "pocock"}]
-SCENARIOS = [load_scenario(name).under_null() for name in ("paper-static", "linear-5")]
+MAIN = ("random", "blocks:strata=true", "minimisation", "atkinson", "myopic")
 
-print("Each scenario with no looks, O'Brien–Fleming and Pocock. * marks an interval above 0.05.")
-for name, planner in PLANNERS.items():
-    cells = []
-    for scenario in SCENARIOS:
-        for rule in RULES:
-            null = scenario.replace(stopping=rule, batch=5 if name == "exchange" else 1)
-            study = compare(null, {name: planner}, 10_000, workers=-1, bound=False, curves=0)
-            result = study.summary().iloc[0]
-            cells.append(f"{result.power:.4f}{' *' if result.power_low > 0.05 else ''}")
-    print("", name, *cells, "", sep=" | ", flush=True)
+
+def results(scenario, planner, replicates, **options):
+    study = compare(scenario, {"x": planner}, replicates, workers=-1, curves=0, **options)
+    return study.summary().iloc[0]
+
+
+def rate(result):
+    return f"{result.power:.4f}{' *' if result.power_low > 0.05 else ''}"
+
+
+def looks():
+    """Each scenario with no looks, O'Brien–Fleming and Pocock."""
+    times = {"looks": [0.25, 0.5, 0.75]}
+    rules = [{}, times | {"efficacy": "obrien-fleming"}, times | {"efficacy": "pocock"}]
+    slow = ("backward:horizon=1", "rollout:trajectories=2", "optimal:price=0.0009", "thompson")
+    others = ("efron", "huhu", "walk", "exchange", "caraee", "caraee:gamma=0", *slow)
+    for name, planner in parse_planners([*MAIN, *others]).items():
+        cells = []
+        for scenario in map(load_scenario, ("paper-static", "linear-5")):
+            for rule in rules:
+                null = scenario.under_null().replace(
+                    stopping=rule, batch=1 + 4 * (name == "exchange")
+                )
+                cells.append(
+                    rate(results(null, planner, 2500 if name in slow else 10_000, bound=False))
+                )
+        print("", f"`{name}`", *cells, "", sep=" | ", flush=True)
+
+
+def recruitment():
+    """Loss, guess rate, certain share; type I error with selection bias 0.1, 0.25, and a trend."""
+    scenario = load_scenario("linear-5").under_null().replace(analysis={"estimate_sigma": True})
+    truth = scenario.to_dict()["truth"]
+    texts = [
+        *("random", "blocks:size=4", "blocks:size=[2,4,6]", "bigstick:bound=3", "maximal:bound=3"),
+        *("minimisation", "sufficient", "atkinson", "myopic", "optimal:price=7e-5", "optimal:price=0.001"),
+        *("optimal:price=7e-5,max_probability=0.8", "optimal:price=0.001,max_probability=0.7"),
+    ]
+    for name, planner in parse_planners(texts).items():
+        plain = results(scenario, planner, 2000)
+        cells = [f"{plain.loss:.2f}", f"{plain.guess_rate:.3f}", f"{plain.certain_share:.2f}"]
+        for fault in ({"selection_bias": 0.1}, {"selection_bias": 0.25}, {"trend": 2}):
+            biased = scenario.replace(truth=truth | fault)
+            cells.append(f"{results(biased, planner, 10_000, bound=False).power:.3f}")
+        print("", f"`{name}`", *cells, "", sep=" | ", flush=True)
+
+
+def wrong_model():
+    """For each analysis of a risk difference: the type I error; then the bias and the coverage."""
+    sign = {"type": "binary", "levels": [-1, 1]}
+    base = {"subjects": 300, "coding": "indicator", "covariates": {"u": sign, "v": sign}}
+    right = {"intercept": -1, "u": 1, "v": 0.5, "treatment": 1}
+    cases = [(right | {"u:v": 0.8, "u:treatment": -0.5}, {}), (right, {"terms": []})]
+    warnings.filterwarnings("ignore", ".*allocates by the covariates")
+    for name, planner in parse_planners(
+        [*MAIN, "optimal:price=3e-5,max_states=0", "caraee"]
+    ).items():
+        cells = []
+        for truth, analysis in cases:
+            settings = {
+                "truth": {"coefficients": truth},
+                "analysis": analysis | {"estimand": "difference"},
+            }
+            x = results(base | settings, planner, 4000, bound=False, null=True)
+            cells += [f"{x.type_i_error:.3f}", f"{x.bias:.4f}", f"{x.coverage:.3f}"]
+        print("", f"`{name}`", *cells, "", sep=" | ", flush=True)
+
+
+TABLES = {table.__name__: table for table in (looks, recruitment, wrong_model)}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("table", choices=TABLES)
+table = TABLES[parser.parse_args().table]
+print(table.__doc__)
+table()

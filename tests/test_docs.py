@@ -14,6 +14,8 @@ from seqdesign_env import load_scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SIMULATING = {"compare": 4, "frontier": 2, "calibrate": 20, "reproduce": 1, "size": 20}
+SIMULATING |= {"score": 4, "rerandomise": 20}
+NEED_EXTRAS = ("walkthrough-agent.md",)
 
 
 def blocks(page):
@@ -23,11 +25,12 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.extras] * (page.name == "rl.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.extras] * (page.name in NEED_EXTRAS))
         for page in PAGES
         if blocks(page)
     ],
 )
+@pytest.mark.filterwarnings("ignore::seqdesign_env.tables.decoding.TableWarning")
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     """Commands run on few replicates."""
     monkeypatch.chdir(tmp_path)
@@ -61,7 +64,23 @@ def test_links_lead_somewhere(page):
             assert anchor in [x.lower().replace(",", "").replace(" ", "-") for x in headings]
 
 
-@pytest.mark.parametrize(("name", "shown"), [("step_loop", "100 of 100"), ("own_rules", "softmax")])
-def test_an_example_runs(name, shown, capsys):
+def test_an_example_without_its_data_says_what_to_run(tmp_path):
+    (tmp_path / "trial.toml").write_bytes((ROOT / "examples" / "indomethacin.toml").read_bytes())
+    with pytest.raises(ValueError, match="is not there.*python examples/indomethacin.py"):
+        load_scenario(tmp_path / "trial.toml")
+
+
+@pytest.mark.filterwarnings("ignore:.*missing values are filled")
+@pytest.mark.parametrize(
+    ("words", "shown"),
+    [
+        ("step_loop", "100 of 100"),
+        ("own_rules", "softmax"),
+        ("colon --replicates 8", "Lev+5FU against Obs is a hazard ratio of 0.6"),
+    ],
+)
+def test_an_example_runs(words, shown, capsys, monkeypatch):
+    name = words.split()[0]
+    monkeypatch.setattr("sys.argv", words.split())
     runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
     assert shown in capsys.readouterr().out

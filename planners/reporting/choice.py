@@ -44,6 +44,8 @@ def advice(study: Results, table: pd.DataFrame) -> str:
     """How to read that table."""
     cost = "Loss is the number of subjects wasted" if "loss" in table else "Ψ is the variance"
     words = f"{cost}, and the guess rate how often a recruiter calls the next arm. Lower is better"
+    if len(study.manifest["contrasts"]) > 1:
+        words = f"Power is for {study.manifest['contrasts'][0]}. {words}"
     standing = table.index[table[BEATEN] == ""] if BEATEN in table else table.index
     if len(table) == 1 or "guess rate" not in table:
         return f"{words}."

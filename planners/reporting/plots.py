@@ -130,7 +130,7 @@ def frontier(study: Results) -> Figure:
         look = style(k if swept else study.planners.index(points.index[0]))
         look |= {"linewidth": 2.2 if first else 1.2, "zorder": 2 + first}
         look |= {"markerfacecolor": "white"} if points.index[0] in losers else {}
-        name = label(str(rule if len(points) > 1 else points.index[0]), 28)
+        name = label(str(rule if len(points) > 1 else points.index[0]), 28 if swept else 36)
         top.errorbar(
             points["guess_rate"],
             points[measure],
@@ -143,12 +143,12 @@ def frontier(study: Results) -> Figure:
         _guesses(bottom, study.curves[study.curves["planner"] == nearest], look)
     top.set(xlabel="guess rate", ylabel="loss (subjects wasted)" if measure == "loss" else "Ψ")
     top.set_title(f"{label(study.manifest['name'])}: lower and further left is better", loc="left")
-    if summary[measure].min() > 0:
+    if 0 < 5 * summary[measure].min() < summary[measure].max():
         logarithmic(top)
     bottom.set(xlabel="subject", ylabel="guess rate")
     near = f", each rule near {aim:.2f} overall" if swept else ""
     bottom.set_title(f"Along the trial{near}", loc="left")
-    legend(figure, top, 3)
+    legend(figure, top, 3 if swept else 2)
     return figure
 
 

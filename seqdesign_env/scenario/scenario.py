@@ -187,6 +187,8 @@ def _read_cohort(spec: ScenarioSpec, folder: Path) -> Records | None:
         raise ValueError("cohort needs either a file (a path) or data (a table); give one")
     if file is not None:
         data = folder / file if (folder / file).exists() else folder / file.replace("\\", "/")
+        if spec.cohort.hint and not data.exists():
+            raise ValueError(f"cohort.file {file} is not there. {spec.cohort.hint}")
     return read_records(spec, data, "cohort.data", spec.truth.fit)
 
 

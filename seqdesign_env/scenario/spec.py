@@ -175,6 +175,7 @@ class TableSpec(Section):
 
 class CohortSpec(Section):
     file: str | None = None
+    hint: str | None = None
     data: Any = None
     order: Literal["resample", "shuffle", "replay"] = "resample"
 
