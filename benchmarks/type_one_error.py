@@ -44,7 +44,14 @@ def recruitment():
     truth = scenario.to_dict()["truth"]
     texts = [
         *("random", "blocks:size=4", "blocks:size=[2,4,6]", "bigstick:bound=3", "maximal:bound=3"),
-        *("minimisation", "sufficient", "atkinson", "myopic", "optimal:price=7e-5", "optimal:price=0.001"),
+        *(
+            "minimisation",
+            "sufficient",
+            "atkinson",
+            "myopic",
+            "optimal:price=7e-5",
+            "optimal:price=0.001",
+        ),
         *("optimal:price=7e-5,max_probability=0.8", "optimal:price=0.001,max_probability=0.7"),
     ]
     for name, planner in parse_planners(texts).items():

@@ -179,7 +179,7 @@ def _labelled(write):
 
 
 def _text(content):
-    return lambda path: Path(path).write_text(content)
+    return lambda path: Path(path).write_text(content, "utf-8")
 
 
 _ROWS = CLEAN.to_csv(index=False).splitlines()
@@ -193,6 +193,9 @@ WRITERS = {
     "write.table": _text(CLEAN.to_csv(sep=" ", quoting=2, index_label=False)),
     "commas.txt": _text(CLEAN.to_csv(sep=" ", decimal=",", index=False)),
     "units.csv": _text("\n".join([_ROWS[0], ",years,(yes/no),mmol/L", *_ROWS[1:]])),
+    "dashes.csv": _text("\n".join([_ROWS[0], "-,,-,", *_ROWS[1:]])),
+    "titled.tsv": _text("Exported today\n\n" + CLEAN.to_csv(sep="\t", index_label=False)),
+    "wide letters.csv": _text("\n".join(_ROWS).replace("drug", "ｄｒｕｇ", 1).replace("-", "－")),
     "totals.csv": _text("\n".join([*_ROWS, f"Total,{CLEAN.age.sum()},,"])),
 }
 
@@ -200,7 +203,10 @@ WRITERS = {
 @pytest.mark.parametrize("name", [*WRITERS, "rownames.tsv", "space.txt"])
 def test_a_statisticians_file_gives_the_scenario_of_the_clean_one(name):
     WRITERS.get(name, str)(name)
-    assert init(name).scenario.coefficients == init(CLEAN, out="clean.toml").scenario.coefficients
+    assert (
+        init(shlex.quote(name)).scenario.coefficients
+        == init(CLEAN, out="clean.toml").scenario.coefficients
+    )
 
 
 @pytest.mark.parametrize(
@@ -212,11 +218,13 @@ def test_a_statisticians_file_gives_the_scenario_of_the_clean_one(name):
         ("status012.csv", "--family logistic", "needs two values"),
         ("space.txt", "--family survival", "with --event"),
         ("space.txt", "--missing weight=0", "unknown column 'weight'"),
+        ("commas.csv", "", "row 2: there are 4 cells under 3 column names"),
         ("t.rds", "", r"R data file \(.rds\).*write.csv"),
         ("formula.xlsx", "", "row 3, column 'response': the formula in B3 has no stored result"),
     ],
 )
 def test_what_would_be_a_wrong_trial_is_refused(table, flags, message, tmp_path):
+    (tmp_path / "commas.csv").write_text("id,arm,y\n1,a,0,5\n2,b,1,5\n3,a,2,5\n")
     (tmp_path / "t.rds").write_bytes(b"\x1f\x8b\x08" + bytes(40))
     (tmp_path / "formula.xlsx").write_bytes(
         workbook([["arm", "response"], ["a", 1], ["b", "=1+1"]])

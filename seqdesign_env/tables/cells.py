@@ -20,7 +20,7 @@ _ANSWERS = {
     "false": 0.0,
     "f": 0.0,
 }
-_DIGITS = str.maketrans("０１２３４５６７８９．−", "0123456789.-")
+_NARROW = {0xFF01 + k: 0x21 + k for k in range(94)}  # From full-width characters
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
@@ -44,7 +44,8 @@ def tidy(cell: Any) -> str:
 
 def canonical(cell: Any) -> str:
     """The form in which names and labels are compared."""
-    return tidy(cell).casefold()
+    text = tidy(cell).casefold()
+    return text if text.isascii() else text.translate(_NARROW)
 
 
 def is_missing(cell: Any) -> bool:
@@ -56,7 +57,7 @@ def readings(cell: Any) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number: 1,234 has two."""
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
         return {} if math.isnan(cell) else dict.fromkeys(".,", float(cell))
-    text = canonical(cell).translate(_DIGITS).removeprefix("'")
+    text = canonical(cell).replace("−", "-").removeprefix("'")
     return {
         mark: float(re.sub(rf"[^-+e\d{mark}]", "", text).replace(",", "."))
         for mark, pattern in _NUMBER.items()

@@ -35,9 +35,11 @@ def header_and_body(
     grid = [(row, cells) for row, cells in grid if any(map(tidy, cells))]
     if not grid:
         raise ValueError(f"{source} is empty; it needs a header row and a row for each subject")
-    if row_names and _lacks_a_name(grid):
-        grid[0] = grid[0][0], ["", *grid[0][1]]
-    top = _header_index(grid, wanted)
+    top = _short_header(grid)
+    if top is None:
+        top = _header_index(grid, wanted)
+    elif row_names:
+        grid[top] = grid[top][0], ["", *grid[top][1]]
     header = [tidy(cell) for cell in grid[top][1]]
     body = grid[top + 1 :]
     for row, cells in body:
@@ -61,13 +63,16 @@ def _leave_out(source: str, row: int, what: str) -> None:
     warnings.warn(message, TableWarning, stacklevel=2)
 
 
-def _lacks_a_name(grid: Grid) -> bool:
-    header, *rows = (cells for _, cells in grid)
-    if not rows or any(len(cells) != len(header) + 1 for cells in rows):
-        return False
-    titled = not any(map(readings, rows[0])) and any(map(readings, rows[-1]))
-    unique = len({cells[0] for cells in rows}) == len(rows)
-    return unique and not titled and any(tidy(cells[-1]) for cells in rows)
+def _short_header(grid: Grid) -> int | None:
+    """The row of words, if there is one, that is one cell shorter than the numbers right below."""
+    widths = [max(k for k, x in enumerate(cells, 1) if tidy(x)) for _, cells in grid[:200]]
+    usual = max(Counter(widths).items(), key=lambda item: (item[1], item[0]))[0]
+    top = widths.index(usual) - 1
+    if top < 0 or widths[top] != usual - 1 or not tidy(grid[top][1][0]):
+        return None
+    header, *rows = (cells for _, cells in grid[top:])
+    worded = not any(map(readings, header)) and any(map(readings, rows[0]))
+    return top if worded and len({cells[0] for cells in rows}) == len(rows) else None
 
 
 def _is_numeric(cells: Sequence[Any]) -> bool:
@@ -76,11 +81,12 @@ def _is_numeric(cells: Sequence[Any]) -> bool:
 
 
 def _holds_units(first: Sequence[Any], others: Sequence[Sequence[Any]]) -> bool:
-    """It has words above numbers, and nothing that could be a subject's value."""
-    words = False
+    """It has words above numbers or only dashes, and nothing that could be a subject's value."""
+    words, dashes = False, 0
     for cell, column in zip(first, zip(*others, strict=False), strict=False):
         text = canonical(cell)
         if is_missing(cell):
+            dashes += text == "-"
             continue
         if _is_numeric(column):
             if re.fullmatch(r"[<>≤≥~+-]? ?[\d.,]+[^/^=]{0,2}", text):
@@ -88,7 +94,7 @@ def _holds_units(first: Sequence[Any], others: Sequence[Sequence[Any]]) -> bool:
             words = True
         elif text in map(canonical, column) or not re.search(r"[(\[/=]", text):
             return False
-    return words
+    return words or (dashes > 0 and all(map(is_missing, first)))
 
 
 def _totals_at_end(body: Grid) -> int:
@@ -132,6 +138,7 @@ def _header_index(grid: Grid, wanted: set[str]) -> int:
     filled = [sum(bool(tidy(cell)) for cell in cells) for _, cells in grid[:200]]
     typical = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
     unnamed = [
-        not tidy(cells[0]) and count > 1 for count, (_, cells) in zip(filled, grid, strict=False)
+        count > 1 and (not tidy(cells[0]) or len(cells) == typical > 2)
+        for count, (_, cells) in zip(filled, grid, strict=False)
     ]
     return next(k for k, count in enumerate(filled) if count + unnamed[k] >= typical)

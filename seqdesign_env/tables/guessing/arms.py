@@ -39,6 +39,12 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
         gaps = f"; {column.gaps} missing" if column.gaps else ""
         guesses.lines.append(f"column {column.name!r} is {part}: {why}{gaps}{column.about_na()}")
         levels = column.levels
+        sizes = np.unique(column.values, return_counts=True)[1][: len(levels)]
+        if len(levels) > 2 and sizes.min() * 10 <= sizes.max():
+            guesses.doubts.append(
+                f"arm {levels[sizes.argmin()]!r} has only {sizes.min()} of the {len(table)} rows; "
+                "if it is a mistake, correct it, or declare it with --missing"
+            )
         if len(levels) > 1:
             control, reason = controls.get(column.name) or _control(column, guesses)
             levels = [control, *(level for level in levels if level != control)]

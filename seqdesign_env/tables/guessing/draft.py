@@ -17,6 +17,7 @@ from seqdesign_env.tables.guessing.response import Response, guess_response
 from seqdesign_env.tables.table import Reading, Table, as_table
 
 MAX_COLUMNS = 1000
+_STRAY = "this does not look like a patient; complete or remove the row"
 
 
 def draft(path: Path, folder: Path, reading: Reading, choices: Choices, guesses: Guesses) -> str:
@@ -126,13 +127,15 @@ def _refuse_strays(table: Table, roles: Sequence[str]) -> None:
     """A row of notes or sums has no arm or response, and lacks what every patient has."""
     cells_by_row = zip(*map(table.cells, roles), strict=True)
     bare = {k for k, cells in enumerate(cells_by_row) if not any(map(tidy, cells))}
+    for k in range(len(table)) if len(table.columns) > 2 else ():
+        if not any(tidy(cells[k]) for _, cells in table.columns[1:]):
+            raise table.fault(table.columns[0][0], k, _STRAY)
     for name, cells in table.columns if 0 < len(bare) < len(table) else ():
         others = {cell for k, cell in enumerate(cells) if k not in bare}
         for fits in () if canonical(name) in map(canonical, roles) else (tidy, readings):
             misfits = [k for k in sorted(bare) if not fits(cells[k])]
             if misfits and all(map(fits, others)):
-                problem = "this does not look like a patient; complete or remove the row"
-                raise table.fault(name, misfits[0], problem)
+                raise table.fault(name, misfits[0], _STRAY)
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -95,7 +95,7 @@ def _split_event(table: Table, given: str | None) -> tuple[str | None, str | Non
 
 def _is_time(column: Column) -> bool:
     named = names.TIME.occurs_in(column.name) and not names.BASELINE.occurs_in(column.name)
-    return named and column.numeric and column.has_levels(4, np.inf) and column.levels[0] >= 0
+    return named and column.numeric and len(column.counts) > 3
 
 
 def _events(free: Sequence[Column], time: Column) -> list[Column]:
