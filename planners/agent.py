@@ -57,14 +57,14 @@ class Agent(Planner):
             raise ValueError(
                 "deterministic=False needs a policy with get_distribution, such as PPO's"
             )
-        _Session(self, protocol, 1)
+        _Player(self, protocol, 1)
         models.warn_of_lost_wrappers(self.model)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        session = state.memory.get(Agent)
-        if session is None or not session.continues(state):
-            session = state.memory[Agent] = _Session(self, state.protocol, len(state))
-        return session.plan(state)
+        player = state.memory.get(Agent)
+        if player is None or not player.continues(state):
+            player = state.memory[Agent] = _Player(self, state.protocol, len(state))
+        return player.plan(state)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"model": models.portable(self.model)}
@@ -86,7 +86,7 @@ def as_planner(rule: Any, **defaults: str) -> Planner:
     return agent
 
 
-class _Session:
+class _Player:
     """An agent at work on one batch, from subject to subject.
 
     A recurrent state has a layout of the model's own, so it is never cut: a trial that has ended
@@ -111,7 +111,7 @@ class _Session:
     def continues(self, state: TrialState) -> bool:
         return self.subject == state.subject - 1 and len(self.places) == len(state)
 
-    def for_trials(self, chosen: Array | slice) -> "_Session":
+    def for_trials(self, chosen: Array | slice) -> "_Player":
         part = copy.copy(self)
         part.places = self.places[chosen]
         part.states = self.states if self.batched else list(self.states)

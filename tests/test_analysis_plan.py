@@ -136,3 +136,8 @@ def test_a_term_that_only_the_truth_has_shapes_the_responses_and_not_the_model()
     z, t = obs["covariates"][:, 0], 2 * obs["treatments"] - 1
     assert scenario.protocol.terms == load_scenario(scenario.replace(truth={})).protocol.terms
     assert np.abs(obs["responses"] - 2 * z * z - z * t).max() < 0.01
+
+
+def test_trials_with_no_standard_error_are_said():
+    lopsided = study(Random([1, 30]), 50, subjects=20, analysis={"estimand": "difference"})
+    assert any("too few responses" in note for note in lopsided.notes())

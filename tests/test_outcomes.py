@@ -170,3 +170,14 @@ def test_bad_outcomes_and_keys_are_named(response, column, change, message):
         data.loc[5, key] = value
     with pytest.raises(ValueError, match=message):
         fitted(response, column, data)
+
+
+def test_a_covariate_that_separates_leaves_the_cox_estimate_of_the_arm_alone():
+    data = DATA.assign(s=(DATA.event == 0) & (DATA.index % 2 == 0)).astype({"s": int})
+    ours = analysis(trial(SURVIVAL), data, "time", events=data.event)
+    rest = data[data.s == 0]
+    theirs = sm.PHReg(rest.time, rest[["z", "a"]], rest.event, ties="efron").fit()
+    assert not ours.separated.any()
+    assert (ours.effects[0, 0], ours.errors[0, 0]) == pytest.approx(
+        (theirs.params[1], theirs.bse[1])
+    )

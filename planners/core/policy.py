@@ -49,7 +49,7 @@ class Planner(abc.ABC):
     """Whether its decisions depend on `state.memory`, so that a policy must keep that."""
 
     shortsighted: ClassVar[bool] = False
-    """Whether its decisions are the same whatever the trial's planned size."""
+    """Whether its decisions are the same whatever the trial's planned size. It is not inherited."""
 
     @abc.abstractmethod
     def plan(self, state: TrialState, streams: Streams) -> Plan | Floats:
@@ -114,7 +114,11 @@ class Policy:
 
     def _decide(self, observation: Mapping[str, Any]) -> tuple[Any, Plan]:
         try:
-            state = self._replay.read(observation)
+            replay = self._spare.pop()  # Taken out while in use, so that no two threads share it
+        except IndexError:
+            replay = Replay(self.protocol)
+        try:
+            state = replay.read(observation)
         except ValueError:
             state = state_of(self.protocol, observation)  # It may be a batch.
         if len(state) != 1:
@@ -124,6 +128,8 @@ class Policy:
                 "no subject is waiting for an arm: the trial is over, or none has arrived"
             )
         actions, plan = self._act(state)
+        if type(self.planner).__module__.startswith("planners."):  # Others may keep the state.
+            self._spare.append(replay)
         return (actions[0] if actions.ndim > 1 else actions.item()), plan
 
     def predict(
@@ -150,11 +156,11 @@ class Policy:
         return Actions(self.action_kind, self.protocol.arms)
 
     @functools.cached_property
-    def _replay(self) -> Replay:
-        return Replay(self.protocol)
+    def _spare(self) -> list[Replay]:
+        return []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_replay"}
+        return {key: value for key, value in vars(self).items() if key != "_spare"}
 
     @functools.cached_property
     def _memory(self) -> dict[Any, Any]:

@@ -49,6 +49,13 @@ def about_trials(planners: list[Mapping[str, Any]], trials: pd.DataFrame) -> lis
     """`planners` are those of the manifest."""
     groups = dict(iter(trials.groupby("planner", sort=False)))
     notes = list(_separation(groups))
+    if blank := [
+        x for x, own in groups.items() if np.isinf(own["standard_error"]).mean() >= _SEPARATION
+    ]:
+        notes.append(
+            f"Under {', '.join(map(str, blank))}, some trials have too few responses on an arm for "
+            "a standard error. They count as covering the truth and as not rejecting."
+        )
     for planner in planners:
         if planner["text"]:
             notes += _missed_ratio(planner, groups[planner["name"]])

@@ -59,7 +59,7 @@ class Trials:
     ) -> None:
         self.job = Job(scenario, {name: planner}, seed, False, None, 0)
         self._workers, self._progress = checked_workers(workers), progress
-        self._nested = planner.shortsighted and _nested(scenario)
+        self._nested = vars(type(planner)).get("shortsighted", False) and _nested(scenario)
         self._arms = np.empty((0, 0), np.int64)
 
     def __call__(self, subjects: int, replicates: int) -> pd.DataFrame:

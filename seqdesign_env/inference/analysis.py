@@ -5,7 +5,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats, take
 from seqdesign_env.inference.marginal import Subjects, standardise
 from seqdesign_env.model.information import solve
-from seqdesign_env.model.newton import maximise
+from seqdesign_env.model.newton import FAINT, maximise
 from seqdesign_env.model.regression import Regression
 from seqdesign_env.model.sample import Sample
 from seqdesign_env.model.wald import Analysis
@@ -58,7 +58,8 @@ def _score_test(regression: Regression, sample: Sample, contrast: Floats, null: 
     along = rows[..., pivot] / vector[pivot]
     constrained = rows - along[..., None] * vector
     constrained[..., pivot] = 0.0
-    eta = maximise(derivatives, constrained, sample.counts, null * along).eta
+    faint = FAINT * np.diag(basis.ridge)
+    eta = maximise(derivatives, constrained, sample.counts, null * along, faint).eta
     score, information = derivatives(rows, eta, sample.counts)
     direction = solve(information, vector[None, None])[:, 0]
     variance = np.maximum(np.sum(direction * vector, axis=1), 1e-300)

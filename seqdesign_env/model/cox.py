@@ -19,6 +19,8 @@ def cox_derivatives(
     rows, eta, times, events = (np.ascontiguousarray(x) for x in (rows, eta, times, events))
     _accumulate(order, rows, eta, times, events, score, information)
     score[:, 0] = information[:, 0] = information[:, :, 0] = 0.0  # The baseline has the intercept.
+    diagonal = np.einsum("bqq->bq", information)
+    diagonal.clip(min=0.0, out=diagonal)  # Rounding, where a column has no information left
     return score, symmetric(information)
 
 

@@ -11,6 +11,9 @@ from seqdesign_env.model.information import solve
 Derivatives: TypeAlias = Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]
 """From rows [B, R, q], their η [B, R] and their counts, to the score [B, q] and information."""
 
+FAINT = 1e-5
+"""Of the ridge: a precision that moves no finite estimate, and halts another short of rounding."""
+
 _ITERATIONS = 80
 
 

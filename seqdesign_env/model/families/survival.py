@@ -14,7 +14,7 @@ from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.cox import cox_derivatives
 from seqdesign_env.model.estimate import Prior
 from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, regress
-from seqdesign_env.model.newton import maximise, summed
+from seqdesign_env.model.newton import FAINT, maximise, summed
 from seqdesign_env.model.response import LARGEST_ETA, SURVIVAL, TOTAL, Response
 from seqdesign_env.model.sample import Sample
 from seqdesign_env.tables.table import Table
@@ -102,10 +102,10 @@ class Survival(Family):
 
     def maximum(self, basis: Basis, sample: Sample, start: Floats) -> tuple[Floats, Floats]:
         rows = basis.vectors(sample.rows)
-        found = maximise(self.derivatives, rows, sample.counts)
-        # A column that no event informs, or that has run off to infinity, gets a vast variance.
-        floor = 1e-7 * np.diag(np.diag(basis.ridge))
-        return found.beta, found.information + floor
+        # A column that no event informs, or that would run off to infinity, gets a vast variance.
+        floor = FAINT * np.diag(basis.ridge)
+        found = maximise(self.derivatives, rows, sample.counts, precision=floor)
+        return found.beta, found.information + np.diag(floor)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """By Weibull maximum likelihood. The shape and the follow-up are fitted unless given."""
