@@ -1,5 +1,9 @@
 """A trial so far, as its trialist knows it: the arrays of the history observation."""
 
+import contextlib
+import functools
+import importlib
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,7 +103,23 @@ def _by_part(family: Family, responses: Any, events: Any) -> dict[str, Any]:
 class WithoutCovariates(dict[str, Any]):
     """The observation of a trial with no covariates. It lacks their key, but answers to it."""
 
+    def __init__(self, *items: Any) -> None:
+        super().__init__(*items)
+        if "minari" in sys.modules or "jax" in sys.modules:
+            _register_with_jax()
+
     def __missing__(self, key: str) -> Floats:
         if key != "covariates":
             raise KeyError(key)
         return np.empty((*np.shape(self["status"]), 0))
+
+
+@functools.cache
+def _register_with_jax() -> None:
+    """JAX, with which Minari stacks observations, would take a subclass of dict for one value."""
+    with contextlib.suppress(ImportError):
+        importlib.import_module("jax.tree_util").register_pytree_node(
+            WithoutCovariates,
+            lambda obs: (list(obs.values()), tuple(obs)),
+            lambda keys, values: WithoutCovariates(zip(keys, values, strict=True)),
+        )

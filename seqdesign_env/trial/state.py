@@ -1,5 +1,6 @@
 """What a planner sees: a batch of trials, all about to allocate the same subject."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -212,23 +213,25 @@ class TrialState:
 
     def history(self, trials: int | slice = slice(None)) -> dict[str, Any]:
         """The history observation of one trial, or of a slice of them. It is a copy."""
-        history = {key: array[trials].copy() for key, array in self.history_arrays().items()}
+        history = self.history_arrays(trials, np.ndarray.copy)
         subject = self.ledger.tallies[trials, ALLOCATED]
         history["subject"] = subject if isinstance(trials, int) else subject.copy()
         history["treatments"] = history.pop("treatments")  # The keys are in alphabetical order.
         return history if self.protocol.covariates else WithoutCovariates(history)
 
-    def history_arrays(self) -> dict[str, Array]:
-        """Views of the arrays behind that observation."""
+    def history_arrays(
+        self, trials: int | slice = slice(None), taken: Callable[[Array], Array] = np.asarray
+    ) -> dict[str, Any]:
+        """The arrays behind that observation; views, unless `taken` copies them."""
         ledger = self.fitted()
-        arrays: dict[str, Array] = (
-            {"covariates": ledger.covariates} if self.protocol.covariates else {}
+        arrays = (
+            {"covariates": taken(ledger.covariates[trials])} if self.protocol.covariates else {}
         )
-        arrays["estimate"] = ledger.estimate
+        arrays["estimate"] = taken(ledger.estimate[trials])
         for k, part in enumerate(self.protocol.family.parts):
-            arrays[part] = ledger.responses[..., k]
-        arrays["status"] = ledger.status
-        arrays["treatments"] = ledger.treatments
+            arrays[part] = taken(ledger.responses[trials, :, k])
+        arrays["status"] = taken(ledger.status[trials])
+        arrays["treatments"] = taken(ledger.treatments[trials])
         return arrays
 
     def stages(self) -> list[Bools]:

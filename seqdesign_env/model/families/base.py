@@ -91,7 +91,7 @@ class Family(abc.ABC):
         self.prior = prior
         self.good_sign = 1.0 if settings["good"] in (1, "high") else -1.0
 
-    @property
+    @functools.cached_property
     def by_subject(self) -> bool:
         """Whether w depends on the subject's place in the trial."""
         return self.kernel.offsets.size > 0
