@@ -53,6 +53,12 @@ class BackwardInduction(CoinPlanner):
         super().check(protocol)
         self._afford(protocol, protocol.initial, lambda search: _most_states(search, protocol))
 
+    def caveat(self, protocol: TrialProtocol) -> str | None:
+        family = protocol.family
+        if self.refit and family.weights_vary and not family.imagined:
+            return f"freezes the estimate, since it cannot imagine a {family.name} response"
+        return None
+
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
         # `check` covers the protocol's own course, but a history can be given at any point.
         place = state.protocol, state.subject, state.waiting

@@ -22,6 +22,7 @@ from planners import (
     PermutedBlocks,
     Random,
     compare,
+    load_study,
     rerandomisation_test,
     sample_size,
 )
@@ -328,3 +329,23 @@ def test_size_gives_each_warning_once():
     init("na_arm.csv")
     said = command("size trial.toml -n 50 -p random -p atkinson --workers 1")
     assert said.count("lack an arm") == 1
+
+
+@pytest.mark.parametrize(
+    ("table", "flags"), [("surv.csv", ""), ("status012.csv", "--family count --good low")]
+)
+def test_survival_times_and_counts_go_through_every_command(table, flags):
+    init(table, flags)
+    rows = pd.read_csv(EXPORTS / table)
+    rows.to_csv("done.csv", index=False)
+    rows.loc[39, rows.columns.difference(["age", "smoker"])] = None
+    rows.to_csv("enrolled.csv", index=False)
+    with Path("trial.toml").open("a") as file:
+        file.write("coefficients = { treatment = -1 }\n[delay]\nlag = 2\n")
+        file.write('[stopping]\nlooks = [0.5]\nefficacy = "pocock"\n')
+    assert "Subject 40" in command("allocate trial.toml enrolled.csv")
+    assert "p = " in command("rerandomise trial.toml done.csv -p atkinson -n 20")
+    assert "random" in command("size trial.toml -p random -n 40 --workers 1")
+    command("compare trial.toml -n 30 --workers 1 --out study")
+    assert {"efficacy"} < set(load_study("study").trials["stop"])
+    assert "Wrote" in command("report study")

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from helpers import CONTINUOUS, PLANNERS, ROOT, episode, reference
 from scipy.stats import norm
 
-from planners import Atkinson, Myopic, Random, compare, rerandomisation_test
+from planners import Atkinson, BackwardInduction, Myopic, Random, compare, rerandomisation_test
 from seqdesign_env import load_scenario
 from seqdesign_env.trial.replay import state_of
 
@@ -181,3 +181,9 @@ def test_a_covariate_that_separates_leaves_the_cox_estimate_of_the_arm_alone():
     assert (ours.effects[0, 0], ours.errors[0, 0]) == pytest.approx(
         (theirs.params[1], theirs.bse[1])
     )
+
+
+def test_a_study_says_that_backward_induction_freezes_the_estimate():
+    rules = {"ahead": BackwardInduction(1), "frozen": BackwardInduction(1, refit=False)}
+    notes = compare(trial(COUNT, subjects=12), rules, 2).notes()
+    assert [note.split()[0] for note in notes if "freezes" in note] == ["ahead"]

@@ -88,8 +88,11 @@ def allocate(
 
     from planners.cli import output
     from planners.core import allocation
+    from planners.studies.notes import about_rules
 
     protocol, rule = _rule(scenario, planner)
+    for note in about_rules(protocol, {planner: rule}):
+        output.say(f"warning: {note}", sys.stderr)
     *facts, decision = allocation.allocate(protocol, enrolled, rule, seed)
     subject, row, pending, drawn = facts
     audit = {} if seed is not None else {"seed": drawn}  # A given seed tells all later arms.

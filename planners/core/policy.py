@@ -61,6 +61,10 @@ class Planner(abc.ABC):
     def check(self, protocol: TrialProtocol) -> None:  # noqa: B027
         """Raise ValueError if these settings have no meaning for this protocol."""
 
+    def caveat(self, protocol: TrialProtocol) -> str | None:
+        """What a study should say if, under this protocol, it does less than its settings ask."""
+        return None
+
     @property
     def follows_weights(self) -> bool:
         """Whether it favours arms by the model's weights or predictions, and so by covariates."""

@@ -40,7 +40,9 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "terms": list(protocol.terms),
         "contrasts": list(protocol.analysis.names),
         "degree": protocol.problem.degree,
-        "notes": notes.about_scenario(job.scenario) + notes.about_rules(protocol, job.planners),
+        "notes": notes.about_scenario(job.scenario)
+        + notes.about_rules(protocol, job.planners)
+        + notes.caveats(protocol, job.planners),
         "versions": dict(_versions()),
     }
 

@@ -45,6 +45,11 @@ def about_rules(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> lis
     ]
 
 
+def caveats(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[str]:
+    said = {name: planner.caveat(protocol) for name, planner in planners.items()}
+    return [f"{name} {caveat}." for name, caveat in said.items() if caveat]
+
+
 def about_trials(planners: list[Mapping[str, Any]], trials: pd.DataFrame) -> list[str]:
     """`planners` are those of the manifest."""
     groups = dict(iter(trials.groupby("planner", sort=False)))
