@@ -349,3 +349,12 @@ def test_survival_times_and_counts_go_through_every_command(table, flags):
     command("compare trial.toml -n 30 --workers 1 --out study")
     assert {"efficacy"} < set(load_study("study").trials["stop"])
     assert "Wrote" in command("report study")
+
+
+def test_a_baseline_duration_is_not_taken_for_the_survival_time():
+    table = pd.read_csv(EXPORTS / "surv.csv").rename(
+        columns={"time": "gap", "age": "years_smoking"}
+    )
+    result = init(table)
+    assert "no response column was recognised" in result.said
+    assert "fit" not in result.scenario.to_dict()["truth"]

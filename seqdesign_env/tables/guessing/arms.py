@@ -59,7 +59,9 @@ def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], 
     titles = [title for title, _ in table.columns if canonical(title) not in taken]
     usual = [x for name in names.USUAL_ARMS for x in titles if canonical(x) == name]
     columns = [Column(table, title, words_missing=True) for title in titles]
-    few = [column for column in columns if column.has_levels(2, _FEW)]
+    few = [
+        column for column in columns if column.has_levels(2, _FEW) and column.gaps < len(table) / 2
+    ]
     fresh = [column for column in few if not names.BASELINE.occurs_in(column.name)]
     allocated = [column for column in fresh if names.ALLOCATED.occurs_in(column.name)]
     if usual and (canonical(usual[0]) != "group" or not allocated):

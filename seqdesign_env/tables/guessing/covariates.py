@@ -74,8 +74,8 @@ def guess_covariates(
     return Baseline({title: entry for title, (_, entry) in kept.items()}, strata, left_out)
 
 
-def refuse_repeats(table: Table, asked: Sequence[str]) -> None:
-    """Refuse a table with several rows for one subject. Numbers may start again at each site."""
+def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None:
+    """Refuse several rows for a subject, or doubt a rare repeat. Each site may count from 1."""
     titles = [title for title, _ in table.columns]
     sites = [table.cells(title) for title in titles if names.SITE.names(title)]
     for title in filter(names.SUBJECT.names, titles):
@@ -85,13 +85,16 @@ def refuse_repeats(table: Table, asked: Sequence[str]) -> None:
         repeats = [_first_repeat(labels, within) for within in ([""] * len(labels), *sites)]
         if repeats[0] and all(repeats):
             first, again = repeats[0]
-            raise table.fault(
+            fault = table.fault(
                 title,
                 again,
                 f"the identifier {labels[again]} repeats row {table.rows[first]}, so the "
                 f"{len(table)} rows hold {len(set(labels))} subjects; keep one row for each, such "
                 "as the last visit. If it is no identifier, name it with --covariate",
             )
+            if len(set(labels)) < 0.95 * len(labels):
+                raise fault
+            guesses.doubts.append(str(fault))
 
 
 def _first_repeat(labels: Sequence[str], within: Sequence[Any]) -> tuple[int, int] | None:

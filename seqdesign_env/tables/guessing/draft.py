@@ -33,7 +33,7 @@ def draft(path: Path, folder: Path, reading: Reading, choices: Choices, guesses:
         )
     for name in reading.missing.keys() - {"*"}:
         table.cells(name)
-    refuse_repeats(table, choices.covariates)
+    refuse_repeats(table, choices.covariates, guesses)
     factors = guess_arms(table, choices, guesses)
     response = guess_response(table, choices, list(factors), guesses)
     if factors and response.column:

@@ -42,8 +42,13 @@ NEGATED = Meaning(r"no|not|non|never|without|free")
 
 TIME = Meaning(
     r"\w*time|t ?stop|days?|weeks?|months?|years?|duration|follow ?up|fu|os|pfs|dfs|aval|"
-    r"surv\w*|tte"
+    r"surv\w*|tt[erpf]"
 )
+FOLLOW_UP = Meaning(
+    r"((\w*time|days?|weeks?|months?|years?|follow|up|fu|os|[pdre]fs|aval|surv\w*|tt[erpf]|t ?stop|"
+    r"to|of|in|until|event|death|relapse|failure|progression)( |$))+"
+)
+"""Names that can only be a survival time's. Others with a time in them may be a baseline's."""
 EVENT = Meaning(r"\w*status|fustat|events?|delta|death|dead|died|relapsed?|fail(ed|ure)?")
 CENSORED = Meaning(r"cnsr|censored|alive")
 EITHER_WAY = Meaning(r"cens|censor|censoring")  # Some data sets mark events so, and some the rest.
@@ -69,7 +74,7 @@ BASELINE = Meaning(
 LATER = Meaning(
     r"post|postwt|after|follow ?up|fu|final|change|discharge\w*|complian\w*|adheren\w*|off ?trt|ae|"
     r"adverse|outcome|response|deaths?|dead|died|relapsed?|futime|fustat|cens\w*|cnsr|"
-    r"(weeks?|wk|days?|pod|months?|mo|visit) [1-9]\d*|"
+    r"(weeks?|wk|days?|pod|\w+ [dw]|months?|mo|visit) [1-9]\d*|"
     r"[1-9]\d* (min|h|hrs?|hours?|d|days?|w|wks?|weeks?|m|mo|months?)"
 )
 SUBJECT = Meaning(

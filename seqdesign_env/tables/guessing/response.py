@@ -119,7 +119,8 @@ def _find(
     named = [x for x in later if any(kind.occurs_in(x.name) for kind in kinds)]
     likely = [x for x in usual if canonical(x.name) != "event" and not surely_timed][:1]
     likely = likely or plain or times or usual[:1] or named
-    if len(likely) == 1:
+    doubtful = likely is times and not names.FOLLOW_UP.names(times[0].name)
+    if len(likely) == 1 and not doubtful:
         return likely[0], "by its name"
     options = [x.name for x in likely], [x.name for x in free]
     name = guesses.column("which column is the response", "--response", *options)
