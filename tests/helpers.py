@@ -18,7 +18,9 @@ from seqdesign_env.trial.draws import draw_trials
 ROOT = Path(__file__).parents[1]
 ENV = "seqdesign_env:SequentialTrial-v0"
 NAMED = ["paper-static", "paper-dynamic", "logistic-5", "linear-5", "linear-30"]
-COMMAND = [sys.executable, "-c", "from planners.cli import main; main()"]
+_HEED_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+"""A background job would otherwise pass on its deafness to them."""
+COMMAND = [sys.executable, "-c", f"{_HEED_INTERRUPTS}; from planners.cli import main; main()"]
 
 BINARY = {"type": "binary", "levels": [-1, 1]}
 CONTINUOUS = {"type": "continuous"}
