@@ -13,7 +13,12 @@ EVERY_KERNEL = """
 import gymnasium as gym
 from planners import *
 rules = [Myopic(), BackwardInduction(2), Rollout(2), OptimalCoin(0.001), Minimisation()]
-compare("paper-static", dict(zip("abcde", rules)), 1)
+rules += [Thompson(), PermutedBlocks([2, 4]), MaximalProcedure(), SufficientBalance()]
+compare("paper-static", dict(zip("abcdefghi", rules)), 1)
+survival = {"subjects": 9, "response": {"family": "survival", "follow_up": 1}}
+compare(survival | {"analysis": {"terms": []}}, {"a": Myopic()}, 1)
+task = gym.make("seqdesign/Logistic-v0")
+task.reset(); task.step(2)
 env = gym.make("SequentialTrial-v0", scenario="linear-5", observation="summary")
 env.reset(); env.step(Myopic().bind(env)(env.unwrapped.history()))
 """
