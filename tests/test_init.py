@@ -358,3 +358,8 @@ def test_a_baseline_duration_is_not_taken_for_the_survival_time():
     result = init(table)
     assert "no response column was recognised" in result.said
     assert "fit" not in result.scenario.to_dict()["truth"]
+
+
+def test_the_times_of_other_events_are_no_covariates():
+    result = init(rdatasets.data("survival", "myeloid"))
+    assert set(result.covariates) == {"sex", "flt3"}

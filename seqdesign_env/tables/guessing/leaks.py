@@ -42,11 +42,15 @@ def about_the_response(column: Column, response: Floats, labels: bool) -> str | 
 
 
 def within_follow_up(column: Column, times: Floats) -> bool:
-    """Whether it holds times of other events: far fewer pass the subject's own than by chance."""
+    """Whether it holds times of other events: far fewer pass the subject's own than by chance.
+
+    An early event's times seldom could. Those are known by the many subjects who never have it.
+    """
     both = ~np.isnan(column.values + times)
     values, own = column.values[both], times[both]
     by_chance = np.searchsorted(np.sort(own), values).sum() / max(len(own), 1)
-    return bool(by_chance >= 8 and np.sum(values > own) <= by_chance / 10)
+    telling = by_chance >= 8 or (column.gaps >= len(times) / 10 and len(own) >= 30)
+    return bool(telling and np.sum(values > own) <= by_chance / 10)
 
 
 def determines(columns: list[Column], response: Floats) -> bool:
