@@ -34,11 +34,11 @@ def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array
         **_imbalances(simulator, planner),
         **inference(simulator, effects),
         "private_draws": done.drew,
-        **arm_counts(simulator),
+        **arm_totals(simulator),
     }
 
 
-def arm_counts(simulator: Simulator) -> dict[str, Array]:
+def arm_totals(simulator: Simulator) -> dict[str, Array]:
     treatments, arms = simulator.state.treatments, range(len(simulator.protocol.arms))
     return {f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in arms}
 

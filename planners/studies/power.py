@@ -11,7 +11,7 @@ from planners.core.play import play
 from planners.core.policy import Planner
 from planners.studies.execution import checked_workers, cut, execute, progress_bar
 from planners.studies.job import Chunk, Job, in_order
-from planners.studies.measures import arm_counts, inference
+from planners.studies.measures import arm_totals, inference
 from seqdesign_env.common.arrays import Ints
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.scenario import Scenario
@@ -34,7 +34,7 @@ class _Tests(Job):
         effects, groups = self.scenario.true_effects(draws.truth), []
         for done in play(name, planner, self.start(draws), streams, replicates.start):
             simulator = done.simulator
-            columns = inference(simulator, effects[done.trials]) | arm_counts(simulator)
+            columns = inference(simulator, effects[done.trials]) | arm_totals(simulator)
             groups.append(
                 (done.trials, columns | simulator.course() | {"subjects": simulator.allocated})
             )
@@ -66,9 +66,8 @@ class Trials:
         scenario = self.job.scenario.again(subjects=subjects)
         known = self._arms.shape[1] if replicates <= len(self._arms) else 0
         if known < subjects and scenario.protocol.thins_refits:
-            known = min(
-                known, THINNING[0]
-            )  # The schedule of later fits depends on the earlier ones.
+            # The schedule of later fits depends on the earlier ones.
+            known = min(known, THINNING[0])
         begun = self._arms[:replicates, : min(known, subjects)]
         job = _Tests(scenario, self.job.planners, self.job.seed, False, None, 0, begun=begun)
         batches = cut([range(replicates)], scenario.protocol, self._workers)

@@ -58,13 +58,15 @@ def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], 
     taken = [canonical(name) for name in (choices.response, *choices.covariates)]
     titles = [title for title, _ in table.columns if canonical(title) not in taken]
     usual = [x for name in names.USUAL_ARMS for x in titles if canonical(x) == name]
+    if usual and canonical(usual[0]) != "group":  # That may be a baseline's group.
+        return usual[:1], "by its name"
     columns = [Column(table, title, words_missing=True) for title in titles]
     few = [
         column for column in columns if column.has_levels(2, _FEW) and column.gaps < len(table) / 2
     ]
     fresh = [column for column in few if not names.BASELINE.occurs_in(column.name)]
     allocated = [column for column in fresh if names.ALLOCATED.occurs_in(column.name)]
-    if usual and (canonical(usual[0]) != "group" or not allocated):
+    if usual and not allocated:
         return usual[:1], "by its name"
     allocated = [column for column in allocated if not names.LATER.occurs_in(column.name)]
     if 1 < len(allocated) <= 3 and _crossed(allocated):
@@ -110,7 +112,7 @@ def _control(column: Column, guesses: Guesses) -> tuple[Any, str]:
     levels = column.levels
     for test in (
         names.CONTROL.names,
-        lambda label: yes_or_no(label) == 0 and all(map(_is_answer, levels)),
+        lambda label: yes_or_no(label) == 0 and column.answers,
         lambda label: names.CONTROL.occurs_in(label) or names.NEGATED.occurs_in(label),
         lambda label: names.words(label) in ("0", "0 mg"),
     ):
@@ -122,7 +124,3 @@ def _control(column: Column, guesses: Guesses) -> tuple[Any, str]:
     ]
     doubt = f"which arm in {column.name!r} is the control"
     return guesses.settle(doubt, "--control", levels, [*found, *initials, *levels][0])
-
-
-def _is_answer(label: Any) -> bool:
-    return yes_or_no(label) is not None

@@ -64,6 +64,11 @@ class Column:
     def whole(self) -> bool:
         return self.numeric and all(isinstance(level, int) for level in self.levels)
 
+    @property
+    def answers(self) -> bool:
+        """Whether every value is a way to say yes or no."""
+        return all(yes_or_no(level) is not None for level in self.levels)
+
     def has_levels(self, fewest: int, most: float) -> bool:
         """False also for a column that cannot be read."""
         try:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.checks import one_of
-from seqdesign_env.tables.cells import canonical, readings, yes_or_no
+from seqdesign_env.tables.cells import canonical, readings
 from seqdesign_env.tables.guessing import names
 from seqdesign_env.tables.guessing.choices import GIVEN, Choices, Guesses, pick
 from seqdesign_env.tables.guessing.columns import Column
@@ -129,7 +129,7 @@ def _find(
 
 def _family(column: Column, guesses: Guesses) -> tuple[str, str]:
     levels = column.levels
-    if len(levels) == 2 or all(yes_or_no(level) is not None for level in levels):
+    if len(levels) == 2 or column.answers:
         return "logistic", "it has two values (--family)"
     if not all(map(readings, levels)):
         raise ValueError(
@@ -163,7 +163,7 @@ def _sense(label: Any) -> int:
 
 def _binary(column: Column, given: str | None, guesses: Guesses) -> Response:
     levels = sorted(column.levels, key=lambda label: not names.NEGATED.occurs_in(label))
-    usual = all(yes_or_no(level) is not None for level in levels)
+    usual = column.answers
     if usual and len(levels) < 2:
         levels = [0, 1]
     if len(levels) != 2:
@@ -228,7 +228,7 @@ def _event_label(
             )
     elif not levels:
         raise ValueError(f"column {event.name!r} is empty; name the events' column with --event")
-    elif not event.numeric and not all(yes_or_no(level) is not None for level in levels):
+    elif not event.numeric and not event.answers:
         bad = [x for x in levels if _sense(x) < 0] or [x for x in levels if not _is_censored(x)]
         if len(bad) == 1:
             return bad[0], f"by the labels ({flag})"
