@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -92,3 +93,25 @@ def test_a_kernel_in_a_top_level_module_reads_nothing_outside_the_package(monkey
     kernel(lambda: 0)
     assert read
     assert all(path.is_relative_to(ROOT / "seqdesign_env") for path in read)
+
+
+@kernel
+def _tail(values):
+    return values[1:]
+
+
+@kernel
+def _last(values):
+    return values[1:][-1]
+
+
+def test_a_kernel_keeps_an_argument_alive_just_as_long_as_it_returns_it():
+    values = np.arange(3.0)
+    alive = weakref.ref(values)
+    assert _last(values) == 2
+    tail = _tail(values)
+    del values
+    assert alive() is not None
+    assert tail.tolist() == [1, 2]
+    del tail
+    assert alive() is None

@@ -23,6 +23,13 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
         if not self.flags.forceinline:
             self.function.attributes.add("noinline")
 
+    def create_cpython_wrapper(self, release_gil: bool = False) -> None:
+        """Borrow the arguments' arrays, which the caller holds, unless an array is returned."""
+        counted = self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo()
+        self.context.subtarget(enable_nrt=counted).create_cpython_wrapper(
+            self.library, self.fndesc, self.env, self.call_helper, release_gil=release_gil
+        )
+
 
 class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
     _name, lowering_class = "seqdesign_lowering", _Lower
