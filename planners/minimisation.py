@@ -1,19 +1,18 @@
 """Pocock and Simon's (1975) minimisation, and Hu and Hu's (2012) generalisation of it."""
 
 import functools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from planners.core.coins import Ratio, check_favour, favour, shares
-from planners.core.counts import Cuts, Strata, arm_counts, factors_of
+from planners.core.counts import STRATUM, Cuts, Strata, arm_counts, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
@@ -55,7 +54,7 @@ class Minimisation(Planner):
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         target = shares(self.ratio, state.protocol)
         weights = _weights_of(self, state.protocol)
-        counts = arm_counts(state, "factors", self.factors, self.cuts)
+        counts = arm_counts(state, "factors", self.factors, self.cuts, weights[STRATUM] > 0)
         imbalance = np.empty((len(state), len(target)))
         _imbalance(counts, weights, target.min() / target, self.measure == "range", imbalance)
         return Plan(favour(imbalance / weights.max(), self.probability, target), imbalance)
@@ -101,6 +100,21 @@ def _weights_of(planner: Minimisation, protocol: TrialProtocol) -> Floats:
     return planner._group_weights(protocol)
 
 
+@helper
+def _spread(counts: Floats, scale: Floats, chosen: int, use_range: bool) -> float:
+    """The range or variance of one group's scaled counts, with one more on the chosen arm."""
+    origin = counts[0] * scale[0]  # Keeps the squares small and exact.
+    low = high = first = (origin + (chosen == 0)) - origin
+    second = first * first
+    for arm in range(1, len(counts)):
+        x = (counts[arm] * scale[arm] + (arm == chosen)) - origin
+        low, high = min(low, x), max(high, x)
+        first, second = first + x, second + x * x
+    arms = len(counts)
+    spread: float = high - low if use_range else (second - first * first / arms) / (arms - 1)
+    return spread
+
+
 @kernel
 def _imbalance(
     counts: Floats, weights: Floats, scale: Floats, use_range: bool, out: Floats
@@ -110,14 +124,7 @@ def _imbalance(
         for chosen in range(arms):
             total = 0.0
             for group in range(groups):
-                low, high, first, second = math.inf, -math.inf, 0.0, 0.0
-                for arm in range(arms):
-                    x = counts[trial, group, arm] * scale[arm] + (arm == chosen)
-                    x -= counts[trial, group, 0] * scale[0]  # Keeps the squares small and exact.
-                    low = min(low, x)
-                    high = max(high, x)
-                    first = first + x
-                    second = second + x * x
-                spread = high - low if use_range else (second - first * first / arms) / (arms - 1)
-                total += weights[group] * spread
+                if weights[group]:
+                    spread = _spread(counts[trial, group], scale, chosen, use_range)
+                    total += weights[group] * spread
             out[trial, chosen] = total

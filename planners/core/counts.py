@@ -68,11 +68,16 @@ def _cut_points(protocol: TrialProtocol, column: int, given: Any) -> list[float]
 
 
 class Tally:
-    """The counts of B trials, kept up to date as subjects are allocated."""
+    """The counts of B trials, kept up to date as subjects are allocated.
 
-    def __init__(self, protocol: TrialProtocol, factors: Factors, size: int) -> None:
+    Unless it is `stratified`, everyone is in one stratum, which saves most of the work.
+    """
+
+    def __init__(
+        self, protocol: TrialProtocol, factors: Factors, size: int, stratified: bool = True
+    ) -> None:
         levels = 1 + np.isfinite(factors.cuts).sum(axis=1)
-        slots = 2 * min(math.prod(levels.tolist()), protocol.subjects) + 1
+        slots = 2 * min(math.prod(levels.tolist()), protocol.subjects) + 1 if stratified else 1
         self.factors, self.slots, self.counted = factors, slots, 0
         self.offsets = np.cumsum([1, *levels], dtype=np.int64)
         """Groups: 0 is everyone, then each factor's levels, then a hash table of the strata."""
@@ -105,12 +110,14 @@ class Tally:
         return out
 
 
-def arm_counts(state: TrialState, field: str, names: Strata, cuts: Cuts) -> Floats:
+def arm_counts(
+    state: TrialState, field: str, names: Strata, cuts: Cuts, stratified: bool = True
+) -> Floats:
     """[B, 2 + F, arms] earlier subjects: all, in the arriving one's stratum, and on its margins."""
-    key = Tally, names, cuts
+    key = Tally, names, cuts, stratified
     if key not in state.memory:
         factors = factors_of(state.protocol, field, names, cuts)
-        state.memory[key] = Tally(state.protocol, factors, len(state))
+        state.memory[key] = Tally(state.protocol, factors, len(state), stratified)
     counts: Floats = state.memory[key].update(state)
     return counts
 
@@ -145,7 +152,7 @@ def _count(
                             break
                     groups[trial, MARGINS + f] = offsets[f] + level
                     key = (key + level) * 6364136223846793005
-                key = max(key & 0x7FFFFFFFFFFFFFFF, 1)
+                key = max(key & 0x7FFFFFFFFFFFFFFF, 1) if keys.shape[1] > 1 else 1
                 slot = (key >> 32) * keys.shape[1] >> 31
                 while keys[trial, slot] != key and keys[trial, slot] != 0:
                     slot = slot + 1 if slot + 1 < keys.shape[1] else 0
