@@ -127,13 +127,13 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         return dict(batch) if isinstance(batch, dict) else batch
 
     def _start(self, trials: Bools) -> None:
-        keys = [Streams.draw(self._generators[k]).keys for k in np.flatnonzero(trials).tolist()]
-        self._episodes.start(Streams(np.concatenate(keys)), trials)
+        generators = (self._generators[k] for k in np.flatnonzero(trials).tolist())
+        self._episodes.start(Streams.draw_each(generators), trials)
 
     def _infos(self, present: Bools, ended: Bools | None) -> dict[str, Any]:
-        infos = {}
+        infos, everyone = {}, present.all()
         for key, values in self._episodes.info(_ALL, ended).items():
-            infos[key] = values * present
+            infos[key] = values.copy() if everyone else values * present
             infos[f"_{key}"] = present.copy()
         return infos
 

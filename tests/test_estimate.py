@@ -58,7 +58,7 @@ def test_the_warm_started_estimate_is_the_fixed_point_at_every_step(name):
 def test_a_warm_start_survives_the_first_event_after_a_run_of_zeros(zeros):
     rows = np.array([[[1.0, z, t] for z in (-1, 1) for t in (-1, 1)]])
     counts, beta = np.tile([zeros, zeros, 0.0], (1, 4, 1)), np.zeros((1, 3))
-    sample = Sample(np.array([4]), rows, counts, np.empty((1, 0, 0)))
+    sample = Sample(np.array([4]), rows, counts, np.empty((1, 0, 0)), np.zeros(1, np.int16))
     update = paper().protocol.regression.update
     update(sample, np.array([0]), beta, np.zeros((1, 3, 3)))
     counts[0, 3, 2] = 1

@@ -17,8 +17,6 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.replay import Replay, state_of
 from seqdesign_env.trial.state import TrialState as TrialState
 
-_ANY = np.full(1, 0.5)  # The uniform of a coin with no doubt in it
-
 
 class Plan(NamedTuple):
     """A planner's answer for a batch of trials."""
@@ -132,7 +130,7 @@ class Policy:
                 "no subject is waiting for an arm: the trial is over, or none has arrived"
             )
         actions, plan = self._act(state)
-        if type(self.planner).__module__.startswith("planners."):  # Others may keep the state.
+        if self._built_in:  # Other planners may keep the state.
             self._spare.append(replay)
         return (actions[0] if actions.ndim > 1 else actions.item()), plan
 
@@ -160,6 +158,10 @@ class Policy:
         return Actions(self.action_kind, self.protocol.arms)
 
     @functools.cached_property
+    def _built_in(self) -> bool:
+        return type(self.planner).__module__.startswith("planners.")
+
+    @functools.cached_property
     def _spare(self) -> list[Replay]:
         return []
 
@@ -178,8 +180,11 @@ class Policy:
         drawn = Streams.draw(self.generator, size)
         own = WatchedStreams(lambda: drawn.for_decision(subject).child(0), size, [])  # Made if read
         plan = consult(self.planner, state, own)
-        certain = size == 1 and 1.0 in plan.probabilities.tolist()[0]
-        uniforms = _ANY if certain else drawn.for_decision(subject).uniform()
+        if size == 1 and self.action_kind != "probabilities":
+            chances = plan.probabilities.tolist()[0]
+            if 1.0 in chances:  # No toss is needed.
+                return np.array([chances.index(1.0)]), plan
+        uniforms = drawn.for_decision(subject).uniform()
         return self._actions.for_coins(plan.probabilities, uniforms), plan
 
 

@@ -13,6 +13,8 @@ Array: TypeAlias = NDArray[Any]
 
 Record = TypeVar("Record", bound=NamedTuple)
 
+_LOWEST, _HIGHEST = np.array(-700.0), np.array(700.0)  # NumPy would convert floats at each call.
+
 
 def take(record: Record, trials: Array | slice) -> Record:
     """The chosen trials of a record whose arrays all have a leading trial axis."""
@@ -45,4 +47,5 @@ def across_arms(operation: np.ufunc, values: Floats) -> Floats:
 
 def exp_finite(logarithm: Floats) -> Floats:
     """exp, held within the doubles: a determinant of 200 terms can lie outside them."""
-    return np.exp(np.minimum(np.maximum(logarithm, -700.0), 700.0))
+    values: Floats = np.exp(np.minimum(np.maximum(logarithm, _LOWEST), _HIGHEST))
+    return values

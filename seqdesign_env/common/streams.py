@@ -7,7 +7,7 @@ the same numbers whatever the batch, the worker or the other planners.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -46,6 +46,11 @@ class Streams:
     def draw(generator: np.random.Generator, trials: int = 1) -> "Streams":
         """Fresh streams, keyed by the generator's next numbers."""
         return Streams(generator.bit_generator.random_raw((trials, 2)))
+
+    @staticmethod
+    def draw_each(generators: Iterable[np.random.Generator]) -> "Streams":
+        """The stream that `draw` takes from each generator."""
+        return Streams(np.array([source.bit_generator.random_raw(2) for source in generators]))
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -173,6 +173,24 @@ def place(context: Any, array: Any, index: Any, lane: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(context: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start to bring `array[row, column]` into the cache. Out of range, it does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        address = builder.bitcast(source.data, cgutils.voidptr_t)
+        for axis, index in enumerate(values[1:]):
+            stride = builder.extract_value(source.strides, axis)
+            address = builder.gep(address, [builder.mul(index, stride)])
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # To read, to keep, as data
+
+    return types.none(array, types.intp, types.intp), emit
+
+
+@intrinsic
 def call(context: Any, address: Any, array: Any, out: Any) -> Any:
     """Call the C function `void (double *, double *)` at an address, on two arrays of lanes."""
 
@@ -231,10 +249,14 @@ def matrix(rows: int, columns: int) -> LaneArray:
 @routine
 def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
     """Fill the lanes with items `first` onwards of `source.repeat(repeats)`, or its last item."""
+    item, used = divmod(first, repeats)
     for lane in range(WIDTH):
-        start = min((first + lane) // repeats, len(source) - 1) * target.size
+        start = min(item, len(source) - 1) * target.size
         for index in range(target.size):
             place(target, index, lane, source.flat[start + index])
+        used += 1
+        if used == repeats:
+            item, used = item + 1, 0
 
 
 @routine

@@ -1,5 +1,6 @@
 """The kinds of action, and the coin that each one stands for."""
 
+import functools
 import operator
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +25,7 @@ class Actions:
     def __post_init__(self) -> None:
         checks.one_of("action", self.kind, KINDS)
 
-    @property
+    @functools.cached_property
     def count(self) -> int:
         """The number of discrete actions, or of weights."""
         return len(self.arms) + (self.kind == "coin")

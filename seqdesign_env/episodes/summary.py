@@ -31,13 +31,13 @@ def summarise(state: TrialState) -> Array:
     _summarise(
         ledger.tallies,
         ledger.arriving,
-        protocol.problem.basis.coefficients(ledger.estimate) - protocol.neutral,
+        protocol.problem.basis.coefficients(ledger.estimate),
         ledger.information,
         state.outlook().ratios,
         protocol.model.of_covariates,
         *protocol.column_moments,
         (protocol.subjects, protocol.problem.degree),
-        (family.neutral_weight, family.unit),
+        (family.kernel.neutral, family.neutral_weight, family.unit),
         out,
     )
     return out
@@ -59,10 +59,10 @@ def _summarise(
     mean: Floats,
     deviation: Floats,
     sizes: tuple[int, int],
-    units: tuple[float, float],
+    units: tuple[float, float, float],
     out: Array,
 ) -> None:
-    (subjects, degree), (full_weight, sigma) = sizes, units
+    (subjects, degree), (neutral, full_weight, sigma) = sizes, units
     q = len(mean)
     arms = ratios.shape[1]
     values = np.empty(out.shape[1])
@@ -77,7 +77,7 @@ def _summarise(
             values[at] = (arriving[trial, j] - mean[j] * arriving[trial, 0]) / deviation[j]
             at += 1
 
-        values[at] = estimate[trial, 0] / sigma
+        values[at] = (estimate[trial, 0] - neutral) / sigma
         for j in range(1, q):
             values[at] += estimate[trial, j] * mean[j] / sigma
             values[at + j] = estimate[trial, j] * deviation[j] / sigma

@@ -4,14 +4,24 @@ import math
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import kernel
-from seqdesign_env.compiled.lanes import WIDTH, where
+from seqdesign_env.compiled.jit import helper, kernel
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, where
 from seqdesign_env.model import criteria
 from seqdesign_env.model.criteria import TIE, Criterion
 from seqdesign_env.model.information import add_row
 from seqdesign_env.model.response import Response, weight
 
 _STABLE = 1e3  # A row with more leverage than this is not added by a rank-one update.
+
+
+@helper
+def _take(taken: LaneArray, rows: LaneArray, chosen: Lanes) -> None:
+    """taken[0] = the row of the arm that each lane has chosen."""
+    for j in range(rows.shape[1]):
+        value = rows[0, j]
+        for arm in range(1, len(rows)):
+            value = where(chosen >= arm, rows[arm, j], value)
+        taken[0, j] = value
 
 
 @kernel
@@ -46,7 +56,7 @@ def complete(
                 lanes.place(first_arm, 0, lane, (first + lane) % arms)
             for i in range(length):
                 criteria.arm_rows(rows, subjects, i, codes)
-                least, w = lanes.of(math.inf), lanes.of(0.0)
+                least, w, best = lanes.of(math.inf), lanes.of(0.0), lanes.of(0.0)
                 for arm in range(arms):
                     w_arm = weight(response, rows, arm, beta, i)
                     if i:
@@ -56,8 +66,8 @@ def complete(
                     better = ratio < least * (1.0 - TIE)
                     least = where(better, ratio, least)
                     w = where(better, w_arm, w)
-                    for j in range(q):
-                        taken[0, j] = where(better, rows[arm, j], taken[0, j])
+                    best = where(better, arm, best)
+                _take(taken, rows, best)
                 add_row(information, taken, 0, w)
                 leverage = criteria.project(design, taken, 0, w)
                 if 0 < i < length - 1 and not lanes.some(leverage > _STABLE):

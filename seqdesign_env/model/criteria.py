@@ -95,7 +95,11 @@ def update_criterion(criterion: Criterion, design: Design) -> None:
         for a in range(len(vectors)):
             for b in range(a + 1):
                 design.metric[a, b] = _quadratic_form(vectors, a, b, design.covariance)
-        invert(design.metric, design.by_contrast[PIVOTS], design.by_contrast[SPARE])
+        if len(vectors) == 1:  # The usual case, spared the sweep's loops
+            design.by_contrast[PIVOTS, 0] = design.metric[0, 0]
+            design.metric[0, 0] = 1.0 / design.metric[0, 0]
+        else:
+            invert(design.metric, design.by_contrast[PIVOTS], design.by_contrast[SPARE])
     elif kind == FUNCTION:
         _call_function(criterion.callback, design.covariance, design.psi)
     elif kind != DETERMINANT:
@@ -239,17 +243,23 @@ def outlook(
     The B designs fall into G equal runs, each with its own subjects. Usually G is B. `weights`
     [G, ..., arms] replace those at β.
     """
-    size, arms = len(information), len(codes)
-    count = math.prod(features.shape[1:-1])
-    subjects = features.reshape(len(features), count, features.shape[-1])
-    log_psis = np.empty(size)
-    tried = np.empty((2, size, count, arms))
-    given = NO_WEIGHTS if weights is None else weights.reshape(len(features), count, arms)
-    dense, real = np.ascontiguousarray, np.float64
-    designs = dense(information, real), dense(beta, real)
-    arrivals = dense(subjects, real), dense(codes, real), dense(given, real)
-    _outlook(criterion, response, *designs, *arrivals, log_psis, tried)
-    tried = tried.reshape(2, size, *features.shape[1:-1], arms)
+    size, arms, layout = len(information), len(codes), features.shape[1:-1]
+    groups, count = len(features), math.prod(layout)
+    given = NO_WEIGHTS
+    if weights is not None:
+        given = np.ascontiguousarray(weights, np.float64).reshape(groups, count, arms)
+    log_psis, tried = np.empty(size), np.empty((2, size, *layout, arms))
+    _outlook(
+        criterion,
+        response,
+        np.ascontiguousarray(information, np.float64),
+        np.ascontiguousarray(beta, np.float64),
+        np.ascontiguousarray(features, np.float64).reshape(groups, count, features.shape[-1]),
+        codes,
+        given,
+        log_psis,
+        tried.reshape(2, size, count, arms),
+    )
     return Outlook(log_psis, tried[0], tried[1])
 
 

@@ -52,6 +52,7 @@ class Fit(NamedTuple):
     covariance: LaneArray  # [q, q], V for θ; it is V for β outside the first row and column
     centred: LaneArray  # [R, q]
     vectors: LaneArray  # [10, q]
+    by_row: LaneArray  # [2, R]
 
 
 @allocator
@@ -64,6 +65,7 @@ def new_fit(rows: int, terms: int, counts: int) -> Fit:
         lanes.matrix(terms, terms),
         lanes.matrix(rows, terms),
         lanes.matrix(10, terms),
+        lanes.matrix(2, rows),
     )
 
 
@@ -139,12 +141,13 @@ def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
 
 
 @routine
-def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> None:
-    """Iterate from `fit.beta` to the fixed point, in every lane."""
+def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
+    """Iterate from `fit.beta` to the fixed point, in every lane. Returns the iterations taken."""
     beta = fit.beta
     covariance = fit.covariance
     centred = fit.centred
     counts = fit.counts
+    residuals, curvatures = fit.by_row[0], fit.by_row[1]
     vectors, terms = fit.vectors, len(fit.beta)
     mean = vectors[_MEAN]
     scale2 = vectors[_SCALE2]
@@ -161,18 +164,21 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> None:
     theta[0] += dot(vectors, _MEAN, beta)
 
     moving = theta[0] >= -math.inf  # True in every lane
+    effort = lanes.of(0.0)
     for iteration in range(MAX_ITERATIONS):
+        effort += where(moving, 1.0, 0.0)
+
         # A Newton step for θ at the current v.
+        lanes.clear(covariance)
         for j in range(terms):
             score[j] = -precision[j] * theta[j]
-            for k in range(j):
-                covariance[j, k] = 0.0
             covariance[j, j] = precision[j]
+        for r in range(used):  # In a loop of their own, the rows' exponentials overlap.
+            residuals[r], curvatures[r] = likelihood(response, dot(centred, r, theta), counts, r)
         for r in range(used):
-            residual, curvature = likelihood(response, dot(centred, r, theta), counts, r)
             for j in range(terms):
-                score[j] += residual * centred[r, j]
-            add_row(covariance, centred, r, curvature)
+                score[j] += residuals[r] * centred[r, j]
+            add_row(covariance, centred, r, curvatures[r])
         invert(covariance, vectors[_PIVOTS], vectors[_SPARE])
         length2 = lanes.of(0.0)
         for j in range(terms):
@@ -214,6 +220,7 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> None:
 
     lanes.copy(beta, theta)
     beta[0] -= dot(vectors, _MEAN, theta)
+    return effort
 
 
 @routine
@@ -249,11 +256,12 @@ def refit(
     for first in range(0, len(trials), WIDTH):
         load_trials(fit, sample, beta, trials, first)
         fit.beta[0] -= response.neutral
-        _iterate(response, fit, most, prior)
+        effort = _iterate(response, fit, most, prior)
         fit.beta[0] += response.neutral
         _information_at_estimate(response, basis.to_centred, fit, most, renewed)
         for lane in range(min(WIDTH, len(trials) - first)):
             trial = trials[first + lane]
+            sample.efforts[trial] = lanes.pick(effort, lane)
             for j in range(terms):
                 beta[trial, j] = lanes.pick(fit.beta[j], lane)
                 for k in range(j + 1):
@@ -267,7 +275,8 @@ def fit_rows(response: Response, prior: Prior, rows: Floats, events: Floats) -> 
     counts[0, :, ENROLLED] = counts[0, :, ANSWERED] = np.bincount(cell.ravel())
     counts[0, :, TOTAL] = np.bincount(cell.ravel(), events)
     table = np.ascontiguousarray(distinct[None], np.float64)
-    sample = Sample(np.array([len(distinct)], np.int64), table, counts, np.empty((1, 0, 0)))
+    cells = np.array([len(distinct)], np.int64)
+    sample = Sample(cells, table, counts, np.empty((1, 0, 0)), np.zeros(1, np.int16))
     q = rows.shape[1]
     beta = np.zeros((1, q))
     refit(response, prior, raw_basis(q), sample, np.zeros(1, np.int64), beta, np.zeros((1, q, q)))

@@ -94,15 +94,16 @@ def _exchange(
                 arm_rows(rows, group, i, codes)
                 _count(information, rows, weights[i], chosen[i], -1.0)
                 set_information(criterion, design, information)
-                before = chosen[i]
+                before = best = chosen[i]
                 least = lanes.of(math.inf)
                 for arm in range(arms):
                     ratio = try_row(criterion, design, rows, arm, weights[i, arm])[0]
                     ratio *= where(abs(before - arm) < 0.5, 1.0 - TIE, 1.0)  # Stay on a tie.
-                    chosen[i] = where(ratio < least, arm, chosen[i])
+                    best = where(ratio < least, arm, best)
                     least = lanes.minimum(ratio, least)
-                _count(information, rows, weights[i], chosen[i], 1.0)
-                settled = 1 if lanes.some(abs(chosen[i] - before) > 0.5) else settled + 1
+                chosen[i] = best
+                _count(information, rows, weights[i], best, 1.0)
+                settled = 1 if lanes.some(abs(best - before) > 0.5) else settled + 1
                 visits += 1
 
             set_information(criterion, design, information)

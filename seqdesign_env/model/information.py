@@ -24,8 +24,9 @@ def dot(rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
 def add_outer(matrix: Floats, row: Floats, w: float) -> None:
     """I += w x x', for one trial."""
     for j in range(len(matrix)):
+        scaled = w * row[j]
         for k in range(j + 1):
-            matrix[j, k] += w * row[j] * row[k]
+            matrix[j, k] += scaled * row[k]
 
 
 @helper

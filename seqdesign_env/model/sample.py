@@ -7,7 +7,7 @@ cross-products are enough. The arrays that a family does not use are empty.
 import math
 from typing import NamedTuple
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.model.information import add_outer
 from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, statistic
@@ -20,6 +20,7 @@ class Sample(NamedTuple):
     rows: Floats  # [B, R, q]
     counts: Floats  # [B, R, 2 + parts]
     gram: Floats  # [B, q + 1, q + 1], of [X y] with X centred
+    efforts: Array  # [B], the iterations that the last fit took
 
 
 @helper
@@ -38,10 +39,12 @@ def find_row(rows: Floats, used: int, row: Floats) -> int:
 def count_subject(
     sample: Sample, trial: int, subject: int, row: Floats, pooled: bool, times: float
 ) -> int:
-    """Count a subject as enrolled `times` more times, and return its cell."""
+    """Count a subject as enrolled `times` more times, and return its cell: −1 if none is free."""
     if not sample.rows.shape[1]:
         return 0
     cell = find_row(sample.rows[trial], sample.cells[trial], row) if pooled else subject
+    if cell == sample.rows.shape[1]:
+        return -1
     if cell == sample.cells[trial]:
         sample.cells[trial] += 1
         for j in range(sample.rows.shape[2]):

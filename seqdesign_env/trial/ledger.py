@@ -46,6 +46,7 @@ class Settings(NamedTuple):
     origins: Floats  # [2, covariates], of the raw and of the centred rows
     centred: bool  # Whether those differ
     known: Ints
+    due: Ints
     response: Response
     pooled: bool
     good_sign: float
@@ -66,6 +67,7 @@ def settings_of(protocol: TrialProtocol) -> Settings:
         origins=np.stack([np.zeros_like(origin), origin]),
         centred=bool(origin.any()),
         known=protocol.schedule.known,
+        due=protocol.schedule.due,
         response=family.kernel,
         pooled=protocol.regression.pooled,
         good_sign=family.good_sign,

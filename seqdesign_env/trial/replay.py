@@ -8,12 +8,10 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled.jit import kernel, routine, unchecked
-from seqdesign_env.model.sample import find_row
 from seqdesign_env.scenario.history import OBSERVED, PENDING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
-    RAW,
     Ledger,
     Settings,
     enrol,
@@ -38,13 +36,16 @@ class Replay:
     """Reads observations of one batch shape. Each state that it gives replaces the last."""
 
     def __init__(self, protocol: TrialProtocol, batch: tuple[int, ...] = ()) -> None:
-        self._protocol, self._settings = protocol, settings_of(protocol)
-        self._ledger = new_ledger(protocol, math.prod(batch))
-        arrays = TrialState(protocol, self._ledger).history_arrays().items()
-        self._targets = [(key, x.reshape(batch + x.shape[1:])) for key, x in arrays]
+        self._settings = settings_of(protocol)
+        self._state = TrialState(protocol, new_ledger(protocol, math.prod(batch)))
+        self._targets = []
+        for key, array in self._state.history_arrays().items():
+            shape = batch + array.shape[1:]
+            self._targets.append((key, array.reshape(shape), shape, array.dtype))
 
     def read(self, observation: Any) -> TrialState:
-        for key, target in self._targets:
+        state = self._state
+        for key, target, shape, dtype in self._targets:
             try:
                 value = observation[key]
             except (LookupError, TypeError, ValueError):
@@ -53,20 +54,20 @@ class Replay:
                     'observation="history", from env.unwrapped.history() or from '
                     "protocol.observe(...)"
                 ) from None
-            usual = type(value) is np.ndarray and value.dtype is target.dtype
-            if not (usual and value.shape == target.shape):
-                _check(key, value, target.shape)
+            if not (type(value) is np.ndarray and value.dtype is dtype and value.shape == shape):
+                _check(key, value, shape)
             target[...] = value
-        fault = _replay(self._settings, self._ledger)
+        fault = _replay(self._settings, state.ledger)
         if fault == _NOT_FINITE:
-            for key, target in self._targets:
-                _check(key, observation[key], target.shape)
+            for key, _, shape, _ in self._targets:
+                _check(key, observation[key], shape)
         if fault:
             raise ValueError(
                 "the observation's covariates, treatments and status do not fit this protocol; "
                 "use protocol.observe(...)"
             )
-        return TrialState(self._protocol, self._ledger)
+        state.memory.clear()
+        return state
 
 
 def _check(key: str, value: Any, shape: tuple[int, ...]) -> None:
@@ -98,15 +99,13 @@ def _replay(settings: Settings, ledger: Ledger) -> int:
     ):
         return _NOT_FINITE
     row = np.empty((2, ledger.estimate.shape[1] + 1))
-    rows, cells = ledger.sample.rows, ledger.sample.cells
-    room = rows.shape[1]
     ledger.tallies.fill(0)
     ledger.information.fill(0.0)
     ledger.sample.counts.fill(0.0)
     ledger.sample.gram.fill(0.0)
-    rows.fill(0.0)
-    cells.fill(0)
-    for trial in range(len(cells)):
+    ledger.sample.rows.fill(0.0)
+    ledger.sample.cells.fill(0)
+    for trial in range(len(ledger.tallies)):
         for i in range(ledger.status.shape[1]):
             status = ledger.status[trial, i]
             if status < PENDING:
@@ -115,9 +114,9 @@ def _replay(settings: Settings, ledger: Ledger) -> int:
             if i != ledger.tallies[trial, ALLOCATED] or not 0 <= arm < len(settings.codes):
                 return _UNFIT
             fill_row(settings, ledger.covariates[trial], i, arm, row)
-            if room and cells[trial] == room == find_row(rows[trial], room, row[RAW]):
-                return _UNFIT  # More distinct rows than the covariates' levels allow.
             cell = enrol(settings, ledger, trial, arm, row)
+            if cell < 0:  # More distinct rows than the covariates' levels allow
+                return _UNFIT
             if status > PENDING:
                 y = ledger.responses[trial, i]
                 follow_up(settings, ledger, trial, i, row, cell, status != OBSERVED, y)

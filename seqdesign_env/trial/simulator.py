@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, slices, take
-from seqdesign_env.compiled.jit import kernel, unchecked
+from seqdesign_env.compiled.jit import helper, kernel, unchecked
+from seqdesign_env.compiled.lanes import prefetch
 from seqdesign_env.model.information import add_outer
 from seqdesign_env.model.response import respond, scalar_weight
 from seqdesign_env.model.wald import Analysis
@@ -39,7 +40,7 @@ class HiddenState(NamedTuple):
     """The hidden side of each trial as it goes."""
 
     outcomes: Floats  # [B, n, parts], every allocated subject's response, before it is due
-    due: Ints  # [B, n + 1]
+    due: Ints  # [B, n + 1] if arrivals are random; otherwise [B, 0], and the protocol's holds
     information: Floats  # [B, q, q], at the truth, of those who respond
     size: Ints  # [B], the size at which it closes, or at which it stopped
     selected: Floats  # [B, n] what the recruiter's choice of subject added to η; or [B, 0]
@@ -55,14 +56,15 @@ class Simulator:
     def __init__(self, protocol: TrialProtocol, draws: Draws, selection_bias: float = 0.0) -> None:
         size, q = draws.coefficients.shape
         schedule = protocol.schedule
-        due = np.tile(schedule.due, (size, 1))
+        due = np.empty((size, 0), np.int64)
         if schedule.arrival_rate:
-            due[:] = [schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps]
+            due = np.array([schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps], np.int64)
         draws = Draws._make(np.require(array, requirements=["C", "W"]) for array in draws)
         self.protocol = protocol
         self.draws = draws
         self.selection_bias = selection_bias
         self._settings = settings_of(protocol)
+        self._scheduled = protocol.spec.refit.given
         ledger = new_ledger(protocol, size)
         self.state = TrialState(protocol, ledger)
         fixed = draws.responses.size > 0
@@ -193,9 +195,23 @@ class Simulator:
         stale, over = _advance(self._settings, self.state.ledger, self.draws, self.hidden, actions)
         if stale:
             self.state.outdate()
-            if self.protocol.spec.refit.given:  # A later fit would see responses ahead of schedule.
+            if self._scheduled:  # A later fit would see responses ahead of schedule.
                 self.state.fitted()
         return over
+
+
+@helper
+def _fetch(ledger: Ledger, draws: Draws, hidden: HiddenState, trial: int) -> None:
+    """Ask for a trial's next entries early. In a batch they lie too far apart to be foreseen."""
+    subject = ledger.tallies[trial, ALLOCATED]
+    for i in range(subject, subject + 3):
+        prefetch(draws.covariates, trial, i)
+        prefetch(ledger.covariates, trial, i)
+    prefetch(draws.noise, trial, subject)
+    prefetch(hidden.outcomes, trial, subject)
+    prefetch(ledger.treatments, trial, subject)
+    prefetch(ledger.responses, trial, subject)
+    prefetch(ledger.status, trial, subject)
 
 
 @unchecked
@@ -215,13 +231,13 @@ def _advance(
     covariates = draws.covariates
     noise = draws.noise
     outcomes = hidden.outcomes
-    due = hidden.due
     information = hidden.information
     size = hidden.size
     tallies = ledger.tallies
     row = np.empty((2, coefficients.shape[1] + 1))
     any_stale = any_over = False
     for trial in range(len(size)):
+        _fetch(ledger, draws, hidden, min(trial + 3, len(size) - 1))
         latest = cell = -1  # The subject whose row is in `row`, and its cell
         for k in range(min(actions.shape[1], size[trial] - tallies[trial, ALLOCATED])):
             i = tallies[trial, ALLOCATED]
@@ -243,7 +259,8 @@ def _advance(
         allocated = tallies[trial, ALLOCATED]
         over = allocated == size[trial]
         any_over |= over
-        for i in range(tallies[trial, RESOLVED], allocated if over else due[trial, allocated]):
+        due = hidden.due[trial, allocated] if hidden.due.size else settings.due[allocated]
+        for i in range(tallies[trial, RESOLVED], allocated if over else due):
             if i != latest:
                 fill_row(settings, covariates[trial], i, ledger.treatments[trial, i], row)
                 latest, cell = i, -1

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, take
+from seqdesign_env.compiled.lanes import WIDTH
 from seqdesign_env.inference.analysis import analyse
 from seqdesign_env.inference.marginal import Subjects
 from seqdesign_env.model.criteria import Outlook
@@ -57,8 +58,10 @@ class TrialState:
         if self._stale:
             self._stale.clear()
             marks = ledger.tallies[:, STALE]
-            trials = marks.nonzero()[0].copy()
-            marks[:] = 0
+            trials = marks.nonzero()[0]
+            marks.fill(0)
+            if len(trials) > WIDTH:  # Lanes wait for their slowest fit, so put like with like.
+                trials = trials[np.argsort(ledger.sample.efforts[trials], kind="stable")]
             self.protocol.regression.update(
                 ledger.sample, trials, ledger.estimate, ledger.information
             )
@@ -84,7 +87,7 @@ class TrialState:
     def waiting(self) -> int:
         """The number of subjects with known covariates and no arm: 1, or the rest of a batch."""
         start = self.subject
-        stop = self.protocol.schedule.known[self.subject]
+        stop = self.protocol.schedule.known[start]
         return int(np.count_nonzero(self.ledger.status[0, start:stop] == WAITING))
 
     @property

@@ -152,6 +152,7 @@ class Family(abc.ABC):
             rows=np.zeros((trials, room, terms)),
             counts=np.zeros((trials, room, 2 + len(self.parts))),
             gram=np.zeros((trials, side, side)),
+            efforts=np.zeros(trials, np.int16),
         )
 
     def update(
