@@ -11,6 +11,8 @@ from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.state import TrialState
 
+_CACHED = 1 << 16  # Futures of this many numbers stay in the cache, and their memory is reused.
+
 
 @dataclass(frozen=True)
 class Rollout(CoinPlanner):
@@ -42,14 +44,14 @@ class Rollout(CoinPlanner):
         count = self.trajectories
         numbers = (protocol.subjects - state.subject) * len(protocol.terms)
         values = np.empty((len(state), len(protocol.arms)))
-        for part in slices(len(state), count * numbers):
-            trials = state[part]
-            finals = []
+        information, estimate = state.information, state.estimate
+        for part in slices(len(state), count * numbers, _CACHED):
+            trials, finals = state[part], []
             for chosen in slices(count, numbers):
                 covariates = futures.trajectories(trials, self.future, streams[part], chosen)
                 features = problem.features(covariates)
                 finals.append(
-                    problem.complete(trials.information, trials.estimate, features, state.subject)
+                    problem.complete(information[part], estimate[part], features, state.subject)
                 )
             final = np.ascontiguousarray(np.concatenate(finals, axis=1).swapaxes(1, 2))
             top = final.max(axis=2)

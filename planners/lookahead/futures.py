@@ -34,12 +34,12 @@ def _width(protocol: TrialProtocol, future: str) -> int:
 def trajectories(state: TrialState, future: str, streams: Streams, chosen: slice) -> Floats:
     """[B, chosen, n − subject, covariates]: those waiting now, then draws up to subject n."""
     protocol = state.protocol
-    first = state.subject + state.waiting
+    known = state.covariates
     count = chosen.stop - chosen.start
-    subjects = np.arange(first, protocol.subjects)
+    subjects = np.arange(known.shape[1], protocol.subjects)
     shape = len(subjects), _width(protocol, future)
     uniforms = streams.uniform(count, *shape, start=chosen.start * shape[0] * shape[1])
-    waiting = np.repeat(state.covariates[:, None, state.subject :], count, axis=1)
+    waiting = np.repeat(known[:, None, state.subject :], count, axis=1)
     return np.concatenate([waiting, _transform(state, future, uniforms, subjects)], axis=2)
 
 
