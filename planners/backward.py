@@ -60,7 +60,7 @@ class BackwardInduction(CoinPlanner):
         return None
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
-        # `check` covers the protocol's own course, but a history can be given at any point.
+        # `check` covers a trial run by the protocol, but a history can be given at any point.
         place = state.protocol, state.subject, state.waiting
         search = self._afford(state.protocol, state.subject, lambda search: search.states(*place))
         return search.log_values(state, streams)

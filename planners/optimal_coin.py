@@ -17,8 +17,6 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
 from seqdesign_env.trial.state import TrialState
 
-_STOP_CHANCE = 0.3
-
 
 @dataclass(frozen=True)
 class OptimalCoin(Planner):
@@ -47,7 +45,7 @@ class OptimalCoin(Planner):
     max_probability: float = 1.0
     max_states: int = 15_000
     posterior: bool = False
-    stop_chance: float = _STOP_CHANCE
+    stop_chance: float = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()

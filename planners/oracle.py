@@ -32,6 +32,9 @@ class Oracle(Planner):
         self._beta(protocol)
         self.planner.check(protocol)
 
+    def caveat(self, protocol: TrialProtocol) -> str | None:
+        return self.planner.caveat(protocol)
+
     @property
     def follows_weights(self) -> bool:
         return self.planner.follows_weights

@@ -5,12 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, stdtr
 
-from planners.core.coins import (
-    Ratio,
-    check_favour,
-    favour,
-    shares,
-)
+from planners.core.coins import Ratio, check_favour, favour, shares
 from planners.core.counts import STRATUM, Cuts, Strata, Tally, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from planners.cli import app
 from seqdesign_env import load_scenario
+from seqdesign_env.episodes.tasks import SUITE
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SIMULATING = {"compare": 4, "frontier": 2, "calibrate": 20, "reproduce": 1, "size": 20}
@@ -62,6 +63,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [x.lower().replace(",", "").replace(" ", "-") for x in headings]
+
+
+def test_the_tables_of_tasks_are_the_suites():
+    text = (ROOT / "docs" / "rl.md").read_text("utf-8")
+    for name, task in SUITE.items():
+        row = f"| `{name.removeprefix('seqdesign/').removesuffix('-v0')}` |"
+        assert f"{row} {task.ability} |" in text
+        assert f"{row} {task.reference_cost:.3f} |" in text
 
 
 def test_an_example_without_its_data_says_what_to_run(tmp_path):

@@ -7,7 +7,15 @@ import statsmodels.api as sm
 from helpers import CONTINUOUS, PLANNERS, ROOT, episode, reference
 from scipy.stats import norm
 
-from planners import Atkinson, BackwardInduction, Myopic, Random, compare, rerandomisation_test
+from planners import (
+    Atkinson,
+    BackwardInduction,
+    Myopic,
+    Oracle,
+    Random,
+    compare,
+    rerandomisation_test,
+)
 from seqdesign_env import load_scenario
 from seqdesign_env.trial.replay import state_of
 
@@ -185,5 +193,6 @@ def test_a_covariate_that_separates_leaves_the_cox_estimate_of_the_arm_alone():
 
 def test_a_study_says_that_backward_induction_freezes_the_estimate():
     rules = {"ahead": BackwardInduction(1), "frozen": BackwardInduction(1, refit=False)}
+    rules["told"] = Oracle(rules["ahead"], {})
     notes = compare(trial(COUNT, subjects=12), rules, 2).notes()
-    assert [note.split()[0] for note in notes if "freezes" in note] == ["ahead"]
+    assert [note.split()[0] for note in notes if "freezes" in note] == ["ahead", "told"]

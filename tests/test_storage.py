@@ -33,7 +33,7 @@ def computed(monkeypatch):
     """The replicates that are computed from here on, other than to check the stored ones."""
     done, original = [], Job.run
 
-    def record(job, span, report):
+    def record(job, span, report=lambda done: None):
         if not any(frame.function == "changed_planners" for frame in inspect.stack(0)):
             done.extend(span)
         return original(job, span, report)

@@ -76,24 +76,23 @@ class Search:
         layers = [layer(steps[:k]) for k in range(len(steps))]
 
         # Forwards: the estimate at each node, and the chance of each imagined event.
-        refitting = not all(step.slots for step in steps)
         beta = state.estimate[:, None]
         information = None
         events = {}
-        for k, step in enumerate(steps[:-1] if refitting else ()):
-            if not step.slots:
-                slots = layers[k].nodes[:, layers[k].answered] // 3
-                eta = np.einsum("bnq,bnq->bn", imagined.rows.take(slots, axis=1), beta)
-                events[k] = state.protocol.family.mean(eta)
-            beta = beta.take(layers[k + 1].parents, axis=1)
-            if not step.slots or k == len(steps) - 2:
-                information = imagined.refit(layers[k + 1].nodes, beta)
+        if not all(step.slots for step in steps):  # Otherwise the estimate is frozen.
+            for k, step in enumerate(steps[:-1]):
+                if not step.slots:
+                    slots = layers[k].nodes[:, layers[k].answered] // 3
+                    eta = np.einsum("bnq,bnq->bn", imagined.rows.take(slots, axis=1), beta)
+                    events[k] = state.protocol.family.mean(eta)
+                beta = beta.take(layers[k + 1].parents, axis=1)
+                if not step.slots or k == len(steps) - 2:
+                    information = imagined.refit(layers[k + 1].nodes, beta)
 
         last = imagined.outlook(layers[-1].nodes, beta, information, layout[-1])
         log_psi = last.log_psi.reshape(len(state), -1, 1)
-        ratios = last.ratios
         reference = log_psi[:, 0]
-        ratios = ratios.reshape(*log_psi.shape[:2], -1)
+        ratios = last.ratios.reshape(*log_psi.shape[:2], -1)
         if self.price is None:
             values = exp_finite(log_psi - reference[:, None]) * ratios
         else:

@@ -214,9 +214,9 @@ def _by_size(
         len(columns), 1, _WIDTH, 1.9 + 1.6 * len(columns) + 0.15 * len(names), sharex=True
     )
     for panel, (column, title) in zip(axes[:, 0], columns.items(), strict=True):
-        for k, name in enumerate(names):
-            mine = curves[curves["planner"] == name]
-            band(panel, mine[column], mine["subjects"], label=label(name), **style(k))
+        for name in names:
+            mine, look = curves[curves["planner"] == name], style(study.planners.index(name))
+            band(panel, mine[column], mine["subjects"], label=label(name), **look)
         panel.set_ylabel(title)
         if log:
             logarithmic(panel)

@@ -39,15 +39,11 @@ def describe(item: Any, depth: int = 0) -> Any:
     if hasattr(getattr(item, "policy", None), "parameters_to_vector"):  # Stable-Baselines3
         return {"class": kind, "weights": digest(item.policy.parameters_to_vector().tobytes())}
     if dataclasses.is_dataclass(item):
-        own = (
-            {}
-            if kind.startswith("planners.")
-            else {"plan": inner(getattr(type(item), "plan", None))}
-        )
-        settings = {
-            field.name: inner(getattr(item, field.name)) for field in dataclasses.fields(item)
-        }
-        return {"class": type(item).__qualname__, **own, **settings}
+        described = {"class": type(item).__qualname__}
+        if not kind.startswith("planners."):
+            described["plan"] = inner(getattr(type(item), "plan", None))
+        names = [field.name for field in dataclasses.fields(item)]
+        return described | {name: inner(getattr(item, name)) for name in names}
     if isinstance(item, np.ndarray) and item.dtype != object:
         return {"class": kind, "weights": digest(item.tobytes())}
     if hasattr(item, "named_parameters"):  # PyTorch

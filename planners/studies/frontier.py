@@ -38,13 +38,9 @@ def frontier(scenario: ScenarioLike, replicates: int = 500, seed: int = 0, **opt
     rules = _sweep(loaded.protocol)
     out = options.get("out")
     if out is not None and (Path(out) / storage.MANIFEST).exists():
-        stored = {
-            planner["name"]: planner["text"]
-            for planner in storage.read_manifest(Path(out))["planners"]
-        }
-        if "fair coin" in stored and all(
-            stored.values()
-        ):  # A frontier keeps the rules it began with.
+        described = storage.read_manifest(Path(out))["planners"]
+        stored = {planner["name"]: planner["text"] for planner in described}
+        if "fair coin" in stored and all(stored.values()):  # It keeps the rules it began with.
             rules = {name: parse_planner(text) for name, text in stored.items()}
     return compare(loaded, rules, replicates, seed, **options)
 

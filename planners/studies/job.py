@@ -36,18 +36,15 @@ class Job:
     scenario: Scenario
     planners: Mapping[str, Planner]
     seed: int
-    bound: bool
-    null: Scenario | None
-    curves: int  # Replicates below this keep their curves by sample size.
+    bound: bool = False
+    null: Scenario | None = None
+    curves: int = 0  # Replicates below this keep their curves by sample size.
     held_out: bool = False  # Play trials that no seed gives to a study or an environment.
 
     def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
         """Run every planner on these replicates. `report` hears how many more trials are done."""
         protocol, start = self.scenario.protocol, replicates.start
-        streams = Streams.of_replicates(self.seed, start, replicates.stop)
-        if self.held_out:
-            streams = streams.child(SCORING)
-        draws = draw_trials(self.scenario, streams)
+        streams, draws = self.draw(replicates)
         effects = self.scenario.true_effects(draws.truth)
         bounds = dict[bytes, Floats]()
         under_null = None
@@ -73,6 +70,12 @@ class Job:
                 curves.append(recorder.frame(name))
         return Chunk(replicates, _stack(trials), _stack(curves) if curves else None)
 
+    def draw(self, replicates: range) -> tuple[Streams, Draws]:
+        streams = Streams.of_replicates(self.seed, replicates.start, replicates.stop)
+        if self.held_out:
+            streams = streams.child(SCORING)
+        return streams, draw_trials(self.scenario, streams)
+
     def start(self, draws: Draws) -> Simulator:
         return Simulator(self.scenario.protocol, draws, self.scenario.truth.selection_bias)
 
@@ -90,7 +93,7 @@ class Job:
         groups = []
         for done in play(name, planner, self.start(draws), streams, start, recorder.watch):
             measures = measure(done, planner, effects[done.trials])
-            groups.append((done.trials, measures | done.simulator.course()))
+            groups.append((done.trials, measures | done.simulator.decisions()))
         columns = in_order(groups)
         arms, selected = columns.pop("arms"), columns.pop("selected")
         if columns["private_draws"].any():

@@ -13,10 +13,8 @@ from planners.studies.execution import checked_workers, cut, execute, progress_b
 from planners.studies.job import Chunk, Job, in_order
 from planners.studies.measures import arm_totals, inference
 from seqdesign_env.common.arrays import Ints
-from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.spec import THINNING
-from seqdesign_env.trial.draws import draw_trials
 
 
 @dataclass(frozen=True)
@@ -27,20 +25,18 @@ class _Tests(Job):
 
     def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
         ((name, planner),) = self.planners.items()
-        streams = Streams.of_replicates(self.seed, replicates.start, replicates.stop)
-        draws = draw_trials(self.scenario, streams)
+        streams, draws = self.draw(replicates)
         if self.begun.shape[1]:
             draws = draws._replace(initial=self.begun[replicates.start : replicates.stop])
         effects, groups = self.scenario.true_effects(draws.truth), []
         for done in play(name, planner, self.start(draws), streams, replicates.start):
             simulator = done.simulator
             columns = inference(simulator, effects[done.trials]) | arm_totals(simulator)
-            groups.append(
-                (done.trials, columns | simulator.course() | {"subjects": simulator.allocated})
-            )
+            columns |= {"subjects": simulator.allocated, "arms": simulator.decisions()["arms"]}
+            groups.append((done.trials, columns))
             report(len(done.trials))
         columns = in_order(groups)
-        arms, _ = columns.pop("arms"), columns.pop("selected")
+        arms = columns.pop("arms")
         trials = pd.DataFrame(columns).assign(planner=name, arms=list(arms.astype(np.int8)))
         return Chunk(replicates, trials, None)
 
@@ -57,7 +53,7 @@ class Trials:
         workers: int,
         progress: bool | None,
     ) -> None:
-        self.job = Job(scenario, {name: planner}, seed, False, None, 0)
+        self.job = Job(scenario, {name: planner}, seed)
         self._workers, self._progress = checked_workers(workers), progress
         self._nested = vars(type(planner)).get("shortsighted", False) and _nested(scenario)
         self._arms = np.empty((0, 0), np.int64)
@@ -69,7 +65,7 @@ class Trials:
             # The schedule of later fits depends on the earlier ones.
             known = min(known, THINNING[0])
         begun = self._arms[:replicates, : min(known, subjects)]
-        job = _Tests(scenario, self.job.planners, self.job.seed, False, None, 0, begun=begun)
+        job = _Tests(scenario, self.job.planners, self.job.seed, begun=begun)
         batches = cut([range(replicates)], scenario.protocol, self._workers)
         with progress_bar(replicates, self._progress) as report:
             chunks = list(execute(job, batches, self._workers, None, report))

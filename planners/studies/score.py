@@ -62,7 +62,7 @@ def score(
         for name, scenario in scenarios.items():
             costs = np.full(2, math.nan)
             if name not in faults:
-                job = Job(scenario, {name: planner}, 0, True, None, 0, held_out=True)
+                job = Job(scenario, {name: planner}, seed=0, bound=True, held_out=True)
                 batches = cut([range(replicates)], scenario.protocol, workers)
                 trials = pd.concat(x.trials for x in execute(job, batches, workers, None, report))
                 costs = _costs(scenario, trials.sort_values("replicate"))

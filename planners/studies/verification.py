@@ -17,7 +17,7 @@ def changed_planners(job: Job, chunks: list[Chunk], upgraded: bool) -> list[str]
     changed = set()
     for stored in _samples(chunks, upgraded):
         span = range(stored["replicate"].min(), stored["replicate"].max() + 1)
-        again = job.run(span, lambda done: None).trials
+        again = job.run(span).trials
         for name in job.planners:
             if not _same(stored[stored["planner"] == name], again[again["planner"] == name]):
                 changed.add(name)

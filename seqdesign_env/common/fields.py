@@ -1,7 +1,8 @@
 """The types of a scenario's values, with their limits."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -34,6 +35,12 @@ Whole = Annotated[int, BeforeValidator(_no_flag)]
 Number = Annotated[float, BeforeValidator(_no_flag), Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
+
+
+def factorial_terms(factors: Sequence[str]) -> list[str]:
+    """The names of the main effects, and of all their interactions."""
+    orders = range(1, len(factors) + 1)
+    return [":".join(names) for k in orders for names in itertools.combinations(factors, k)]
 
 
 def along(

@@ -57,7 +57,7 @@ SUITE = {
         guess_price=0.04,
     ),
     "seqdesign/ManyCovariates-v0": Task(
-        "30 covariates",
+        "many covariates",
         _continuous(30, response=_NORMAL),
         reference="optimal:price=0.003",
         reference_cost=15.46599,

@@ -16,7 +16,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import allocator, kernel, routine
+from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
 from seqdesign_env.model.basis import Basis, raw_basis
 from seqdesign_env.model.information import add_row, dot, invert
@@ -52,7 +52,8 @@ class Fit(NamedTuple):
     covariance: LaneArray  # [q, q], V for θ; it is V for β outside the first row and column
     centred: LaneArray  # [R, q]
     vectors: LaneArray  # [10, q]
-    by_row: LaneArray  # [2, R]
+    residuals: LaneArray  # [R]
+    curvatures: LaneArray  # [R]
 
 
 @allocator
@@ -65,7 +66,8 @@ def new_fit(rows: int, terms: int, counts: int) -> Fit:
         lanes.matrix(terms, terms),
         lanes.matrix(rows, terms),
         lanes.matrix(10, terms),
-        lanes.matrix(2, rows),
+        lanes.vector(rows),
+        lanes.vector(rows),
     )
 
 
@@ -86,13 +88,29 @@ def load_trials(fit: Fit, sample: Sample, beta: Floats, trials: Ints, first: int
 @routine
 def centre_rows(fit: Fit, to_centred: Floats) -> None:
     """Put the rows in `fit.centred`, in the coordinates of the information, if those differ."""
-    for r in range(len(fit.rows) if len(to_centred) else 0):
+    if not len(to_centred):
+        return
+    for r in range(len(fit.rows)):
         for j in range(len(to_centred)):
             centred = lanes.of(0.0)
             for k in range(len(to_centred)):
                 if to_centred[j, k] != 0.0:
                     centred += to_centred[j, k] * fit.rows[r, k]
             fit.centred[r, j] = centred
+
+
+@helper
+def add_likelihood(
+    response: Response, fit: Fit, rows: LaneArray, used: int, beta: LaneArray, score: LaneArray
+) -> None:
+    """Add the log likelihood's slope at `beta` to `score`, and its curvature to the covariance."""
+    residuals, curvatures = fit.residuals, fit.curvatures
+    for r in range(used):  # In a loop of their own, the rows' exponentials overlap.
+        residuals[r], curvatures[r] = likelihood(response, dot(rows, r, beta), fit.counts, r)
+    for r in range(used):
+        for j in range(len(score)):
+            score[j] += residuals[r] * rows[r, j]
+        add_row(fit.covariance, rows, r, curvatures[r])
 
 
 @routine
@@ -145,9 +163,6 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
     """Iterate from `fit.beta` to the fixed point, in every lane. Returns the iterations taken."""
     beta = fit.beta
     covariance = fit.covariance
-    centred = fit.centred
-    counts = fit.counts
-    residuals, curvatures = fit.by_row[0], fit.by_row[1]
     vectors, terms = fit.vectors, len(fit.beta)
     mean = vectors[_MEAN]
     scale2 = vectors[_SCALE2]
@@ -173,12 +188,7 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
         for j in range(terms):
             score[j] = -precision[j] * theta[j]
             covariance[j, j] = precision[j]
-        for r in range(used):  # In a loop of their own, the rows' exponentials overlap.
-            residuals[r], curvatures[r] = likelihood(response, dot(centred, r, theta), counts, r)
-        for r in range(used):
-            for j in range(terms):
-                score[j] += residuals[r] * centred[r, j]
-            add_row(covariance, centred, r, curvatures[r])
+        add_likelihood(response, fit, fit.centred, used, theta, score)
         invert(covariance, vectors[_PIVOTS], vectors[_SPARE])
         length2 = lanes.of(0.0)
         for j in range(terms):

@@ -22,9 +22,9 @@ from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes
 from seqdesign_env.model.basis import RIDGE, Basis
-from seqdesign_env.model.estimate import centre_rows, load_trials, new_fit
+from seqdesign_env.model.estimate import add_likelihood, centre_rows, load_trials, new_fit
 from seqdesign_env.model.information import add_row, dot, invert
-from seqdesign_env.model.response import ENROLLED, Response, likelihood, weight_at
+from seqdesign_env.model.response import ENROLLED, Response, weight_at
 from seqdesign_env.model.sample import Sample
 
 NODES, NODE_WEIGHTS = (0.0, -1.1, 1.1), (2 / 3, 1 / 6, 1 / 6)  # In standard deviations
@@ -93,11 +93,7 @@ def _laplace(
                 for k in range(q):
                     covariance[j, k] = spread[j, k] / tau2 + level[j, k]
                 score[j] = -dot(covariance, j, beta)
-            for r in range(used):
-                residual, curvature = likelihood(response, dot(rows, r, beta), fit.counts, r)
-                for j in range(q):
-                    score[j] += residual * rows[r, j]
-                add_row(covariance, rows, r, curvature)
+            add_likelihood(response, fit, rows, used, beta, score)
             invert(covariance, pivots, spare)
             length2 = lanes.of(0.0)
             for j in range(q):

@@ -108,8 +108,9 @@ def _aim(criterion: Criterion, design: Design, aims: LaneArray) -> None:
     lanes.clear(aims)
     for a in range(len(aims)):
         for j in range(len(design.covariance)):
-            for k in range(len(design.covariance) if criterion.vectors[a, j] else 0):
-                aims[a, k] += criterion.vectors[a, j] * design.covariance[j, k]
+            if criterion.vectors[a, j]:  # Contrasts are mostly zeros.
+                for k in range(len(design.covariance)):
+                    aims[a, k] += criterion.vectors[a, j] * design.covariance[j, k]
 
 
 @helper

@@ -67,7 +67,7 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
     with_margin[0] = True
     if not family.has_mean and contrasts[:, 0].any():
         raise ValueError("analysis.contrasts: Cox's analysis has no intercept; leave it out")
-    nulls = -family.good_sign * (settings.margin or 0.0) * with_margin + 0.0
+    nulls = -family.good_sign * (settings.margin or 0.0) * with_margin + 0.0  # Not −0.0
     omitted = _covariates(design.terms) - _covariates(terms)
     names_omitted = [name for k, name in enumerate(spec.covariates) if k in omitted]
     return AnalysisPlan(regression, settings.estimand, contrasts, names, nulls, names_omitted)

@@ -47,9 +47,8 @@ class Moments:
                     if part.level < 0:
                         features[j] *= self.means[part.covariate]
                     else:
-                        features[j] *= _average(block, _values(block, part, self.means)[..., None])[
-                            0
-                        ]
+                        indicator = _values(block, part, self.means)
+                        features[j] *= _average(block, indicator[..., None])[0]
         return _rounded(features)
 
     def of_features(self, terms: Terms, origin: Floats) -> Floats:

@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.model.problem import DesignProblem
 from seqdesign_env.scenario.analysis_plan import build_plan
-from seqdesign_env.scenario.build_criterion import (
-    build_criterion,
-)
+from seqdesign_env.scenario.build_criterion import build_criterion
 from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_regression, build_terms
 from seqdesign_env.scenario.candidates import default_candidates
@@ -65,10 +63,10 @@ class TrialProtocol:
         basis = self.regression.basis
         ridge = basis.ridge * self.family.unit**-2
         criterion = build_criterion(spec.criterion, self.model, basis, ridge, self._candidates())
-        criterion = criterion._replace(
+        criterion = criterion._replace(  # An unchecked kernel reads these.
             vectors=np.ascontiguousarray(criterion.vectors),
             ridge=np.ascontiguousarray(criterion.ridge),
-        )  # An unchecked kernel reads them.
+        )
         self.problem = DesignProblem(self.model, self.family, basis, criterion)
         self.analysis = build_plan(spec, self.regression, self.moments)
         self.contrasts = self.analysis.contrasts
@@ -76,10 +74,8 @@ class TrialProtocol:
         self.schedule = Schedule.of(spec, self.subjects)
         self.stopping = Stopping.of(spec, self.subjects)
 
-        text = repr([spec, self.thins_refits]).encode() + (
-            population.rows.tobytes() if population else b""
-        )
-        self._key = hashlib.sha256(text).digest()
+        cohort = population.rows.tobytes() if population else b""
+        self._key = hashlib.sha256(repr([spec, self.thins_refits]).encode() + cohort).digest()
 
     def observe(
         self,
@@ -124,6 +120,11 @@ class TrialProtocol:
         """Whether the default schedule thins out, as it does in a large trial with such fits."""
         large = self.subjects > THINNING[0]
         return large and self.fits_read_every_row and not self.spec.refit.given
+
+    @property
+    def has_own_analysis(self) -> bool:
+        """Whether the final analysis is more than the contrasts of the design's model."""
+        return self.analysis.marginal or self.analysis.regression is not self.regression
 
     @property
     def sigma(self) -> float:

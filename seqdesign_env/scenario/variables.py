@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.common.fields import MAX_ARMS, MAX_LEVELS
+from seqdesign_env.common.fields import MAX_ARMS, MAX_LEVELS, factorial_terms
 from seqdesign_env.model.terms import Part
 from seqdesign_env.scenario.spec import CovariateSpec
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, readings
@@ -107,10 +107,7 @@ class Arms:
 
     def terms(self) -> list[str]:
         """The main effects and all their interactions."""
-        orders = range(1, len(self.factors) + 1)
-        return [
-            ":".join(names) for k in orders for names in itertools.combinations(self.factors, k)
-        ]
+        return factorial_terms(list(self.factors))
 
     def actions(self, treatments: Any, labels: bool | None) -> Ints:
         """From the arms' labels or their indices. If `labels` is None, the values show which."""

@@ -159,7 +159,7 @@ class Simulator:
         """[B, m] whether each contrast of the finished trials is declared non-zero."""
         return rejections(self.state, analysis, self.hidden.looks, self.hidden.stop)
 
-    def course(self) -> dict[str, Array]:
+    def decisions(self) -> dict[str, Array]:
         """What another simulator needs to repeat these trials: the arms, and who was selected."""
         return {"arms": self.state.ledger.treatments, "selected": self.hidden.selected}
 

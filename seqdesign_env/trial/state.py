@@ -205,7 +205,7 @@ class TrialState:
         """The final analysis, of the responses that are in."""
         protocol, ledger = self.protocol, self.ledger
         subjects = None
-        if protocol.analysis.marginal or protocol.analysis.regression is not protocol.regression:
+        if protocol.has_own_analysis:
             count = int(ledger.tallies[:, ALLOCATED].max())
             observed = ledger.status[:, :count, None] == OBSERVED
             responses = np.where(observed, ledger.responses[:, :count], np.nan)

@@ -76,10 +76,10 @@ def rejections(state: TrialState, analysis: Analysis, looks: Ints, stop: Ints) -
 def _log_variance(state: TrialState) -> Floats:
     """[B] of the primary contrast, at the estimate; or by its own analysis, if it has one."""
     protocol = state.protocol
-    if protocol.analysis.marginal or protocol.analysis.regression is not protocol.regression:
+    if protocol.has_own_analysis:
         return 2 * np.log(state.analysis().errors[:, 0])
-    problem = state.protocol.problem
-    primary = problem.basis.vectors(state.protocol.contrasts[:1])
+    problem = protocol.problem
+    primary = problem.basis.vectors(protocol.contrasts[:1])
     variance = problem.criterion._replace(kind=TRACE, vectors=primary, degree=1)
     return log_criterion(variance, state.informed().information)
 
@@ -89,10 +89,10 @@ def _decide(state: TrialState, looks: Ints) -> Ints:
     protocol = state.protocol
     spending = spending_of(protocol)
     z = evidence(protocol, state.analysis())[:, 0]
-    courses, course = np.unique(looks, axis=0, return_inverse=True)
-    times = [_times(protocol, seen) for seen in courses]
-    upper = np.array([spending.upper(x) for x in times])[course.ravel()]
-    lower = np.array([spending.lower(x) for x in times])[course.ravel()]
+    distinct, index = np.unique(looks, axis=0, return_inverse=True)
+    times = [_times(protocol, seen) for seen in distinct]
+    upper = np.array([spending.upper(x) for x in times])[index.ravel()]
+    lower = np.array([spending.lower(x) for x in times])[index.ravel()]
     return np.select([z >= upper, z < lower], [EFFICACY, FUTILITY], NONE)
 
 

@@ -160,9 +160,11 @@ def _against(
 def _parts_of(response: Column, columns: Sequence[Column]) -> list[str]:
     """The columns without which the others no longer add up to the response."""
     numbers = [x for x in columns if x.numeric and x.gaps < len(x.table) / 10]
+    if not leaks.determines(numbers, response.values):
+        return []
     suspects = sorted(numbers, key=lambda x: not names.BASELINE.occurs_in(x.name))[::-1]
     found: list[str] = []
-    for column in suspects if leaks.determines(numbers, response.values) else ():
+    for column in suspects:
         numbers.remove(column)
         found.append(column.name)
         if not leaks.determines(numbers, response.values):

@@ -7,7 +7,7 @@ from typing import Any
 
 import tomlkit
 
-from seqdesign_env.common.fields import MAX_SUBJECTS
+from seqdesign_env.common.fields import MAX_SUBJECTS, factorial_terms
 from seqdesign_env.common.text import for_terminal
 from seqdesign_env.tables.cells import canonical, readings, tidy
 from seqdesign_env.tables.guessing.arms import guess_arms
@@ -45,6 +45,7 @@ def draft(path: Path, folder: Path, reading: Reading, choices: Choices, guesses:
     if seen and len(factors) > 1:
         arms = factors
     terms = [name for name in baseline.entries if name not in baseline.strata]
+    terms += factorial_terms(list(arms))
     lines = [
         "# A trial to simulate. Check each choice: they were guessed from the table.",
         "format = 1",
@@ -52,11 +53,7 @@ def draft(path: Path, folder: Path, reading: Reading, choices: Choices, guesses:
         "initial = 0  # subjects allocated together before the rule starts",
         f"{_pair('arms', arms if len(arms) > 1 else arms['treatment'])}  # the control first",
         'coding = "indicator"  # an arm\'s coefficient is its whole difference from the control',
-        *(
-            [f"{_pair('terms', [*terms, *_arm_terms(list(arms))])}  # the others only stratify"]
-            if baseline.strata
-            else []
-        ),
+        *([f"{_pair('terms', terms)}  # the others only stratify"] if baseline.strata else []),
         '\n[covariates]  # A number that is only a code should be "categorical", with its levels.',
         *(_pair(name, entry) for name, entry in baseline.entries.items()),
         *(f"# {' '.join(for_terminal(note).split())}" for note in baseline.left_out),
@@ -81,13 +78,6 @@ def _pair(key: str, value: Any) -> str:
         inline.update(value)
         value = inline
     return tomlkit.dumps({key: value}).strip()
-
-
-def _arm_terms(factors: Sequence[str]) -> list[str]:
-    terms: list[str] = []
-    for name in factors:
-        terms += [name, *(f"{term}:{name}" for term in terms)]
-    return terms
 
 
 def _starter(arms: Mapping[str, Sequence[Any]]) -> dict[str, float]:
@@ -125,14 +115,19 @@ def _layout(
 
 def _refuse_strays(table: Table, roles: Sequence[str]) -> None:
     """A row of notes or sums has no arm or response, and lacks what every patient has."""
+    if len(table.columns) > 2:
+        for k in range(len(table)):
+            if not any(tidy(cells[k]) for _, cells in table.columns[1:]):
+                raise table.fault(table.columns[0][0], k, _STRAY)
     cells_by_row = zip(*map(table.cells, roles), strict=True)
     bare = {k for k, cells in enumerate(cells_by_row) if not any(map(tidy, cells))}
-    for k in range(len(table)) if len(table.columns) > 2 else ():
-        if not any(tidy(cells[k]) for _, cells in table.columns[1:]):
-            raise table.fault(table.columns[0][0], k, _STRAY)
-    for name, cells in table.columns if 0 < len(bare) < len(table) else ():
+    if not 0 < len(bare) < len(table):
+        return
+    for name, cells in table.columns:
+        if canonical(name) in map(canonical, roles):
+            continue
         others = {cell for k, cell in enumerate(cells) if k not in bare}
-        for fits in () if canonical(name) in map(canonical, roles) else (tidy, readings):
+        for fits in (tidy, readings):  # Every patient has a value; or has a number
             misfits = [k for k in sorted(bare) if not fits(cells[k])]
             if misfits and all(map(fits, others)):
                 raise table.fault(name, misfits[0], _STRAY)

@@ -36,7 +36,7 @@ def about_the_response(column: Column, response: Floats, labels: bool) -> str | 
         telling = _chance(values, groups, labels) < _CHANCE and _tells(values, groups == 1, labels)
     else:
         both = ~np.isnan(values)
-        varied = both.sum() >= 10 and np.ptp(values[both]) > 0 < np.ptp(y[both])
+        varied = both.sum() >= 10 and np.ptp(values[both]) > 0 and np.ptp(y[both]) > 0
         telling = bool(varied) and _ordered_alike(values[both], y[both], labels)
     return "it gives away the response" if telling else None
 
