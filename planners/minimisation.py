@@ -52,12 +52,11 @@ class Minimisation(Planner):
             )
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        target = shares(self.ratio, state.protocol)
-        weights = _weights_of(self, state.protocol)
+        weights, largest, target, scale = _constants(self, state.protocol)
         counts = arm_counts(state, "factors", self.factors, self.cuts, weights[STRATUM] > 0)
         imbalance = np.empty((len(state), len(target)))
-        _imbalance(counts, weights, target.min() / target, self.measure == "range", imbalance)
-        return Plan(favour(imbalance / weights.max(), self.probability, target), imbalance)
+        _imbalance(counts, weights, scale, self.measure == "range", imbalance)
+        return Plan(favour(imbalance / largest, self.probability, target), imbalance)
 
     def _group_weights(self, protocol: TrialProtocol) -> Floats:
         """The weights of the whole trial, the stratum and each margin."""
@@ -96,8 +95,12 @@ class HuHu(Minimisation):
 
 
 @functools.lru_cache(maxsize=64)
-def _weights_of(planner: Minimisation, protocol: TrialProtocol) -> Floats:
-    return planner._group_weights(protocol)
+def _constants(
+    planner: Minimisation, protocol: TrialProtocol
+) -> tuple[Floats, float, Floats, Floats]:
+    """The groups' weights and the largest of them; the arms' shares, and their counts' scale."""
+    weights, target = planner._group_weights(protocol), shares(planner.ratio, protocol)
+    return weights, float(weights.max()), target, target.min() / target
 
 
 @helper

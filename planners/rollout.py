@@ -39,21 +39,25 @@ class Rollout(CoinPlanner):
         checks.one_of("future", self.future, futures.FUTURES)
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
-        protocol = state.protocol
-        problem = state.protocol.problem
-        count = self.trajectories
-        numbers = (protocol.subjects - state.subject) * len(protocol.terms)
-        values = np.empty((len(state), len(protocol.arms)))
-        information, estimate = state.information, state.estimate
-        for part in slices(len(state), count * numbers, _CACHED):
-            trials, finals = state[part], []
-            for chosen in slices(count, numbers):
-                covariates = futures.trajectories(trials, self.future, streams[part], chosen)
-                features = problem.features(covariates)
-                finals.append(
-                    problem.complete(information[part], estimate[part], features, state.subject)
-                )
-            final = np.ascontiguousarray(np.concatenate(finals, axis=1).swapaxes(1, 2))
+        values = np.empty((len(state), len(state.protocol.arms)))
+        for part in slices(len(state), self.trajectories * values.shape[1]):
+            final = self._final_log_psi(state[part], Streams(streams.keys[part]))
             top = final.max(axis=2)
             values[part] = top + np.log(np.exp(final - top[..., None]).mean(axis=2))
         return values
+
+    def _final_log_psi(self, state: TrialState, streams: Streams) -> Floats:
+        """[B, arms, M] of each completion, by the arriving subject's arm."""
+        protocol, problem, subject = state.protocol, state.protocol.problem, state.subject
+        seen, information, estimate = state.covariates, state.information, state.estimate
+        numbers = (protocol.subjects - subject) * len(protocol.terms)
+        final = np.empty((len(state), len(protocol.arms), self.trajectories))
+        for part in slices(len(state), self.trajectories * numbers, _CACHED):
+            for chosen in slices(self.trajectories, numbers):
+                covariates = futures.trajectories(
+                    protocol, seen[part], subject, self.future, streams[part], chosen
+                )
+                features = problem.features(covariates)
+                completed = problem.complete(information[part], estimate[part], features, subject)
+                final[part, :, chosen] = completed.swapaxes(1, 2)
+        return final

@@ -119,7 +119,8 @@ def test_rollout_matches_the_oracle_on_the_same_draws(future, law, count):
         state_of(protocol, protocol.observe({"z": z}, t, y)),
         Streams.of_replicates(0, 0, 1),
     )
-    draws = futures.trajectories(state, future, streams, slice(0, 5))[0, :, 1:, 0]
+    known = state.protocol, state.covariates, state.subject
+    draws = futures.trajectories(*known, future, streams, slice(0, 5))[0, :, 1:, 0]
     x = TRIAL.rows(z, t)
     expected = np.mean([TRIAL.rollout(x, z[-1], oracle.fit(x, y), draw) for draw in draws], axis=0)
     assert Rollout(5, future).plan(state, streams).values[0] == pytest.approx(expected, rel=1e-7)

@@ -109,7 +109,7 @@ def favour(values: Floats, probability: float, target: Floats) -> Floats:
     The preferred arm is one of those with the least value, in proportion to the target. With the
     smallest share it gets `probability`; every other arm keeps the same fraction of its own share.
     """
-    kept = min((1 - probability) / (1 - target.min()), 1.0)
+    kept = min((1 - probability) / (1 - min(target.tolist())), 1.0)
     chances = np.empty(values.shape)
     _favour(np.ascontiguousarray(values, np.float64), kept, target, chances)
     return chances

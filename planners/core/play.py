@@ -59,13 +59,14 @@ def play(
     )
     coins = streams.child(COIN)
     own = streams.child(PLANNER)
+    any_over = bool(simulator.ended.any())
     while True:
         watch(now)
-        ended = now.simulator.ended
-        if ended.all():
-            yield now
-            return
-        if ended.any():
+        if any_over:
+            ended = now.simulator.ended
+            if ended.all():
+                yield now
+                return
             yield take(now, ended)
             now = take(now, ~ended)
             coins, own = coins[~ended], own[~ended]
@@ -81,7 +82,7 @@ def play(
                 numbers = first_replicate + now.trials
                 expected = ask_again(name, planner, state, fresh, numbers).mean(axis=1)
             now.simulator.recruit(expected)
-        now.simulator.step(toss(plan.probabilities, coins.uniform(start=subject)))
+        any_over = now.simulator.step(toss(plan.probabilities, coins.uniform(start=subject)))
         largest = across_arms(np.maximum, plan.probabilities)[:, 0]
         if not plan.stated:
             largest = np.full_like(largest, np.nan)

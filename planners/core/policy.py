@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -129,9 +129,13 @@ class Policy:
             raise ValueError(
                 "no subject is waiting for an arm: the trial is over, or none has arrived"
             )
-        actions, plan = self._act(state)
+        plan, streams = self._plan(state)
         if self._built_in:  # Other planners may keep the state.
             self._spare.append(replay)
+        chances = plan.probabilities.tolist()[0]
+        if 1.0 in chances and self.action_kind != "probabilities":  # No toss is needed.
+            return chances.index(1.0), plan
+        actions = self._actions.for_coins(plan.probabilities, streams().uniform())
         return (actions[0] if actions.ndim > 1 else actions.item()), plan
 
     def predict(
@@ -150,7 +154,8 @@ class Policy:
         shape = space.shape or ()
         actions = np.zeros((len(trials), *shape), space.dtype)
         for together in trials.stages():
-            actions[together] = self._act(trials[together])[0]
+            plan, streams = self._plan(trials[together])
+            actions[together] = self._actions.for_coins(plan.probabilities, streams().uniform())
         return actions.reshape(np.shape(observation["status"])[:-1] + shape), None
 
     @functools.cached_property
@@ -172,20 +177,19 @@ class Policy:
     def _memory(self) -> dict[Any, Any]:
         return {}
 
-    def _act(self, state: TrialState) -> tuple[Array, Plan]:
+    def _plan(self, state: TrialState) -> tuple[Plan, Callable[[], Streams]]:
+        """The plan, and the maker of this decision's streams, which most decisions never need."""
         if self.planner.remembers:
             state = dataclasses.replace(state, memory=self._memory)
-        # With the subject's index mixed in, a seed can be reused for each subject of a real trial.
         size, subject = len(state), state.subject
         drawn = Streams.draw(self.generator, size)
-        own = WatchedStreams(lambda: drawn.for_decision(subject).child(0), size, [])  # Made if read
-        plan = consult(self.planner, state, own)
-        if size == 1 and self.action_kind != "probabilities":
-            chances = plan.probabilities.tolist()[0]
-            if 1.0 in chances:  # No toss is needed.
-                return np.array([chances.index(1.0)]), plan
-        uniforms = drawn.for_decision(subject).uniform()
-        return self._actions.for_coins(plan.probabilities, uniforms), plan
+
+        def streams() -> Streams:
+            """With the subject's index mixed in, one seed can serve a whole real trial."""
+            return drawn.for_decision(subject)
+
+        own = WatchedStreams(lambda: streams().child(0), size, [])
+        return consult(self.planner, state, own), streams
 
 
 def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:

@@ -16,11 +16,12 @@ MAX_STRATA = 64
 """Discrete covariates with at most this many combinations are summed over exactly."""
 
 
-def _transform(state: TrialState, future: str, uniforms: Floats, subjects: Ints) -> Floats:
-    """[B, M, T, width] uniforms → [B, M, T, covariates]."""
+def _transform(
+    protocol: TrialProtocol, seen: Floats, future: str, uniforms: Floats, subjects: Ints
+) -> Floats:
+    """[B, M, T, width] uniforms → [B, M, T, covariates]. `seen` are the covariates so far."""
     if future == "assumed":
-        return state.protocol.law.transform(uniforms, subjects)
-    seen = state.covariates
+        return protocol.law.transform(uniforms, subjects)
     drawn: Floats = seen[
         np.arange(len(seen))[:, None, None], (uniforms[..., 0] * seen.shape[1]).astype(int)
     ]
@@ -31,16 +32,21 @@ def _width(protocol: TrialProtocol, future: str) -> int:
     return protocol.law.width if future == "assumed" else 1
 
 
-def trajectories(state: TrialState, future: str, streams: Streams, chosen: slice) -> Floats:
-    """[B, chosen, n − subject, covariates]: those waiting now, then draws up to subject n."""
-    protocol = state.protocol
-    known = state.covariates
+def trajectories(
+    protocol: TrialProtocol,
+    seen: Floats,
+    subject: int,
+    future: str,
+    streams: Streams,
+    chosen: slice,
+) -> Floats:
+    """[B, chosen, n − subject, covariates]: those `seen` from `subject` on, then draws up to n."""
     count = chosen.stop - chosen.start
-    subjects = np.arange(known.shape[1], protocol.subjects)
+    subjects = np.arange(seen.shape[1], protocol.subjects)
     shape = len(subjects), _width(protocol, future)
     uniforms = streams.uniform(count, *shape, start=chosen.start * shape[0] * shape[1])
-    waiting = np.repeat(known[:, None, state.subject :], count, axis=1)
-    return np.concatenate([waiting, _transform(state, future, uniforms, subjects)], axis=2)
+    waiting = np.repeat(seen[:, None, subject:], count, axis=1)
+    return np.concatenate([waiting, _transform(protocol, seen, future, uniforms, subjects)], axis=2)
 
 
 class Nodes(NamedTuple):
@@ -93,8 +99,8 @@ def quadrature(
         uniforms = np.repeat(
             stratified(streams, width, _width(protocol, future))[:, :, None], sets, 2
         )
-        points = _transform(state, future, uniforms, subjects[:sets]).swapaxes(1, 2)
-        points = points.reshape(size, sets * width, len(protocol.covariates))
+        points = _transform(protocol, state.covariates, future, uniforms, subjects[:sets])
+        points = points.swapaxes(1, 2).reshape(size, sets * width, len(protocol.covariates))
         equal = [np.full((size, width), 1 / width)] * len(subjects)
         return Nodes(np.concatenate([waiting, points], axis=1), certain + equal)
 

@@ -60,10 +60,11 @@ class ImaginedTrials:
             centred = protocol.problem.basis.vectors(self.rows)
             _accumulate(self._state.information, centred, weights, nodes, information)
             beta = np.repeat(beta, len(nodes), axis=1)
-        features = self._features[:, span.start : span.stop].copy()
+        features = self._features[:, span.start : span.stop].reshape(-1, q)
         if averaged is not None:
-            averaged = averaged[:, span.start : span.stop].copy()
-        return protocol.problem.outlook(information, beta.reshape(-1, q), features, averaged)
+            averaged = averaged[:, span.start : span.stop]
+        flat = beta.reshape(-1, q)
+        return protocol.problem.outlook(information, flat, features, averaged, len(span))
 
 
 @kernel

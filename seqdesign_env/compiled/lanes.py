@@ -248,10 +248,13 @@ def matrix(rows: int, columns: int) -> LaneArray:
 
 @routine
 def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
-    """Fill the lanes with items `first` onwards of `source.repeat(repeats)`, or its last item."""
+    """Fill the lanes with items `first` onwards of `source.repeat(repeats)`, or its last item.
+
+    An item has as many numbers as the target.
+    """
     item, used = divmod(first, repeats)
     for lane in range(WIDTH):
-        start = min(item, len(source) - 1) * target.size
+        start = min(item * target.size, source.size - target.size)
         for index in range(target.size):
             place(target, index, lane, source.flat[start + index])
         used += 1

@@ -220,13 +220,22 @@ class Outlook(NamedTuple):
     """Designs as they stand, and with one more subject on each arm."""
 
     log_psi: Floats  # [B]
-    ratios: Floats  # [B, ..., arms], Ψ after over Ψ before
-    sensitivities: Floats  # [B, ..., arms]
+    ratios: Floats  # [B·S, arms], Ψ after over Ψ before, for each of S subjects
+    sensitivities: Floats  # [B·S, arms]
 
     def log_values(self) -> Floats:
-        """[B, ..., arms] log Ψ after."""
-        values: Floats = (np.log(self.ratios).T + self.log_psi).T
+        """[B, arms] log Ψ after, where S is 1."""
+        values: Floats = np.log(self.ratios)
+        _add_to_rows(values, self.log_psi)
         return values
+
+
+@kernel
+def _add_to_rows(values: Floats, shifts: Floats) -> None:
+    """NumPy is slow to broadcast along a short last axis."""
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            values[row, column] += shifts[row]
 
 
 def outlook(
@@ -237,37 +246,34 @@ def outlook(
     features: Floats,
     codes: Floats,
     weights: Floats | None = None,
+    count: int = 1,
 ) -> Outlook:
-    """Try subjects with `features` [G, ..., q] on each arm, given `information` [B, q, q] at β.
+    """Try subjects with `features` [G·S, q] on each arm, given `information` [B, q, q] at β.
 
-    The B designs fall into G equal runs, each with its own subjects. Usually G is B. `weights`
-    [G, ..., arms] replace those at β.
+    The B designs fall into G equal runs, each with its own `count` = S subjects. Usually G is B,
+    and S is 1. `weights` [G, S, arms] replace those at β.
     """
-    size, arms, layout = len(information), len(codes), features.shape[1:-1]
-    groups, count = len(features), math.prod(layout)
-    given = NO_WEIGHTS
-    if weights is not None:
-        given = np.ascontiguousarray(weights, np.float64).reshape(groups, count, arms)
-    log_psis, tried = np.empty(size), np.empty((2, size, *layout, arms))
+    size = len(information)
+    shape = size * count, len(codes)
+    result = Outlook(np.empty(size), np.empty(shape), np.empty(shape))
     _outlook(
         criterion,
         response,
         np.ascontiguousarray(information, np.float64),
         np.ascontiguousarray(beta, np.float64),
-        np.ascontiguousarray(features, np.float64).reshape(groups, count, features.shape[-1]),
+        np.ascontiguousarray(features, np.float64),
         codes,
-        given,
-        log_psis,
-        tried.reshape(2, size, count, arms),
+        NO_WEIGHTS if weights is None else np.ascontiguousarray(weights, np.float64),
+        count,
+        result,
     )
-    return Outlook(log_psis, tried[0], tried[1])
+    return result
 
 
 def log_criterion(criterion: Criterion, information: Floats) -> Floats:
     """log Ψ [B] of `information` [B, q, q]."""
-    nothing = np.empty((0, information.shape[1]))
-    nobody = np.empty((1, 0, information.shape[1]))
-    return outlook(criterion, Response(NORMAL), information, nothing, nobody, nothing).log_psi
+    empty = np.empty((0, information.shape[1]))
+    return outlook(criterion, Response(NORMAL), information, empty, empty, empty, count=0).log_psi
 
 
 @unchecked
@@ -280,11 +286,11 @@ def _outlook(
     features: Floats,
     codes: Floats,
     weights: Floats,
-    log_psis: Floats,
-    tried: Floats,
+    count: int,
+    out: Outlook,
 ) -> None:
     (arms, q) = codes.shape
-    count = features.shape[1]
+    run = len(information) * count // max(len(features), 1)
     design = new_design(criterion)
     rows = lanes.matrix(arms, q)
     beta = lanes.vector(q)
@@ -296,17 +302,18 @@ def _outlook(
         set_information(criterion, design, design.covariance)
         value = log_psi(criterion, design)
         for lane in range(filled):
-            log_psis[first + lane] = lanes.pick(value, lane)
+            out.log_psi[first + lane] = lanes.pick(value, lane)
         if count:
             lanes.load(beta, betas, first, 1)
-            lanes.load(subjects, features, first, len(information) // len(features))
+            lanes.load(subjects, features, first, run)
         if weights.size:
-            lanes.load(given, weights, first, len(information) // len(features))
+            lanes.load(given, weights, first, run)
         for subject in range(count):
             arm_rows(rows, subjects, subject, codes)
             for arm in range(arms):
                 w = given[subject, arm] if weights.size else weight(response, rows, arm, beta, 0)
                 ratio, sensitivity = try_row(criterion, design, rows, arm, w)
                 for lane in range(filled):
-                    tried[0, first + lane, subject, arm] = lanes.pick(ratio, lane)
-                    tried[1, first + lane, subject, arm] = lanes.pick(sensitivity, lane)
+                    row = (first + lane) * count + subject
+                    out.ratios[row, arm] = lanes.pick(ratio, lane)
+                    out.sensitivities[row, arm] = lanes.pick(sensitivity, lane)

@@ -88,14 +88,18 @@ class DesignProblem:
         return criteria.log_criterion(self.criterion, information)
 
     def outlook(
-        self, information: Floats, beta: Floats, features: Floats, weights: Floats | None = None
+        self,
+        information: Floats,
+        beta: Floats,
+        features: Floats,
+        weights: Floats | None = None,
+        count: int = 1,
     ) -> Outlook:
-        """What one more subject does on each arm; a typical one, if no `weights` are given."""
-        codes = self.terms.coding.codes
-        typical = self.family.kernel_from(None)
+        """See `criteria.outlook`. The subjects are typical ones, if no `weights` are given."""
+        codes, typical = self.terms.coding.codes, self.family.kernel_from(None)
         centred = self._centred(beta)
         return criteria.outlook(
-            self.criterion, typical, information, centred, features, codes, weights
+            self.criterion, typical, information, centred, features, codes, weights, count
         )
 
     def relax(

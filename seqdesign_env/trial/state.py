@@ -93,7 +93,7 @@ class TrialState:
     @property
     def has_arrival(self) -> bool:
         """Whether a subject is waiting for an arm."""
-        return bool(self.ledger.arriving[0, 0])  # The intercept's feature is then 1.
+        return bool(self.ledger.arriving.item(0))  # The intercept's feature is then 1.
 
     @property
     def covariates(self) -> Floats:
@@ -159,7 +159,8 @@ class TrialState:
         """log Ψ now, and each arm's ratio and sensitivity; optionally from other information."""
         ledger = self.informed()
         base = ledger.information if information is None else information
-        weights = self.weights(ledger.arriving[:, None])
+        plain = self.covariance is None and not self.protocol.family.by_subject
+        weights = None if plain else self.weights(ledger.arriving[:, None])
         return self.protocol.problem.outlook(base, ledger.estimate, ledger.arriving, weights)
 
     def averaged(self) -> "TrialState":
