@@ -52,21 +52,19 @@ def study(scenario, planner, replicates, **options):
     return lambda: compare(scenario, rules, replicates, bound=False, progress=False, **options)
 
 
-def against_r(package, words, scenario, planner, replicates, target):
-    """Ours is timed before and after R, since the machine's speed can drift meanwhile."""
-    work, what = (
-        study(scenario, planner, replicates),
-        f"{package} {words} / {planner_text(planner)}",
-    )
-    ours = medians(work, rounds=3)[0] / replicates
+def against_r(package, words, scenario, planner, replicates, target, rounds=1):
+    """Ours is timed before and after each round of R, since the machine's speed drifts."""
+    work = study(scenario, planner, replicates)
+    ours, theirs = [medians(work, rounds=3)[0] / replicates], []
     if not installed(package):
-        return report(f"{planner_text(planner)}, ms a trial", ours * 1e3)
-    script = Path(__file__).with_name(f"{package}.R")
-    theirs = float(
-        subprocess.check_output(["Rscript", script, *words.split()], text=True).split()[-1]
-    )
-    ours = (ours + medians(work, rounds=3)[0] / replicates) / 2
-    report(what, theirs / ours, target, detail=f"{theirs * 1e3:,.2f} ms / {ours * 1e3:,.3f} ms")
+        return report(f"{planner_text(planner)}, ms a trial", ours[0] * 1e3)
+    command = ["Rscript", Path(__file__).with_name(f"{package}.R"), *words.split()]
+    for _ in range(rounds):
+        theirs.append(float(subprocess.check_output(command, text=True).split()[-1]))
+        ours.append(medians(work, rounds=3)[0] / replicates)
+    slow, fast = np.median(theirs) * 1e3, np.median(ours) * 1e3
+    what = f"{package} {words} / {planner_text(planner)}"
+    report(what, slow / fast, target, detail=f"{slow:,.2f} ms / {fast:,.3f} ms")
 
 
 def stepping(env, actions):
@@ -195,9 +193,9 @@ growth()
 real_trials()
 searches()
 optimal_coin()
-against_r("carat", "atkinson", FIVE_BINARY, Atkinson(), 2000, 5)
-against_r("carat", "minimisation", FIVE_BINARY, Minimisation(), 2000, 3)
-against_r("biasedcoin", "myopic", "paper-static", Myopic(), 2000, 1500)
+against_r("carat", "atkinson", FIVE_BINARY, Atkinson(), 2000, 5, rounds=5)
+against_r("carat", "minimisation", FIVE_BINARY, Minimisation(), 2000, 3, rounds=15)
+against_r("biasedcoin", "myopic", "paper-static", Myopic(), 2000, 1500, rounds=3)
 against_r("biasedcoin", "backward 1", "paper-static", BackwardInduction(8), 1, 1)
 against_r("biasedcoin", "backward 3", "paper-static", BackwardInduction(3), 100, 5000)
 against_r("biasedcoin", "rollout 10", "paper-static", Rollout(10), 300, 50_000)
