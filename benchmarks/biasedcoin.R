@@ -1,4 +1,4 @@
-# Times one paper-static trial in an installed biasedcoin. Prints seconds.
+# Times one paper-static trial in an installed biasedcoin. Prints CPU seconds.
 # Usage: Rscript biasedcoin.R myopic | backward HORIZON | rollout TRAJECTORIES
 suppressMessages({
   library(arm)
@@ -20,5 +20,5 @@ trial <- function() {
 set.seed(0)
 repeats <- if (arguments[1] == "myopic") 10 else 1
 if (repeats > 1) invisible(suppressWarnings(trial()))
-elapsed <- system.time(for (k in seq_len(repeats)) suppressWarnings(trial()))[["elapsed"]]
-cat("\n", elapsed / repeats, "\n")
+times <- system.time(for (k in seq_len(repeats)) suppressWarnings(trial()))
+cat("\n", (times[["user.self"]] + times[["sys.self"]]) / repeats, "\n")

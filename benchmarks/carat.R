@@ -1,4 +1,4 @@
-# Times one trial of 100 subjects with 5 binary covariates in an installed carat. Prints seconds.
+# Times one trial of 100 subjects with 5 binary covariates in an installed carat. Prints CPU seconds.
 # Usage: Rscript carat.R atkinson | minimisation
 suppressMessages(library(carat))
 method <- c(atkinson = "DoptBCD", minimisation = "PocSimMIN")[[commandArgs(trailingOnly = TRUE)[1]]]
@@ -15,4 +15,5 @@ settings <- if (method == "PocSimMIN") list(weight = rep(0.2, 5), p = 0.8) else 
 
 set.seed(0)
 invisible(do.call(study, c(100, settings)))
-cat("\n", system.time(do.call(study, c(2000, settings)))[["elapsed"]] / 2000, "\n")
+times <- system.time(do.call(study, c(2000, settings)))
+cat("\n", (times[["user.self"]] + times[["sys.self"]]) / 2000, "\n")

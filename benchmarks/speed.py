@@ -8,7 +8,9 @@ import functools
 import os
 import shutil
 import subprocess
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import gymnasium as gym
@@ -53,16 +55,22 @@ def study(scenario, planner, replicates, **options):
 
 
 def against_r(package, words, scenario, planner, replicates, target, rounds=1):
-    """Ours is timed before and after each round of R, since the machine's speed drifts."""
+    """CPU times. The machine's speed drifts, so ours is timed during and after each round of R."""
     work = study(scenario, planner, replicates)
-    ours, theirs = [medians(work, rounds=3)[0] / replicates], []
     if not installed(package):
-        return report(f"{planner_text(planner)}, ms a trial", ours[0] * 1e3)
+        took = medians(work, rounds=3)[0] / replicates
+        return report(f"{planner_text(planner)}, ms a trial", took * 1e3)
     command = ["Rscript", Path(__file__).with_name(f"{package}.R"), *words.split()]
+    work()
+    ours, theirs = [], []
     for _ in range(rounds):
-        theirs.append(float(subprocess.check_output(command, text=True).split()[-1]))
-        ours.append(medians(work, rounds=3)[0] / replicates)
-    slow, fast = np.median(theirs) * 1e3, np.median(ours) * 1e3
+        with ThreadPoolExecutor(1) as pool:
+            peer = pool.submit(subprocess.check_output, command, text=True)
+            while wait([peer], timeout=15).not_done:
+                ours.append(seconds(work, time.process_time))
+        theirs.append(float(peer.result().split()[-1]))
+        ours += [seconds(work, time.process_time) for _ in range(3)]
+    slow, fast = np.median(theirs) * 1e3, np.median(ours) / replicates * 1e3
     what = f"{package} {words} / {planner_text(planner)}"
     report(what, slow / fast, target, detail=f"{slow:,.2f} ms / {fast:,.3f} ms")
 
@@ -196,6 +204,6 @@ optimal_coin()
 against_r("carat", "atkinson", FIVE_BINARY, Atkinson(), 2000, 5, rounds=5)
 against_r("carat", "minimisation", FIVE_BINARY, Minimisation(), 2000, 3, rounds=15)
 against_r("biasedcoin", "myopic", "paper-static", Myopic(), 2000, 1500, rounds=3)
-against_r("biasedcoin", "backward 1", "paper-static", BackwardInduction(8), 1, 1)
+against_r("biasedcoin", "backward 1", "paper-static", BackwardInduction(8), 1, 1, rounds=3)
 against_r("biasedcoin", "backward 3", "paper-static", BackwardInduction(3), 100, 5000)
 against_r("biasedcoin", "rollout 10", "paper-static", Rollout(10), 300, 50_000)

@@ -5,10 +5,10 @@ import time
 from pathlib import Path
 
 
-def seconds(work):
-    start = time.perf_counter()
+def seconds(work, clock=time.perf_counter):
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def medians(*works, rounds=7):
