@@ -4,9 +4,11 @@
 starts at once.
 """
 
+import sys
+
 import lazy_loader
 
 from planners.core import moved
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-moved.install()
+sys.meta_path.insert(0, moved.Finder())

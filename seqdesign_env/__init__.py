@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from seqdesign_env.common.streams import Streams
+from seqdesign_env.common import moved
 from seqdesign_env.episodes import tasks
 from seqdesign_env.episodes.tasks import TASKS
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -15,7 +15,7 @@ from seqdesign_env.trial.known_design import exchange
 from seqdesign_env.trial.state import TrialState
 
 if TYPE_CHECKING:
-    from seqdesign_env.model.classifier import CauchyLogisticRegression, SeparationError
+    from seqdesign_env.model.fitting.classifier import CauchyLogisticRegression, SeparationError
 
 __all__ = [
     "TASKS",
@@ -28,9 +28,7 @@ __all__ = [
     "load_scenario",
 ]
 
-# The paths of release 0.1 that users' planners name in their annotations.
-sys.modules[f"{__name__}.state"] = sys.modules[TrialState.__module__]
-sys.modules[f"{__name__}.streams"] = sys.modules[Streams.__module__]
+sys.meta_path.insert(0, moved.Finder())
 
 _ENTRY_POINTS: dict[str, Any] = {
     "entry_point": "seqdesign_env.env:SequentialTrialEnv",
@@ -43,5 +41,5 @@ tasks.register(**_ENTRY_POINTS)
 def __getattr__(name: str) -> Any:
     """scikit-learn takes a second to import, so the classifier waits until it is asked for."""
     if name in __all__:
-        return getattr(importlib.import_module("seqdesign_env.model.classifier"), name)
+        return getattr(importlib.import_module("seqdesign_env.model.fitting.classifier"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -37,7 +37,7 @@ GRAPH = {name: imports(ast.walk(tree)) for name, tree in TREES.items()}
 
 LAYERS = [
     *(f"seqdesign_env.{name}" for name in ("compiled", "common", "tables", "model", "scenario")),
-    *(f"seqdesign_env.{name}" for name in ("inference", "trial", "episodes")),
+    *(f"seqdesign_env.{name}" for name in ("inference", "trial", "episodes", "drafting")),
     "seqdesign_env",
     *("planners.core", "planners.lookahead", "planners"),
     *("planners.reporting", "planners.studies", "planners.cli"),
@@ -73,7 +73,7 @@ def test_planners_do_not_read_the_ledger():
 
 def test_only_its_own_file_and_the_kernels_switch_name_a_family():
     names = set(families())
-    allowed = ("seqdesign_env.model.families.", "seqdesign_env.tables.")
+    allowed = ("seqdesign_env.model.families.", "seqdesign_env.drafting.")
     for module, tree in TREES.items():
         if not module.startswith(allowed):
             assert not GRAPH[module] & {f"seqdesign_env.model.families.{x}" for x in names}, module

@@ -1,16 +1,20 @@
-"""What users stored with release 0.1, and the paths that they imported from it."""
+"""What users stored with earlier releases, and the paths that they imported from them."""
 
+import importlib
 import pickle
 import subprocess
 import sys
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from helpers import PLANNERS, ROOT, ZOO, episode
 
-from planners import Minimisation, Myopic, Oracle, compare
+from planners import Minimisation, Myopic, Oracle, compare, load_study
+from planners.core import moved as planners_moved
 from seqdesign_env import load_scenario
+from seqdesign_env.common import moved
 
 STORED = ROOT / "tests" / "stored"
 
@@ -64,3 +68,58 @@ import planners
 print([x is getattr(planners, x.__name__.split(".")[-1]) for x in (TrialState, Plan, Study, plots)])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).count("True") == 4
+
+
+def test_every_old_path_gives_the_module_itself():
+    for package, paths in (("seqdesign_env", moved.MOVED), ("planners", planners_moved.MOVED)):
+        for old, new in paths.items():
+            module = importlib.import_module(f"{package}.{new}")
+            assert importlib.import_module(f"{package}.{old}") is module
+
+
+def rest_of_episode(env):
+    total, steps, ended = 0.0, 0, False
+    while not ended:
+        _, reward, ended, _, _ = env.step(steps % 2)
+        total, steps = total + reward, steps + 1
+    return total
+
+
+def test_objects_pickled_by_release_0_2_carry_on_with_their_numbers():
+    stored = pickle.loads((STORED / "objects-0.2.pickle").read_bytes())
+    returns = [-3.0847911469979596, -5.487706040154258, 0.010711340296237104]
+    assert list(map(rest_of_episode, stored["envs"])) == pytest.approx(returns, rel=1e-6)
+    assert stored["vector"].step(np.array([1, 1, 0]))[1] == pytest.approx([-0.1500195038953698] * 3)
+
+    history = {"z": [0.1, -1, 0.5, 2, 0.3, -0.4]}, [0, 1, 1, 0, 1], [0.2, 0.5, 1, 0.1, 0.7]
+    obs = stored["policy"].protocol.observe(*history, events=[1, 1, 0, 1, 1])
+    assert stored["policy"].decide(obs).probabilities == pytest.approx([0.95561476, 0.04438524])
+    assert stored["study"].summary().psi.item() == pytest.approx(0.1893631333852991 / 3)
+
+    study = compare("paper-static", stored["planners"], 2, bound=False)
+    released = {
+        "backward": 0.13005569328871414,
+        "bigstick": 0.13482636195372882,
+        "blocks": 0.13151046820242127,
+        "maximal": 0.13056605432719454,
+        "optimal": 0.13007048875874322,
+        "rollout": 0.1303525903352009,
+        "sufficient": 0.13273703410244114,
+        "thompson": 0.3795061076000271,
+    }
+    assert study.trials.groupby("planner").psi.sum().to_dict() == pytest.approx(released, rel=1e-9)
+
+
+def test_env_specs_of_release_0_2_make_the_same_environments():
+    specs = map(EnvSpec.from_json, (STORED / "env-specs-0.2.jsonl").read_text().splitlines())
+    for spec, released in zip(specs, [-3.0, -2.876638026870848, -0.01947139364440642], strict=True):
+        env = gym.make(spec)
+        env.reset(seed=0)
+        assert rest_of_episode(env) == pytest.approx(released, rel=1e-6)
+
+
+def test_a_scenario_and_its_study_from_release_0_2_open_whole():
+    study = load_study(STORED / "margin-0.2")
+    assert study.scenario.protocol == load_scenario(STORED / "format-1-0.2.toml").protocol
+    assert study.summary().loc[["random", "blocks"], ["loss", "power"]].notna().all(axis=None)
+    assert len(study.trials) == 8

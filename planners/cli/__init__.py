@@ -12,7 +12,7 @@ import warnings
 
 import typer
 
-from planners.cli import studies, trials
+from planners.cli import init, score, size, studies, trials
 
 app = typer.Typer(
     help="Compare rules for allocating treatments to subjects who arrive one at a time.",
@@ -25,11 +25,11 @@ for command in (
     studies.compare,
     studies.frontier,
     studies.calibrate,
-    studies.size,
-    studies.score,
+    size.size,
+    score.score,
     studies.report,
     studies.reproduce,
-    trials.init,
+    init.init,
     trials.allocate,
     trials.rerandomise,
     trials.planners,

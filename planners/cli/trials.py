@@ -10,65 +10,6 @@ from typer import Argument, Option
 from planners.cli.options import Json, Scenario
 
 
-def init(
-    table: Annotated[
-        Path, Argument(metavar="TABLE", help="Patients: text, xlsx, Parquet, Stata, SAS or SPSS.")
-    ],
-    out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path(
-        "trial.toml"
-    ),
-    treatment: Annotated[
-        list[str] | None, Option(help="The column of arms; repeat it for a factorial.")
-    ] = None,
-    response: Annotated[str | None, Option(help="The column of responses.")] = None,
-    covariate: Annotated[
-        list[str] | None,
-        Option(help="A covariate's column; repeat it.  [default: those at baseline]"),
-    ] = None,
-    control: Annotated[
-        list[str] | None, Option(help="The control arm's label; repeat it for a factorial.")
-    ] = None,
-    good: Annotated[
-        str | None, Option(help="The good outcome: a binary response's value, or low or high.")
-    ] = None,
-    family: Annotated[str | None, Option(help="logistic, normal, count or survival.")] = None,
-    event: Annotated[
-        str | None,
-        Option(metavar="COLUMN[=VALUE]", help="For survival times: what marks an event."),
-    ] = None,
-    missing: Annotated[
-        list[str] | None,
-        Option(metavar="[COLUMN=]CODE", help="A code for a missing value, such as -99; repeat it."),
-    ] = None,
-    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
-    decimal: Annotated[
-        str | None, Option(help="The decimal mark, if the table leaves it open.")
-    ] = None,
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
-) -> None:
-    """Write a scenario file from a table of patients. In a terminal, it asks when in doubt."""
-    from planners.cli import output
-    from seqdesign_env.scenario.template import missing_codes, write_scenario
-
-    reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-    summary = write_scenario(
-        table,
-        out,
-        reading | {"missing": missing_codes(missing or ())},
-        treatment,
-        response,
-        covariate or (),
-        output.ask if sys.stdin and sys.stdin.isatty() and sys.stdout.isatty() else None,
-        controls=control or (),
-        good=good,
-        family=family,
-        event=event,
-    )
-    for line in summary:
-        output.say(line, sys.stderr if line.startswith("warning: ") else None)
-    output.say(f"Wrote {out}. Check it, then run: seqdesign compare {out}")
-
-
 def allocate(
     scenario: Scenario,
     enrolled: Annotated[

@@ -12,7 +12,7 @@ from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, exp_fi
 from seqdesign_env.common.fields import MAX_ARMS
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import kernel
-from seqdesign_env.model.criteria import TIE
+from seqdesign_env.model.design.criteria import TIE
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 

@@ -1,35 +1,34 @@
-"""Keeps the paths of release 0.1 that pickles and users' planners name."""
+"""Lets the modules of `planners` be imported by the paths that they had in earlier releases.
 
-import importlib
-import importlib.machinery
-import sys
-from types import ModuleType
+Pickles and users' programs name those paths, so a module that moves gets an entry here.
+"""
+
+from importlib.machinery import ModuleSpec
+
+_CORE = "catalogue coins play policy"
+_RUNNING = "cluster execution job measures power private_draws"
+_STORAGE = "fingerprints manifest verification"
 
 MOVED = {
-    "planners.benchmark": "planners.reporting",
-    "planners.benchmark.plots": "planners.reporting.plots",
-    "planners.benchmark.rerandomisation": "planners.studies.rerandomisation",
-    "planners.benchmark.study": "planners.studies.study",
-    "planners.catalogue": "planners.core.catalogue",
-    "planners.coins": "planners.core.coins",
-    "planners.play": "planners.core.play",
-    "planners.policy": "planners.core.policy",
+    "benchmark": "reporting",
+    "benchmark.plots": "reporting.plots",
+    "benchmark.rerandomisation": "studies.rerandomisation",
+    "benchmark.study": "studies.study",
+    **{name: f"core.{name}" for name in _CORE.split()},
+    **{f"studies.{name}": f"studies.running.{name}" for name in _RUNNING.split()},
+    **{f"studies.{name}": f"studies.storage.{name}" for name in _STORAGE.split()},
 }
+"""Each old path within `planners`, and the path that the module has now."""
 
 
-class _Redirect:
-    """Python's finder and loader protocols: importing an old path gives the module itself."""
+class Finder:
+    """A finder, in Python's import protocol, for the old paths within `planners`."""
 
-    def find_spec(self, name: str, *_: object) -> importlib.machinery.ModuleSpec | None:
-        return importlib.machinery.ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        """How to import `name` if it is an old path, and otherwise None."""
+        package, _dot, path = name.partition(".")
+        if package != "planners" or path not in MOVED:
+            return None
+        from seqdesign_env.common.moved import Alias  # It brings NumPy, which `--help` avoids.
 
-    def create_module(self, spec: object) -> None:
-        """The default stand-in will do, since `exec_module` replaces it."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
-
-
-def install() -> None:
-    """Let the old paths be imported."""
-    sys.meta_path.insert(0, _Redirect())
+        return Alias(f"{package}.{MOVED[path]}").spec(name)

@@ -4,10 +4,10 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Array, Floats, slices
 from seqdesign_env.compiled.jit import kernel
-from seqdesign_env.model.criteria import Outlook
-from seqdesign_env.model.information import add_outer
+from seqdesign_env.model.design.criteria import Outlook
+from seqdesign_env.model.design.information import add_outer
+from seqdesign_env.model.fitting.sample import Sample, find_row
 from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL
-from seqdesign_env.model.sample import Sample, find_row
 from seqdesign_env.trial.state import TrialState
 
 

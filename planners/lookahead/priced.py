@@ -9,7 +9,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled.jit import helper, kernel
-from seqdesign_env.model.criteria import TIE
+from seqdesign_env.model.design.criteria import TIE
 
 
 @helper

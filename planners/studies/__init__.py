@@ -1,1 +1,1 @@
-"""Studies: running, measuring and storing comparisons of planners."""
+"""The questions that users ask of planners. `running` simulates them, and `storage` keeps them."""

@@ -9,11 +9,12 @@ from typing import Any
 
 from planners.agent import as_planner
 from planners.core.policy import Planner
-from planners.studies import notes, storage
-from planners.studies.cluster import Cluster
-from planners.studies.execution import checked_workers, cut, execute, progress_bar
-from planners.studies.job import Chunk, Job
-from planners.studies.manifest import build_manifest
+from planners.studies import notes
+from planners.studies.running.cluster import Cluster
+from planners.studies.running.execution import checked_workers, cut, execute, progress_bar
+from planners.studies.running.job import Chunk, Job
+from planners.studies.storage.folder import gaps, open_for_writing
+from planners.studies.storage.manifest import build_manifest
 from planners.studies.study import Study, assemble
 from seqdesign_env.common import checks
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -78,8 +79,8 @@ def compare(
     with contextlib.ExitStack() as stack:
         store, chunks = None, list[Chunk]()
         if out is not None:
-            store, chunks = stack.enter_context(storage.open_for_writing(Path(out), manifest, job))
-        missing = storage.gaps(chunks, replicates)
+            store, chunks = stack.enter_context(open_for_writing(Path(out), manifest, job))
+        missing = gaps(chunks, replicates)
         pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
         report = stack.enter_context(progress_bar(sum(map(len, missing)) * len(rules), progress))
         running = execute(job, cut(missing, protocol, workers, pieces), workers, cluster, report)

@@ -19,8 +19,8 @@ from planners.myopic import Myopic
 from planners.optimal_coin import OptimalCoin
 from planners.random import Random
 from planners.rollout import Rollout
-from planners.studies import storage
 from planners.studies.compare import compare
+from planners.studies.storage.folder import MANIFEST, read_manifest
 from planners.studies.study import Study
 from planners.sufficient_balance import SufficientBalance
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -37,8 +37,8 @@ def frontier(scenario: ScenarioLike, replicates: int = 500, seed: int = 0, **opt
     loaded = load_scenario(scenario)
     rules = _sweep(loaded.protocol)
     out = options.get("out")
-    if out is not None and (Path(out) / storage.MANIFEST).exists():
-        described = storage.read_manifest(Path(out))["planners"]
+    if out is not None and (Path(out) / MANIFEST).exists():
+        described = read_manifest(Path(out))["planners"]
         stored = {planner["name"]: planner["text"] for planner in described}
         if "fair coin" in stored and all(stored.values()):  # It keeps the rules it began with.
             rules = {name: parse_planner(text) for name, text in stored.items()}

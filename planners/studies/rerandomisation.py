@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from planners.core.allocation import read_trial
 from planners.core.play import play
 from planners.studies.compare import checked_planners
-from planners.studies.execution import cut
+from planners.studies.running.execution import cut
 from planners.studies.statistics import proportion
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats

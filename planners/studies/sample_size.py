@@ -12,9 +12,9 @@ from scipy.special import ndtri
 from planners.core.roots import falling_root
 from planners.studies import notes
 from planners.studies.compare import MAX_TRIALS, checked_planners
-from planners.studies.manifest import build_manifest
-from planners.studies.power import Trials
+from planners.studies.running.power import Trials
 from planners.studies.statistics import Estimate, proportion
+from planners.studies.storage.manifest import build_manifest
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_SUBJECTS

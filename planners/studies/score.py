@@ -10,8 +10,8 @@ import pandas as pd
 
 from planners.agent import as_planner
 from planners.studies import statistics
-from planners.studies.execution import checked_workers, cut, execute, progress_bar
-from planners.studies.job import Job
+from planners.studies.running.execution import checked_workers, cut, execute, progress_bar
+from planners.studies.running.job import Job
 from planners.studies.statistics import Estimate
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats

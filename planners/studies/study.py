@@ -14,11 +14,12 @@ import pandas as pd
 
 from planners.reporting import tables
 from planners.reporting.results import estimable_curves
-from planners.studies import notes, statistics, storage
+from planners.studies import notes, statistics
 from planners.studies.efficiency import efficiency_curves
-from planners.studies.job import Chunk, curve_measures
-from planners.studies.manifest import command
-from planners.studies.measures import suffix
+from planners.studies.running.job import Chunk, curve_measures
+from planners.studies.running.measures import suffix
+from planners.studies.storage.folder import Store, gaps, read_manifest
+from planners.studies.storage.manifest import command
 from seqdesign_env.common import checks
 from seqdesign_env.common.text import for_spreadsheet, for_terminal
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
@@ -147,9 +148,9 @@ def _frame(rows: dict[Any, Any], index: list[str]) -> pd.DataFrame:
 
 def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Study:
     """Read a stored study. An unfinished or damaged one is refused, unless `partial` is set."""
-    manifest = storage.read_manifest(Path(folder))
-    chunks, damaged = storage.Store(Path(folder), manifest).read()
-    missing = sum(map(len, storage.gaps(chunks, manifest["replicates"])))
+    manifest = read_manifest(Path(folder))
+    chunks, damaged = Store(Path(folder), manifest).read()
+    missing = sum(map(len, gaps(chunks, manifest["replicates"])))
     if missing and not (partial and chunks):
         cause = f" ({damaged[0]} is damaged)" if damaged else ""
         raise ValueError(

@@ -50,6 +50,11 @@ class TrialEnvBase:
         return self._episodes.actions.kind
 
     @property
+    def observation_kind(self) -> str:
+        """The `observation` argument: "history", "summary" or "balance"."""
+        return self._episodes.observation
+
+    @property
     def scenario(self) -> Scenario:
         """The scenario, truth included. Give planners and agents the `protocol` alone."""
         return self._episodes.scenario

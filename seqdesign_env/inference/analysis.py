@@ -4,11 +4,11 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, take
 from seqdesign_env.inference.marginal import Subjects, standardise
-from seqdesign_env.model.information import solve
-from seqdesign_env.model.newton import FAINT, maximise
-from seqdesign_env.model.regression import Regression
-from seqdesign_env.model.sample import Sample
-from seqdesign_env.model.wald import Analysis
+from seqdesign_env.model.design.information import solve
+from seqdesign_env.model.fitting.newton import FAINT, maximise
+from seqdesign_env.model.fitting.regression import Regression
+from seqdesign_env.model.fitting.sample import Sample
+from seqdesign_env.model.fitting.wald import Analysis
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints, slices, take
-from seqdesign_env.model.wald import Analysis
+from seqdesign_env.model.fitting.wald import Analysis
 from seqdesign_env.scenario.analysis_plan import AnalysisPlan
 from seqdesign_env.scenario.true_effects import compare_means
 

@@ -1,1 +1,1 @@
-"""The statistics: model terms, the estimate, information, criteria and optimal designs."""
+"""The statistical model: its terms, its response `families`, `design` and `fitting`."""

@@ -9,7 +9,7 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper, routine
 from seqdesign_env.compiled.lanes import LaneArray, Lanes
-from seqdesign_env.model.information import dot
+from seqdesign_env.model.design.information import dot
 
 LOGISTIC, NORMAL, COUNT, SURVIVAL = range(4)
 

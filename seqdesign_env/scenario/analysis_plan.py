@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.model.regression import Regression
+from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.terms import Part, Terms, factors_in
 from seqdesign_env.scenario.build_criterion import contrast_matrix
 from seqdesign_env.scenario.build_model import build_regression, build_terms, extended, term_names

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.model import callback, criteria
 from seqdesign_env.model.basis import Basis
-from seqdesign_env.model.criteria import Criterion
+from seqdesign_env.model.design import callback, criteria
+from seqdesign_env.model.design.criteria import Criterion
 from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.candidates import MAX_CANDIDATES
 from seqdesign_env.scenario.spec import CriterionSpec

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 
 from seqdesign_env.model.basis import build_basis, origin_of
-from seqdesign_env.model.estimate import Prior
 from seqdesign_env.model.families import families
 from seqdesign_env.model.families.base import Family
-from seqdesign_env.model.regression import Regression
+from seqdesign_env.model.fitting.estimate import Prior
+from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.terms import INTERCEPT, Terms, expand, factors_in
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec

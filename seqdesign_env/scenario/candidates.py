@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.model.information import standardised
+from seqdesign_env.model.design.information import standardised
 from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.laws import Cohort, Law, layout_streams
 from seqdesign_env.scenario.moments import spread_over

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from seqdesign_env.common.arrays import Bools, Floats
-from seqdesign_env.model.problem import DesignProblem
+from seqdesign_env.model.design.problem import DesignProblem
 from seqdesign_env.scenario.analysis_plan import build_plan
 from seqdesign_env.scenario.build_criterion import build_criterion
 from seqdesign_env.scenario.build_laws import build_marginals
@@ -35,6 +35,7 @@ class TrialProtocol:
         subjects: n, the planned number of subjects.
         initial: n0, the number allocated together by coordinate exchange.
         arms: The arms' names, in the order of the actions.
+        ratio: The planned ratio of the arms' sizes, or None if they are to be equal.
         covariates: Each covariate's `name`, `type` and `levels`.
         terms: The names of the model's columns, in the order of the estimate.
     """
@@ -50,6 +51,7 @@ class TrialProtocol:
         self.subjects, self.initial = spec.subjects, spec.initial
         self.factors = Arms(spec.arms)
         self.arms = self.factors.names
+        self.ratio = self.factors.checked_ratio(spec.ratio)
         self.covariates = tuple(Covariate.of(*item) for item in spec.covariates.items())
         self.model = build_terms(spec)
         self.terms = self.model.names
@@ -109,6 +111,13 @@ class TrialProtocol:
             return history
         del history["covariates"]
         return WithoutCovariates(history)
+
+    @property
+    def shares(self) -> Floats:
+        """[arms] each arm's planned share of the subjects. The shares sum to 1."""
+        parts = np.array(self.ratio or [1.0] * len(self.arms))
+        shares: Floats = parts / parts.sum()
+        return shares
 
     @property
     def fits_read_every_row(self) -> bool:

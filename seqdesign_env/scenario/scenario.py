@@ -1,7 +1,9 @@
 """A protocol together with the truth, and the ways to load one."""
 
 import copy
+import dataclasses
 import os
+import shlex
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +11,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from gymnasium import Env
+from gymnasium.vector import VectorEnv
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of, unknown
@@ -19,6 +23,7 @@ from seqdesign_env.scenario.laws import Cohort, Law
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
+from seqdesign_env.scenario.sources import environment_settings, registered
 from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
 from seqdesign_env.scenario.true_effects import at_the_margin, true_effects
 from seqdesign_env.scenario.truth import Truth, fit_cohort, true_terms
@@ -28,6 +33,7 @@ from seqdesign_env.tables.toml import parse_toml
 
 _NAMED = Path(__file__).with_name("named")
 _MAX_FILE_BYTES = 20_000_000
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".parquet", ".dta", ".sav", ".sas7bdat")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,23 +101,58 @@ class Scenario:
         return self
 
 
-ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+ScenarioLike: TypeAlias = (
+    Scenario | Mapping[str, Any] | str | os.PathLike[str] | Env[Any, Any] | VectorEnv[Any, Any, Any]
+)
 
 
 def load_scenario(scenario: ScenarioLike) -> Scenario:
-    """A scenario from its name, the path of a TOML file, or a mapping with the same keys."""
+    """Load a scenario: the description of a trial, together with the truth that simulates it.
+
+    Every function that asks for a scenario takes the same forms as this one.
+
+    Args:
+        scenario: A built-in name such as "paper-static"; a task's ID such as
+            "seqdesign/Balance-v0"; the path of a TOML file; a mapping with the file's keys; a trial
+            environment; or a `Scenario`, which is returned as it is.
+
+    Returns:
+        The scenario. Its `protocol` is the part that planners may see.
+
+    Example:
+        >>> from seqdesign_env import load_scenario
+        >>> load_scenario("paper-static").protocol.terms
+        ('intercept', 'z', 'treatment')
+        >>> load_scenario({"subjects": 60, "arms": ["placebo", "drug"]}).protocol.arms
+        ('placebo', 'drug')
+    """
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, Mapping):
         return _build(parse(scenario), Path(), None)
+    if environment := environment_settings(scenario):
+        loaded = load_scenario(environment["scenario"])
+        return dataclasses.replace(loaded, origin=scenario) if isinstance(scenario, str) else loaded
     if not isinstance(scenario, str | os.PathLike):
-        raise ValueError(f"scenario must be a name, a path or a mapping, not {scenario!r:.60}")
+        raise ValueError(
+            "scenario must be a name, a task's ID, a path, a mapping or a trial environment, not "
+            f"{scenario!r:.60}"
+        )
     named = {path.stem: path for path in sorted(_NAMED.glob("*.toml"))}
     path = named.get(str(scenario), Path(scenario))
     if not path.suffix and not path.is_file():
-        raise ValueError(f"{unknown('scenario', str(scenario), named)}; or give a TOML file's path")
-    text = decoding.decode(decoding.read_bytes(path, _MAX_FILE_BYTES), path.name)
-    return scenario_from_toml(text, path, str(scenario))
+        known = [*named, *registered()]
+        raise ValueError(f"{unknown('scenario', str(scenario), known)}; or give a TOML file's path")
+    try:
+        text = decoding.decode(decoding.read_bytes(path, _MAX_FILE_BYTES), path.name)
+        return scenario_from_toml(text, path, str(scenario))
+    except ValueError:
+        if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file():
+            raise
+    raise ValueError(
+        f"{path.name} is a table, and a scenario is a TOML file that describes a trial. Write one "
+        f"from the table with: seqdesign init {shlex.quote(str(path))}; then give trial.toml here"
+    )
 
 
 def scenario_from_toml(text: str, path: Path, origin: str | None) -> Scenario:

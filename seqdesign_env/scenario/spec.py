@@ -6,14 +6,13 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pydantic
-from pydantic import ConfigDict, Field
+from pydantic import Field
 
-from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_SUBJECTS, Label, Number, Positive, Share, Whole
 from seqdesign_env.model.families import families
-from seqdesign_env.model.families.base import Family
 from seqdesign_env.scenario.scipy_laws import name_and_parameters
-from seqdesign_env.tables.table import Reading
+from seqdesign_env.scenario.section import Section
+from seqdesign_env.scenario.table_spec import TableSpec
 
 FORMAT = 1
 MAX_COVARIATES = 200
@@ -22,26 +21,6 @@ THINNING = 1000, 0.01
 """With no schedule given: past so many responses, refit once they have grown by this fraction."""
 
 Spending = Literal["obrien-fleming", "pocock"]
-
-
-class Section(pydantic.BaseModel):
-    """A table of the file. An unknown key is refused, with the nearest known one."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        if isinstance(data, Mapping):
-            for key in data:
-                if key not in cls.model_fields:
-                    raise unknown("key", key, cls.model_fields)
-        return data
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from an earlier release gets the defaults of the keys that came later."""
-        defaults = {key: field.get_default() for key, field in type(self).model_fields.items()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
 
 class MarginalSpec(Section):
@@ -146,34 +125,6 @@ class StoppingSpec(Section):
     precision: Positive | None = None
 
 
-class TableSpec(Section):
-    """How the trial's tables are laid out: the cohort, and the subjects enrolled so far."""
-
-    treatment: str = "treatment"
-    response: str = "response"
-    event: str = "event"
-    outcomes: list[Label] = Field(default=[0, 1], min_length=2, max_length=2)
-    censored: list[Label] = []
-    missing: dict[str, list[Label]] = {}
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
-
-    @pydantic.field_validator("missing", mode="before")
-    @classmethod
-    def _by_column(cls, codes: Any) -> Any:
-        by_column = codes if isinstance(codes, Mapping) else {"*": codes}
-        return {key: x if isinstance(x, list) else [x] for key, x in by_column.items() if x != []}
-
-    @property
-    def reading(self) -> Reading:
-        return Reading(self.encoding, self.decimal, self.sheet, self.missing)
-
-    def response_columns(self, family: Family) -> list[str]:
-        """The column of each part of a response."""
-        return [self.response, self.event][: len(family.parts)]
-
-
 class CohortSpec(Section):
     file: str | None = None
     hint: str | None = None
@@ -185,6 +136,7 @@ class TruthSpec(Section):
     coefficients: dict[str, Number] = {}
     spread: dict[str, Annotated[Number, Field(ge=0)]] = {}
     fit: bool = False
+    placeholder: dict[str, Number] = {}
     trend: Number = 0.0
     selection_bias: Number = 0.0
     covariates: dict[str, MarginalSpec] = {}
@@ -197,6 +149,7 @@ class ScenarioSpec(Section):
     subjects: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
     initial: Whole = Field(default=0, ge=0)
     arms: dict[str, list[Label]] = {"treatment": ["control", "treated"]}
+    ratio: list[Positive] | None = None
     coding: Literal["signed", "indicator"] = "signed"
     terms: list[str] | None = None
     batch: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)

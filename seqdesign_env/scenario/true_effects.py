@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, slices
+from seqdesign_env.model.fitting.wald import contrast
 from seqdesign_env.model.terms import Terms, key_of
-from seqdesign_env.model.wald import contrast
 from seqdesign_env.scenario.moments import spread_over
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.truth import Truth

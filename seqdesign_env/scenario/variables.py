@@ -91,6 +91,15 @@ class Arms:
     def names(self) -> tuple[str, ...]:
         return tuple("+".join(map(str, arm)) for arm in itertools.product(*self.factors.values()))
 
+    def checked_ratio(self, ratio: Sequence[float] | None) -> tuple[float, ...] | None:
+        """A scenario's `ratio`, with one number for each arm; or None if the arms are equal."""
+        if ratio is not None and len(ratio) != len(self.names):
+            raise ValueError(
+                f"ratio lists {len(ratio)} numbers; give {len(self.names)}, one for each arm, in "
+                f"the order {', '.join(self.names)}"
+            )
+        return None if ratio is None or len(set(ratio)) == 1 else tuple(ratio)
+
     def parts(self, coding: str) -> dict[str, list[Part]]:
         """Two levels are coded −1 and +1 if "signed". Otherwise the first is the reference."""
         shape = [len(levels) for levels in self.factors.values()]

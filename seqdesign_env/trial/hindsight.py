@@ -3,7 +3,7 @@
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints
-from seqdesign_env.model.relaxation import MAX_ITERATIONS, Relaxed
+from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Relaxed
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import Draws
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.compiled.jit import helper
-from seqdesign_env.model.information import add_outer
+from seqdesign_env.model.design.information import add_outer
+from seqdesign_env.model.fitting.sample import Sample, count_response, count_subject
 from seqdesign_env.model.response import Response, scalar_weight
-from seqdesign_env.model.sample import Sample, count_response, count_subject
 from seqdesign_env.model.terms import feature
 from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol

@@ -8,8 +8,8 @@ from scipy.special import ndtri
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.inference.boundaries import Look, Spending, Times
-from seqdesign_env.model.criteria import TRACE, log_criterion
-from seqdesign_env.model.wald import Analysis
+from seqdesign_env.model.design.criteria import TRACE, log_criterion
+from seqdesign_env.model.fitting.wald import Analysis
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED, RESPONDED
 from seqdesign_env.trial.state import TrialState

@@ -11,13 +11,13 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import unchecked
 from seqdesign_env.model.basis import Basis
-from seqdesign_env.model.estimate import FLAT, Prior, refit
-from seqdesign_env.model.information import standardised, variances
-from seqdesign_env.model.newton import Derivatives, maximise, summed
-from seqdesign_env.model.posterior import Posterior, laplace
+from seqdesign_env.model.design.information import standardised, variances
+from seqdesign_env.model.fitting.estimate import FLAT, Prior, refit
+from seqdesign_env.model.fitting.newton import Derivatives, maximise, summed
+from seqdesign_env.model.fitting.posterior import Posterior, laplace
+from seqdesign_env.model.fitting.sample import Sample
+from seqdesign_env.model.fitting.wald import Fitted, contrast
 from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response
-from seqdesign_env.model.sample import Sample
-from seqdesign_env.model.wald import Fitted, contrast
 from seqdesign_env.tables.table import Table
 
 LARGEST = float(np.finfo(np.float32).max)

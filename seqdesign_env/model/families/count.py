@@ -11,9 +11,9 @@ from scipy.special import betainc, digamma, gammaincinv, ndtri, pdtr
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
 from seqdesign_env.common.fields import Number
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.model.estimate import Prior
 from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, regress
-from seqdesign_env.model.newton import summed
+from seqdesign_env.model.fitting.estimate import Prior
+from seqdesign_env.model.fitting.newton import summed
 from seqdesign_env.model.response import ANSWERED, COUNT, LARGEST_ETA, TOTAL, Response
 from seqdesign_env.tables.table import Table
 

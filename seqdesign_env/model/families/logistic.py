@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
-from seqdesign_env.model.estimate import fit_rows
 from seqdesign_env.model.families.base import CohortFit, Family, regress
+from seqdesign_env.model.fitting.estimate import fit_rows
 from seqdesign_env.model.response import LOGISTIC, Response
 from seqdesign_env.tables.table import Table
 

@@ -9,14 +9,14 @@ from scipy.special import ndtr, ndtri
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import Number, Positive
 from seqdesign_env.model.basis import Basis
-from seqdesign_env.model.estimate import Prior
+from seqdesign_env.model.design.information import solve, standardised, symmetric, variances
 from seqdesign_env.model.families.base import LARGEST, CohortFit, Family
-from seqdesign_env.model.information import solve, standardised, symmetric, variances
-from seqdesign_env.model.least_squares import least_squares
-from seqdesign_env.model.posterior import Posterior
+from seqdesign_env.model.fitting.estimate import Prior
+from seqdesign_env.model.fitting.least_squares import least_squares
+from seqdesign_env.model.fitting.posterior import Posterior
+from seqdesign_env.model.fitting.sample import Sample
+from seqdesign_env.model.fitting.wald import Fitted, contrast
 from seqdesign_env.model.response import NORMAL, Response
-from seqdesign_env.model.sample import Sample
-from seqdesign_env.model.wald import Fitted, contrast
 from seqdesign_env.tables.table import Table
 
 

@@ -11,12 +11,12 @@ from pydantic import Field
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
 from seqdesign_env.common.fields import MAX_VALUE, Number, along
 from seqdesign_env.model.basis import Basis
-from seqdesign_env.model.cox import cox_derivatives
-from seqdesign_env.model.estimate import Prior
 from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, regress
-from seqdesign_env.model.newton import FAINT, maximise, summed
+from seqdesign_env.model.fitting.cox import cox_derivatives
+from seqdesign_env.model.fitting.estimate import Prior
+from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
+from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.response import LARGEST_ETA, SURVIVAL, TOTAL, Response
-from seqdesign_env.model.sample import Sample
 from seqdesign_env.tables.table import Table
 
 _SHAPES = 0.02, 50.0

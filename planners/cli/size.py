@@ -1,0 +1,61 @@
+"""`seqdesign size`: how many subjects a trial needs."""
+
+from typing import Annotated
+
+from typer import Option
+
+import planners
+from planners.cli.options import (
+    DEFAULT_PLANNERS,
+    Json,
+    Planners,
+    Replicates,
+    Scenario,
+    Seed,
+    Workers,
+)
+
+
+def size(
+    scenario: Scenario,
+    planner: Planners = None,
+    power: Annotated[float, Option(help="The power to reach.")] = 0.8,
+    max_subjects: Annotated[int, Option(help="The largest trial to try.")] = 5000,
+    replicates: Replicates = 1000,
+    seed: Seed = 0,
+    workers: Workers = -1,
+    json: Json = False,
+) -> None:
+    """Find the number of subjects that each planner needs for a given power."""
+    from planners.cli import output
+    from planners.cli.calibrating import Calibrator
+    from planners.core.catalogue import parse_planners
+    from planners.studies.sample_size import rough_size
+    from seqdesign_env import load_scenario
+
+    loaded = load_scenario(scenario)
+    # A price means another guess rate at another size, so calibrate near the answer.
+    calibrator = Calibrator(lambda: loaded.again(subjects=rough_size(loaded, power, max_subjects)))
+    rules = parse_planners(planner or DEFAULT_PLANNERS, calibrator)
+    sizes = planners.sample_size(
+        loaded, rules, power, replicates, seed, workers, max_subjects=max_subjects
+    )
+    if json:
+        settings = {"power": power, "replicates": replicates, "seed": seed}
+        output.show_json(
+            settings | {"sizes": sizes, "notes": calibrator.notes + sizes.attrs["notes"]}
+        )
+        return
+    names = {
+        "subjects_low": "low",
+        "subjects_high": "high",
+        "power_se": "its se",
+        "expected_subjects": "expected",
+    }
+    shown = (
+        sizes.round({"expected_subjects": 1})
+        .astype({"expected_subjects": str})
+        .rename(columns=names)
+    )
+    output.show(shown, f"Subjects for power {power:g}, with a 95% Monte Carlo interval")
+    output.tell(calibrator.notes + sizes.attrs["notes"])

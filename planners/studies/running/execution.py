@@ -1,0 +1,125 @@
+"""Cuts a study into chunks, and runs them here, on every core, or on a Dask cluster."""
+
+import contextlib
+import functools
+import itertools
+import math
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+
+from planners.core.catalogue import planner_text
+from planners.studies.running.cluster import Cluster
+from planners.studies.running.job import Chunk, Job
+from seqdesign_env.common import checks
+from seqdesign_env.scenario.protocol import TrialProtocol
+
+_BATCH = 1024  # Stays in the processor's cache
+_SHARED_BATCH = 4096  # Makes threads wait less often for the GIL
+_BATCH_NUMBERS = 32_000_000  # What one batch may hold: about 250 MB
+
+
+def checked_workers(workers: int) -> int:
+    """The number of cores to use."""
+    if workers == -1:
+        import joblib
+
+        return int(joblib.cpu_count())
+    return checks.whole("workers (or −1 for all cores)", workers, 1, 1024)
+
+
+def cut(
+    missing: Sequence[range], protocol: TrialProtocol, workers: int = 1, pieces: int = 1
+) -> list[range]:
+    """Batches that fit in memory and share out evenly: `pieces` at least, if each gets eight."""
+    q = len(protocol.terms)
+    total = sum(map(len, missing))
+    rows = 0 if protocol.strata < protocol.subjects else q + 3
+    numbers = protocol.subjects * (2 * len(protocol.covariates) + rows + 6) + 4 * q * q
+    most, pieces = (_SHARED_BATCH, max(pieces, 2 * workers)) if workers > 1 else (_BATCH, pieces)
+    size = max(1, min(most, _BATCH_NUMBERS // numbers, max(math.ceil(total / pieces), 8)))
+    batches: list[range] = []
+    for gap in missing:
+        count = min(workers * math.ceil(len(gap) / size / workers), len(gap))
+        edges = [gap.start + len(gap) * k // count for k in range(count + 1)]
+        batches += itertools.starmap(range, itertools.pairwise(edges))
+    return batches
+
+
+def execute(
+    job: Job,
+    batches: Sequence[range],
+    workers: int,
+    cluster: Cluster | None,
+    report: Callable[[float], None],
+) -> Generator[Chunk, None, None]:
+    """Chunks, in the order that they finish. `report` hears how many more trials are done."""
+    if not batches:
+        return
+    if cluster is None and min(workers, len(batches)) == 1:
+        yield from (job.run(batch, report) for batch in batches)
+    elif cluster is None and _is_compiled(job):
+        yield from _on_threads(job, batches, workers, report)
+    else:
+        if cluster:
+            chunks = cluster.run(job, batches)
+        else:
+            chunks = _on_joblib("loky", job.run, batches, workers)
+        for chunk in chunks:
+            report(len(chunk.trials))
+            yield chunk
+
+
+def _is_compiled(job: Job) -> bool:
+    """Our kernels release the GIL, so threads will do and start at once. Users' code holds it."""
+    ours = all(map(planner_text, job.planners.values()))
+    return ours and job.scenario.protocol.problem.built_in
+
+
+def _on_threads(
+    job: Job, batches: Sequence[range], workers: int, report: Callable[[float], None]
+) -> Iterator[Chunk]:
+    abandoned = threading.Event()
+
+    def report_or_quit(done: float) -> None:
+        if abandoned.is_set():
+            raise InterruptedError
+        report(done)
+
+    try:
+        yield from _on_joblib(
+            "threading", functools.partial(job.run, report=report_or_quit), batches, workers
+        )
+    finally:
+        abandoned.set()
+
+
+def _on_joblib(
+    backend: str, run: Callable[[range], Chunk], batches: Sequence[range], workers: int
+) -> Iterator[Chunk]:
+    import joblib
+
+    # Large arrays would otherwise arrive read-only, which kernels would have to compile for.
+    parallel = joblib.Parallel(workers, backend, return_as="generator_unordered", max_nbytes=None)
+    chunks = parallel(map(joblib.delayed(run), batches))
+    try:
+        yield from (chunk for chunk in chunks)  # Closing this does not close `chunks`.
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About unused tasks, when an error ends the run.
+            chunks.close()
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, shown: bool | None) -> Iterator[Callable[[float], None]]:
+    """A function that advances a bar on standard error; by default only in a terminal."""
+    if not (sys.stderr.isatty() if shown is None else shown):
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(f"{total:,} trials", total=total)
+        yield lambda done: bar.advance(task, done)

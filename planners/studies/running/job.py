@@ -1,0 +1,193 @@
+"""The definition of a study, and the computing of any range of its replicates."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from planners.core.play import Running, play
+from planners.core.policy import Planner
+from planners.studies.running.measures import measure, null_rejections
+from planners.studies.running.private_draws import Checks, check_decisions
+from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
+from seqdesign_env.common.streams import SCORING, Streams
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.trial import hindsight
+from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
+from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.trial.stopping import REASONS
+
+
+class Chunk(NamedTuple):
+    """The results of some replicates, for every planner."""
+
+    replicates: range
+    trials: pd.DataFrame
+    curves: pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that decides a replicate's results. The number of replicates is not part of it."""
+
+    scenario: Scenario
+    planners: Mapping[str, Planner]
+    seed: int
+    bound: bool = False
+    null: Scenario | None = None
+    curves: int = 0  # Replicates below this keep their curves by sample size.
+    held_out: bool = False  # Play trials that no seed gives to a study or an environment.
+
+    def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
+        """Run every planner on these replicates. `report` hears how many more trials are done."""
+        protocol, start = self.scenario.protocol, replicates.start
+        streams, draws = self.draw(replicates)
+        effects = self.scenario.true_effects(draws.truth)
+        bounds = dict[bytes, Floats]()
+        under_null = None
+        if self.null:
+            under_null = with_truth(self.null, draws, draw_coefficients(self.null, streams))
+        share = 1 / ((protocol.subjects - protocol.initial + 1) * (2 if self.null else 1))
+        trials, curves = [], []
+        for name, planner in self.planners.items():
+            recorder = _Recorder(protocol, replicates[: max(self.curves - start, 0)], report, share)
+            columns = self._measure(name, draws, effects, streams, start, recorder)
+            columns |= self._against_bound(draws, columns, bounds)
+            if under_null:
+                silent = _Recorder(protocol, range(0), report, share)
+                ends = play(name, planner, self.start(under_null), streams, start, silent.watch)
+                columns |= in_order(
+                    [(done.trials, null_rejections(done.simulator)) for done in ends]
+                )
+            labels = {"planner": name, "replicate": np.arange(start, replicates.stop)}
+            trials.append(
+                pd.DataFrame(labels | columns | {"stop": np.take(REASONS, columns["stop"])})
+            )
+            if recorder.replicates:
+                curves.append(recorder.frame(name))
+        return Chunk(replicates, _stack(trials), _stack(curves) if curves else None)
+
+    def draw(self, replicates: range) -> tuple[Streams, Draws]:
+        streams = Streams.of_replicates(self.seed, replicates.start, replicates.stop)
+        if self.held_out:
+            streams = streams.child(SCORING)
+        return streams, draw_trials(self.scenario, streams)
+
+    def start(self, draws: Draws) -> Simulator:
+        return Simulator(self.scenario.protocol, draws, self.scenario.truth.selection_bias)
+
+    def _measure(
+        self,
+        name: str,
+        draws: Draws,
+        effects: Floats,
+        streams: Streams,
+        start: int,
+        recorder: "_Recorder",
+    ) -> dict[str, Array]:
+        """Play one planner. If it made private draws, go through its trials again to hide them."""
+        planner = self.planners[name]
+        groups = []
+        for done in play(name, planner, self.start(draws), streams, start, recorder.watch):
+            measures = measure(done, planner, effects[done.trials])
+            groups.append((done.trials, measures | done.simulator.decisions()))
+        columns = in_order(groups)
+        arms, selected = columns.pop("arms"), columns.pop("selected")
+        if columns["private_draws"].any():
+            again = self.start(draws)
+            again.hidden.selected[:] = selected
+            checks = check_decisions(name, planner, again, arms, streams, start)
+            columns["guess_rate"] -= _by_trial(checks.trials, checks.excess)
+            columns["certain_share"] -= _by_trial(checks.trials, checks.doubts)
+            recorder.enter(checks)
+        return columns
+
+    def _against_bound(
+        self, draws: Draws, columns: Mapping[str, Array], known: dict[bytes, Floats]
+    ) -> dict[str, Floats]:
+        """Planners share a bound unless their trials stopped at different sizes."""
+        protocol = self.scenario.protocol
+        sizes = columns["subjects"]
+        if (key := sizes.tobytes()) not in known:
+            known[key] = (
+                hindsight.log_bound(protocol, draws, hindsight.responders(draws, sizes))
+                if self.bound
+                else np.full(len(sizes), np.nan)
+            )
+        efficiency = hindsight.efficiency(protocol, columns["log_psi"], known[key])
+        return {"efficiency": efficiency, "loss": sizes * (1 - efficiency)}
+
+
+def curve_measures(terms: Iterable[str]) -> list[str]:
+    """The columns of `Study.curves` after the planner, replicate and subjects."""
+    return ["psi", "log_psi", "guess", *(f"estimate:{term}" for term in terms)]
+
+
+class _Recorder:
+    """Watches a batch: reports progress, and keeps the curves of its first replicates."""
+
+    def __init__(
+        self,
+        protocol: TrialProtocol,
+        replicates: range,
+        report: Callable[[float], None],
+        share: float,
+    ) -> None:
+        self.protocol = protocol
+        self.replicates = replicates
+        self._report = report
+        self._share = share
+        shape = 3 + len(protocol.terms), protocol.subjects - protocol.initial + 1, len(replicates)
+        self._values = np.full(shape, np.nan)
+
+    def watch(self, now: Running) -> None:
+        self._report(len(now.trials) * self._share)
+        kept = int(np.searchsorted(now.trials, len(self.replicates)))
+        if kept:
+            state = now.simulator.state
+            values = self._values[:, state.subject - self.protocol.initial]
+            places = slice(None) if kept == len(self.replicates) else now.trials[:kept]
+            log_psi = now.simulator.log_psi(slice(kept))
+            values[0, places] = exp_finite(log_psi)
+            values[1, places] = log_psi
+            values[2, places] = now.latest[:kept]
+            values[3:, places] = state.estimate[:kept].T
+
+    def enter(self, checks: Checks) -> None:
+        """Where the planner drew, the curve has the guess at the checked decisions alone."""
+        kept = checks.trials < len(self.replicates)
+        place = 2, checks.subjects[kept] + 1 - self.protocol.initial, checks.trials[kept]
+        known = self._values[place]
+        self._values[place] = np.where(np.isnan(known), checks.chances[kept], known)
+
+    def frame(self, planner: str) -> pd.DataFrame:
+        values = self._values.swapaxes(1, 2)
+        reached = ~np.isnan(values[0])
+        replicate, step = np.nonzero(reached)
+        labels = {
+            "replicate": replicate + self.replicates.start,
+            "subjects": step + self.protocol.initial,
+        }
+        names = curve_measures(self.protocol.terms)
+        columns = {name: column[reached] for name, column in zip(names, values, strict=True)}
+        return pd.DataFrame({"planner": planner, **labels, **columns}, copy=False)
+
+
+def in_order(groups: list[tuple[Ints, dict[str, Array]]]) -> dict[str, Array]:
+    """Columns in the order of the replicates, from groups that ended at different times."""
+    order = np.argsort(np.concatenate([trials for trials, _ in groups]))
+    return {
+        key: np.concatenate([columns[key] for _, columns in groups])[order] for key in groups[0][1]
+    }
+
+
+def _by_trial(trials: Ints, values: Floats) -> Floats:
+    means: Floats = np.bincount(trials, values) / np.bincount(trials)
+    return means
+
+
+def _stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(frames, ignore_index=True)

@@ -1,0 +1,85 @@
+"""One planner's trials at several sizes, simulated for their tests alone."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from planners.core.play import play
+from planners.core.policy import Planner
+from planners.studies.running.execution import checked_workers, cut, execute, progress_bar
+from planners.studies.running.job import Chunk, Job, in_order
+from planners.studies.running.measures import arm_totals, inference
+from seqdesign_env.common.arrays import Ints
+from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.scenario.spec import THINNING
+
+
+@dataclass(frozen=True)
+class _Tests(Job):
+    """`begun` [replicates, k] are arms that the planner is known to give."""
+
+    begun: Ints = dataclasses.field(kw_only=True)
+
+    def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
+        ((name, planner),) = self.planners.items()
+        streams, draws = self.draw(replicates)
+        if self.begun.shape[1]:
+            draws = draws._replace(initial=self.begun[replicates.start : replicates.stop])
+        effects, groups = self.scenario.true_effects(draws.truth), []
+        for done in play(name, planner, self.start(draws), streams, replicates.start):
+            simulator = done.simulator
+            columns = inference(simulator, effects[done.trials]) | arm_totals(simulator)
+            columns |= {"subjects": simulator.allocated, "arms": simulator.decisions()["arms"]}
+            groups.append((done.trials, columns))
+            report(len(done.trials))
+        columns = in_order(groups)
+        arms = columns.pop("arms")
+        trials = pd.DataFrame(columns).assign(planner=name, arms=list(arms.astype(np.int8)))
+        return Chunk(replicates, trials, None)
+
+
+class Trials:
+    """Those of `compare` with this seed. A trial that begins a longer one is reused."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        name: str,
+        planner: Planner,
+        seed: int,
+        workers: int,
+        progress: bool | None,
+    ) -> None:
+        self.job = Job(scenario, {name: planner}, seed)
+        self._workers, self._progress = checked_workers(workers), progress
+        self._nested = vars(type(planner)).get("shortsighted", False) and _nested(scenario)
+        self._arms = np.empty((0, 0), np.int64)
+
+    def __call__(self, subjects: int, replicates: int) -> pd.DataFrame:
+        scenario = self.job.scenario.again(subjects=subjects)
+        known = self._arms.shape[1] if replicates <= len(self._arms) else 0
+        if known < subjects and scenario.protocol.thins_refits:
+            # The schedule of later fits depends on the earlier ones.
+            known = min(known, THINNING[0])
+        begun = self._arms[:replicates, : min(known, subjects)]
+        job = _Tests(scenario, self.job.planners, self.job.seed, begun=begun)
+        batches = cut([range(replicates)], scenario.protocol, self._workers)
+        with progress_bar(replicates, self._progress) as report:
+            chunks = list(execute(job, batches, self._workers, None, report))
+        chunks.sort(key=lambda chunk: chunk.replicates.start)
+        trials = pd.concat([chunk.trials for chunk in chunks], ignore_index=True)
+        arms = trials.pop("arms")
+        if self._nested and known < subjects:
+            self._arms = np.stack(arms.tolist()).astype(np.int64)
+        return trials
+
+
+def _nested(scenario: Scenario) -> bool:
+    """Whether nothing about a trial's first subjects depends on its planned size."""
+    protocol, truth = scenario.protocol, scenario.truth
+    static = protocol.law.static and truth.law.static and not protocol.family.by_subject
+    scheduled = protocol.stopping or protocol.spec.shortfall or protocol.spec.refit.given
+    return static and not (scheduled or truth.trend or truth.selection_bias)

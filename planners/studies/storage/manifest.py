@@ -1,0 +1,107 @@
+"""A study's record of itself, in a form that JSON can hold."""
+
+import functools
+import importlib.metadata
+import json
+import shlex
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from planners.core.catalogue import planner_text
+from planners.studies import notes
+from planners.studies.running.job import Job
+from planners.studies.storage.fingerprints import agree, describe, digest
+
+FORMAT = 1
+_EVERY_TIME = {"every": 1, "growth": 0.0}  # Release 0.1 did not record this schedule.
+IDENTITY = ("scenario", "planners", "seed", "bound", "null", "curves")
+"""The entries that decide a replicate's results."""
+
+
+def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
+    protocol = job.scenario.protocol
+    planners = [
+        {"name": name, "text": planner_text(planner), "settings": describe(planner)}
+        for name, planner in job.planners.items()
+    ]
+    return {
+        "format": FORMAT,
+        "name": job.scenario.name,
+        "origin": job.scenario.origin,
+        "scenario": json.loads(json.dumps(job.scenario.to_dict(), default=describe)),
+        "planners": planners,
+        "replicates": replicates,
+        "seed": job.seed,
+        "bound": job.bound,
+        "null": job.null is not None,
+        "curves": job.curves,
+        "arms": list(protocol.arms),
+        "terms": list(protocol.terms),
+        "contrasts": list(protocol.analysis.names),
+        "degree": protocol.problem.degree,
+        "notes": notes.about_scenario(job.scenario)
+        + notes.about_rules(protocol, job.planners)
+        + notes.caveats(protocol, job.planners),
+        "versions": dict(_versions()),
+    }
+
+
+def fingerprint(manifest: Mapping[str, Any]) -> str:
+    """Equal for two manifests exactly when they are of the same study."""
+    return digest(json.dumps([manifest[key] for key in IDENTITY]).encode())
+
+
+def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
+    """The entries that make two manifests those of different studies."""
+    same = {
+        "scenario": _same_scenario(one["scenario"], other["scenario"]),
+        "planners": len(one["planners"]) == len(other["planners"])
+        and all(map(_same_planner, one["planners"], other["planners"])),
+    }
+    return [key for key in IDENTITY if not same.get(key, one[key] == other[key])]
+
+
+def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    def parts(scenario: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The criterion function, and the rest with the keys whose order matters."""
+        criterion = dict(scenario.get("criterion", {}))
+        scenario = {key: x for key, x in scenario.items() if (key, x) != ("refit", _EVERY_TIME)}
+        orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]
+        return criterion.pop("function", None), ({**scenario, "criterion": criterion}, orders)
+
+    (function, rest), (other_function, other_rest) = parts(one), parts(other)
+    return rest == other_rest and agree(function, other_function)
+
+
+def _same_planner(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    named_alike = (one["name"], one["text"]) == (other["name"], other["text"])
+    return named_alike and agree(one["settings"], other["settings"])
+
+
+def command(manifest: Mapping[str, Any]) -> str | None:
+    """The command that repeats the study, unless a part of it was written in Python."""
+    if "function" in manifest["scenario"].get("criterion", {}):
+        return None
+    words = ["seqdesign", "compare", manifest["origin"] or "scenario.toml"]
+    for planner in manifest["planners"]:
+        name = planner["name"]
+        text = planner["text"]
+        if text is None:
+            return None
+        labelled = name != text and not set(name) & set(":=")
+        words += ["--planner", f"{name}={text}" if labelled else text]
+    words += ["--replicates", str(manifest["replicates"]), "--seed", str(manifest["seed"])]
+    if not manifest["bound"]:
+        words.append("--no-bound")
+    if manifest["null"]:
+        words.append("--null")
+    return shlex.join(words)
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    names = ("seqdesign", "gymnasium", "numba", "numpy", "pandas", "scipy")
+    return {"python": sys.version.split()[0]} | {
+        name: importlib.metadata.version(name) for name in names
+    }

@@ -1,0 +1,126 @@
+"""Which columns hold the arms, and which arm is the control."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from seqdesign_env.common.fields import MAX_ARMS
+from seqdesign_env.drafting import names
+from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
+from seqdesign_env.drafting.columns import Column
+from seqdesign_env.tables.cells import canonical, same, yes_or_no
+from seqdesign_env.tables.table import Table
+
+_FEW = 8  # The most arms that a column is guessed to hold
+
+
+def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, list[Any]]:
+    """Each treatment column's levels, the control first. Several columns make a factorial."""
+    found, why = list(choices.treatments), GIVEN
+    if not found:
+        found, why = _find(table, choices, guesses)
+    if not found:
+        guesses.lines.append("no treatment column was recognised; name it with --treatment")
+    columns = [Column(table, name, words_missing=True) for name in found]
+    if math.prod(len(column.levels) for column in columns) > MAX_ARMS:
+        raise ValueError(
+            f"column {found[0]!r} has {len(columns[0].levels)} values; name the arms' column with "
+            "--treatment"
+        )
+    controls = _given_controls(choices.controls, columns)
+    factors = {}
+    for column in columns:
+        if fault := column.typo():
+            raise fault
+        guesses.doubts += column.odd_codes()
+        part = "a factor of the treatment" if found[1:] else "the treatment"
+        gaps = f"; {column.gaps} missing" if column.gaps else ""
+        guesses.lines.append(f"column {column.name!r} is {part}: {why}{gaps}{column.about_na()}")
+        levels = column.levels
+        sizes = np.unique(column.values, return_counts=True)[1][: len(levels)]
+        if len(levels) > 2 and sizes.min() * 10 <= sizes.max():
+            guesses.doubts.append(
+                f"arm {levels[sizes.argmin()]!r} has only {sizes.min()} of the {len(table)} rows; "
+                "if it is a mistake, correct it, or declare it with --missing"
+            )
+        if len(levels) > 1:
+            control, reason = controls.get(column.name) or _control(column, guesses)
+            levels = [control, *(level for level in levels if level != control)]
+            others = ", ".join(map(repr, levels[1:]))
+            guesses.lines.append(f"  the control is {control!r}, against {others}: {reason}")
+        factors[column.name] = levels
+    return factors
+
+
+def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], str]:
+    taken = [canonical(name) for name in (choices.response, *choices.covariates)]
+    titles = [title for title, _ in table.columns if canonical(title) not in taken]
+    usual = [x for name in names.USUAL_ARMS for x in titles if canonical(x) == name]
+    if usual and canonical(usual[0]) != "group":  # That may be a baseline's group.
+        return usual[:1], "by its name"
+    columns = [Column(table, title, words_missing=True) for title in titles]
+    few = [
+        column for column in columns if column.has_levels(2, _FEW) and column.gaps < len(table) / 2
+    ]
+    fresh = [column for column in few if not names.BASELINE.occurs_in(column.name)]
+    allocated = [column for column in fresh if names.ALLOCATED.occurs_in(column.name)]
+    if usual and not allocated:
+        return usual[:1], "by its name"
+    allocated = [column for column in allocated if not names.LATER.occurs_in(column.name)]
+    if 1 < len(allocated) <= 3 and _crossed(allocated):
+        return [column.name for column in allocated], "by the names, and as they are crossed"
+    labelled = [x for x in fresh if any(map(names.CONTROL.names, set(x.levels) - {"None", "none"}))]
+    named = [column for column in fresh if names.ARM.names(column.name)]
+    likely = [column.name for column in allocated or labelled or named]
+    if len(likely) == 1:
+        return (
+            likely,
+            "one of its labels is a control's" if labelled and not allocated else "by its name",
+        )
+    name = guesses.column(
+        "which column holds the arms", "--treatment", likely, [x.name for x in few]
+    )
+    return [name] if name else [], GIVEN
+
+
+def _crossed(columns: Sequence[Column]) -> bool:
+    """Whether every combination of their levels is about as common as independence makes it."""
+    values = np.column_stack([column.values for column in columns])
+    values = values[~np.isnan(values).any(axis=1)]
+    _, counts = np.unique(values, axis=0, return_counts=True)
+    complete = len(counts) == math.prod(len(column.levels) for column in columns)
+    return complete and bool(counts.min() >= counts.max() / 3)
+
+
+def _given_controls(given: Sequence[str], columns: Sequence[Column]) -> Mapping[str, Any]:
+    """Each value goes to the first factor that has it and has no control yet."""
+    controls = {}
+    for value in given:
+        free = [column for column in columns if column.name not in controls]
+        if not free:
+            raise ValueError(
+                f"--control {value} has no column of arms to go with; give --treatment"
+            )
+        column = next((x for x in free if any(same(value, level) for level in x.levels)), free[0])
+        controls[column.name] = pick("--control", value, column.levels), GIVEN
+    return controls
+
+
+def _control(column: Column, guesses: Guesses) -> tuple[Any, str]:
+    levels = column.levels
+    for test in (
+        names.CONTROL.names,
+        lambda label: yes_or_no(label) == 0 and column.answers,
+        lambda label: names.CONTROL.occurs_in(label) or names.NEGATED.occurs_in(label),
+        lambda label: names.words(label) in ("0", "0 mg"),
+    ):
+        found = list(filter(test, levels))
+        if len(found) == 1:
+            return found[0], "by its label (--control)"
+    initials = [
+        x for x in levels if canonical(x) in ("p", "n") or (canonical(x) == "c" and not levels[2:])
+    ]
+    doubt = f"which arm in {column.name!r} is the control"
+    return guesses.settle(doubt, "--control", levels, [*found, *initials, *levels][0])

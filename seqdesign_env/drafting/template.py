@@ -1,0 +1,54 @@
+"""Writes the scenario file that is guessed from a table of patients."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from seqdesign_env.drafting.choices import Ask, Choices, Guesses
+from seqdesign_env.drafting.draft import draft
+from seqdesign_env.scenario.effects import describe_arms
+from seqdesign_env.scenario.scenario import scenario_from_toml
+from seqdesign_env.scenario.spec import parse
+from seqdesign_env.tables.cells import readings
+
+
+def write_scenario(
+    path: Path,
+    out: Path,
+    reading: Mapping[str, Any],
+    treatment: str | Sequence[str] | None,
+    response: str | None,
+    covariates: Sequence[str],
+    ask: Ask | None = None,
+    **choices: Any,
+) -> list[str]:
+    """Write a new scenario file that is known to load, and return a summary of each choice made.
+
+    `reading` holds keys of the scenario's [table], and `choices` the other fields of `Choices`.
+    What is not given is guessed. A doubt goes to `ask`, or ends the summary as a warning.
+    """
+    if out.exists():
+        raise ValueError(f"{out} exists and is left as it is; choose another file with --out")
+    layout = parse({"table": reading}).table.reading
+    treatments = [treatment] if isinstance(treatment, str) else treatment or ()
+    guesses = Guesses(ask)
+    chosen = Choices(treatments, response, covariates, **choices)
+    text = draft(path, out.parent, layout, chosen, guesses)
+    scenario = scenario_from_toml(text, out, None)
+    with out.open("x", encoding="utf-8") as file:
+        file.write(text)
+    fitted = scenario.to_dict()["truth"].get("fit")
+    subject = "The fitted effect" if fitted else "The starter effect, for you to replace,"
+    doubts = [f"warning: {doubt}" for doubt in guesses.doubts]
+    return [*guesses.lines, describe_arms(scenario, subject), *doubts]
+
+
+def missing_codes(flags: Sequence[str]) -> dict[str, list[Any]]:
+    """`table.missing` from flags of the form CODE or COLUMN=CODE."""
+    codes: dict[str, list[Any]] = {}
+    for flag in flags:
+        column, _, code = flag.rpartition("=")
+        number = readings(code).get(".")
+        label = code if number is None else int(number) if number.is_integer() else number
+        codes.setdefault(column or "*", []).append(label)
+    return codes

@@ -1,0 +1,80 @@
+"""Completes a design by the myopic rule, one subject at a time, with β frozen."""
+
+import math
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.compiled import lanes
+from seqdesign_env.compiled.jit import helper, kernel
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, where
+from seqdesign_env.model.design import criteria
+from seqdesign_env.model.design.criteria import TIE, Criterion
+from seqdesign_env.model.design.information import add_row
+from seqdesign_env.model.response import Response, weight
+
+_STABLE = 1e3  # A row with more leverage than this is not added by a rank-one update.
+
+
+@helper
+def _take(taken: LaneArray, rows: LaneArray, chosen: Lanes) -> None:
+    """taken[0] = the row of the arm that each lane has chosen."""
+    for j in range(rows.shape[1]):
+        value = rows[0, j]
+        for arm in range(1, len(rows)):
+            value = where(chosen >= arm, rows[arm, j], value)
+        taken[0, j] = value
+
+
+@kernel
+def complete(
+    criterion: Criterion,
+    response: Response,
+    codes: Floats,
+    informations: Floats,
+    betas: Floats,
+    features: Floats,
+    out: Floats,
+) -> None:
+    """out [B, M, arms] = the final log Ψ of `features` [B, M, T, q], by the first subject's arm.
+
+    Each lane is one trajectory with one first arm. A tie goes to the first of the tied arms.
+    """
+    (trials, count, length, q) = features.shape
+    arms = len(codes)
+    design = criteria.new_design(criterion)
+    information = lanes.matrix(q, q)
+    beta = lanes.vector(q)
+    first_arm = lanes.vector(1)
+    subjects = lanes.matrix(length, q)
+    rows = lanes.matrix(arms, q)
+    taken = lanes.matrix(1, q)
+    for trial in range(trials):
+        lanes.copy(beta, betas[trial])
+        for first in range(0, count * arms, WIDTH):
+            lanes.copy(information, informations[trial])
+            lanes.load(subjects, features[trial], first, arms)
+            for lane in range(WIDTH):
+                lanes.place(first_arm, 0, lane, (first + lane) % arms)
+            for i in range(length):
+                criteria.arm_rows(rows, subjects, i, codes)
+                least, w, best = lanes.of(math.inf), lanes.of(0.0), lanes.of(0.0)
+                for arm in range(arms):
+                    w_arm = weight(response, rows, arm, beta, i)
+                    if i:
+                        ratio = criteria.try_row(criterion, design, rows, arm, w_arm)[0]
+                    else:
+                        ratio = abs(first_arm[0] - arm)
+                    better = ratio < least * (1.0 - TIE)
+                    least = where(better, ratio, least)
+                    w = where(better, w_arm, w)
+                    best = where(better, arm, best)
+                _take(taken, rows, best)
+                add_row(information, taken, 0, w)
+                leverage = criteria.project(design, taken, 0, w)
+                if 0 < i < length - 1 and not lanes.some(leverage > _STABLE):
+                    criteria.downdate(design.covariance, design, w / (1.0 + leverage))
+                    criteria.update_criterion(criterion, design)
+                else:
+                    criteria.set_information(criterion, design, information)
+            final = criteria.log_psi(criterion, design)
+            for lane in range(min(WIDTH, count * arms - first)):
+                out[trial, (first + lane) // arms, (first + lane) % arms] = lanes.pick(final, lane)

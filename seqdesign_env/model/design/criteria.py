@@ -1,0 +1,319 @@
+"""Design criteria Ψ, smaller is better, and what one more subject does to them.
+
+With C = I⁻¹ and the vectors a_1 … a_m as the columns of A:
+
+    D: det C      D_A: det(A'CA)      A and L: trace(A'CA)      G: max_k a_k' C a_k
+
+A row x of weight w changes C to C − w u u'/d, where u = Cx and d = 1 + w x'u.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.compiled import lanes
+from seqdesign_env.compiled.jit import allocator, helper, kernel, routine, unchecked
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum
+from seqdesign_env.model.design.callback import CriterionError
+from seqdesign_env.model.design.information import dot, invert
+from seqdesign_env.model.response import NORMAL, Response, weight
+
+DETERMINANT, CONTRASTS, TRACE, LARGEST, FUNCTION = range(5)
+
+NO_WEIGHTS = np.empty((0, 0, 0))
+"""Tells a kernel to compute the weights from β."""
+
+TIE = 1e-9
+"""Values of Ψ within this relative distance are equal."""
+
+
+class Criterion(NamedTuple):
+    """A criterion as kernels read it."""
+
+    kind: int
+    vectors: Floats  # [m, q]
+    degree: int  # Ψ(cI) = Ψ(I)/c^degree
+    ridge: Floats  # [q, q]
+    callback: int = 0  # The address of a FUNCTION
+
+
+class Design(NamedTuple):
+    """One design in each lane: its C, and what the criterion derives from it."""
+
+    covariance: LaneArray  # [q, q]
+    metric: LaneArray  # (A'CA)⁻¹ for D_A; a trial C for a function
+    by_term: LaneArray  # [3, q]
+    by_contrast: LaneArray  # [3, m]
+    psi: LaneArray  # [2]: Ψ unless it is a determinant; a function's Ψ with one more row
+
+
+CHANGE, PIVOTS, SPARE = range(3)
+"""The rows of `by_term`: u, the pivots of I, and scratch. Those of `by_contrast`: A'u, the pivots
+of A'CA (its diagonal, for A, L and G), and scratch."""
+
+
+@allocator
+def new_design(criterion: Criterion) -> Design:
+    """Room to evaluate this criterion."""
+    m, q = criterion.vectors.shape
+    side = q if criterion.kind == FUNCTION else min(m, q)
+    return Design(
+        lanes.matrix(q, q),
+        lanes.matrix(side, side),
+        lanes.matrix(3, q),
+        lanes.matrix(3, m),
+        lanes.vector(2),
+    )
+
+
+@helper
+def _quadratic_form(vectors: Floats, a: int, b: int, covariance: LaneArray) -> Lanes:
+    """vectors[a]' C vectors[b]. Contrasts are mostly zeros."""
+    total = lanes.of(0.0)
+    for j in range(len(covariance)):
+        if vectors[a, j] != 0.0:
+            for k in range(len(covariance)):
+                total += vectors[a, j] * vectors[b, k] * covariance[j, k]
+    return maximum(total, 1e-300) if a == b else total
+
+
+@helper
+def _call_function(callback: int, covariance: LaneArray, out: LaneArray) -> Lanes:
+    lanes.call(callback, covariance, out)
+    if lanes.pick(out[0], 0) < 0.0:
+        raise CriterionError
+    return out[0]
+
+
+@helper
+def update_criterion(criterion: Criterion, design: Design) -> None:
+    """Derive what the criterion needs from the design's covariance."""
+    kind, vectors = criterion.kind, criterion.vectors
+    if kind == CONTRASTS:
+        for a in range(len(vectors)):
+            for b in range(a + 1):
+                design.metric[a, b] = _quadratic_form(vectors, a, b, design.covariance)
+        if len(vectors) == 1:  # The usual case, spared the sweep's loops
+            design.by_contrast[PIVOTS, 0] = design.metric[0, 0]
+            design.metric[0, 0] = 1.0 / design.metric[0, 0]
+        else:
+            invert(design.metric, design.by_contrast[PIVOTS], design.by_contrast[SPARE])
+    elif kind == FUNCTION:
+        _call_function(criterion.callback, design.covariance, design.psi)
+    elif kind != DETERMINANT:
+        psi = lanes.of(0.0)
+        for a in range(len(vectors)):
+            variance = design.by_contrast[PIVOTS, a] = _quadratic_form(
+                vectors, a, a, design.covariance
+            )
+            psi = psi + variance if kind == TRACE else maximum(psi, variance)
+        design.psi[0] = psi
+
+
+@routine
+def set_information(criterion: Criterion, design: Design, information: LaneArray) -> None:
+    """Make this the design with the given information."""
+    for j in range(len(information)):
+        for k in range(j):
+            design.covariance[j, k] = information[j, k] + criterion.ridge[j, k]
+        design.covariance[j, j] = maximum(information[j, j], 0.0) + criterion.ridge[j, j]
+    invert(design.covariance, design.by_term[PIVOTS], design.by_term[SPARE])
+    update_criterion(criterion, design)
+
+
+@routine
+def log_psi(criterion: Criterion, design: Design) -> Lanes:
+    """log Ψ of the design whose information was last set."""
+    if criterion.kind > CONTRASTS:
+        return math.log(design.psi[0])
+    pivots = design.by_term[PIVOTS] if criterion.kind == DETERMINANT else design.by_contrast[PIVOTS]
+    total = lanes.of(0.0)
+    for k in range(len(pivots)):
+        total += math.log(pivots[k])
+    return -total if criterion.kind == DETERMINANT else total
+
+
+@helper
+def project(design: Design, rows: LaneArray, row: int, w: Lanes) -> Lanes:
+    """Leave u = Cx in the design, and return w x'u."""
+    leverage = lanes.of(0.0)
+    for j in range(len(design.covariance)):
+        u = design.by_term[CHANGE, j] = dot(rows, row, design.covariance[j])
+        leverage += u * rows[row, j]
+    return maximum(w * leverage, 0.0)
+
+
+@helper
+def downdate(target: LaneArray, design: Design, factor: Lanes) -> None:
+    """target = C − factor · u u'."""
+    for j in range(len(target)):
+        scaled = factor * design.by_term[CHANGE, j]
+        for k in range(j + 1):
+            target[j, k] = target[k, j] = (
+                design.covariance[j, k] - scaled * design.by_term[CHANGE, k]
+            )
+
+
+@helper
+def try_row(
+    criterion: Criterion, design: Design, rows: LaneArray, row: int, w: Lanes
+) -> tuple[Lanes, Lanes]:
+    """For one more row: Ψ after it over Ψ before it, and its sensitivity d·(1 − that ratio).
+
+    For the smooth criteria the sensitivity is −∂ log Ψ/∂(the row's count), which for D_A is
+    Atkinson's w x'CA (A'CA)⁻¹ A'Cx.
+    """
+    kind = criterion.kind
+    vectors = criterion.vectors
+    leverage = project(design, rows, row, w)
+    shrink = 1.0 / (1.0 + leverage)
+    if kind == DETERMINANT:
+        return shrink, leverage
+    if kind == FUNCTION:
+        downdate(design.metric, design, w * shrink)
+        ratio = _call_function(criterion.callback, design.metric, design.psi[1:]) / design.psi[0]
+        return ratio, maximum(1.0 - ratio, 0.0) / shrink
+
+    for a in range(len(vectors)):
+        along = lanes.of(0.0)
+        for j in range(vectors.shape[1]):
+            along += vectors[a, j] * design.by_term[CHANGE, j]
+        design.by_contrast[CHANGE, a] = along
+    return try_change(criterion, design, w, shrink)
+
+
+@helper
+def try_change(
+    criterion: Criterion, design: Design, w: Lanes, shrink: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The same for a criterion of contrasts, from the row's A'Cx, which the design holds."""
+    kind, by_contrast = criterion.kind, design.by_contrast
+    total = lanes.of(0.0)
+    for a in range(len(criterion.vectors)):
+        along = by_contrast[CHANGE, a]
+        if kind == CONTRASTS:
+            total += along * along * design.metric[a, a]
+            for b in range(a):
+                total += 2.0 * along * by_contrast[CHANGE, b] * design.metric[a, b]
+        elif kind == TRACE:
+            total += along * along
+        else:
+            total = maximum(total, by_contrast[PIVOTS, a] - w * shrink * along * along)
+    if kind == LARGEST:
+        ratio = maximum(total / design.psi[0], shrink)
+        return ratio, maximum(1.0 - ratio, 0.0) / shrink
+    sensitivity = w * total if kind == CONTRASTS else w * total / design.psi[0]
+    return maximum(1.0 - sensitivity * shrink, shrink), maximum(sensitivity, 0.0)
+
+
+@helper
+def arm_rows(rows: LaneArray, features: LaneArray, subject: int, codes: Floats) -> None:
+    """rows[t] = the subject's model row under arm t."""
+    for arm in range(len(codes)):
+        for j in range(codes.shape[1]):
+            rows[arm, j] = features[subject, j] * codes[arm, j]
+
+
+class Outlook(NamedTuple):
+    """Designs as they stand, and with one more subject on each arm."""
+
+    log_psi: Floats  # [B]
+    ratios: Floats  # [B·S, arms], Ψ after over Ψ before, for each of S subjects
+    sensitivities: Floats  # [B·S, arms]
+
+    def log_values(self) -> Floats:
+        """[B, arms] log Ψ after, where S is 1."""
+        values: Floats = np.log(self.ratios)
+        _add_to_rows(values, self.log_psi)
+        return values
+
+
+@kernel
+def _add_to_rows(values: Floats, shifts: Floats) -> None:
+    """NumPy is slow to broadcast along a short last axis."""
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            values[row, column] += shifts[row]
+
+
+def outlook(
+    criterion: Criterion,
+    response: Response,
+    information: Floats,
+    beta: Floats,
+    features: Floats,
+    codes: Floats,
+    weights: Floats | None = None,
+    count: int = 1,
+) -> Outlook:
+    """Try subjects with `features` [G·S, q] on each arm, given `information` [B, q, q] at β.
+
+    The B designs fall into G equal runs, each with its own `count` = S subjects. Usually G is B,
+    and S is 1. `weights` [G, S, arms] replace those at β.
+    """
+    size = len(information)
+    shape = size * count, len(codes)
+    result = Outlook(np.empty(size), np.empty(shape), np.empty(shape))
+    _outlook(
+        criterion,
+        response,
+        np.ascontiguousarray(information, np.float64),
+        np.ascontiguousarray(beta, np.float64),
+        np.ascontiguousarray(features, np.float64),
+        codes,
+        NO_WEIGHTS if weights is None else np.ascontiguousarray(weights, np.float64),
+        count,
+        result,
+    )
+    return result
+
+
+def log_criterion(criterion: Criterion, information: Floats) -> Floats:
+    """log Ψ [B] of `information` [B, q, q]."""
+    empty = np.empty((0, information.shape[1]))
+    return outlook(criterion, Response(NORMAL), information, empty, empty, empty, count=0).log_psi
+
+
+@unchecked
+@kernel
+def _outlook(
+    criterion: Criterion,
+    response: Response,
+    information: Floats,
+    betas: Floats,
+    features: Floats,
+    codes: Floats,
+    weights: Floats,
+    count: int,
+    out: Outlook,
+) -> None:
+    (arms, q) = codes.shape
+    run = len(information) * count // max(len(features), 1)
+    design = new_design(criterion)
+    rows = lanes.matrix(arms, q)
+    beta = lanes.vector(q)
+    subjects = lanes.matrix(count, q)
+    given = lanes.matrix(count, arms)
+    for first in range(0, len(information), WIDTH):
+        filled = min(WIDTH, len(information) - first)
+        lanes.load(design.covariance, information, first, 1)
+        set_information(criterion, design, design.covariance)
+        value = log_psi(criterion, design)
+        for lane in range(filled):
+            out.log_psi[first + lane] = lanes.pick(value, lane)
+        if count:
+            lanes.load(beta, betas, first, 1)
+            lanes.load(subjects, features, first, run)
+        if weights.size:
+            lanes.load(given, weights, first, run)
+        for subject in range(count):
+            arm_rows(rows, subjects, subject, codes)
+            for arm in range(arms):
+                w = given[subject, arm] if weights.size else weight(response, rows, arm, beta, 0)
+                ratio, sensitivity = try_row(criterion, design, rows, arm, w)
+                for lane in range(filled):
+                    row = (first + lane) * count + subject
+                    out.ratios[row, arm] = lanes.pick(ratio, lane)
+                    out.sensitivities[row, arm] = lanes.pick(sensitivity, lane)

@@ -1,0 +1,139 @@
+"""The design problem: a model, a response family and a criterion, and the searches over them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.model.basis import Basis
+from seqdesign_env.model.design import criteria
+from seqdesign_env.model.design.completion import complete
+from seqdesign_env.model.design.criteria import Criterion, Outlook
+from seqdesign_env.model.design.exchange import coordinate_exchange
+from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Relaxed, relax
+from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.fitting.posterior import NODE_WEIGHTS, NODES
+from seqdesign_env.model.response import Response
+from seqdesign_env.model.terms import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class DesignProblem:
+    """What planners compute with. `information` is [B, q, q] and `beta` is [B, q] throughout.
+
+    Features, rows and information are centred (see `basis`). β is in the user's coordinates.
+    `first` is the index of the first of the given subjects, or None for typical subjects.
+    """
+
+    terms: Terms
+    family: Family
+    basis: Basis
+    criterion: Criterion
+
+    @property
+    def degree(self) -> int:
+        """m, such that Ψ(cI) = Ψ(I)/c^m."""
+        return self.criterion.degree
+
+    @property
+    def built_in(self) -> bool:
+        """False for a criterion function, which holds the GIL and has no bound."""
+        return self.criterion.kind != criteria.FUNCTION
+
+    @property
+    def smooth(self) -> bool:
+        """Whether Ψ is known to be differentiable."""
+        return self.built_in and self.criterion.kind != criteria.LARGEST
+
+    def neutral(self, size: int) -> Floats:
+        """[size, q] the β of no effects, which stands in before there are responses."""
+        beta = np.zeros((size, len(self.terms.names)))
+        beta[:, 0] = self.family.kernel.neutral
+        return beta
+
+    def features(self, covariates: Floats) -> Floats:
+        """[..., covariates] → [..., q], the form in which the other methods take subjects."""
+        return self.terms.features(covariates, self.basis.origin)
+
+    def rows(self, features: Floats) -> Floats:
+        """[..., q] → [..., arms, q] the subjects' rows in the information, under each arm."""
+        return features[..., None, :] * self.terms.coding.codes
+
+    def predictors(self, rows: Floats, beta: Floats) -> Floats:
+        """[B, R] η for `rows` [B, R, q]."""
+        eta: Floats = np.sum(rows * self.basis.coefficients(beta)[:, None, :], axis=2)
+        return eta
+
+    def expected_weights(
+        self, features: Floats, beta: Floats, covariance: Floats | None, subjects: Ints | None
+    ) -> Floats:
+        """[B, S, arms] E w for `features` [B or 1, S, q], if the centred β has this covariance.
+
+        `subjects` [B] is their place in the trial, or None for typical subjects.
+        """
+        rows = self.rows(features).reshape(len(features), -1, features.shape[2])
+        eta = self.predictors(rows, beta)
+        places = None if subjects is None else subjects[:, None]
+        if covariance is None:
+            weights = self.family.weights(eta, places)
+        else:
+            deviation = np.sqrt(np.maximum(np.sum(rows @ covariance * rows, axis=2), 0.0))
+            weights = np.zeros(eta.shape)
+            for node, share in zip(NODES, NODE_WEIGHTS, strict=True):
+                weights += share * self.family.weights(eta + node * deviation, places)
+        return weights.reshape(len(beta), features.shape[1], len(self.terms.coding.codes))
+
+    def log_psi(self, information: Floats) -> Floats:
+        """[B] log Ψ."""
+        return criteria.log_criterion(self.criterion, information)
+
+    def outlook(
+        self,
+        information: Floats,
+        beta: Floats,
+        features: Floats,
+        weights: Floats | None = None,
+        count: int = 1,
+    ) -> Outlook:
+        """See `criteria.outlook`. The subjects are typical ones, if no `weights` are given."""
+        codes, typical = self.terms.coding.codes, self.family.kernel_from(None)
+        centred = self._centred(beta)
+        return criteria.outlook(
+            self.criterion, typical, information, centred, features, codes, weights, count
+        )
+
+    def relax(
+        self,
+        beta: Floats,
+        features: Floats,
+        counts: Floats,
+        iterations: int = MAX_ITERATIONS,
+        weights: Floats | None = None,
+        first: int | None = None,
+    ) -> Relaxed:
+        """The best design if subjects could be split between arms; see `relaxation.relax`."""
+        return relax(
+            *self._for_kernels(first), features, counts, self._centred(beta), iterations, weights
+        )
+
+    def exchange(
+        self, information: Floats, beta: Floats, features: Floats, starts: Floats, first: int
+    ) -> tuple[Ints, Floats]:
+        """The best arms for a group of subjects, and log Ψ; see `coordinate_exchange`."""
+        return coordinate_exchange(
+            *self._for_kernels(first), features, self._centred(beta), information, starts
+        )
+
+    def complete(self, information: Floats, beta: Floats, features: Floats, first: int) -> Floats:
+        """[B, M, arms] final log Ψ by the first arm, if `features` [B, M, T, q] join myopically."""
+        out = np.empty((*features.shape[:2], len(self.terms.coding.codes)))
+        complete(*self._for_kernels(first), information, self._centred(beta), features, out)
+        return out
+
+    def _for_kernels(self, first: int | None) -> tuple[Criterion, Response, Floats]:
+        return self.criterion, self.family.kernel_from(first), self.terms.coding.codes
+
+    def _centred(self, beta: Floats) -> Floats:
+        if self.family.weights_vary:
+            beta = self.basis.coefficients(beta)
+        return beta if beta.flags.writeable else beta.copy()  # Or kernels would compile again.

@@ -1,0 +1,253 @@
+"""The best design if subjects could be split between arms, and a proven bound from it.
+
+Give subject i the shares a_it of the arms. φ = Ψ^(−1/m) is concave in the shares, so with d_it
+the sensitivities at any shares,
+
+    Ψ_best ≥ Ψ / (1 + gap)^m,   gap = Σ_i (max_t d_it − Σ_t a_it d_it) / m.
+
+The bound is valid wherever the iteration stops; iterating only tightens it. G is not smooth, but
+it is at least any weighted mean of the candidates' variances, which is an L criterion.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.compiled import lanes
+from seqdesign_env.compiled.jit import helper, kernel, routine
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
+from seqdesign_env.model.design.criteria import (
+    CHANGE,
+    DETERMINANT,
+    FUNCTION,
+    LARGEST,
+    NO_WEIGHTS,
+    PIVOTS,
+    Criterion,
+    Design,
+    arm_rows,
+    log_psi,
+    new_design,
+    set_information,
+    try_change,
+    try_row,
+)
+from seqdesign_env.model.design.information import dot
+from seqdesign_env.model.response import Response, weight
+
+GAP = 1e-6
+MAX_ITERATIONS = 1000
+
+
+class Relaxed(NamedTuple):
+    """The result for each of B problems."""
+
+    log_bound: Floats  # [B]
+    information: Floats  # [B, q, q], of the best shares found
+
+
+def relax(
+    criterion: Criterion,
+    response: Response,
+    codes: Floats,
+    features: Floats,
+    counts: Floats,
+    beta: Floats,
+    iterations: int = MAX_ITERATIONS,
+    weights: Floats | None = None,
+) -> Relaxed:
+    """Share `counts` [B, S] subjects with `features` [B, S, q] between the arms, at β [B, q].
+
+    One iteration gives equal shares. A criterion function is not known to be convex: no bound.
+    `weights` [B, S, arms] replace those at β.
+    """
+    size, _, q = features.shape
+    result = Relaxed(np.empty(size), np.empty((size, q, q)))
+    given = NO_WEIGHTS if weights is None else weights
+    _relax(criterion, response, codes, features, counts, beta, given, iterations, *result)
+    if criterion.kind == FUNCTION:
+        result.log_bound[:] = np.nan
+    return result
+
+
+@routine
+def _share(shares: LaneArray, logits: LaneArray) -> None:
+    """shares = softmax(logits), row by row."""
+    for i in range(len(logits)):
+        top, total = logits[i, 0], lanes.of(0.0)
+        for arm in range(1, logits.shape[1]):
+            top = maximum(top, logits[i, arm])
+        for arm in range(logits.shape[1]):
+            shares[i, arm] = lanes.exp(maximum(logits[i, arm] - top, -60.0))
+            total += shares[i, arm]
+        for arm in range(logits.shape[1]):
+            shares[i, arm] /= total
+
+
+@routine
+def _add_subject(
+    information: LaneArray, rows: LaneArray, amounts: LaneArray, codes: Floats, common: int
+) -> None:
+    """I += Σ amount x x' over the arms. Their rows agree in the first `common` columns."""
+    total = lanes.of(0.0)
+    for arm in range(len(codes)):
+        total += amounts[arm]
+    for j in range(len(information)):
+        for arm in range(len(codes) if j >= common else 1):
+            if codes[arm, j] != 0.0:
+                scaled = (amounts[arm] if j >= common else total) * rows[arm, j]
+                for k in range(j + 1):
+                    information[j, k] += scaled * rows[arm, k]
+
+
+@routine
+def _aim(criterion: Criterion, design: Design, aims: LaneArray) -> None:
+    """aims = A'C."""
+    lanes.clear(aims)
+    for a in range(len(aims)):
+        for j in range(len(design.covariance)):
+            if criterion.vectors[a, j]:  # Contrasts are mostly zeros.
+                for k in range(len(design.covariance)):
+                    aims[a, k] += criterion.vectors[a, j] * design.covariance[j, k]
+
+
+@helper
+def _sensitivity(
+    criterion: Criterion,
+    design: Design,
+    aims: LaneArray,
+    rows: LaneArray,
+    arm: int,
+    w: Lanes,
+    mix: LaneArray,
+) -> Lanes:
+    """A row's sensitivity; for G, that of the mean variance with the weights `mix`/mean."""
+    if criterion.kind in (DETERMINANT, FUNCTION):
+        return try_row(criterion, design, rows, arm, w)[1]
+    mixed = lanes.of(0.0)
+    for a in range(len(aims)):
+        along = design.by_contrast[CHANGE, a] = dot(rows, arm, aims[a])
+        mixed += w * mix[a] * along * along
+    if criterion.kind == LARGEST:
+        return mixed
+    return try_change(criterion, design, w, lanes.of(1.0))[1]
+
+
+@routine
+def _remix(design: Design, mix: LaneArray) -> Lanes:
+    """Move G's weights towards the largest variances. Returns the log of the weighted mean."""
+    total, mean = lanes.of(0.0), lanes.of(0.0)
+    for a in range(len(mix)):
+        mix[a] = mix[a] * design.by_contrast[PIVOTS, a] + 1e-100
+        total += mix[a]
+        mean += mix[a] * design.by_contrast[PIVOTS, a]
+    for a in range(len(mix)):
+        mix[a] /= mean
+    return math.log(mean / total)
+
+
+@kernel
+def _relax(
+    criterion: Criterion,
+    response: Response,
+    codes: Floats,
+    features: Floats,
+    counts: Floats,
+    betas: Floats,
+    given: Floats,
+    iterations: int,
+    log_bounds: Floats,
+    informations: Floats,
+) -> None:
+    """Exponentiated gradient ascent with momentum. A step that raises Ψ loses both."""
+    size, strata, q = features.shape
+    arms = len(codes)
+    degree = criterion.degree
+    smooth = criterion.kind != LARGEST
+    design = new_design(criterion)
+    mix = lanes.vector(len(criterion.vectors))
+    aims = lanes.matrix(len(criterion.vectors), q)
+    amounts = lanes.vector(arms)
+    group = lanes.matrix(strata, q)
+    count = lanes.vector(strata)
+    beta = lanes.vector(q)
+    rows = lanes.matrix(arms, q)
+    information = lanes.matrix(q, q)
+    kept = lanes.matrix(q, q)
+    weights = lanes.matrix(strata, arms)
+    shares = lanes.matrix(strata, arms)
+    logits = lanes.matrix(strata, arms)
+    velocity = lanes.matrix(strata, arms)
+    common = q
+    for j in range(q):
+        for arm in range(arms):
+            if codes[arm, j] != 1.0:
+                common = min(common, j)
+    for first in range(0, size, WIDTH):
+        lanes.load(group, features, first, 1)
+        lanes.load(count, counts, first, 1)
+        lanes.load(beta, betas, first, 1)
+        lanes.clear(logits)
+        lanes.clear(velocity)
+        for a in range(len(mix)):
+            mix[a] = 1.0
+        subjects = lanes.of(0.0)
+        for i in range(strata):
+            subjects += count[i]
+            arm_rows(rows, group, i, codes)
+            for arm in range(arms):
+                weights[i, arm] = weight(response, rows, arm, beta, i)
+        if given.size:
+            lanes.load(weights, given, first, 1)
+
+        rate = lanes.of(0.25)
+        bound = lanes.of(-math.inf)
+        best = last = lanes.of(math.inf)
+        moving = rate > 0.0
+        for iteration in range(iterations):
+            _share(shares, logits)
+            lanes.clear(information)
+            for i in range(strata):
+                arm_rows(rows, group, i, codes)
+                for arm in range(arms):
+                    amounts[arm] = count[i] * shares[i, arm] * weights[i, arm]
+                _add_subject(information, rows, amounts, codes, common)
+            set_information(criterion, design, information)
+            _aim(criterion, design, aims)
+            value = log_psi(criterion, design)
+            better = moving & (value < best)
+            best = where(better, value, best)
+            for index in range(q * q):
+                kept.flat[index] = where(better, information.flat[index], kept.flat[index])
+            if not smooth:
+                value = _remix(design, mix)
+            descended = value <= last + 1e-14
+            if smooth:
+                rate *= where(descended, 1.1, 0.5)
+            momentum = where(descended, 0.9 if smooth and iteration > 1 else 0.0, 0.0)
+            last, gap = value, lanes.of(0.0)
+
+            for i in range(strata):
+                arm_rows(rows, group, i, codes)
+                top, mean = lanes.of(0.0), lanes.of(0.0)
+                for arm in range(arms):
+                    d = _sensitivity(criterion, design, aims, rows, arm, weights[i, arm], mix)
+                    top = maximum(top, d)
+                    mean = mean + shares[i, arm] * d
+                    shares[i, arm] = d
+                gap += count[i] * (top - mean)
+                for arm in range(arms):
+                    push = rate * (shares[i, arm] - top) / (top + 1e-3 * degree / subjects)
+                    velocity[i, arm] = momentum * velocity[i, arm] + maximum(push, -2.0)
+                    logits[i, arm] += velocity[i, arm]
+            proven = value - degree * math.log(1.0 + maximum(gap, 0.0) / degree)
+            bound = where(moving, maximum(proven, bound), bound)
+            moving = moving & (best - bound > degree * GAP)
+            if not lanes.some(moving):
+                break
+
+        lanes.store(informations, kept, first)
+        for lane in range(min(WIDTH, size - first)):
+            log_bounds[first + lane] = lanes.pick(bound, lane)

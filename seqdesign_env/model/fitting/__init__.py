@@ -1,0 +1,1 @@
+"""Estimating the coefficients from the responses, during a trial and at its end."""

@@ -1,0 +1,90 @@
+"""The derivatives of Cox's partial likelihood, with Efron's approximation for ties."""
+
+import math
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.model.design.information import add_outer, symmetric
+
+
+def cox_derivatives(
+    rows: Floats, eta: Floats, times: Floats, events: Floats
+) -> tuple[Floats, Floats]:
+    """The score [B, q] and information. `times` [B, n] are 0 for subjects who are not counted."""
+    size, _, q = rows.shape
+    score, information = np.zeros((size, q)), np.zeros((size, q, q))
+    order = np.ascontiguousarray(np.argsort(-times, axis=1, kind="stable"))
+    rows, eta, times, events = (np.ascontiguousarray(x) for x in (rows, eta, times, events))
+    _accumulate(order, rows, eta, times, events, score, information)
+    score[:, 0] = information[:, 0] = information[:, :, 0] = 0.0  # The baseline has the intercept.
+    diagonal = np.einsum("bqq->bq", information)
+    diagonal.clip(min=0.0, out=diagonal)  # Rounding, where a column has no information left
+    return score, symmetric(information)
+
+
+@kernel
+def _accumulate(
+    order: Ints,
+    rows: Floats,
+    eta: Floats,
+    times: Floats,
+    events: Floats,
+    score: Floats,
+    information: Floats,
+) -> None:
+    """From the longest time down. The k-th of d tied events sees k/d of the others gone."""
+    size, n, q = rows.shape
+    at_risk, tied, mean = np.empty(q), np.empty(q), np.empty(q)
+    risks = np.empty(n)
+    steps, own_steps = np.empty(n), np.empty(n)  # The hazard at a subject's time; its share
+    for trial in range(size):
+        top = -math.inf
+        for i in range(n):
+            top = max(top, eta[trial, i]) if times[trial, i] > 0.0 else top
+        for j in range(q):
+            at_risk[j] = 0.0
+        total = 0.0
+        start = 0
+        while start < n and times[trial, order[trial, start]] > 0.0:
+            stop, deaths, tied_total = start, 0, 0.0
+            for j in range(q):
+                tied[j] = 0.0
+            while (
+                stop < n and times[trial, order[trial, stop]] == times[trial, order[trial, start]]
+            ):
+                i = order[trial, stop]
+                risk = risks[stop] = math.exp(max(eta[trial, i] - top, -500.0))
+                total += risk
+                deaths += int(events[trial, i])
+                tied_total += events[trial, i] * risk
+                for j in range(q):
+                    at_risk[j] += risk * rows[trial, i, j]
+                    tied[j] += events[trial, i] * risk * rows[trial, i, j]
+                stop += 1
+
+            hazard = own_hazard = 0.0
+            for k in range(deaths):
+                left = total - k / deaths * tied_total
+                hazard += 1.0 / left
+                own_hazard += (1.0 - k / deaths) / left
+                for j in range(q):
+                    mean[j] = (at_risk[j] - k / deaths * tied[j]) / left
+                add_outer(information[trial], mean, -1.0)
+            for place in range(start, stop):
+                steps[place] = hazard
+                own_steps[place] = own_hazard if events[trial, order[trial, place]] else hazard
+            start = stop
+
+        earlier = 0.0  # The cumulative hazard before a subject's own time
+        passed = 0.0
+        for place in range(start - 1, -1, -1):
+            i = order[trial, place]
+            if place == start - 1 or times[trial, i] != times[trial, order[trial, place + 1]]:
+                earlier += passed
+                passed = steps[place]
+            mass = risks[place] * (earlier + own_steps[place])
+            add_outer(information[trial], rows[trial, i], mass)
+            for j in range(q):
+                score[trial, j] += (events[trial, i] - mass) * rows[trial, i, j]

@@ -1,1 +1,0 @@
-"""Guesses a scenario from a table of patients."""
