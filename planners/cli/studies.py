@@ -38,6 +38,9 @@ def compare(
     out: Store = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each trial.")] = None,
     json: Json = False,
+    brief: Annotated[
+        bool, Option("--brief", help='Print only the "Which rule?" table and its notes.')
+    ] = False,
 ) -> None:
     """Run planners on the same simulated trials."""
     from planners.cli import output
@@ -84,7 +87,11 @@ def compare(
     output.say(tables.heading(study.manifest))
     answer = choice.which_rule(study)
     output.show(answer, "Which rule?")
-    output.tell([choice.advice(study, answer)])
+    advice = [choice.advice(study, answer)]
+    if brief:
+        output.tell(advice + calibrator.notes + study.notes(brief=True))
+        return
+    output.tell(advice)
     output.show(tables.formatted(summary, tables.DESIGN), "Design")
     output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
     for contrast, rows in effects.groupby("contrast", sort=False):

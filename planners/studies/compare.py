@@ -19,6 +19,7 @@ from planners.studies.study import Study, assemble
 from seqdesign_env.common import checks
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+from seqdesign_env.scenario.sources import environment_settings
 
 MAX_TRIALS = 20_000_000
 _CURVE_REPLICATES = 1000
@@ -61,7 +62,7 @@ def compare(
     """
     loaded = load_scenario(scenario)
     protocol = loaded.protocol
-    rules = checked_planners(planners, protocol)
+    rules = checked_planners(planners, protocol, scenario)
     replicates = checks.whole("replicates", replicates, 1, MAX_TRIALS // len(rules))
     workers = checked_workers(workers)
     checks.flag("bound", bound)
@@ -91,16 +92,24 @@ def compare(
     return assemble(manifest, chunks, loaded)
 
 
-def checked_planners(planners: Mapping[str, Any], protocol: TrialProtocol) -> dict[str, Planner]:
-    """The planners, each checked against the protocol before any work starts."""
+def checked_planners(
+    planners: Mapping[str, Any], protocol: TrialProtocol, source: object = None
+) -> dict[str, Planner]:
+    """The planners, each checked against the protocol before any work starts.
+
+    If `source` is a task's ID or an environment, a function or agent gets that environment's
+    observation and gives its kind of action, unless the agent states its own.
+    """
     if not (
         isinstance(planners, Mapping) and planners and all(isinstance(k, str) for k in planners)
     ):
         raise ValueError('planners must map names to planners, as in {"myopic": Myopic()}')
+    environment = environment_settings(source) or {}
+    form = {key: environment[key] for key in ("observation", "action") if key in environment}
     rules = {}
     for name, rule in planners.items():
         try:
-            rules[name] = as_planner(rule)
+            rules[name] = as_planner(rule, **form)
             rules[name].check(protocol)
         except ValueError as error:
             raise ValueError(f"planner {name!r}: {error}") from None

@@ -33,6 +33,11 @@ def about_scenario(scenario: Scenario) -> list[str]:
     return notes
 
 
+def details(scenario: Scenario) -> list[str]:
+    """Those notes of `about_scenario` that explain the later tables, and not the choice of rule."""
+    return [note for note in describe_effects(scenario)[1:] if "placeholder" not in note]
+
+
 def about_rules(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[str]:
     """A rule that allocates by covariates on purpose biases an analysis that omits them."""
     names = [name for name, planner in planners.items() if planner.follows_weights]
@@ -50,10 +55,12 @@ def caveats(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[st
     return [f"{name} {caveat}." for name, caveat in said.items() if caveat]
 
 
-def about_trials(planners: list[Mapping[str, Any]], trials: pd.DataFrame) -> list[str]:
+def about_trials(
+    planners: list[Mapping[str, Any]], trials: pd.DataFrame, brief: bool = False
+) -> list[str]:
     """`planners` are those of the manifest."""
     groups = dict(iter(trials.groupby("planner", sort=False)))
-    notes = list(_separation(groups))
+    notes = [] if brief else list(_separation(groups))
     if blank := [
         x for x, own in groups.items() if np.isinf(own["standard_error"]).mean() >= _SEPARATION
     ]:

@@ -91,15 +91,15 @@ class Study:
         }
         return _frame(rows, ["planner"])
 
-    def notes(self) -> list[str]:
+    def notes(self, brief: bool = False) -> list[str]:
         """The true effect in plain terms, and anything that could mislead a reader."""
         first = self.manifest.get("notes") or [
             f"This study was run by seqdesign {self.manifest['versions']['seqdesign']}. The "
             "upgrade notes say which results have been corrected since."
         ]
         return [
-            *first,
-            *notes.about_trials(self.manifest["planners"], self.trials),
+            *(note for note in first if not (brief and note in self.manifest.get("details", ()))),
+            *notes.about_trials(self.manifest["planners"], self.trials, brief),
             *notes.about_guesses(self.trials),
         ]
 

@@ -45,7 +45,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
         version = manifest["format"]
         if version == FORMAT:
-            later = {"notes": manifest["notes"]} if "notes" in manifest else {}
+            later = {key: manifest[key] for key in ("notes", "details") if key in manifest}
             return {"format": version} | {key: manifest[key] for key in _ENTRIES} | later
     except (FileNotFoundError, NotADirectoryError):
         raise ValueError(f"{folder} holds no study: it has no {MANIFEST}; check the path") from None

@@ -43,6 +43,7 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "notes": notes.about_scenario(job.scenario)
         + notes.about_rules(protocol, job.planners)
         + notes.caveats(protocol, job.planners),
+        "details": notes.details(job.scenario),
         "versions": dict(_versions()),
     }
 

@@ -48,6 +48,14 @@ def test_compare_prints_the_librarys_results_as_json_or_plain_text():
     assert output("report study").split() == ["Wrote", "study/report.html"]
 
 
+def test_brief_keeps_the_first_table_and_the_true_effect():
+    whole, brief = (output(f"compare small.toml -n 10 {x}") for x in ("", "--brief"))
+    assert "Which rule?" in brief
+    assert "an odds ratio of 7.39" in brief
+    assert set(brief.splitlines()) < set(whole.splitlines())
+    assert not any(words in brief for words in ("Paired with", "Final analysis", "signed coding"))
+
+
 def test_an_error_is_one_line_and_a_failing_status():
     done = run("compare", "small.toml", "-p", "myopc")
     assert (done.returncode, done.stdout) == (1, "")

@@ -109,6 +109,14 @@ def test_an_agent_has_a_guess_rate_only_if_it_gives_probabilities():
     )
 
 
+def test_a_task_hands_a_function_its_own_observation_and_action():
+    env, seen = gym.make("seqdesign/Small-v0"), []
+    for source in ("seqdesign/Small-v0", env):
+        study = compare(source, {"fair": lambda obs: seen.append(obs) or 2}, 2)
+        assert study.trials.guess_rate.tolist() == [0.5, 0.5]
+    assert all(obs in env.observation_space for obs in seen)
+
+
 @dataclasses.dataclass(frozen=True)
 class Fussy(Planner):
     """Fails on one value of the first covariate."""
