@@ -39,7 +39,9 @@ tasks.register(**_ENTRY_POINTS)
 
 
 def __getattr__(name: str) -> Any:
-    """scikit-learn takes a second to import, so the classifier waits until it is asked for."""
+    """Find the version, or import the classifier, when asked: scikit-learn takes a second."""
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("seqdesign")
     if name in __all__:
         return getattr(importlib.import_module("seqdesign_env.model.fitting.classifier"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

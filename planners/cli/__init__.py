@@ -9,6 +9,7 @@ import gc
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
@@ -33,8 +34,29 @@ for command in (
     trials.allocate,
     trials.rerandomise,
     trials.planners,
+    trials.schema,
 ):
     app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"seqdesign {version('seqdesign')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Holds the options that stand before a command's name."""
 
 
 def main() -> None:

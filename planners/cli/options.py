@@ -9,7 +9,8 @@ Scenario = Annotated[
     str,
     Argument(
         metavar="SCENARIO",
-        help="A TOML file, or paper-static, paper-dynamic, logistic-5, linear-5 or linear-30.",
+        help="A TOML file; a task's ID, such as Balance-v0; or paper-static, paper-dynamic, "
+        "logistic-5, linear-5 or linear-30.",
     ),
 ]
 Planners = Annotated[

@@ -127,3 +127,11 @@ def planners() -> None:
         ]
         print(f"{name} ({kind.__name__}): {', '.join(settings)}")
         print(for_terminal(f"    {(kind.__doc__ or '').splitlines()[0]}"))
+
+
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for an editor to check and complete them."""
+    from planners.cli import output
+    from seqdesign_env.scenario.spec import json_schema
+
+    output.show_json(json_schema())

@@ -8,11 +8,46 @@ from pydantic import ConfigDict
 
 from seqdesign_env.common.checks import unknown
 
+_LIMITS: dict[str, tuple[str, Any]] = {
+    "ge": ("minimum", max),
+    "gt": ("exclusiveMinimum", max),
+    "le": ("maximum", min),
+    "lt": ("exclusiveMaximum", min),
+}
+"""Pydantic's name for each limit, JSON Schema's, and the way to pick the tighter of two."""
+
+
+def _tidy_schema(section: dict[str, Any]) -> None:
+    """Make a section's JSON Schema refuse unknown keys, and describe each key in one line."""
+    section["additionalProperties"] = False
+    for key in section["properties"].values():
+        key["description"] = " ".join(key.get("description", "").split())
+        if key.get("default") is None or "$ref" in str(key):
+            key.pop("default", None)  # TOML has no null, and a section's keys have their own.
+        _rename_limits(key)
+
+
+def _rename_limits(schema: Any) -> None:
+    """Pydantic leaves its own names on limits that follow a validator, and editors ignore those."""
+    if isinstance(schema, dict):
+        for name in _LIMITS.keys() & schema.keys():
+            standard, tighter = _LIMITS[name]
+            limit = schema.pop(name)
+            schema[standard] = tighter(limit, schema.get(standard, limit))
+        schema = list(schema.values())
+    for inner in schema if isinstance(schema, list) else ():
+        _rename_limits(inner)
+
 
 class Section(pydantic.BaseModel):
     """A table of the file. An unknown key is refused, with the nearest known one."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,  # The text under a key describes it in the JSON Schema.
+        json_schema_extra=_tidy_schema,
+    )
 
     @pydantic.model_validator(mode="before")
     @classmethod

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pydantic
 from pydantic import Field
+from pydantic.fields import FieldInfo
 
 from seqdesign_env.common.fields import MAX_SUBJECTS, Label, Number, Positive, Share, Whole
 from seqdesign_env.model.families import families
@@ -18,18 +19,28 @@ FORMAT = 1
 MAX_COVARIATES = 200
 MAX_LOOKS = 20
 THINNING = 1000, 0.01
-"""With no schedule given: past so many responses, refit once they have grown by this fraction."""
+"""The default refit schedule of a large trial: after 1,000 responses, refit at each 1% more."""
 
 Spending = Literal["obrien-fleming", "pocock"]
+CriterionType = Literal["D", "DA", "A", "L", "G"]
+_FAMILY_NAME: Any = Literal[tuple(families())]
 
 
 class MarginalSpec(Section):
-    """The law of one covariate. Any number in it may vary with the subject's index."""
+    """The law of one covariate: the distribution from which subjects draw it.
+
+    Any number here may change along the trial. Give `{ first = …, last = … }` for a straight line
+    from the first subject to the last, or a list with one value for each subject.
+    """
 
     probability: Any = None
+    """For a binary covariate, the chance of its second level. It is 0.5 if left out."""
     probabilities: list[Any] | None = None
+    """For a categorical covariate, the chance of each level. They are equal if left out."""
     distribution: str | None = None
+    """For a continuous covariate, a distribution's name in `scipy.stats`; "norm" if left out."""
     parameters: dict[str, Any] | None = None
+    """The distribution's `loc`, `scale` and shape parameters, by their names in `scipy.stats`."""
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -52,133 +63,258 @@ class MarginalSpec(Section):
 
     @property
     def has_law(self) -> bool:
+        """Whether the scenario states anything of this covariate's law."""
         return any(getattr(self, key) is not None for key in MarginalSpec.model_fields)
 
 
 class CovariateSpec(MarginalSpec):
+    """One covariate: something known of each subject before the arm is chosen."""
+
     type: Literal["binary", "categorical", "continuous"]
+    """Whether it has two levels, several levels, or any number as its value."""
     levels: list[Label] | None = None
+    """The values of a binary or categorical covariate. A binary one has 0 and 1 if left out."""
 
 
 class CorrelationSpec(Section):
+    """Joins continuous covariates by a Gaussian copula. For normal ones it is their correlation."""
+
     covariates: list[str]
+    """The names of the covariates that are correlated."""
     matrix: list[list[Number]]
+    """Their correlation matrix, as a list of rows."""
 
 
 def _response_fields() -> dict[str, Any]:
-    """The family, the good outcome, and every family's own keys."""
-    fields: dict[str, Any] = {"family": (Literal[tuple(families())], "logistic")}
-    for family in families().values():
-        fields |= {key: (kind | None, None) for key, kind in family.keys.items()}
-    return fields | {"good": (Literal[0, 1, "low", "high"], 0)}
+    """The keys of `[response]`: the family, each family's own keys, and the good outcome."""
+    family = Field("logistic", description='The kind of response. "logistic" is a binary one.')
+    fields: dict[str, Any] = {"family": (_FAMILY_NAME, family)}
+    for kind in families().values():
+        for key, value in kind.keys.items():
+            described = FieldInfo.from_annotation(value).description
+            fields[key] = value | None, Field(None, description=described)
+    good = Field(
+        0,
+        description='The good outcome: 0 or 1 for a binary response, "low" or "high" for a number. '
+        "For a survival time, 0 if it is good to have no event and 1 if the event is good.",
+    )
+    return fields | {"good": (Literal[0, 1, "low", "high"], good)}
 
 
-ResponseSpec: Any = pydantic.create_model("ResponseSpec", __base__=Section, **_response_fields())
+ResponseSpec: Any = pydantic.create_model(
+    "ResponseSpec",
+    __base__=Section,
+    __doc__="What is measured on each subject after treatment, and how it depends on the model.",
+    **_response_fields(),
+)
 
 
 class CriterionSpec(Section):
-    type: Literal["D", "DA", "A", "L", "G"] = "DA"
+    """How a design is scored. The score Ψ is a summary of variances, so smaller is better."""
+
+    type: CriterionType = "DA"
+    """The determinant of the covariance of the contrasts ("DA") or of all coefficients ("D"); the
+    sum of variances, plain ("A") or weighted ("L"); or the largest variance of a prediction
+    ("G")."""
     contrasts: list[dict[str, Number]] | None = Field(default=None, min_length=1, max_length=1000)
+    """The effects to estimate well, each as weights by term. By default, each treatment term."""
     weights: list[Positive] | None = None
+    """For type "L", the weight of each contrast."""
     candidates: dict[str, list[Label]] | None = None
+    """For type "G", the subjects to predict for: a list of values for each covariate."""
     function: Any = None
+    """In Python only: a function from the coefficients' covariance matrix to Ψ."""
 
 
 class PriorSpec(Section):
+    """The Cauchy priors that keep the estimate finite while a trial is small."""
+
     slope_scale: Positive = 2.5
+    """The scale of the prior of every coefficient but the intercept."""
     intercept_scale: Positive = 10.0
+    """The scale of the intercept's prior."""
     scaled: bool = True
+    """Whether each slope's scale is divided by the spread of its column, as `bayesglm` does."""
 
 
 class RefitSpec(Section):
+    """How often the model is fitted again as responses come in. Both conditions must be met."""
+
     every: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)
+    """Refit once there are this many new responses."""
     growth: Number = Field(default=0.0, ge=0)
+    """Refit once the number of responses has grown by this fraction."""
 
     @property
     def given(self) -> bool:
-        """Whether the scenario states a schedule, be it the default's numbers."""
+        """Whether the scenario states a schedule, even one that repeats the default's numbers."""
         return bool(self.model_fields_set)
 
 
 class DelaySpec(Section):
+    """When a response becomes known. With no delay, that is before the next subject arrives."""
+
     lag: Whole = Field(default=0, ge=0, le=MAX_SUBJECTS)
+    """A response comes in after this many more subjects have an arm."""
     arrival_rate: Positive | None = None
+    """In place of a lag: subjects arrive at random, this many per unit of time on average."""
     follow_up: Positive | None = None
+    """With `arrival_rate`: a response comes in this long after its subject arrived."""
 
 
 class AnalysisSpec(Section):
+    """What the trial estimates and tests when it ends."""
+
     alpha: Share = Field(default=0.05, le=0.5)
+    """The significance level. Intervals are two-sided, with confidence 1 − alpha."""
     sides: Literal[1, 2] = 2
+    """With 1, only an effect towards the good outcome is significant."""
     contrasts: list[dict[str, Number]] | None = Field(default=None, min_length=1, max_length=200)
+    """The effects to test, each as weights by term. The first is the primary one. By default there
+    is one for each treatment term."""
     estimate_sigma: bool = False
+    """For a normal response: estimate σ from the residuals, and use a t test."""
     terms: list[str] | None = None
+    """The covariates' terms to adjust for. By default, the model's; `[]` is unadjusted."""
     estimand: Literal["conditional", "difference", "ratio"] = "conditional"
+    """A contrast of the regression's coefficients ("conditional"); or the difference or the ratio
+    of each arm's mean response and the control's, over all subjects."""
     margin: Positive | None = None
+    """For a non-inferiority test: how much worse than the control an arm may be. It is the whole
+    difference between the arms under either coding, and a logarithm for any ratio."""
+    multiplicity: Literal["none", "holm"] = "none"
+    """With "holm", the chance of any false claim among the contrasts is at most alpha."""
 
 
 class StoppingSpec(Section):
+    """When the trial may end before its planned size."""
+
     looks: list[Share] = Field(default=[], max_length=MAX_LOOKS)
+    """The interim analyses, as increasing fractions of the planned size."""
     efficacy: Spending | None = None
+    """Stop at a look that shows an effect. This names the function that spends alpha over them."""
     futility: Spending | None = None
+    """Stop at a look that leaves little hope. This names the function that spends 1 − power."""
     futility_looks: list[Share] | None = Field(default=None, min_length=1, max_length=MAX_LOOKS)
+    """The looks at which the trial may stop for futility. By default, all of them."""
     power: Share = Field(default=0.8, gt=0.5, le=0.999)
+    """The power that the futility boundaries are designed to keep."""
     precision: Positive | None = None
+    """In place of looks: stop once the primary contrast's standard error is this small."""
 
 
 class CohortSpec(Section):
+    """A table of real subjects, from which the simulated trials take their covariates."""
+
     file: str | None = None
+    """The table's path, relative to the scenario file."""
     hint: str | None = None
+    """A message to show if that file is not there, such as where to get it."""
     data: Any = None
+    """In place of a file: the table itself, as a list of values for each column."""
     order: Literal["resample", "shuffle", "replay"] = "resample"
+    """Draw rows with replacement, take them in a random order, or take them as they stand."""
 
 
 class TruthSpec(Section):
+    """What really generates the responses. Only the simulator knows it, and no planner does."""
+
     coefficients: dict[str, Number] = {}
+    """The true coefficient of each term; 0 if left out. It may name terms that the model lacks."""
     spread: dict[str, Annotated[Number, Field(ge=0)]] = {}
+    """Standard deviations by term, with which each trial draws its coefficients afresh."""
     fit: bool = False
+    """Fit the coefficients to the cohort's own outcomes. `coefficients` overrides single terms."""
     placeholder: dict[str, Number] = {}
+    """Coefficients that `init` made up. Outputs say so while `coefficients` still has them."""
     trend: Number = 0.0
+    """A drift in the linear predictor, from 0 at the first subject to this at the last."""
     selection_bias: Number = 0.0
+    """How far a recruiter who can guess the next arm shifts that subject's linear predictor."""
     covariates: dict[str, MarginalSpec] = {}
+    """The real law of any covariate, by name, where it differs from the assumed one."""
     correlation: CorrelationSpec | None = None
+    """The real correlation of the covariates, where it differs from the assumed one."""
 
 
 class ScenarioSpec(Section):
-    format: Whole = Field(default=FORMAT, ge=FORMAT, le=FORMAT)
-    name: str = "scenario"
-    subjects: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
-    initial: Whole = Field(default=0, ge=0)
-    arms: dict[str, list[Label]] = {"treatment": ["control", "treated"]}
-    ratio: list[Positive] | None = None
-    coding: Literal["signed", "indicator"] = "signed"
-    terms: list[str] | None = None
-    batch: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)
-    dropout: Number = Field(default=0.0, ge=0, lt=1)
-    shortfall: Number = Field(default=0.0, ge=0, lt=1)
-    covariates: dict[str, CovariateSpec] = Field(default={}, max_length=MAX_COVARIATES)
-    correlation: CorrelationSpec | None = None
-    response: ResponseSpec = ResponseSpec()
-    criterion: CriterionSpec = CriterionSpec()
-    prior: PriorSpec = PriorSpec()
-    refit: RefitSpec = RefitSpec()
-    delay: DelaySpec = DelaySpec()
-    analysis: AnalysisSpec = AnalysisSpec()
-    stopping: StoppingSpec = StoppingSpec()
-    table: TableSpec = TableSpec()
-    cohort: CohortSpec | None = None
-    truth: TruthSpec = TruthSpec()
+    """A seqdesign scenario: the protocol of a trial, and the truth under which it is simulated."""
 
-    @pydantic.field_validator("arms", mode="before")
+    format: Whole = Field(default=FORMAT, ge=FORMAT, le=FORMAT)
+    """The version of this format."""
+    name: str = "scenario"
+    """The title in reports. A file's own name is used if it is left out."""
+    subjects: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
+    """The planned number of subjects, n. With a cohort it defaults to the number of rows."""
+    initial: Whole = Field(default=0, ge=0)
+    """The number of subjects, n0, who are allocated together before the rule starts."""
+    arms: dict[str, list[Label]] = {"treatment": ["control", "treated"]}
+    """The arms' names, the control first. For a factorial, a table of each factor's levels."""
+    ratio: list[Positive] | None = None
+    """The planned ratio of the arms' sizes, such as `[1, 2]`. They are equal if it is left out."""
+    coding: Literal["signed", "indicator"] = "signed"
+    """Whether two arms enter the model as −1 and +1 ("signed"), or as 0 and 1 ("indicator")."""
+    terms: list[str] | None = None
+    """The model's terms, with ":" for a product. By default, each covariate and the arms."""
+    batch: Whole = Field(default=1, ge=1, le=MAX_SUBJECTS)
+    """How many subjects arrive together. Their responses come after the whole group has arms."""
+    dropout: Number = Field(default=0.0, ge=0, lt=1)
+    """The chance that a subject's response never comes."""
+    shortfall: Number = Field(default=0.0, ge=0, lt=1)
+    """Enrolment closes early, by a share of n that is drawn uniformly from 0 to this."""
+    covariates: dict[str, CovariateSpec] = Field(default={}, max_length=MAX_COVARIATES)
+    """What is known of each subject before treatment, by name, with the law that is assumed."""
+    correlation: CorrelationSpec | None = None
+    """The assumed correlation of continuous covariates."""
+    response: ResponseSpec = ResponseSpec()
+    """What is measured on each subject. A family's name alone will do, such as "normal"."""
+    criterion: CriterionSpec = CriterionSpec()
+    """How a design is scored. A type alone will do, such as "D"."""
+    prior: PriorSpec = PriorSpec()
+    """The priors of the estimate that is kept up to date during the trial."""
+    refit: RefitSpec = RefitSpec()
+    """How often that estimate is fitted again."""
+    delay: DelaySpec = DelaySpec()
+    """How long responses take to come in."""
+    analysis: AnalysisSpec = AnalysisSpec()
+    """What the trial estimates and tests when it ends."""
+    stopping: StoppingSpec = StoppingSpec()
+    """When the trial may end early."""
+    table: TableSpec = TableSpec()
+    """How the cohort, and any table of enrolled subjects, is laid out."""
+    cohort: CohortSpec | None = None
+    """A table of real subjects to simulate trials from."""
+    truth: TruthSpec = TruthSpec()
+    """What really generates the responses. No planner sees it."""
+
+    @pydantic.field_validator(
+        "arms", mode="before", json_schema_input_type=list[Label] | dict[str, list[Label]]
+    )
     @classmethod
     def _one_factor(cls, arms: Any) -> Any:
         return arms if isinstance(arms, Mapping) else {"treatment": arms}
 
-    @pydantic.field_validator("criterion", mode="before")
+    @pydantic.field_validator(
+        "response", mode="before", json_schema_input_type=ResponseSpec | _FAMILY_NAME
+    )
+    @classmethod
+    def _short_response(cls, response: Any) -> Any:
+        return {"family": response} if isinstance(response, str) else response
+
+    @pydantic.field_validator(
+        "criterion", mode="before", json_schema_input_type=CriterionSpec | CriterionType
+    )
     @classmethod
     def _short_criterion(cls, criterion: Any) -> Any:
         if callable(criterion):
             return {"function": criterion}
         return {"type": criterion} if isinstance(criterion, str) else criterion
+
+
+def json_schema() -> dict[str, Any]:
+    """The scenario format as a JSON Schema, with a description of every key."""
+    draft = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return draft | ScenarioSpec.model_json_schema() | {"title": "seqdesign scenario"}
 
 
 def plain(value: Any) -> Any:

@@ -163,13 +163,19 @@ class Simulator:
         """What another simulator needs to repeat these trials: the arms, and who was selected."""
         return {"arms": self.state.ledger.treatments, "selected": self.hidden.selected}
 
-    def recruit(self, expected: Floats) -> None:
-        """Let a recruiter with these expectations [B, arms] choose each arriving subject.
+    def recruit(self, expected: Floats, shares: Floats | None = None) -> None:
+        """Let a recruiter who can partly guess the next arm choose each trial's arriving subject.
 
-        One who expects the control enrols a subject with a worse outlook, and one who expects
-        any other arm a better. If the control ties for the likeliest arm, there is no choosing.
+        The recruiter enrols a subject with a worse outlook when the control is further above its
+        usual share than any other arm is, and one with a better outlook when another arm is. A
+        coin that always gives the usual shares leaves nothing to choose.
+
+        Args:
+            expected: [B, arms] the probabilities that the recruiter can work out.
+            shares: [arms] the rule's usual shares. By default, the protocol's planned ones.
         """
-        lead = expected[:, 1:].max(axis=1) - expected[:, 0]
+        excess = expected - (self.protocol.shares if shares is None else shares)
+        lead = excess[:, 1:].max(axis=1) - excess[:, 0]
         shifts = np.sign(lead.round(9)) * self.protocol.family.good_sign * self.selection_bias
         running = np.flatnonzero(~self.ended)
         self.hidden.selected[running, self.allocated[running]] = shifts[running]
