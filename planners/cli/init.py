@@ -28,7 +28,9 @@ def init(
     good: Annotated[
         str | None, Option(help="The good outcome: a binary response's value, or low or high.")
     ] = None,
-    family: Annotated[str | None, Option(help="logistic, normal, count or survival.")] = None,
+    family: Annotated[
+        str | None, Option(help="The response's family, as in a scenario: normal, for example.")
+    ] = None,
     event: Annotated[
         str | None,
         Option(metavar="COLUMN[=VALUE]", help="For survival times: what marks an event."),

@@ -13,6 +13,7 @@ from seqdesign_env.drafting.arms import guess_arms
 from seqdesign_env.drafting.choices import Choices, Guesses
 from seqdesign_env.drafting.covariates import guess_covariates, refuse_repeats
 from seqdesign_env.drafting.response import Response, guess_response
+from seqdesign_env.model.families.base import Holds
 from seqdesign_env.tables.cells import canonical, readings, tidy
 from seqdesign_env.tables.table import Reading, Table, as_table
 
@@ -87,12 +88,13 @@ def _starter(arms: Mapping[str, Sequence[Any]]) -> dict[str, float]:
 
 def _response_lines(response: Response, arms_seen: bool) -> list[str]:
     other = {
-        "logistic": f"0 if {(response.outcomes or [0])[0]!r} is the good outcome, otherwise 1",
-        "survival": "0 if it is good to have no event, otherwise 1",
-    }.get(response.family, '"low" or "high"')
-    lines = [_pair("family", response.family), f"{_pair('good', response.good)}  # {other}"]
-    if response.family == "survival" and not (arms_seen and response.column):
-        lines.append("follow_up = 1.0  # in units of the control's mean time to the event")
+        Holds.BINARY: f"0 if {(response.outcomes or [0])[0]!r} is the good outcome, otherwise 1",
+        Holds.TIMES: "0 if it is good to have no event, otherwise 1",
+    }.get(response.family.holds, '"low" or "high"')
+    lines = [_pair("family", response.family.name), f"{_pair('good', response.good)}  # {other}"]
+    if not (arms_seen and response.column):
+        starter = response.family.starter.items()
+        lines += [f"{_pair(key, value)}  # {comment}" for key, (value, comment) in starter]
     return lines
 
 

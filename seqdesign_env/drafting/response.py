@@ -10,17 +10,17 @@ from seqdesign_env.common.checks import one_of
 from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
 from seqdesign_env.drafting.columns import Column
+from seqdesign_env.model.families import families, usual_family
+from seqdesign_env.model.families.base import Family, Holds
 from seqdesign_env.tables.cells import canonical, readings
 from seqdesign_env.tables.table import Table
-
-FAMILIES = ("logistic", "normal", "count", "survival")
 
 
 @dataclass
 class Response:
     """The keys of [response] and [table] that describe it."""
 
-    family: str
+    family: type[Family]
     good: int | str
     column: Column | None = None
     event: Column | None = None
@@ -32,32 +32,31 @@ def guess_response(
     table: Table, choices: Choices, taken: Sequence[str], guesses: Guesses
 ) -> Response:
     """`taken` are the columns that have another part."""
-    family = {"binary": "logistic"}.get(choices.family or "", choices.family)
-    if family:
-        one_of("value of --family:", family, FAMILIES)
-    if choices.event and family not in (None, "survival"):
-        raise ValueError(f"--event is for survival times, not --family {family}; remove one")
+    family = _named(choices.family) if choices.family else None
+    timed = family is not None and family.holds is Holds.TIMES
+    if choices.event and family and not timed:
+        raise ValueError(f"--event is for survival times, not --family {family.name}; remove one")
     table = table.blanked({"*": ["lost"]})
     spoken_for = [canonical(name) for name in (*taken, *choices.covariates)]
     free = [Column(table, x, True) for x, _ in table.columns if canonical(x) not in spoken_for]
     event_name, event_value = _split_event(table, choices.event)
     column, why = Column(table, choices.response or "", True), GIVEN
     if not choices.response:
-        timed = family in (None, "survival")
-        found, why = _find(free, timed, bool(event_name or family == "survival"), guesses)
+        found, why = _find(free, timed or not family, timed or bool(event_name), guesses)
         if found is None:
             guesses.lines.append("no response column was recognised; name it with --response")
-            return _unseen(family or "logistic", choices.good)
+            return _unseen(family or usual_family(Holds.BINARY), choices.good)
         column = found
     guesses.lines.append(f"column {column.name!r} is the response: {why}{column.about_na()}")
     guesses.doubts += column.odd_codes()
 
     events = [Column(table, event_name, True)] if event_name else []
-    if not events and (family == "survival" or (family is None and _is_time(column))):
+    if not events and (timed or (family is None and _is_time(column))):
         events = _events(free, column)
     if events:
-        return _survival(column, events, event_value, choices, guesses)
-    if family == "survival":
+        family = family or usual_family(Holds.TIMES)
+        return _survival(family, column, events, event_value, choices, guesses)
+    if timed:
         raise ValueError(
             f"name the column that says which times in {column.name!r} are events, with --event"
         )
@@ -66,9 +65,9 @@ def guess_response(
     reason = GIVEN
     if family is None:
         family, reason = _family(column, guesses)
-    guesses.lines.append(f"  the family is {family}: {reason}")
-    if family == "logistic":
-        return _binary(column, choices.good, guesses)
+    guesses.lines.append(f"  the family is {family.name}: {reason}")
+    if family.holds is Holds.BINARY:
+        return _binary(family, column, choices.good, guesses)
     sense = _sense(column.name)
     good, reason = ("high" if sense > 0 else "low"), "by its name (--good)"
     if choices.good:
@@ -80,8 +79,16 @@ def guess_response(
     return Response(family, good, column)
 
 
-def _unseen(family: str, good: str | None) -> Response:
-    options: list[Any] = [0, 1] if family in ("logistic", "survival") else ["low", "high"]
+def _named(name: str) -> type[Family]:
+    """The family that --family names. A kind of response, such as "binary", means its usual one."""
+    known = {holds.value: usual_family(holds) for holds in Holds} | families()
+    if name not in known:
+        one_of("value of --family:", name, list(families()))
+    return known[name]
+
+
+def _unseen(family: type[Family], good: str | None) -> Response:
+    options: list[Any] = [0, 1] if family.holds in (Holds.BINARY, Holds.TIMES) else ["low", "high"]
     return Response(family, options[0] if good is None else pick("--good", good, options))
 
 
@@ -127,10 +134,11 @@ def _find(
     return next((x for x in free if x.name == name), None), GIVEN
 
 
-def _family(column: Column, guesses: Guesses) -> tuple[str, str]:
+def _family(column: Column, guesses: Guesses) -> tuple[type[Family], str]:
     levels = column.levels
+    measured, counted = usual_family(Holds.MEASUREMENTS), usual_family(Holds.COUNTS)
     if len(levels) == 2 or column.answers:
-        return "logistic", "it has two values (--family)"
+        return usual_family(Holds.BINARY), "it has two values (--family)"
     if not all(map(readings, levels)):
         raise ValueError(
             f"column {column.name!r} has the values {levels[:8]}; a response needs two labels, or "
@@ -142,17 +150,18 @@ def _family(column: Column, guesses: Guesses) -> tuple[str, str]:
             "is taken as censored; name that column with --event, or confirm with --family"
         )
     if not column.whole or levels[0] < 0:
-        return "normal", "it holds measurements (--family)"
+        return measured, "it holds measurements (--family)"
     values = column.values[~np.isnan(column.values)]
     if names.COUNT.occurs_in(column.name):
-        return "count", "by its name and its whole numbers (--family)"
+        return counted, "by its name and its whole numbers (--family)"
     skewed = np.mean((values - values.mean()) ** 3) > 0.7 * values.std() ** 3
     if len(levels) <= 5 or (skewed and levels[0] <= 1):
         doubt = f"whether {column.name!r}, with whole numbers from {levels[0]} to {levels[-1]}, is "
         doubt += "a measurement or a count (codes of states are neither: recode them to two)"
-        guess = "count" if skewed and levels[0] == 0 and len(levels) > 3 else "normal"
-        return guesses.settle(doubt, "--family", ["normal", "count"], guess)
-    return "normal", "it holds whole numbers that are not skewed like counts (--family)"
+        guess = counted if skewed and levels[0] == 0 and len(levels) > 3 else measured
+        name, why = guesses.settle(doubt, "--family", [measured.name, counted.name], guess.name)
+        return families()[name], why
+    return measured, "it holds whole numbers that are not skewed like counts (--family)"
 
 
 def _sense(label: Any) -> int:
@@ -161,14 +170,15 @@ def _sense(label: Any) -> int:
     return -sense if names.NEGATED.occurs_in(label) else sense
 
 
-def _binary(column: Column, given: str | None, guesses: Guesses) -> Response:
+def _binary(family: type[Family], column: Column, given: str | None, guesses: Guesses) -> Response:
     levels = sorted(column.levels, key=lambda label: not names.NEGATED.occurs_in(label))
     usual = column.answers
     if usual and len(levels) < 2:
         levels = [0, 1]
     if len(levels) != 2:
         raise ValueError(
-            f"--family logistic needs two values, but {column.name!r} has {levels[:8]}; recode it"
+            f"--family {family.name} needs two values, but {column.name!r} has {levels[:8]}; "
+            "recode it"
         )
     present = usual or names.NEGATED.occurs_in(levels[0])  # The second label says yes to the name.
     lead = _sense(levels[1]) - _sense(levels[0]) or present * _sense(column.name)
@@ -179,11 +189,16 @@ def _binary(column: Column, given: str | None, guesses: Guesses) -> Response:
         guess = levels[present and canonical(column.name) == "response"]
         good, reason = guesses.settle(f"which {column.name!r} is good", "--good", levels, guess)
     guesses.lines.append(f"  the good outcome is {good!r}: {reason}")
-    return Response("logistic", levels.index(good), column, outcomes=None if usual else levels)
+    return Response(family, levels.index(good), column, outcomes=None if usual else levels)
 
 
 def _survival(
-    time: Column, events: Sequence[Column], value: str | None, choices: Choices, guesses: Guesses
+    family: type[Family],
+    time: Column,
+    events: Sequence[Column],
+    value: str | None,
+    choices: Choices,
+    guesses: Guesses,
 ) -> Response:
     event, why = events[0], GIVEN if choices.event else "by its name (--event)"
     if events[1:]:
@@ -203,12 +218,12 @@ def _survival(
         spellings = ["high", "low", "long", "short", 0, 1]
         early, merit = spellings.index(pick("--good", choices.good, spellings)) % 2 == 1, GIVEN
     guesses.lines += [
-        "  the family is survival: its times come with events (--family)",
+        f"  the family is {family.name}: its times come with events (--family)",
         f"  the good outcome is {'a short' if early else 'a long'} time: {merit}",
         f"column {event.name!r} marks the events: {why}",
         f"  {marks!r} is an event, and {', '.join(map(repr, others))} a censored time: {reason}",
     ]
-    return Response("survival", int(early), time, event, [others[0], marks], others[1:])
+    return Response(family, int(early), time, event, [others[0], marks], others[1:])
 
 
 def _event_label(

@@ -7,8 +7,9 @@ import pydantic
 from pydantic import Field
 
 from seqdesign_env.common.fields import Label
-from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.families.base import Family, Holds
 from seqdesign_env.scenario.section import Section
+from seqdesign_env.tables.cells import readings, yes_or_no
 from seqdesign_env.tables.table import Reading
 
 
@@ -16,14 +17,26 @@ class TableSpec(Section):
     """How the trial's tables are laid out: the cohort, and the subjects enrolled so far."""
 
     treatment: str = "treatment"
+    """The column that holds each subject's arm. A factorial trial's table may instead have one
+    column for each factor, under the factor's name."""
     response: str = "response"
+    """The column that holds each subject's response. For a survival response it holds the time."""
     event: str = "event"
+    """For a survival response, the column that says whether the time ended in an event."""
     outcomes: list[Label] = Field(default=[0, 1], min_length=2, max_length=2)
+    """How the table spells the binary responses 0 and 1, or a censored time and an event, in that
+    order. Yes and no, or true and false, also match 1 and 0."""
     censored: list[Label] = []
+    """Further values of the event column that mean a censored time."""
     missing: dict[str, list[Label]] = {}
+    """Codes that stand for a missing value, such as -99. Give one list for all the columns, or a
+    list under each column's name."""
     encoding: str | None = None
+    """The encoding of the file's text, such as "cp1250". By default it is detected."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark of a text file. By default it is detected from the numbers."""
     sheet: str | None = None
+    """The sheet of a workbook to read. By default, the one that has the scenario's columns."""
 
     @pydantic.field_validator("missing", mode="before")
     @classmethod
@@ -33,8 +46,29 @@ class TableSpec(Section):
 
     @property
     def reading(self) -> Reading:
+        """The keys that the reader of files needs."""
         return Reading(self.encoding, self.decimal, self.sheet, self.missing)
 
     def response_columns(self, family: Family) -> list[str]:
         """The column of each part of a response."""
         return [self.response, self.event][: len(family.parts)]
+
+    def outcome_names(self, family: Family) -> list[str]:
+        """What the table calls the outcomes, for `Family.describe_effect`.
+
+        A binary response has two names, for 0 and for 1, and so has a survival response's event.
+        A label such as "Marked" stands alone. A number or a yes follows its column's name, as in
+        "died = 1". Any other response has one name, its column's. The list is empty if the
+        scenario has no names of its own, and the response has no two outcomes to tell apart.
+        """
+        column = self.response_columns(family)[-1]
+        named = column not in ("response", "event")
+        if family.holds not in (Holds.BINARY, Holds.TIMES):
+            return [column] if named else []
+        if family.holds is Holds.TIMES and not named and self.outcomes == [0, 1]:
+            return []
+        prefix = f"{column} = " if named else f"{column} "
+        return [
+            f"{prefix}{label}" if readings(label) or yes_or_no(label) is not None else str(label)
+            for label in self.outcomes
+        ]

@@ -1,13 +1,14 @@
 """All that the rest of the code may ask of a response family."""
 
 import abc
+import enum
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints, exp_finite
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import unchecked
 from seqdesign_env.model.basis import Basis
@@ -26,12 +27,28 @@ _SLOPE_SCALE = 2.5  # For two standard deviations of a column
 _refit = unchecked(refit)
 
 
+class Holds(enum.Enum):
+    """The kinds of response that a table can hold. Several families may model the same kind."""
+
+    BINARY = "binary"
+    COUNTS = "counts"
+    MEASUREMENTS = "measurements"
+    TIMES = "times"
+    """Times to an event, with a second column that says which of them are censored."""
+
+
 class CohortFit(NamedTuple):
     """The truth that fits a cohort."""
 
     beta: Floats  # [q]
     settings: dict[str, Any]  # Those of the family's own keys that it settles
     separated: list[int]  # The columns whose β has no finite maximum, so that a prior holds it
+
+
+def describe_ratio(kind: str, difference: float, outcomes: Sequence[str]) -> str:
+    """Such as "a hazard ratio of 0.6 for Died (log -0.511)", for the last of the `outcomes`."""
+    which = f" for {outcomes[-1]}" if outcomes else ""
+    return f"{kind} of {exp_finite(np.array(difference)):.3g}{which} (log {difference:.3g})"
 
 
 def regress(
@@ -65,6 +82,15 @@ class Family(abc.ABC):
     name: ClassVar[str]
     keys: ClassVar[Mapping[str, Any]] = {}
     """Its own keys of `[response]`, with their types."""
+    holds: ClassVar[Holds] = Holds.MEASUREMENTS
+    """The kind of response that it models. This tells `seqdesign init` how to read a table."""
+    usual: ClassVar[bool] = False
+    """Whether `seqdesign init` chooses it for that kind of response, when the user names none."""
+    starter: ClassVar[Mapping[str, tuple[Any, str]]] = {}
+    """The keys of `[response]` that it needs when there is no cohort to fit them to. Each has a
+    value for `seqdesign init` to write, and a comment that explains the value."""
+    shrinks_cohort: ClassVar[bool] = False
+    """Whether `fit_cohort` always uses the prior, which pulls the effects towards none."""
     parts: ClassVar[tuple[str, ...]] = ("responses",)
     """The numbers that make one response, by their keys in the observation."""
     limits: ClassVar[tuple[tuple[float, float], ...]]
@@ -204,9 +230,15 @@ class Family(abc.ABC):
         return summed(rows, slopes, counts[..., ANSWERED] * self.weights(eta))
 
     @abc.abstractmethod
-    def describe_effect(self, difference: float) -> str:
-        """A difference in η between two arms, in a trialist's words."""
+    def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
+        """A difference in η between two arms, in a trialist's words.
 
-    def describe_good(self, labels: Sequence[Any]) -> str:
-        """The good outcome, in a trialist's words."""
+        Args:
+            difference: The second arm's η less the first's.
+            outcomes: What the table calls the outcomes, from `TableSpec.outcome_names`. A ratio
+                then says which outcome it is for.
+        """
+
+    def describe_good(self, outcomes: Sequence[str] = ()) -> str:
+        """The good outcome, in a trialist's words. `outcomes` is as in `describe_effect`."""
         return "a high response" if self.good_sign > 0 else "a low response"

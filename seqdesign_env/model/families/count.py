@@ -8,10 +8,17 @@ import numpy as np
 from pydantic import Field
 from scipy.special import betainc, digamma, gammaincinv, ndtri, pdtr
 
-from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import Number
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, regress
+from seqdesign_env.model.families.base import (
+    LARGEST,
+    CohortFit,
+    Family,
+    Holds,
+    describe_ratio,
+    regress,
+)
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.newton import summed
 from seqdesign_env.model.response import ANSWERED, COUNT, LARGEST_ETA, TOTAL, Response
@@ -27,6 +34,8 @@ class Count(Family):
     """
 
     name = "count"
+    holds = Holds.COUNTS
+    usual = True
     keys: ClassVar[Mapping[str, Any]] = {
         "dispersion": Annotated[Number, Field(ge=0, le=_DISPERSIONS[1])],
         "threshold": Number,
@@ -115,8 +124,8 @@ class Count(Family):
         beta, separated = fit(dispersion)
         return CohortFit(beta, {"dispersion": dispersion}, separated)
 
-    def describe_effect(self, difference: float) -> str:
-        return f"a rate ratio of {exp_finite(np.array(difference)):.3g} (log {difference:.3g})"
+    def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
+        return describe_ratio("a rate ratio", difference, outcomes)
 
-    def describe_good(self, labels: Sequence[Any]) -> str:
+    def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         return "a high count" if self.good_sign > 0 else "a low count"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
-from seqdesign_env.model.families.base import CohortFit, Family, regress
+from seqdesign_env.model.families.base import CohortFit, Family, Holds, describe_ratio, regress
 from seqdesign_env.model.fitting.estimate import fit_rows
 from seqdesign_env.model.response import LOGISTIC, Response
 from seqdesign_env.tables.table import Table
@@ -17,6 +17,9 @@ class Logistic(Family):
     """y = 1 when the subject's uniform deviate is below π = expit(η), and w = π(1 − π)."""
 
     name = "logistic"
+    holds = Holds.BINARY
+    usual = True
+    shrinks_cohort = True
     limits = ((0.0, 1.0),)
     imagined = (0.0, 1.0)
     kernel = Response(LOGISTIC)
@@ -44,8 +47,16 @@ class Logistic(Family):
         _, separated = regress(self.derivatives, rows, counts)
         return CohortFit(fit_rows(self.kernel, self.prior, rows, responses[:, 0]), {}, separated)
 
-    def describe_effect(self, difference: float) -> str:
-        return f"an odds ratio of {exp_finite(np.array(difference)):.3g} (log {difference:.3g})"
+    def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
+        """The good outcome's odds ratio comes first. β is always the log of response 1's."""
+        if not outcomes or self.good_sign > 0:
+            return describe_ratio("an odds ratio", difference, outcomes)
+        good, bad = exp_finite(np.array([-difference, difference]))
+        return (
+            f"an odds ratio of {good:.3g} for {outcomes[0]} "
+            f"({bad:.3g} for {outcomes[1]}, log {difference:.3g})"
+        )
 
-    def describe_good(self, labels: Sequence[Any]) -> str:
-        return f"response {labels[self.good_sign > 0]}"
+    def describe_good(self, outcomes: Sequence[str] = ()) -> str:
+        name = (outcomes or (0, 1))[self.good_sign > 0]
+        return name if isinstance(name, str) else f"response {name}"

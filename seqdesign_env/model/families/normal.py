@@ -10,7 +10,7 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import Number, Positive
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.design.information import solve, standardised, symmetric, variances
-from seqdesign_env.model.families.base import LARGEST, CohortFit, Family
+from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, Holds
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.least_squares import least_squares
 from seqdesign_env.model.fitting.posterior import Posterior
@@ -24,6 +24,8 @@ class Normal(Family):
     """y = η + σε, and w = 1/σ². It is fitted by least squares, from the cross-products."""
 
     name = "normal"
+    holds = Holds.MEASUREMENTS
+    usual = True
     keys: ClassVar[Mapping[str, Any]] = {"sigma": Positive, "threshold": Number}
     limits = ((-LARGEST, LARGEST),)
     weights_vary = False
@@ -103,5 +105,5 @@ class Normal(Family):
         separated = np.zeros(errors.shape, np.bool_)
         return Fitted(contrast(contrasts, beta), errors, freedom, separated, beta)
 
-    def describe_effect(self, difference: float) -> str:
+    def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
         return f"a difference in means of {difference:.4g} (σ = {self.sigma:.4g})"

@@ -8,10 +8,17 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import MAX_VALUE, Number, along
 from seqdesign_env.model.basis import Basis
-from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, regress
+from seqdesign_env.model.families.base import (
+    LARGEST,
+    CohortFit,
+    Family,
+    Holds,
+    describe_ratio,
+    regress,
+)
 from seqdesign_env.model.fitting.cox import cox_derivatives
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
@@ -30,9 +37,14 @@ class Survival(Family):
     """
 
     name = "survival"
+    holds = Holds.TIMES
+    usual = True
     keys: ClassVar[Mapping[str, Any]] = {
         "shape": Annotated[Number, Field(ge=_SHAPES[0], le=_SHAPES[1])],
         "follow_up": Any,
+    }
+    starter: ClassVar[Mapping[str, tuple[Any, str]]] = {
+        "follow_up": (1.0, "in units of the control's mean time to the event")
     }
     parts = ("responses", "events")
     limits = ((0.0, LARGEST), (0.0, 1.0))
@@ -137,10 +149,10 @@ class Survival(Family):
             follow_up = _fit_follow_up(times, events, rows @ beta, shape)
         return CohortFit(beta, {"shape": shape, "follow_up": follow_up}, separated)
 
-    def describe_effect(self, difference: float) -> str:
-        return f"a hazard ratio of {exp_finite(np.array(difference)):.3g} (log {difference:.3g})"
+    def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
+        return describe_ratio("a hazard ratio", difference, outcomes)
 
-    def describe_good(self, labels: Sequence[Any]) -> str:
+    def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         return "an early event" if self.good_sign > 0 else "a long time without the event"
 
 
