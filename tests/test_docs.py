@@ -1,4 +1,4 @@
-"""The code in the README, the docs and the short examples runs."""
+"""The code in the README, the docs and the short examples runs, and prints what they show."""
 
 import re
 import runpy
@@ -13,14 +13,57 @@ from planners.cli import app
 from seqdesign_env import load_scenario
 from seqdesign_env.episodes.tasks import SUITE
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 SIMULATING = {"compare": 4, "frontier": 2, "calibrate": 20, "reproduce": 1, "size": 20}
 SIMULATING |= {"score": 4, "rerandomise": 20}
 NEED_EXTRAS = ("walkthrough-agent.md",)
+FENCE = re.compile(r"^```(\S+)\n(.*?)^```\n(?:\s*```text\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
 
 
 def blocks(page):
-    return re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    """Each block's language and code, and the output that is shown straight after it, or ""."""
+    return FENCE.findall(page.read_text("utf-8"))
+
+
+def shows(shown, printed):
+    """Whether `shown` is all of `printed`, apart from spacing and what each "…" stands for."""
+
+    def words(text):
+        return " ".join(re.sub("([─━-])\\1{2,}", r"\1", text).split())
+
+    parts = [words(part) for part in shown.split("…")]
+    pattern = ".*".join(map(re.escape, parts))
+    return any(parts) and re.fullmatch(pattern, words(printed)) is not None
+
+
+def run_commands(code, in_full):
+    """What the block's `seqdesign` commands print. Unless `in_full`, they use few replicates."""
+    printed = ""
+    for line in re.findall(r"^seqdesign (.*)", code.replace("\\\n", " "), re.MULTILINE):
+        words = shlex.split(line, comments=True)
+        if words[0] in SIMULATING and not in_full:
+            words += ["-n", str(SIMULATING[words[0]])]
+        result = CliRunner().invoke(app, words, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        printed += result.output
+    return printed
+
+
+@pytest.mark.parametrize(
+    ("shown", "matches"),
+    [
+        ("rule loss\n───\nmyopic   0.81\nrandom 4.2", True),
+        ("rule loss\n…\nrandom 4.2", True),
+        ("… myopic 0.8… random …", True),
+        ("rule loss\n…\nrandom 4.3", False),
+        ("rule loss\n…\nrandom 4", False),
+        ("myopic 0.81", False),
+        ("… random … myopic …", False),
+        ("…", False),
+    ],
+)
+def test_shown_output_must_be_what_was_printed(shown, matches):
+    assert shows(shown, "rule    loss\n────────────\nmyopic  0.81\nrandom  4.2\n") == matches
 
 
 @pytest.mark.parametrize(
@@ -32,37 +75,35 @@ def blocks(page):
     ],
 )
 @pytest.mark.filterwarnings("ignore::seqdesign_env.tables.decoding.TableWarning")
-def test_a_pages_code_runs(page, tmp_path, monkeypatch):
-    """Commands run on few replicates."""
+def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
     table = patients().assign(
         response=lambda rows: (rows.treatment == "treated") ^ (rows.index < 6)
     )
     table.to_csv("patients.csv", index=False)
     Path("enrolled.csv").write_text(table[:9].to_csv(index=False) + "a,50,,\n")
     namespace = {"__name__": __name__}
-    for language, code in blocks(page):
-        assert language in ("python", "toml", "sh")
+    for language, code, shown in blocks(page):
+        assert language in ("python", "toml", "sh"), "output goes straight after its code"
         if language == "python":
             exec(code, namespace)
         elif language == "toml":
             Path(name := code.split()[1]).write_text(code, "utf-8")
             assert load_scenario(name).name == Path(name).stem
-        for line in re.findall(r"^seqdesign (.*)", code, re.MULTILINE):
-            words = shlex.split(line, comments=True)
-            few = ["-n", str(SIMULATING[words[0]])] if words[0] in SIMULATING else []
-            assert CliRunner().invoke(app, words + few, catch_exceptions=False).exit_code == 0
+        printed = capsys.readouterr().out + run_commands(code, in_full=bool(shown))
+        assert not shown or shows(shown, printed), f"{code}\nprints\n\n{printed}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    text = page.read_text("utf-8")
-    for name, anchor in re.findall(r'(?:\]\(|src=")(?!http)([\w./-]+)#?([\w-]*)', text):
-        target = page.parent / name
+    text = FENCE.sub("", page.read_text("utf-8"))
+    for name, anchor in re.findall(r'(?:\]\(|src=")(?!http)([\w./-]*)#?([\w-]*)', text):
+        target = page.parent / name if name else page
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [x.lower().replace(",", "").replace(" ", "-") for x in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
 
 
 def test_the_tables_of_tasks_are_the_suites():
