@@ -38,6 +38,9 @@ def compare(
     out: Store = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each trial.")] = None,
     json: Json = False,
+    stress: Annotated[
+        bool, Option("--stress", help="Also run with true terms that the analysis lacks.")
+    ] = False,
     brief: Annotated[
         bool, Option("--brief", help='Print only the "Which rule?" table and its notes.')
     ] = False,
@@ -64,6 +67,7 @@ def compare(
         workers,
         bound,
         null=null,
+        stress=stress,
         out=out,
         scheduler=scheduler,
         worker_wait=worker_wait,

@@ -16,6 +16,7 @@ LABELS = {
     "imbalance_marginal": "marginal imbalance",
     "imbalance_stratum": "stratum imbalance",
 }
+EXTRA = ("extra_subjects", "stressed_extra_subjects")
 MEANS = ("psi", "efficiency", "loss", "guess_rate", "certain_share")
 DESIGN = ("psi", "efficiency", "certain_share")
 COUNTS = ("subjects", "failures", "imbalance_overall", "imbalance_marginal", "imbalance_stratum")

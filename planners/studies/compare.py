@@ -1,6 +1,7 @@
 """Runs planners on the same simulated trials."""
 
 import contextlib
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping
@@ -35,6 +36,7 @@ def compare(
     bound: bool = True,
     *,
     null: bool = False,
+    stress: bool = False,
     curves: int | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
@@ -53,6 +55,8 @@ def compare(
         workers: The number of cores to use; −1 for all.
         bound: False skips the efficiency bound, which leaves efficiency and loss as NaN.
         null: Also run every trial with no treatment effect, for the type I error.
+        stress: Also run every trial with squares and products of the covariates that the analysis
+            lacks. It adds `stressed_extra_subjects` and `stressed_coverage`.
         curves: How many of the first replicates keep Ψ and the estimates at every sample size.
             By default 1,000, or fewer if that would pass a million numbers for a planner.
         out: A folder to store the study in as it runs. The same call resumes or extends it.
@@ -67,12 +71,14 @@ def compare(
     workers = checked_workers(workers)
     checks.flag("bound", bound)
     checks.flag("null", null)
+    checks.flag("stress", stress)
     if curves is None:
         numbers = (protocol.subjects - protocol.initial + 1) * (len(protocol.terms) + 2)
         curves = max(1, min(_CURVE_REPLICATES, _CURVE_NUMBERS // numbers))
     seed = checks.whole("seed", seed, 0)
     curves = checks.whole("curves", curves, 0)
-    job = Job(loaded, rules, seed, bool(bound), loaded.under_null() if null else None, curves)
+    under_null = loaded.under_null() if null else None
+    job = Job(loaded, rules, seed, bool(bound), under_null, curves, extra=True, stress=bool(stress))
     worker_wait = checks.number("worker_wait", worker_wait, 0)
     cluster = None if scheduler is None else Cluster(scheduler, worker_wait, out is not None)
     manifest = build_manifest(job, replicates)
@@ -81,6 +87,7 @@ def compare(
         store, chunks = None, list[Chunk]()
         if out is not None:
             store, chunks = stack.enter_context(open_for_writing(Path(out), manifest, job))
+            job = dataclasses.replace(job, extra=manifest["extra_subjects"])  # An old study's too
         missing = gaps(chunks, replicates)
         pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
         report = stack.enter_context(progress_bar(sum(map(len, missing)) * len(rules), progress))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from planners.reporting.tables import COUNTS, MEANS
+from planners.reporting.tables import COUNTS, EXTRA, MEANS
 from seqdesign_env.common.arrays import Array, Floats
 
 QUANTILES = {"q10": 0.1, "q40": 0.4, "median": 0.5, "q60": 0.6, "q90": 0.9}
@@ -62,12 +62,18 @@ def inference_measures(trials: pd.DataFrame, suffix: str = "") -> dict[str, Esti
         "power": "rejected",
         "type_i_error": "null_rejected",
         "separation": "separated",
+        "stressed_coverage": "stressed_covered",
     }
-    return {"bias": mean(errors), "rmse": root_mean_square(errors)} | {
-        name: proportion(trials[column + suffix].to_numpy())
-        for name, column in rates.items()
-        if column + suffix in trials
-    }
+    extra = {name: mean(trials[name + suffix].to_numpy()) for name in EXTRA if name in trials}
+    return (
+        {"bias": mean(errors), "rmse": root_mean_square(errors)}
+        | extra
+        | {
+            name: proportion(trials[column + suffix].to_numpy())
+            for name, column in rates.items()
+            if column + suffix in trials
+        }
+    )
 
 
 def paired_measures(trials: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, Estimate | float]:
@@ -76,6 +82,7 @@ def paired_measures(trials: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, E
     def difference(column: str) -> Floats:
         return np.subtract(trials[column].to_numpy(), baseline[column].to_numpy(), dtype=np.float64)
 
+    compared = ["loss", "guess_rate", *(name for name in EXTRA if name in trials)]
     log_ratios = np.clip(difference("log_psi"), -700, 700)
     log_mean = mean(log_ratios)
     ratio, low, high = np.exp(
@@ -83,7 +90,7 @@ def paired_measures(trials: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, E
     ).tolist()
     return {
         "psi_ratio": Estimate(ratio, ratio * log_mean.se, low, high),
-        **{f"{name}_difference": mean(difference(name)) for name in ("loss", "guess_rate")},
+        **{f"{name}_difference": mean(difference(name)) for name in compared},
         **{name: float(np.quantile(np.exp(log_ratios), q)) for name, q in QUANTILES.items()},
     }
 

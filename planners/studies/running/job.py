@@ -9,7 +9,12 @@ import pandas as pd
 
 from planners.core.play import Running, play
 from planners.core.policy import Planner
-from planners.studies.running.measures import measure, null_rejections
+from planners.studies.running.measures import (
+    against_split,
+    inference,
+    measure,
+    null_rejections,
+)
 from planners.studies.running.private_draws import Checks, check_decisions
 from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
 from seqdesign_env.common.streams import SCORING, Streams
@@ -17,8 +22,10 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import hindsight
 from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
+from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.simulator import Simulator
 from seqdesign_env.trial.stopping import REASONS
+from seqdesign_env.trial.stress import stressed
 
 
 class Chunk(NamedTuple):
@@ -40,6 +47,8 @@ class Job:
     null: Scenario | None = None
     curves: int = 0  # Replicates below this keep their curves by sample size.
     held_out: bool = False  # Play trials that no seed gives to a study or an environment.
+    extra: bool = False  # Measure the extra subjects.
+    stress: bool = False  # Play every trial again under the stress.
 
     def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
         """Run every planner on these replicates. `report` hears how many more trials are done."""
@@ -47,17 +56,27 @@ class Job:
         streams, draws = self.draw(replicates)
         effects = self.scenario.true_effects(draws.truth)
         bounds = dict[bytes, Floats]()
+        splits, stressed_splits = dict[bytes, Split](), dict[bytes, Split]()
+        under_stress = stressed(self.scenario, draws, streams) if self.stress else None
         under_null = None
         if self.null:
             under_null = with_truth(self.null, draws, draw_coefficients(self.null, streams))
-        share = 1 / ((protocol.subjects - protocol.initial + 1) * (2 if self.null else 1))
+        runs = 1 + bool(self.null) + self.stress
+        share = 1 / ((protocol.subjects - protocol.initial + 1) * runs)
+        silent = _Recorder(protocol, range(0), report, share)
         trials, curves = [], []
         for name, planner in self.planners.items():
             recorder = _Recorder(protocol, replicates[: max(self.curves - start, 0)], report, share)
             columns = self._measure(name, draws, effects, streams, start, recorder)
             columns |= self._against_bound(draws, columns, bounds)
+            if self.extra:
+                columns |= against_split(protocol, draws, columns, splits)
+            del columns["arms"], columns["selected"]
+            if under_stress:
+                columns |= self._stressed(
+                    name, *under_stress, streams, start, silent, stressed_splits
+                )
             if under_null:
-                silent = _Recorder(protocol, range(0), report, share)
                 ends = play(name, planner, self.start(under_null), streams, start, silent.watch)
                 columns |= in_order(
                     [(done.trials, null_rejections(done.simulator)) for done in ends]
@@ -95,15 +114,36 @@ class Job:
             measures = measure(done, planner, effects[done.trials])
             groups.append((done.trials, measures | done.simulator.decisions()))
         columns = in_order(groups)
-        arms, selected = columns.pop("arms"), columns.pop("selected")
         if columns["private_draws"].any():
             again = self.start(draws)
-            again.hidden.selected[:] = selected
-            checks = check_decisions(name, planner, again, arms, streams, start)
+            again.hidden.selected[:] = columns["selected"]
+            checks = check_decisions(name, planner, again, columns["arms"], streams, start)
             columns["guess_rate"] -= _by_trial(checks.trials, checks.excess)
             columns["certain_share"] -= _by_trial(checks.trials, checks.doubts)
             recorder.enter(checks)
         return columns
+
+    def _stressed(
+        self,
+        name: str,
+        draws: Draws,
+        effects: Floats,
+        streams: Streams,
+        start: int,
+        recorder: "_Recorder",
+        splits: dict[bytes, Split],
+    ) -> dict[str, Array]:
+        """Play one planner on the stressed `draws`. Its columns' names start with `stressed_`."""
+        groups = []
+        planner = self.planners[name]
+        for done in play(name, planner, self.start(draws), streams, start, recorder.watch):
+            simulator = done.simulator
+            columns = inference(simulator, effects[done.trials]) | simulator.decisions()
+            groups.append((done.trials, columns | {"subjects": simulator.allocated}))
+        columns = in_order(groups)
+        columns |= against_split(self.scenario.protocol, draws, columns, splits)
+        kept = ("true_effect", "estimate", "covered", "extra_subjects", "simulated_extra_subjects")
+        return {f"stressed_{key}": x for key, x in columns.items() if key.startswith(kept)}
 
     def _against_bound(
         self, draws: Draws, columns: Mapping[str, Array], known: dict[bytes, Floats]

@@ -1,5 +1,7 @@
 """What is measured on each finished trial."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -8,6 +10,9 @@ from planners.core.counts import Tally, factors_of
 from planners.core.play import Running, per_decision
 from planners.core.policy import Planner
 from seqdesign_env.common.arrays import Array, Floats, exp_finite
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.simulator import Simulator
 
 
@@ -36,6 +41,23 @@ def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array
         "private_draws": done.drew,
         **arm_totals(simulator),
     }
+
+
+def against_split(
+    protocol: TrialProtocol, draws: Draws, columns: Mapping[str, Array], known: dict[bytes, Split]
+) -> dict[str, Array]:
+    """Each contrast's extra subjects, and those that the first one's simulated error implies.
+
+    `columns` hold the trials' decisions, sizes and estimates. `known` keeps the splits of these
+    `draws`, which planners share unless their trials stopped at different sizes.
+    """
+    sizes = columns["subjects"]
+    if (key := sizes.tobytes()) not in known:
+        known[key] = Split(protocol, draws, sizes)
+    extra = known[key].extra_subjects(columns["arms"], columns["selected"])
+    simulated = known[key].implied_by(columns["estimate"][:, None])[:, 0]
+    by_contrast = {f"extra_subjects{suffix(k)}": column for k, column in enumerate(extra.T)}
+    return by_contrast | {"simulated_extra_subjects": simulated}
 
 
 def arm_totals(simulator: Simulator) -> dict[str, Array]:
@@ -73,13 +95,14 @@ def inference(simulator: Simulator, truth: Floats) -> dict[str, Array]:
 def _imbalances(simulator: Simulator, planner: Planner) -> dict[str, Array]:
     """The range of the arms' counts: overall, and its mean over the occupied margins and strata.
 
-    Counts are scaled by the planner's ratio if it has one. Continuous covariates are cut at their
-    medians for every planner alike.
+    Counts are scaled by the planner's own ratio if it has one, and otherwise by the scenario's.
+    Continuous covariates are cut at their medians for every planner alike.
     """
     protocol = simulator.protocol
     tally = Tally(protocol, factors_of(protocol, "factors", True, None), len(simulator))
     tally.update(simulator.state)
-    target = shares(getattr(planner, "ratio", None) if planner.command else None, protocol)
+    ratio = getattr(planner, "ratio", None) if planner.command else None
+    target = protocol.shares if ratio is None else shares(ratio, protocol)
     by_arm = [tally.counts[..., arm] * (target.min() / share) for arm, share in enumerate(target)]
     most = np.maximum.reduce(by_arm)
     spread = most - np.minimum.reduce(by_arm)

@@ -46,6 +46,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         version = manifest["format"]
         if version == FORMAT:
             later = {key: manifest[key] for key in ("notes", "details") if key in manifest}
+            later |= {key: manifest.get(key, False) for key in ("stress", "extra_subjects")}
             return {"format": version} | {key: manifest[key] for key in _ENTRIES} | later
     except (FileNotFoundError, NotADirectoryError):
         raise ValueError(f"{folder} holds no study: it has no {MANIFEST}; check the path") from None
@@ -131,6 +132,8 @@ def open_for_writing(
         first = read_manifest(folder) if stored else manifest
         store = Store(folder, first)
         chunks, damaged = store.read()
+        # A study that began without the extra subjects goes on without them.
+        manifest["extra_subjects"] = first["extra_subjects"]
         upgraded = first["versions"]["seqdesign"] != manifest["versions"]["seqdesign"]
         if changed := changed_planners(job, chunks, upgraded):
             _object(folder, first, changed, upgraded, bool(gaps(chunks, manifest["replicates"])))

@@ -35,6 +35,8 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "seed": job.seed,
         "bound": job.bound,
         "null": job.null is not None,
+        "stress": job.stress,
+        "extra_subjects": job.extra,
         "curves": job.curves,
         "arms": list(protocol.arms),
         "terms": list(protocol.terms),
@@ -50,7 +52,8 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
 
 def fingerprint(manifest: Mapping[str, Any]) -> str:
     """Equal for two manifests exactly when they are of the same study."""
-    return digest(json.dumps([manifest[key] for key in IDENTITY]).encode())
+    stress = ["stress"] if manifest["stress"] else []  # Older studies keep their fingerprints.
+    return digest(json.dumps([manifest[key] for key in IDENTITY] + stress).encode())
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
@@ -60,7 +63,7 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
         "planners": len(one["planners"]) == len(other["planners"])
         and all(map(_same_planner, one["planners"], other["planners"])),
     }
-    return [key for key in IDENTITY if not same.get(key, one[key] == other[key])]
+    return [key for key in (*IDENTITY, "stress") if not same.get(key, one[key] == other[key])]
 
 
 def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
@@ -97,6 +100,8 @@ def command(manifest: Mapping[str, Any]) -> str | None:
         words.append("--no-bound")
     if manifest["null"]:
         words.append("--null")
+    if manifest.get("stress"):
+        words.append("--stress")
     return shlex.join(words)
 
 

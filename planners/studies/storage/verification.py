@@ -46,6 +46,8 @@ def _same(stored: pd.DataFrame, again: pd.DataFrame) -> bool:
             same = np.array_equal(old, new)
         else:
             size = 1.0 if column == "log_psi" else np.abs(old[np.isfinite(old)]).max(initial=0)
+            if "extra_subjects" in column:  # A perfect design has 0, give or take rounding.
+                size = max(size, 1.0)
             same = np.allclose(new, old, _TOLERANCE, _TOLERANCE * size, equal_nan=True)
         if not same:
             return False

@@ -1,0 +1,190 @@
+"""Extra subjects: what an allocation costs the planned analysis, under the real truth.
+
+A finished design's error needs no simulated responses:
+
+1. Fit the analysis's model to the subjects' true means, in place of their responses. That fit's
+   effect, less the target, is the bias that the design causes.
+2. The variance is the sandwich g'H⁻¹(Σ v x x')H⁻¹g. Here x is a subject's model row, v the true
+   variance of its score, H the fit's information and g the effect's gradient.
+3. The error is bias² + variance.
+
+The same fit with every subject split between the arms, in the planned ratio, gives the target and
+the reference error. Then, for a trial of n subjects,
+
+    extra subjects = n (error / reference − 1).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats, Ints, slices, take
+from seqdesign_env.model.design.information import solve
+from seqdesign_env.model.fitting.newton import FAINT
+from seqdesign_env.model.fitting.wald import contrast
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.true_effects import compare_means
+from seqdesign_env.trial import expected_fit
+from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.hindsight import responders
+from seqdesign_env.trial.simulator import Simulator
+
+MOST = 100
+"""The limit, in multiples of the trial's size. A design that cannot estimate an effect gets it."""
+
+
+def extra_subjects(simulator: Simulator) -> Floats:
+    """[B] each trial's extra subjects for the primary contrast, over the subjects who have an arm.
+
+    The result is always finite, and at most `MOST` times the number of those subjects.
+    """
+    split = Split(simulator.protocol, simulator.draws, simulator.allocated)
+    return split.extra_subjects(**simulator.decisions())[:, 0]
+
+
+class _Subjects(NamedTuple):
+    """S kinds of subject in each of B trials. Each kind is listed on A arms: all, or its own."""
+
+    features: Floats  # [B, S, q] the covariates' part of the analysis's centred rows
+    arms: Ints  # [B, S, A]
+    counts: Floats  # [B, S, A] how many of the kind respond on that arm; a split makes fractions
+    eta: Floats  # [B, S, A] their true linear predictor there
+
+
+class _Estimate(NamedTuple):
+    """What the analysis of B trials is expected to give, for each of its m effects."""
+
+    beta: Floats  # [B, q]
+    effects: Floats  # [B, m]
+    variances: Floats  # [B, m]
+
+
+class Split:
+    """Trials in which every subject is split between the arms: the reference for any allocation.
+
+    Args:
+        protocol: Gives the analysis, and the arms' planned shares.
+        draws: The subjects and the truth of B trials.
+        sizes: [B] how many subjects each trial enrolled. Those who drop out add no information.
+    """
+
+    def __init__(self, protocol: TrialProtocol, draws: Draws, sizes: Ints) -> None:
+        self._protocol, self._draws, self._sizes = protocol, draws, sizes
+        self._counted = responders(draws, sizes)
+        self._reference = self._estimate(None, np.empty((len(sizes), 0)), None)
+
+    def extra_subjects(self, arms: Ints, selected: Floats) -> Floats:
+        """[B, m] the extra subjects that each contrast needs under this allocation.
+
+        Args:
+            arms: [B, n] each subject's arm.
+            selected: [B, n] what a recruiter's choice of each subject added to η; or [B, 0].
+        """
+        design = self._estimate(arms, selected, self._reference.beta)
+        return self.implied_by(design.effects, design.variances)
+
+    @np.errstate(all="ignore")
+    def implied_by(self, estimates: Floats, variances: Floats | float = 0.0) -> Floats:
+        """[B, m] the extra subjects that make up for the error of these estimates.
+
+        For estimates from simulated responses, its mean over trials is a check on the formula.
+        """
+        reference = self._reference
+        ratio = ((estimates - reference.effects) ** 2 + variances) / reference.variances
+        # If even the split cannot estimate an effect, then no allocation wasted anything.
+        hopeless = ~np.isfinite(reference.effects + reference.variances)
+        ratio = np.where(hopeless | (reference.variances == 0), 1.0, ratio)
+        extra: Floats = np.fmin(ratio - 1, MOST) * self._sizes[:, None].astype(np.float64)
+        return extra
+
+    def _estimate(self, arms: Ints | None, selected: Floats, start: Floats | None) -> _Estimate:
+        """The analysis of this allocation, or with no `arms` that of the split."""
+        protocol = self._protocol
+        columns = max(len(protocol.terms), len(protocol.analysis.regression.terms.names))
+        results = []
+        for part in slices(len(self._sizes), protocol.subjects * len(protocol.arms) * columns):
+            subjects = self._subjects(part, None if arms is None else arms[part], selected[part])
+            results.append(_analyse(protocol, subjects, None if start is None else start[part]))
+        return _Estimate(*map(np.concatenate, zip(*results, strict=True)))
+
+    def _subjects(self, part: slice, arms: Ints | None, selected: Floats) -> _Subjects:
+        """Those of some trials. Subjects who are alike are pooled, if there are few kinds."""
+        protocol, draws, counted = self._protocol, take(self._draws, part), self._counted[part]
+        covariates, every = draws.covariates, np.arange(len(protocol.arms))
+        alike = not (draws.shifts.size or selected.size or protocol.family.by_subject)
+        if alike and protocol.strata * len(every) < protocol.subjects:
+            groups = [counted] if arms is None else [counted & (arms == arm) for arm in every]
+            tallies = [protocol.tally_strata(covariates, group) for group in groups]
+            covariates = np.tile(tallies[0][0], (len(counted), 1, 1))
+            counts: Floats = np.stack([tally for _, tally in tallies], axis=2)
+            listed = every
+        else:
+            counts = counted[..., None].astype(np.float64)
+            listed = every if arms is None else arms[..., None]
+        if arms is None:
+            counts = counts * protocol.shares
+        listed = np.broadcast_to(listed, counts.shape)
+
+        problem, regression = protocol.problem, protocol.analysis.regression
+        features = problem.features(covariates)
+        beta = problem.basis.coefficients(draws.coefficients)
+        eta = features @ (beta[:, None] * protocol.model.coding.codes).swapaxes(1, 2)
+        if draws.shifts.size:
+            eta += draws.shifts
+        if selected.size:
+            eta += selected[..., None]
+        if regression is not protocol.regression:
+            features = regression.terms.features(covariates, regression.basis.origin)
+        if listed.shape != eta.shape:
+            eta = np.take_along_axis(eta, listed, axis=2)
+        return _Subjects(features, listed, counts, eta)
+
+
+@np.errstate(all="ignore")  # `Split.implied_by` deals with an effect that has no estimate.
+def _analyse(protocol: TrialProtocol, subjects: _Subjects, start: Floats | None) -> _Estimate:
+    """Fit the analysis's model to the true means, and find the variance of each effect."""
+    plan, family = protocol.analysis, protocol.family
+    basis, codes = plan.regression.basis, plan.regression.terms.coding.codes
+    size, kinds, listed = subjects.arms.shape
+    rows = (subjects.features[:, :, None] * codes[subjects.arms]).reshape(size, kinds * listed, -1)
+    counts, truth = subjects.counts.reshape(size, -1), subjects.eta.reshape(size, -1)
+    # A faint prior gives a vast variance, and not an error, to an effect with no information.
+    prior = FAINT * family.neutral_weight * np.diag(basis.ridge)
+    places = np.repeat(np.arange(kinds), listed)
+    fit = expected_fit.fit(family, rows, counts, truth, places, prior, start)
+    if plan.marginal:
+        effects, gradients, direct = _standardise(protocol, subjects, fit)
+    else:
+        gradients = basis.vectors(plan.contrasts)[None]
+        effects, direct = contrast(gradients[0], fit.beta), np.zeros(1)
+    directions = solve(fit.information + np.diag(prior), gradients)
+    influences = directions @ rows.swapaxes(1, 2) + direct  # [B, m, rows], of each row's score
+    variances = np.sum(influences**2 * (counts * fit.score_variances)[:, None], axis=2)
+    return _Estimate(fit.beta, effects, variances + np.sum(directions**2 * prior, axis=2))
+
+
+def _standardise(
+    protocol: TrialProtocol, subjects: _Subjects, fit: expected_fit.Fit
+) -> tuple[Floats, Floats, Floats]:
+    """The marginal effects [B, m], their gradients in β, and their direct slopes in each score.
+
+    As in `inference.marginal`, an arm's mean is the average of everybody's fitted mean on that arm,
+    plus the average residual of the subjects who got it. The residuals give the direct slopes.
+    """
+    plan, family = protocol.analysis, protocol.family
+    codes, size = plan.regression.terms.coding.codes, len(fit.beta)
+    eta = (fit.beta[:, None] * codes) @ subjects.features.swapaxes(1, 2)  # [B, arms, S]
+    on_arm = subjects.arms[:, None] == np.arange(len(codes))[:, None, None]  # [B, arms, S, A]
+    within = subjects.counts[:, None] * on_arm
+    within /= np.maximum(within.sum(axis=(2, 3), keepdims=True), 1e-300)
+    everybody = subjects.counts.sum(axis=2) / subjects.counts.sum(axis=(1, 2))[:, None]
+    excess = everybody[:, None] - within.sum(axis=3)
+    within = within.reshape(size, len(codes), -1)
+    means = np.sum(excess * family.mean(eta), axis=2) + np.sum(within * fit.means[:, None], axis=2)
+    slopes = family.weights(eta) / expected_fit.score_slopes(family, eta)  # Of the means in η
+    gradients = ((excess * slopes) @ subjects.features) * codes
+    direct = np.nan_to_num(within / (subjects.counts.reshape(size, -1) * fit.score_slopes)[:, None])
+    if plan.estimand == "ratio":
+        gradients, direct = gradients / means[..., None], direct / means[..., None]
+    effects = compare_means(plan.estimand, means)
+    return effects, gradients[:, 1:] - gradients[:, :1], direct[:, 1:] - direct[:, :1]
