@@ -1,25 +1,30 @@
-"""Marginal effects by standardisation, with the robust variance of Ye, Bannick, Yi and Shao.
+"""Marginal effects: each arm's mean response over all subjects, against the control's.
 
-With μ_a(z) the fitted mean on arm a, θ_a is its average over the n subjects with a response, plus
-that arm's mean residual, which is 0 under a canonical link. With π_a the arm's share, and a
-subscript meaning "within that arm", the covariance of θ is V/n:
+The method is standardisation, with the robust variance of Ye, Bannick, Yi and Shao. With μ_a(z) the
+fitted mean on arm a, θ_a is its average over the n subjects with a response, plus that arm's mean
+residual, which is 0 under a canonical link. With π_a the arm's share, and a subscript meaning
+"within that arm", the covariance of θ is V/n:
 
     V_ab = Cov_a(y, μ_b) + Cov_b(y, μ_a) − Cov(μ_a, μ_b)
            + [a = b] (Var_a(y) − 2 Cov_a(y, μ_a) + Var(μ_a))/π_a
+
+That variance is far too small when events are few, and `few_events` then gives the test.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints, slices, take
-from seqdesign_env.model.fitting.wald import Analysis
+from seqdesign_env.inference.few_events import FEW, ArmTotals, score_test
+from seqdesign_env.inference.result import Analysis
 from seqdesign_env.scenario.analysis_plan import AnalysisPlan
 from seqdesign_env.scenario.true_effects import compare_means
 
 
 class Subjects(NamedTuple):
-    """Those with an arm, in B trials."""
+    """The T subjects who have an arm, in each of B trials."""
 
     covariates: Floats  # [B, T, covariates]
     arms: Ints  # [B, T]
@@ -28,38 +33,56 @@ class Subjects(NamedTuple):
 
 @np.errstate(divide="ignore", invalid="ignore")  # An arm with under two responses has no variance.
 def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysis:
-    """The marginal effects, from the centred model's `beta` [B, q]."""
+    """Estimate and test the marginal effects, given the centred model's fit `beta` [B, q]."""
+    family, is_ratio = plan.regression.family, plan.estimand == "ratio"
     size, count = subjects.arms.shape
     parts = slices(size, count * plan.regression.terms.coding.codes.size, 1 << 21)
     results = [_means(plan, take(subjects, part), beta[part]) for part in parts]
-    means, covariance, sizes, empty = map(np.concatenate, zip(*results, strict=True))
+    means, covariance, *totals = map(np.concatenate, zip(*results, strict=True))
+    arms = ArmTotals(*totals)
 
-    def variance(first: Floats, other: Floats) -> Floats:
-        """Of other × θ_a − first × θ_0."""
-        own = np.einsum("baa->ba", covariance)
-        total: Floats = (
-            first**2 * own[:, :1] + other**2 * own[:, 1:] - 2 * first * other * covariance[:, 0, 1:]
-        )
-        return np.where(total > 0, total, np.inf)
+    # So few events in all say nothing about the covariates, so they are not adjusted for.
+    above, below = arms.events(family)
+    unadjusted = np.minimum(above.sum(axis=1), below.sum(axis=1))[:, None] < FEW
+    uniform = np.minimum(above, below) == 0  # Nobody on the arm has an event, or everybody does.
+    means = np.where((unadjusted | uniform) & (arms.sizes > 0), arms.totals / arms.sizes, means)
+    test = functools.partial(score_test, family, plan.estimand, arms, means)
 
-    ones = np.ones((size, 1))
-    separated = np.zeros((size, len(plan.nulls)), np.bool_)
-    scores = np.full(separated.shape, np.nan)
-    squared_errors = variance(ones, ones)
-    if plan.estimand == "ratio":
-        # An arm with no event is given half of one. Fieller's test, which needs none, stands in.
-        separated = empty[:, 1:] | empty[:, :1]
-        bar = np.exp(plan.nulls) * ones
-        scores = (means[:, 1:] - bar * means[:, :1]) / np.sqrt(variance(bar, ones))
-        means = np.where(empty, 0.5 / sizes, means)
-        covariance += np.where(empty, means / sizes, 0.0)[:, None] * np.eye(means.shape[1])
-        squared_errors = variance(1 / means[:, :1], 1 / means[:, 1:])
-    effects = compare_means(plan.estimand, means)
-    return Analysis(effects, np.sqrt(squared_errors), np.inf * ones, separated, scores, plan.nulls)
+    # For its standard error, and for a ratio, a uniform arm gets half an event of the other kind.
+    nudged = means + np.where(
+        uniform & (arms.sizes > 0), np.sign(below - above) / 2 / arms.sizes, 0
+    )
+    empty = (above == 0) & (arms.sizes > 0) & is_ratio
+    gradients = 1 / nudged if is_ratio else np.ones(means.shape)
+    variances = _variance_against_control(covariance, gradients)
+    if (few := arms.few(family)).any():
+        plain = gradients**2 * family.variance(nudged) / arms.sizes
+        floored = np.fmax(np.where(unadjusted, 0.0, variances), plain[:, 1:] + plain[:, :1])
+        variances = np.where(few, floored, variances)
+    errors = np.sqrt(np.where(few | ~(uniform[:, 1:] | uniform[:, :1]), variances, np.inf))
+    return Analysis(
+        effects=compare_means(plan.estimand, np.where(empty, nudged, means)),
+        errors=np.where(errors > 0, errors, np.inf),
+        freedom=np.full((size, 1), np.inf),
+        separated=empty[:, 1:] | empty[:, :1],
+        scores=test(plan.nulls),
+        nulls=plan.nulls,
+        score_test=test,
+    )
+
+
+def _variance_against_control(covariance: Floats, gradients: Floats) -> Floats:
+    """[B, arms − 1] the variance of g_a θ_a − g_0 θ_0 for each other arm a, by the delta method."""
+    own = np.einsum("baa->ba", covariance)
+    first, other = gradients[:, :1], gradients[:, 1:]
+    variances: Floats = (
+        first**2 * own[:, :1] + other**2 * own[:, 1:] - 2 * first * other * covariance[:, 0, 1:]
+    )
+    return variances
 
 
 def _means(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> tuple[Floats, ...]:
-    """θ [B, arms] and its covariance; each arm's size, and whether its responses are all 0."""
+    """θ [B, arms] and its covariance, followed by the fields of `ArmTotals`."""
     regression = plan.regression
     terms = regression.terms
     features = terms.features(subjects.covariates, regression.basis.origin)
@@ -69,16 +92,16 @@ def _means(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> tuple[Floats
     seen = ~np.isnan(subjects.responses[:, None, :, 0])
     y = np.where(seen, subjects.responses[:, None, :, 0], 0.0)
     within = seen & (subjects.arms[:, None] == np.arange(fitted.shape[1])[:, None])  # [B, arms, T]
-    n, sizes = seen.sum(axis=2), within.sum(axis=2)
+    n, sizes, totals = seen.sum(axis=2), within.sum(axis=2), np.sum(y * within, axis=2)
 
     average = np.sum(fitted * seen, axis=2) / n
     residuals = np.nan_to_num(np.sum((y - fitted) * within, axis=2) / sizes)
     spread = (fitted - average[..., None]) * seen
-    deviations = (y - np.nan_to_num(np.sum(y * within, axis=2) / sizes)[..., None]) * within
+    deviations = (y - np.nan_to_num(totals / sizes)[..., None]) * within
+    squares = np.sum(deviations**2, axis=2)
     among_fitted = spread @ spread.swapaxes(1, 2) / (n[..., None] - 1)
     with_response = deviations @ spread.swapaxes(1, 2) / (sizes[..., None] - 1)
-    own = np.sum(deviations**2, axis=2) / (sizes - 1)
-    own += np.einsum("baa->ba", among_fitted - 2 * with_response)
+    own = squares / (sizes - 1) + np.einsum("baa->ba", among_fitted - 2 * with_response)
     covariance = (with_response + with_response.swapaxes(1, 2) - among_fitted) / n[..., None]
     covariance += np.where(np.eye(sizes.shape[1], dtype=np.bool_), (own / sizes)[:, None], 0.0)
-    return average + residuals, covariance, sizes, ~np.any(y * within, axis=2) & (sizes > 0)
+    return average + residuals, covariance, sizes.astype(np.float64), totals, squares

@@ -1,4 +1,9 @@
-"""The kernels' one switch between the response families: each one's mean and weight."""
+"""The response families as compiled code sees them: one case for each, in each function here.
+
+A family's weight w is what one of its subjects adds to the information. For a binary response it is
+π(1 − π), from equations 2 to 4 of Tackney, Woods and Shpitser. A function that has no case for a
+family gives NaN, and `check_case` refuses that family before any trial is run.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,28 +16,38 @@ from seqdesign_env.compiled.jit import helper, routine
 from seqdesign_env.compiled.lanes import LaneArray, Lanes
 from seqdesign_env.model.design.information import dot
 
-LOGISTIC, NORMAL, COUNT, SURVIVAL = range(4)
+LOGISTIC, NORMAL, COUNT, SURVIVAL = CASES = range(4)
 
 ENROLLED, ANSWERED, TOTAL = range(3)
-"""A row's counts: subjects in the information, subjects in the fit, and then the sum of the
-`statistic` of each part of their responses."""
+"""The columns of a pooled row's counts: its subjects who count in the information, those who have
+a response, and from `TOTAL` on the sum of the `statistic` of each part of those responses."""
 
 LARGEST_ETA = 60.0  # Under a log link, so that a response stays below 1e30
+LARGEST_HAZARD = 600.0  # Of its log by the end of follow-up. A steep Weibull shape makes it vast.
 
 
 class Response(NamedTuple):
-    """A family as kernels read it."""
+    """A response family and its settings, as plain numbers that a kernel can read."""
 
     case: int
     parameter: float = 0.0  # NORMAL: 1/σ². COUNT: the dispersion. SURVIVAL: the shape
     neutral: float = 0.0  # The η at which the intercept's prior is centred
     offsets: Floats = np.empty(0)  # What each subject's own exposure adds to η in the weight
-    follow_up: Floats = np.empty(0)  # Each subject's
+    follow_up: Floats = np.empty(0)  # SURVIVAL: the time at which each subject is censored
+
+
+def check_case(family: str, response: Response) -> None:
+    """Refuse a family that the kernels have no case for."""
+    if response.case not in CASES:
+        raise ValueError(
+            f"the {family} family has no case in the kernels; add one to CASES and to each "
+            "function of seqdesign_env/model/response.py"
+        )
 
 
 @helper
 def offset(response: Response, subject: int) -> float:
-    """Past the last subject, it stays as it is."""
+    """What this subject's exposure adds to η. Any later subject than the last gets the last's."""
     count = len(response.offsets)
     return response.offsets[min(subject, count - 1)] if count else 0.0
 
@@ -51,8 +66,10 @@ def _log_link_weight(response: Response, eta: Lanes) -> Lanes:
     mean = lanes.exp(lanes.minimum(eta - response.neutral, LARGEST_ETA))
     if response.case == COUNT:
         return mean / (1.0 + response.parameter * mean)
-    small = mean * (1.0 - mean * (1 / 2 - mean * (1 / 6 - mean / 24)))
-    return lanes.where(mean < 1e-3, small, 1.0 - lanes.exp(-mean))
+    if response.case == SURVIVAL:
+        small = mean * (1.0 - mean * (1 / 2 - mean * (1 / 6 - mean / 24)))
+        return lanes.where(mean < 1e-3, small, 1.0 - lanes.exp(-mean))
+    return lanes.of(math.nan)
 
 
 @helper
@@ -74,21 +91,21 @@ def weight(response: Response, rows: LaneArray, row: int, beta: LaneArray, subje
 
 @helper
 def scalar_weight(response: Response, eta: float, subject: int) -> float:
-    """The same for one trial."""
+    """A subject's w at this linear predictor, for a kernel that takes one trial at a time."""
     if response.case == NORMAL:
         return response.parameter
     if response.case == LOGISTIC:
         odds = math.exp(-abs(eta))
         return odds / (1.0 + odds) ** 2
     mean = math.exp(min(eta + offset(response, subject) - response.neutral, LARGEST_ETA))
-    return (
-        mean / (1.0 + response.parameter * mean) if response.case == COUNT else -math.expm1(-mean)
-    )
+    if response.case == COUNT:
+        return mean / (1.0 + response.parameter * mean)
+    return -math.expm1(-mean) if response.case == SURVIVAL else math.nan
 
 
 @helper
 def statistic(response: Response, part: int, value: float) -> float:
-    """What a fit sums. A time becomes its cumulative hazard at the neutral η."""
+    """One part of a response, as a fit sums it. A time becomes its cumulative hazard at neutral."""
     if response.case == SURVIVAL and part == 0:
         return math.exp(response.neutral + response.parameter * math.log(value))
     return value
@@ -100,11 +117,14 @@ def likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> t
     if response.case == LOGISTIC:
         mean, w = _logistic(eta)
         return counts[row, TOTAL] - counts[row, ANSWERED] * mean, counts[row, ANSWERED] * w
-    mean = lanes.exp(lanes.minimum(eta, LARGEST_ETA))
+    mean = lanes.exp(lanes.minimum(eta, LARGEST_ETA if response.case == COUNT else LARGEST_HAZARD))
     if response.case == SURVIVAL:
-        return counts[row, TOTAL + 1] - counts[row, TOTAL] * mean, counts[row, TOTAL] * mean
-    expected, shrink = counts[row, ANSWERED] * mean, 1.0 / (1.0 + response.parameter * mean)
-    return (counts[row, TOTAL] - expected) * shrink, expected * shrink
+        expected = counts[row, TOTAL] * mean
+        return counts[row, TOTAL + 1] - expected, expected
+    if response.case == COUNT:
+        expected, shrink = counts[row, ANSWERED] * mean, 1.0 / (1.0 + response.parameter * mean)
+        return (counts[row, TOTAL] - expected) * shrink, expected * shrink
+    return lanes.of(math.nan), lanes.of(math.nan)  # A normal response is fitted by least squares.
 
 
 @helper
@@ -116,18 +136,20 @@ def respond(response: Response, eta: float, deviate: float, subject: int, out: F
         out[0] = deviate < 1.0 / (1.0 + math.exp(-eta))
     elif response.case == COUNT:
         out[0] = _poisson(math.exp(min(eta, LARGEST_ETA)), deviate)
-    else:
+    elif response.case == SURVIVAL:
         time = math.exp(max((deviate - eta) / response.parameter, -700.0))
         out[0] = min(time, response.follow_up[subject])
         out[1] = time <= response.follow_up[subject]
+    else:
+        out[0] = math.nan
 
 
 @routine
 def _poisson(mean: float, z: float) -> float:
-    """The quantile at the normal score z. The sum starts where no probability lies below."""
+    """The Poisson count at the same quantile as the standard normal value z."""
     if mean > 1e7:
         return float(np.rint(mean + z * math.sqrt(mean) + (z * z - 1) / 6))
-    k = max(np.floor(mean - 10 * math.sqrt(mean)), 0.0)
+    k = max(np.floor(mean - 10 * math.sqrt(mean)), 0.0)  # No probability lies below this.
     chance = math.exp(k * math.log(mean) - mean - math.lgamma(k + 1)) if k else math.exp(-mean)
     left = 0.5 * math.erfc(-z / math.sqrt(2.0)) - chance
     while left > 0.0 and (k < mean or chance > 1e-17):

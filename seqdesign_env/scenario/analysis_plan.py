@@ -6,9 +6,10 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.model.fitting.regression import Regression
-from seqdesign_env.model.terms import Part, Terms, factors_in
+from seqdesign_env.model.terms import Terms, factors_in
 from seqdesign_env.scenario.build_criterion import contrast_matrix
 from seqdesign_env.scenario.build_model import build_regression, build_terms, extended, term_names
+from seqdesign_env.scenario.contrasts import contrast_name, default_contrasts, side_of_control, span
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.variables import Arms
@@ -16,22 +17,37 @@ from seqdesign_env.scenario.variables import Arms
 
 @dataclass(frozen=True, eq=False)
 class AnalysisPlan:
-    """m effects: contrasts of the regression's coefficients, or each arm against the first."""
+    """The m effects that the final analysis reports, and the regression that it fits.
+
+    Attributes:
+        regression: The analysis's model. It is the design's own unless `analysis.terms` is given.
+        estimand: "conditional" for contrasts of that model's coefficients. "difference" or "ratio"
+            for each arm's mean response against the first arm's.
+        contrasts: [m, q] weights of the coefficients. For a difference or a ratio, they compare the
+            same arms at the covariates' means.
+        names: Each effect's name.
+        nulls: [m] the value that each test tries to rule out: 0, or the margin on the bad side.
+        omitted: The covariates of the design's model that the analysis does not adjust for.
+        estimates_variance: Whether the responses' variance is taken from the residuals, and not
+            from the scenario. Terms that the analysis leaves out add to that variance.
+    """
 
     regression: Regression
     estimand: str
-    contrasts: Floats  # [m, q]; for a marginal estimand, those of the arms at the means
+    contrasts: Floats
     names: list[str]
-    nulls: Floats  # [m] the values that are tested: 0, or the margin on the bad side
-    omitted: list[str]  # The covariates of the design's model that it does not adjust for
+    nulls: Floats
+    omitted: list[str]
+    estimates_variance: bool
 
     @property
     def marginal(self) -> bool:
+        """Whether the effects compare the arms' mean responses, and not coefficients."""
         return self.estimand != "conditional"
 
 
 def analysis_terms(spec: ScenarioSpec) -> list[str]:
-    """Those of `analysis.terms` with the model's own terms of the arms, or else the model's."""
+    """The names of the analysis's terms: `analysis.terms` and the arms', or else the model's."""
     terms = term_names(spec)
     if spec.analysis.terms is None:
         return terms
@@ -41,7 +57,8 @@ def analysis_terms(spec: ScenarioSpec) -> list[str]:
 
 
 def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> AnalysisPlan:
-    settings, family = spec.analysis, design.family
+    """The plan that `[analysis]` describes, for a trial whose design has this regression."""
+    settings, family, arms = spec.analysis, design.family, Arms(spec.arms)
     regression = design
     if settings.terms is not None:
         try:
@@ -53,24 +70,45 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
     if settings.estimand != "conditional":
         _check_marginal(spec, design)
         rows = moments.at_means(terms) * terms.coding.codes
-        control, *others = Arms(spec.arms).names
+        control, *others = arms.names
         pattern = "{} − {}" if settings.estimand == "difference" else "log({} / {})"
         contrasts, names = rows[1:] - rows[0], [pattern.format(arm, control) for arm in others]
-        with_margin = np.ones(len(names))
     elif settings.contrasts is None:
         contrasts, names = default_contrasts(terms, moments.at_means(terms))
-        with_margin = np.array([len(terms.columns[terms.spellings[name]]) == 1 for name in names])
     else:
         contrasts = contrast_matrix("analysis.contrasts", settings.contrasts, terms)
         names = [contrast_name(row, terms) for row in contrasts]
-        with_margin = np.zeros(len(names))
-    with_margin[0] = True
     if not family.has_mean and contrasts[:, 0].any():
         raise ValueError("analysis.contrasts: Cox's analysis has no intercept; leave it out")
-    nulls = -family.good_sign * (settings.margin or 0.0) * with_margin + 0.0  # Not −0.0
+
+    nulls = np.zeros(len(names))
+    if settings.margin:
+        multiples = 1.0 if settings.estimand != "conditional" else _margins(contrasts, terms, arms)
+        nulls -= family.good_sign * settings.margin * multiples
     omitted = _covariates(design.terms) - _covariates(terms)
-    names_omitted = [name for k, name in enumerate(spec.covariates) if k in omitted]
-    return AnalysisPlan(regression, settings.estimand, contrasts, names, nulls, names_omitted)
+    leaves_terms_out = bool(design.terms.keys.keys() - terms.keys.keys())
+    return AnalysisPlan(
+        regression,
+        settings.estimand,
+        contrasts,
+        names,
+        nulls,
+        omitted=[name for k, name in enumerate(spec.covariates) if k in omitted],
+        estimates_variance=settings.estimate_sigma
+        or (leaves_terms_out and family.assumes_variance),
+    )
+
+
+def _margins(contrasts: Floats, terms: Terms, arms: Arms) -> Floats:
+    """[m] the multiple of the margin at which each contrast is tested.
+
+    A margin is a whole difference between arms. It applies to each comparison with the control, and
+    to the primary contrast whatever that compares.
+    """
+    sides = np.array([side_of_control(row, terms, arms) for row in contrasts])
+    sides[0] = sides[0] or 1.0
+    multiples: Floats = sides * [span(row, terms) for row in contrasts]
+    return multiples
 
 
 def _covariates(terms: Terms) -> set[int]:
@@ -85,35 +123,3 @@ def _check_marginal(spec: ScenarioSpec, design: Regression) -> None:
         )
     if spec.analysis.contrasts is not None:
         raise ValueError(f"{field} compares each arm with the first; remove analysis.contrasts")
-
-
-def default_contrasts(terms: Terms, at_means: Floats) -> tuple[Floats, list[str]]:
-    """One for each treatment term, with its name: the arms' own effects, then the interactions.
-
-    An arm's effect is taken at the covariates' means, wherever their origin lies.
-    """
-
-    def arm_parts(column: int) -> set[Part]:
-        return {part for part in terms.columns[column] if part.codes}
-
-    def complexity(column: int) -> tuple[bool, int]:
-        return column in terms.of_covariates, len(arm_parts(column))
-
-    columns = sorted(np.flatnonzero(terms.of_treatment).tolist(), key=complexity)
-    matrix = np.eye(len(terms.names))[columns]
-    for row, own in zip(matrix, columns, strict=True):
-        if own not in terms.of_covariates:
-            for other in terms.of_covariates:
-                if arm_parts(other) == arm_parts(own):
-                    row[other] = at_means[other]
-    return matrix, [terms.names[column] for column in columns]
-
-
-def contrast_name(weights: Floats, terms: Terms) -> str:
-    """Such as "treatment[high] − 0.5 treatment[low]"."""
-    parts = []
-    for weight, term in zip(weights, terms.names, strict=True):
-        if weight:
-            size = "" if abs(weight) == 1 else f"{abs(weight):g} "
-            parts.append(f"{'+' if weight > 0 else '−'} {size}{term}")
-    return " ".join(parts).removeprefix("+ ")

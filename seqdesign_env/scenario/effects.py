@@ -1,77 +1,160 @@
-"""A scenario's true effect, in a trialist's words."""
+"""A scenario's true effect and planned analysis, in a trialist's words."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from seqdesign_env.scenario.contrasts import span
 from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.scenario.true_effects import limiting_coefficients, unmodelled
 
-_MOST_ARMS = 5
+_MOST_LISTED = 5
 
 
 def describe_effects(scenario: Scenario) -> list[str]:
-    """The whole difference between the arms, the good outcome, and what is estimated."""
-    return [describe_arms(scenario, "The true effect"), *_analysis(scenario, _where(scenario))]
+    """Sentences on the difference between the arms, the good outcome, and what is tested."""
+    if not is_placeholder(scenario):
+        arms = describe_arms(scenario, "The true effect")
+    else:
+        arms = (
+            f"{describe_arms(scenario, 'The placeholder effect')} That effect was made up when the "
+            "scenario file was written, and so is any power or sample size that rests on it. Put "
+            "the effect that you expect in truth.coefficients."
+        )
+    return [arms, *_estimand(scenario), *_tests(scenario), *_missing_terms(scenario)]
 
 
-def _where(scenario: Scenario) -> str:
-    model = scenario.true_terms
-    return " at the covariates' means" if model.of_treatment[model.of_covariates].any() else ""
+def is_placeholder(scenario: Scenario) -> bool:
+    """Whether the arms' coefficients are still just those that `seqdesign init` made up."""
+    terms, made_up = scenario.true_terms, scenario.setting("truth").get("placeholder", {})
+    if not made_up or not made_up.keys() <= terms.spellings.keys():
+        return False
+    changed = terms.vector("truth.placeholder", made_up) != scenario.truth.coefficients
+    return not changed[terms.of_treatment].any()
 
 
 def describe_arms(scenario: Scenario, subject: str) -> str:
-    """A sentence about each arm against the control, and one about the good outcome."""
+    """A sentence, beginning with `subject`, on each arm against the control; and which is best."""
     protocol, truth = scenario.protocol, scenario.truth
-    model, family = scenario.true_terms, protocol.family
+    family, model = protocol.family, protocol.analysis.regression.terms
+    outcomes = protocol.spec.table.outcome_names(family)
     rows = protocol.moments.at_means(model) * model.coding.codes
-    differences = (rows[1:] - rows[0]) @ truth.coefficients
-    control, *others = protocol.arms
+    beta = limiting_coefficients(protocol, truth, truth.coefficients[None])[0]
+    differences = np.append(0.0, (rows[1:] - rows[0]) @ beta)
+    merits = family.good_sign * differences
+
+    best, arms = int(merits.argmax()), protocol.arms
+    shown = list(range(1, len(arms)))
+    if len(shown) > _MOST_LISTED + 1:
+        shown = [*shown[: _MOST_LISTED - 1], max(best, _MOST_LISTED)]
     effects = [
-        f"{arm} against {control} is {family.describe_effect(difference)}"
-        for arm, difference in zip(others[:_MOST_ARMS], differences, strict=False)
+        f"{arms[k]} against {arms[0]} is {family.describe_effect(differences[k], outcomes)}"
+        for k in shown
     ]
-    drawn = ", on average over trials," if truth.spread[model.of_treatment].any() else ""
-    good = (
-        f"The good outcome is {family.describe_good(protocol.spec.table.outcomes)} (response.good)"
+    drawn = (
+        ", on average over trials," if truth.spread[scenario.true_terms.of_treatment].any() else ""
     )
-    merits = family.good_sign * np.append(0.0, differences)
+    sentences = [f"{subject}{_where(scenario)}{drawn} of {'; of '.join(effects)}."]
+    if left_out := len(arms) - 1 - len(shown):
+        sentences.append(f"This list leaves out {left_out} more arms.")
+    if family.shrinks_cohort and _arms_are_fitted(scenario):
+        sentences.append("It was fitted under a prior, which has shrunk it towards no effect.")
+    good = f"The good outcome is {family.describe_good(outcomes)} (response.good)"
     if np.count_nonzero(merits == merits.max()) == 1:
-        good += (
-            f", so {protocol.arms[merits.argmax()]} is the {'best' if others[1:] else 'better'} arm"
-        )
-    return f"{subject}{_where(scenario)}{drawn} of {'; of '.join(effects)}. {good}."
+        good += f", so {arms[best]} is the {'best' if len(arms) > 2 else 'better'} arm"
+    return " ".join([*sentences, f"{good}."])
 
 
-def _analysis(scenario: Scenario, where: str) -> Iterator[str]:
+def _arms_are_fitted(scenario: Scenario) -> bool:
+    """Whether any coefficient of the arms comes from the cohort, and not from the user."""
+    settings, terms = scenario.setting("truth"), scenario.true_terms
+    given = terms.vector("truth", dict.fromkeys(settings.get("coefficients", ()), 1.0))
+    in_model = scenario.protocol.model.of_treatment
+    return bool(settings.get("fit")) and not given[: len(in_model)][in_model].all()
+
+
+def _where(scenario: Scenario) -> str:
+    """For which subjects the stated effect holds, if it differs between subjects."""
+    model, terms = scenario.protocol.analysis.regression.terms, scenario.true_terms
+    if model.of_treatment[model.of_covariates].any():
+        return " at the covariates' means"
+    varies = terms.of_treatment[terms.of_covariates].any()
+    return " for the subjects as a whole" if varies else ""
+
+
+def _estimand(scenario: Scenario) -> Iterator[str]:
     protocol = scenario.protocol
-    plan, family, settings = protocol.analysis, protocol.family, protocol.spec.analysis
+    plan, settings = protocol.analysis, protocol.spec.analysis
     value = scenario.true_effects(scenario.truth.coefficients[None])[0, 0]
-    codes = plan.regression.terms.coding.codes
-    halved = not plan.marginal and np.any((codes < 0).any(axis=0) & (plan.contrasts[0] != 0))
     if plan.marginal:
         yield f"The estimand is marginal, over all subjects: {plan.names[0]} = {value:.4g}."
-    else:
-        at = where if settings.contrasts is None else ""
-        yield f"The primary contrast (analysis.contrasts) is {plan.names[0]} = {value:.4g}{at}."
-    if halved:
+        return
+    terms = plan.regression.terms
+    where = ""
+    if settings.contrasts is None:
+        where = _where(scenario)
+        if len(protocol.factors.factors) > 1:
+            where += ", averaged over the levels of the other factors"
+    yield f"The primary contrast (analysis.contrasts) is {plan.names[0]} = {value:.4g}{where}."
+    signed = np.any((terms.coding.codes < 0).any(axis=0) & (plan.contrasts[0] != 0))
+    if signed and span(plan.contrasts[0], terms) != 1:
+        also = ", RMSE and stopping.precision" if protocol.spec.stopping.precision else " and RMSE"
         yield (
             "Under signed coding a coefficient is half the difference between two arms, as are its "
-            'bias and RMSE; coding = "indicator" makes it the whole.'
+            f'bias{also}; coding = "indicator" makes it the whole.'
         )
+
+
+def _tests(scenario: Scenario) -> Iterator[str]:
+    protocol = scenario.protocol
+    plan, family, settings = protocol.analysis, protocol.family, protocol.spec.analysis
     if settings.margin:
-        null = plan.nulls[0]
+        worse = -family.good_sign * settings.margin
         words = {
-            "difference": f"a difference of {null:g}",
-            "ratio": f"a ratio of {math.exp(min(null, 700)):.3g}",
+            "difference": f"a difference of {worse:g}",
+            "ratio": f"a ratio of {math.exp(min(worse, 700)):.3g}",
         }
-        bar = words.get(plan.estimand) or family.describe_effect(null * (2 if halved else 1))
+        outcomes = protocol.spec.table.outcome_names(family)
+        bar = words.get(plan.estimand) or family.describe_effect(worse, outcomes)
+        plain = [name for name, null in zip(plan.names, plan.nulls, strict=True) if not null]
         yield (
             f"The test is of non-inferiority, against {bar}, at a one-sided level of "
             f"{settings.alpha / settings.sides:g}."
-        )
-    if plan.omitted and family.weights_vary and not plan.marginal:
+        ) + (f" The margin does not apply to {_listed(plain)}." if plain else "")
+    if settings.multiplicity == "holm" and len(plan.names) > 1:
         yield (
-            f"The analysis does not adjust for {', '.join(plan.omitted)}. Bias and coverage are "
-            "measured against the conditional effect, which an odds or hazard ratio then shrinks."
+            f"The {len(plan.names)} contrasts are tested together by Holm's method, and power is "
+            "for that test. The intervals are not adjusted."
         )
+    if plan.estimates_variance and not (settings.estimate_sigma or plan.marginal):
+        how = "estimates σ" if family.has_scale else "uses robust (sandwich) standard errors"
+        yield f"The terms that the analysis leaves out add to the variance, so it {how}."
+
+
+def _missing_terms(scenario: Scenario) -> Iterator[str]:
+    """What follows if the truth has terms, or a trend, that a conditional analysis lacks."""
+    protocol, truth = scenario.protocol, scenario.truth
+    plan, family = protocol.analysis, protocol.family
+    lacking = unmodelled(protocol, truth) & ((truth.coefficients != 0) | (truth.spread != 0))
+    names = [*np.array(scenario.true_terms.names)[lacking], *["the trend"] * bool(truth.trend)]
+    if plan.marginal or not names:
+        return
+    if family.weights_vary:
+        yield (
+            f"The analysis does not adjust for {_listed(names)}. The true effect here is what it "
+            "estimates all the same, which for an odds or hazard ratio lies nearer to 1 than the "
+            "effect in truth.coefficients."
+        )
+    if family.assumes_variance and not plan.estimates_variance:
+        fix = "estimate_sigma = true" if family.has_scale else 'estimand = "ratio"'
+        yield (
+            f"The responses vary more than the analysis assumes, since it lacks {_listed(names)}. "
+            f"That can raise the type I error and lower the coverage; analysis.{fix} does not "
+            "assume the variance."
+        )
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.model.design.problem import DesignProblem
+from seqdesign_env.model.response import check_case
 from seqdesign_env.scenario.analysis_plan import build_plan
 from seqdesign_env.scenario.build_criterion import build_criterion
 from seqdesign_env.scenario.build_laws import build_marginals
@@ -60,6 +61,7 @@ class TrialProtocol:
         )
 
         self.family = build_family(spec)
+        check_case(self.family.name, self.family.kernel)
         self.moments = Moments(self.law, len(self.covariates), self.subjects)
         self.regression = build_regression(spec, self.model, self.family, self.moments)
         basis = self.regression.basis

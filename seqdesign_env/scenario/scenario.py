@@ -67,6 +67,11 @@ class Scenario:
         """A mapping that loads to the same scenario. It holds the cohort's rows, if any."""
         return copy.deepcopy(self._settings)
 
+    def setting(self, section: str) -> dict[str, Any]:
+        """One section of `to_dict`, such as "truth", without the cost of copying a cohort."""
+        own: dict[str, Any] = copy.deepcopy(self._settings.get(section, {}))
+        return own
+
     def replace(self, **settings: Any) -> "Scenario":
         """A scenario with these top-level keys replaced, as in `replace(subjects=200)`."""
         with warnings.catch_warnings():
@@ -190,7 +195,10 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     public = spec.model_copy(update={"truth": TruthSpec(), "cohort": None, "name": ""})
     protocol = TrialProtocol(public, _population(spec, cohort))
     truth = _build_truth(spec, fitted, _true_law(spec, protocol, cohort))
-    if np.isnan(true_effects(protocol, truth, truth.coefficients[None])).any():
+    average = protocol.moments.at_means(truth.terms or terms)
+    protocol.family.check_truth(float(average @ truth.coefficients))
+    mean_truth = truth.coefficients[None]
+    if protocol.analysis.marginal and np.isnan(true_effects(protocol, truth, mean_truth)).any():
         raise ValueError(
             'analysis.estimand = "ratio" needs every arm\'s true mean above 0; use "difference"'
         )

@@ -9,8 +9,8 @@ import numpy as np
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, slices, take
 from seqdesign_env.compiled.jit import helper, kernel, unchecked
 from seqdesign_env.compiled.lanes import prefetch
+from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.information import add_outer
-from seqdesign_env.model.fitting.wald import Analysis
 from seqdesign_env.model.response import respond, scalar_weight
 from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol

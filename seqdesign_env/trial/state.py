@@ -10,10 +10,10 @@ from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, 
 from seqdesign_env.compiled.lanes import WIDTH
 from seqdesign_env.inference.analysis import analyse
 from seqdesign_env.inference.marginal import Subjects
+from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.criteria import Outlook
 from seqdesign_env.model.design.information import symmetric
 from seqdesign_env.model.fitting.sample import Sample
-from seqdesign_env.model.fitting.wald import Analysis
 from seqdesign_env.model.response import ENROLLED
 from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCovariates
 from seqdesign_env.scenario.protocol import TrialProtocol

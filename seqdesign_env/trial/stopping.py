@@ -8,8 +8,8 @@ from scipy.special import ndtri
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.inference.boundaries import Look, Spending, Times
+from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.criteria import TRACE, log_criterion
-from seqdesign_env.model.fitting.wald import Analysis
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED, RESPONDED
 from seqdesign_env.trial.state import TrialState
@@ -17,10 +17,15 @@ from seqdesign_env.trial.state import TrialState
 REASONS = ("none", "efficacy", "futility", "precision")
 NONE, EFFICACY, FUTILITY, PRECISION = range(4)
 
+_SPARE_RESPONSES = 10  # Beyond the number of terms, before residuals may end a trial for precision
+
 
 @functools.lru_cache(maxsize=32)
-def spending_of(protocol: TrialProtocol) -> Spending:
-    """The boundaries of a protocol with interim looks."""
+def spending_of(protocol: TrialProtocol, tests: int | None = None) -> Spending:
+    """The boundaries of a protocol with interim looks, with alpha divided among so many `tests`.
+
+    By default they are the boundaries that stop the trial, which are those of Holm's first step.
+    """
     rule, analysis = protocol.spec.stopping, protocol.spec.analysis
     assert protocol.stopping is not None
     sizes = protocol.stopping.sizes(protocol.schedule)
@@ -30,12 +35,16 @@ def spending_of(protocol: TrialProtocol) -> Spending:
     planned = tuple(map(Look, (followed / protocol.subjects).tolist(), futile.tolist()))
     # Under a margin only one side counts, at the level of a two-sided interval's end.
     sides = 1 if analysis.margin else analysis.sides
-    alpha = analysis.alpha * sides / analysis.sides
+    alpha = analysis.alpha * sides / analysis.sides / (tests or _holm_steps(protocol)[0])
     return Spending(alpha, sides, rule.efficacy, rule.futility, rule.power, planned)
 
 
 def review(state: TrialState, running: Bools, looks: Ints, stop: Ints) -> Bools:
-    """Which running trials stop now. Enters the responses seen in `looks`, and why in `stop`."""
+    """[B] which of the `running` trials stop now.
+
+    It writes the number of responses at any look that it takes to `looks` [B, looks], and the
+    reason for any stop to `stop` [B].
+    """
     protocol, tallies = state.protocol, state.ledger.tallies
     rule = protocol.stopping
     assert rule is not None
@@ -59,25 +68,43 @@ def review(state: TrialState, running: Bools, looks: Ints, stop: Ints) -> Bools:
 
 
 def rejections(state: TrialState, analysis: Analysis, looks: Ints, stop: Ints) -> Bools:
-    """[B, m] whether each contrast is declared non-zero. Interim looks concern the first."""
+    """[B, m] whether each effect of these finished trials is declared significant.
+
+    The primary effect alone can stop a trial at a look, and that verdict stands. The others share
+    its data, so they must pass the same boundary, that of the analysis at which the trial ended.
+    """
     protocol = state.protocol
     settings = protocol.spec.analysis
     z = evidence(protocol, analysis)
-    rejected: Bools = z >= -ndtri(settings.alpha / settings.sides)
     if looks.shape[1]:
-        ends = state.ledger.tallies[:, RESPONDED] / _planned_responses(protocol)
-        for k in np.flatnonzero(rejected[:, 0] & (stop == NONE)):  # No boundary is lower.
-            boundary = spending_of(protocol).final(_times(protocol, looks[k]), float(ends[k]))
-            rejected[k, 0] = z[k, 0] >= boundary
-        rejected[stop != NONE, 0] = stop[stop != NONE] == EFFICACY
+        z[stop == EFFICACY, 0] = np.inf
+        z[stop == FUTILITY, 0] = -np.inf
+    ends = state.ledger.tallies[:, RESPONDED] / _planned_responses(protocol)
+    rejected = np.zeros(z.shape, np.bool_)
+    for step, tests in enumerate(_holm_steps(protocol)):
+        boundaries = np.full(len(z), -ndtri(settings.alpha / settings.sides / tests))
+        hopeful = (rejected.sum(axis=1) >= step) & (z >= boundaries[:, None]).any(axis=1)
+        for k in np.flatnonzero(hopeful) if looks.shape[1] else ():  # Looks only raise a boundary.
+            spending, times = spending_of(protocol, tests), _times(protocol, looks[k])
+            boundaries[k] = spending.upper(times) if stop[k] else spending.final(times, ends[k])
+        rejected |= hopeful[:, None] & (z >= boundaries[:, None])
     return rejected
 
 
+def _holm_steps(protocol: TrialProtocol) -> range:
+    """The number of tests that share alpha at each step of Holm's method; one step without it."""
+    holm = protocol.spec.analysis.multiplicity == "holm"
+    return range(len(protocol.analysis.names) if holm else 1, 0, -1)
+
+
 def _log_variance(state: TrialState) -> Floats:
-    """[B] of the primary contrast, at the estimate; or by its own analysis, if it has one."""
+    """[B] the log of the primary effect's variance, as far as each trial can tell so far."""
     protocol = state.protocol
     if protocol.has_own_analysis:
-        return 2 * np.log(state.analysis().errors[:, 0])
+        plan = protocol.analysis
+        spare = state.ledger.tallies[:, RESPONDED] - len(plan.regression.terms.names)
+        by_luck = (plan.marginal or plan.estimates_variance) & (spare < _SPARE_RESPONSES)
+        return np.where(by_luck, np.inf, 2 * np.log(state.analysis().errors[:, 0]))
     problem = protocol.problem
     primary = problem.basis.vectors(protocol.contrasts[:1])
     variance = problem.criterion._replace(kind=TRACE, vectors=primary, degree=1)

@@ -4,11 +4,13 @@ import abc
 import enum
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.common.fields import Number
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import unchecked
 from seqdesign_env.model.basis import Basis
@@ -22,6 +24,12 @@ from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response
 from seqdesign_env.tables.table import Table
 
 LARGEST = float(np.finfo(np.float32).max)
+Threshold = Annotated[
+    Number,
+    Field(
+        description="For a normal response or a count: one on the bad side of this is a failure."
+    ),
+]
 _SEPARATED = 1e3  # A variance this many times that under the Cauchy prior marks separation.
 _SLOPE_SCALE = 2.5  # For two standard deviations of a column
 _refit = unchecked(refit)
@@ -38,7 +46,7 @@ class Holds(enum.Enum):
 
 
 class CohortFit(NamedTuple):
-    """The truth that fits a cohort."""
+    """The model that best fits a cohort's own outcomes, to serve as a simulation's truth."""
 
     beta: Floats  # [q]
     settings: dict[str, Any]  # Those of the family's own keys that it settles
@@ -54,7 +62,10 @@ def describe_ratio(kind: str, difference: float, outcomes: Sequence[str]) -> str
 def regress(
     derivatives: Derivatives, rows: Floats, counts: Floats, offsets: Floats | float = 0.0
 ) -> tuple[Floats, list[int]]:
-    """One cohort's maximum likelihood β. If some columns' is infinite, a weak prior holds them."""
+    """One cohort's β [q] by maximum likelihood, and the columns for which that is infinite.
+
+    If there are any such columns, β comes from a fit with a weak prior instead.
+    """
     standard, means, sizes = standardised(rows)
     found = maximise(derivatives, standard[None], counts[None], offsets)
     separated = []
@@ -71,11 +82,13 @@ def regress(
 class Family(abc.ABC):
     """How a response depends on η = x'β, and how it is read, drawn, fitted and analysed.
 
-    The defaults are those of a generalised linear model, fitted through its case in `response`.
+    η is the linear predictor, and w a subject's weight in the information matrix. The methods
+    here suit a generalised linear model. Compiled code cannot call them, so `kernel` names the case
+    in `model/response.py` that does the same there.
 
     Args:
         settings: The scenario's `[response]`, with None for a key that it leaves out.
-        prior: Of the running estimate.
+        prior: The prior of the estimate that is kept up to date during a trial.
         subjects: n, or None while a cohort is being read.
     """
 
@@ -94,18 +107,21 @@ class Family(abc.ABC):
     parts: ClassVar[tuple[str, ...]] = ("responses",)
     """The numbers that make one response, by their keys in the observation."""
     limits: ClassVar[tuple[tuple[float, float], ...]]
-    """The range of each part."""
+    """The least and the greatest value of each part of a response."""
     weights_vary: ClassVar[bool] = True
     """Whether w depends on β."""
     pools: ClassVar[bool] = True
     """Whether subjects with equal rows can be fitted from the sums of their responses."""
     imagined: ClassVar[tuple[float, float] | None] = None
-    """The two responses that lookahead may imagine; `mean` is the chance of the second. With none,
-    lookahead freezes the estimate."""
+    """The two responses that backward induction may imagine for a future subject, where `mean` is
+    the chance of the second. If this is None, it imagines none and keeps the estimate frozen."""
     has_mean: ClassVar[bool] = True
     """Whether arms can be compared by their mean responses."""
     has_scale: ClassVar[bool] = False
     """Whether the analysis can estimate a σ."""
+    assumes_variance: ClassVar[bool] = False
+    """Whether the tests assume a variance that a term left out of the model would raise. A binary
+    response's variance follows from its mean, whatever is left out."""
 
     kernel: Response
     unit = 1.0
@@ -127,6 +143,9 @@ class Family(abc.ABC):
         """A typical subject's w when nothing has an effect."""
         return float(self.weights(np.full(1, self.kernel.neutral))[0])
 
+    def check_truth(self, eta: float) -> None:  # noqa: B027
+        """Refuse a truth, given its η for an average subject, that cannot be simulated."""
+
     def offsets(self, subjects: Ints) -> Floats:
         """What the exposure of each of these subjects adds to η."""
         if not self.by_subject:
@@ -134,7 +153,7 @@ class Family(abc.ABC):
         return self.kernel.offsets.take(subjects, mode="clip")
 
     def kernel_from(self, subject: int | None) -> Response:
-        """The kernel for subjects from this one on, or for typical subjects."""
+        """`kernel`, with subjects counted from this one; or, given None, for typical subjects."""
         if not self.by_subject:
             return self.kernel
         offsets = self.kernel.offsets
@@ -149,6 +168,10 @@ class Family(abc.ABC):
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         """w at each linear predictor, for the subjects of these indices or for typical ones."""
 
+    def variance(self, mean: Floats) -> Floats:
+        """The variance of a response with this mean. Only a family that `has_mean` needs it."""
+        raise NotImplementedError(f"the {self.name} family does not give its variance")
+
     @abc.abstractmethod
     def chance_of_good(self, eta: Floats) -> Floats:
         """[B, arms] the chance of a good outcome, from one subject's η under each arm."""
@@ -162,11 +185,11 @@ class Family(abc.ABC):
         return [[None if np.isnan(x) else x for x in part] for part in responses.T.tolist()]
 
     def deviates(self, uniforms: Floats) -> Floats:
-        """What `response.respond` makes a subject's response from."""
+        """Each subject's random part of a response, in the form that `response.respond` takes."""
         return uniforms
 
     def frailties(self, streams: Streams, subjects: int) -> Floats:
-        """[B, n] a random part of each subject's η that the family averages over; or [B, 0]."""
+        """[B, n] a hidden random shift in each subject's η, or [B, 0] if the family has none."""
         return np.empty((len(streams), 0))
 
     def new_sample(self, trials: int, rows: int, terms: int) -> Sample:
@@ -197,8 +220,28 @@ class Family(abc.ABC):
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort's complete rows."""
 
+    def fit_truth(
+        self, rows: Floats, start: Floats, eta: Floats, shares: Floats, subjects: Ints
+    ) -> Floats:
+        """[q] the coefficients that the final analysis would reach with endless responses.
+
+        Args:
+            rows: [R, q] the model rows of every kind of subject on every arm.
+            start: [R] the η of a fit that is near. The result is the change from that fit.
+            eta: [R] the true η, which the model may be unable to express.
+            shares: [R] the share of the trial that each row stands for.
+            subjects: [R] each row's place in the trial.
+        """
+        counts = np.column_stack([shares, shares, shares * self.mean(eta)])
+        beta: Floats = maximise(self.derivatives, rows[None], counts[None], start).beta[0]
+        return beta
+
     def fit(self, basis: Basis, sample: Sample, contrasts: Floats, estimate_scale: bool) -> Fitted:
-        """The contrasts at the maximum likelihood estimate; under the prior where there is none."""
+        """The final fit of B trials: the `contrasts` [m, q] by maximum likelihood.
+
+        Where a contrast has no finite maximum, its estimate under the Cauchy prior stands in.
+        `estimate_scale` asks a family that has a σ to estimate it.
+        """
         counts = sample.counts.copy()
         counts[..., ENROLLED] = counts[..., ANSWERED]
         answered = sample._replace(counts=counts)
@@ -225,7 +268,10 @@ class Family(abc.ABC):
         return basis.coefficients(beta), information
 
     def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """The score and information of the final analysis. This is for a canonical link."""
+        """The score [B, q] and information of the final analysis, for pooled rows [B, R, q].
+
+        This default holds for a canonical link, such as the logit.
+        """
         slopes = counts[..., TOTAL] - counts[..., ANSWERED] * self.mean(eta)
         return summed(rows, slopes, counts[..., ANSWERED] * self.weights(eta))
 

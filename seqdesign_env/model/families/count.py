@@ -16,6 +16,7 @@ from seqdesign_env.model.families.base import (
     CohortFit,
     Family,
     Holds,
+    Threshold,
     describe_ratio,
     regress,
 )
@@ -37,10 +38,18 @@ class Count(Family):
     holds = Holds.COUNTS
     usual = True
     keys: ClassVar[Mapping[str, Any]] = {
-        "dispersion": Annotated[Number, Field(ge=0, le=_DISPERSIONS[1])],
-        "threshold": Number,
+        "dispersion": Annotated[
+            Number,
+            Field(
+                ge=0,
+                le=_DISPERSIONS[1],
+                description="For a count with mean μ: α in its variance, μ + αμ². 0 is Poisson.",
+            ),
+        ],
+        "threshold": Threshold,
     }
     limits = ((0.0, LARGEST),)
+    assumes_variance = True
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
         super().__init__(settings, prior, subjects)
@@ -55,6 +64,9 @@ class Count(Family):
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         mean = self.mean(eta)
         return mean / (1 + self.dispersion * mean)
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean * (1 + self.dispersion * mean)
 
     def chance_of_good(self, eta: Floats) -> Floats:
         """With no threshold, good means no worse than the subject's mean over the arms."""
@@ -93,7 +105,7 @@ class Count(Family):
         return summed(rows, slopes, counts[..., ANSWERED] * self.weights(eta))
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
-        """By maximum likelihood, the dispersion included unless it is given."""
+        """Fit a cohort by maximum likelihood. The dispersion is fitted too, unless it is given."""
         from scipy.optimize import brentq
 
         y = responses[:, 0]
@@ -106,7 +118,7 @@ class Count(Family):
             return regress(family.derivatives, rows, counts)
 
         def slope(log_dispersion: float) -> float:
-            """Of the profile log likelihood in 1/α."""
+            """The derivative in 1/α of the log likelihood, with β at its best for this α."""
             size = math.exp(-log_dispersion)
             mean = self.mean(rows @ fit(1 / size)[0])
             terms = digamma(y + size) - digamma(size) - np.log1p(mean / size)

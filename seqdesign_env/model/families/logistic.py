@@ -32,6 +32,9 @@ class Logistic(Family):
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         return self.mean(eta) * self.mean(-eta)
 
+    def variance(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
+
     def chance_of_good(self, eta: Floats) -> Floats:
         return self.mean(self.good_sign * eta)
 
@@ -42,7 +45,7 @@ class Logistic(Family):
         return [[None if np.isnan(y) else labels[int(y)] for y in responses[:, 0]]]
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
-        """Always under the Cauchy prior, as `bayesglm` would."""
+        """Fit a cohort under the Cauchy prior, as `bayesglm` would, even if it is not separated."""
         counts = np.column_stack([np.ones((len(rows), 2)), responses])
         _, separated = regress(self.derivatives, rows, counts)
         return CohortFit(fit_rows(self.kernel, self.prior, rows, responses[:, 0]), {}, separated)
@@ -58,5 +61,4 @@ class Logistic(Family):
         )
 
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
-        name = (outcomes or (0, 1))[self.good_sign > 0]
-        return name if isinstance(name, str) else f"response {name}"
+        return (outcomes or ("response 0", "response 1"))[self.good_sign > 0]

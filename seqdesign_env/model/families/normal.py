@@ -1,16 +1,17 @@
 """A normal response."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 from scipy.special import ndtr, ndtri
 
 from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.common.fields import Number, Positive
+from seqdesign_env.common.fields import Positive
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.design.information import solve, standardised, symmetric, variances
-from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, Holds
+from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, Holds, Threshold
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.least_squares import least_squares
 from seqdesign_env.model.fitting.posterior import Posterior
@@ -26,10 +27,19 @@ class Normal(Family):
     name = "normal"
     holds = Holds.MEASUREMENTS
     usual = True
-    keys: ClassVar[Mapping[str, Any]] = {"sigma": Positive, "threshold": Number}
+    keys: ClassVar[Mapping[str, Any]] = {
+        "sigma": Annotated[
+            Positive,
+            Field(
+                description="For a normal response: its standard deviation, given the model (1)."
+            ),
+        ],
+        "threshold": Threshold,
+    }
     limits = ((-LARGEST, LARGEST),)
     weights_vary = False
     has_scale = True
+    assumes_variance = True
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
         super().__init__(settings, prior, subjects)
@@ -47,6 +57,9 @@ class Normal(Family):
 
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         return np.full_like(eta, self.kernel.parameter)
+
+    def variance(self, mean: Floats) -> Floats:
+        return np.full_like(mean, self.sigma**2)
 
     def chance_of_good(self, eta: Floats) -> Floats:
         """With no threshold, good means better than the subject's mean over the arms."""
@@ -69,7 +82,7 @@ class Normal(Family):
     def posterior(
         self, basis: Basis, sample: Sample, estimate: Floats, information: Floats
     ) -> Posterior:
-        """With σ known it is exact, and the ridge is its prior."""
+        """The exact normal posterior, given σ, with the ridge as the prior's precision."""
         covariance = np.linalg.inv(symmetric(sample.gram[:, :-1, :-1]) + basis.ridge)
         return Posterior(basis.coefficients(estimate), self.sigma**2 * covariance, information)
 

@@ -23,10 +23,11 @@ from seqdesign_env.model.fitting.cox import cox_derivatives
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
 from seqdesign_env.model.fitting.sample import Sample
-from seqdesign_env.model.response import LARGEST_ETA, SURVIVAL, TOTAL, Response
+from seqdesign_env.model.response import LARGEST_ETA, LARGEST_HAZARD, SURVIVAL, TOTAL, Response
 from seqdesign_env.tables.table import Table
 
 _SHAPES = 0.02, 50.0
+_PERIODS = 48  # Into which time is cut, to fit Cox's model to the truth itself
 
 
 class Survival(Family):
@@ -40,8 +41,21 @@ class Survival(Family):
     holds = Holds.TIMES
     usual = True
     keys: ClassVar[Mapping[str, Any]] = {
-        "shape": Annotated[Number, Field(ge=_SHAPES[0], le=_SHAPES[1])],
-        "follow_up": Any,
+        "shape": Annotated[
+            Number,
+            Field(
+                ge=_SHAPES[0],
+                le=_SHAPES[1],
+                description="For a survival time: its Weibull shape. 1 is a constant hazard.",
+            ),
+        ],
+        "follow_up": Annotated[
+            Any,
+            Field(
+                description="For a survival time: when it is censored. Give one time, a list with "
+                "one for each subject, or { first = …, last = … } for a straight line."
+            ),
+        ],
     }
     starter: ClassVar[Mapping[str, tuple[Any, str]]] = {
         "follow_up": (1.0, "in units of the control's mean time to the event")
@@ -78,8 +92,15 @@ class Survival(Family):
         neutral = -self.shape * math.log(given.mean())
         return Response(SURVIVAL, self.shape, neutral, offsets, np.resize(given, self._subjects))
 
+    def check_truth(self, eta: float) -> None:
+        if eta - self.kernel.neutral > 0.9 * LARGEST_HAZARD:
+            raise ValueError(
+                f"with response.shape = {self.shape:g}, every event comes so long before the end "
+                "of follow-up that the times cannot be told apart; lower response.follow_up"
+            )
+
     def mean(self, eta: Floats) -> Floats:
-        """The chance of an event."""
+        """The chance of an event within the mean follow-up."""
         return self.weights(eta)
 
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
@@ -88,7 +109,7 @@ class Survival(Family):
         return -np.expm1(-np.exp(np.minimum(eta - self.kernel.neutral, LARGEST_ETA)))
 
     def chance_of_good(self, eta: Floats) -> Floats:
-        """Within the mean follow-up."""
+        """The chance of the good outcome, an event or none, within the mean follow-up."""
         return self.mean(eta) if self.good_sign > 0 else 1 - self.mean(eta)
 
     def read(self, table: Table, columns: Sequence[str], labels: Sequence[Any]) -> Floats:
@@ -109,7 +130,7 @@ class Survival(Family):
         return np.log(-np.log1p(-uniforms))
 
     def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """The sample's statistic of a time keeps the times' order and ties."""
+        """Cox's score and information. A sample holds each time transformed, in the same order."""
         return cox_derivatives(rows, eta, counts[..., TOTAL], counts[..., TOTAL + 1])
 
     def maximum(self, basis: Basis, sample: Sample, start: Floats) -> tuple[Floats, Floats]:
@@ -119,8 +140,36 @@ class Survival(Family):
         found = maximise(self.derivatives, rows, sample.counts, precision=floor)
         return found.beta, found.information + np.diag(floor)
 
+    def fit_truth(
+        self, rows: Floats, start: Floats, eta: Floats, shares: Floats, subjects: Ints
+    ) -> Floats:
+        """The limit of Cox's fit, as a Poisson fit with a free baseline hazard in each period.
+
+        Time is measured by the cumulative hazard at the neutral η, so each true hazard is constant.
+        """
+        hazards = np.exp(np.clip(eta - self.kernel.neutral, -LARGEST_ETA, LARGEST_HAZARD))[:, None]
+        ends = np.exp(self.offsets(subjects))[:, None]
+        typical = np.minimum(1 / hazards, ends)
+        soon, late = np.quantile(typical, [0.01, 0.99])
+        edges = np.geomspace(soon / 20, min(30 * late, ends.max()), _PERIODS)
+        had_event = -np.expm1(-hazards * np.minimum(np.append(0.0, edges), ends))
+        events = shares[:, None] * np.diff(had_event, axis=1)  # [R, periods]
+        at_risk, by_period = events / hazards, events.sum(axis=0)
+
+        def derivatives(_: Floats, fitted: Floats, counts: Floats) -> tuple[Floats, Floats]:
+            risks = at_risk * np.exp(fitted[0] - fitted.max())[:, None]
+            risks /= np.maximum(risks.sum(axis=0), 1e-300)
+            expected, means = risks @ by_period, risks.T @ rows
+            score, information = summed(rows[None], counts - expected, expected[None])
+            information -= means.T * by_period @ means
+            score[:, 0] = information[:, 0] = information[:, :, 0] = 0.0  # Cox has no intercept.
+            return score, information + 1e-13 * by_period.sum() * np.eye(rows.shape[1])
+
+        beta: Floats = maximise(derivatives, rows[None], events.sum(axis=1)[None], start).beta[0]
+        return beta
+
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
-        """By Weibull maximum likelihood. The shape and the follow-up are fitted unless given."""
+        """Fit a cohort by Weibull maximum likelihood, with the shape and follow-up unless given."""
         from scipy.optimize import brentq
 
         times, events = responses.T
@@ -133,7 +182,7 @@ class Survival(Family):
             return summed(rows, counts - hazards, hazards)
 
         def slope(shape: float) -> float:
-            """Of the profile log likelihood."""
+            """The derivative in the shape of the log likelihood, with β at its best for it."""
             eta = rows @ regress(poisson, rows, events, shape * log_times)[0] + shape * log_times
             return float(events.sum() / shape + (events - np.exp(eta)) @ log_times)
 
@@ -157,7 +206,7 @@ class Survival(Family):
 
 
 def _fit_follow_up(times: Floats, events: Floats, eta: Floats, shape: float) -> Any:
-    """One time, if every censored subject has it. Otherwise a straight line from first to last.
+    """The `follow_up` that suits a cohort: the censored subjects' one time, or a straight line.
 
     The line has the relative spread of the censoring times' Kaplan–Meier law, and is scaled to give
     the cohort's number of events, on which a trial's power rests.
