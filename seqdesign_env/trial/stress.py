@@ -18,8 +18,7 @@ from seqdesign_env.common.streams import TRUTH, Streams
 from seqdesign_env.scenario.laws import layout_streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.scenario.true_effects import _population as population
-from seqdesign_env.scenario.true_effects import compare_means
+from seqdesign_env.scenario.true_effects import compare_means, population
 from seqdesign_env.scenario.variables import Covariate
 from seqdesign_env.trial.draws import Draws
 
@@ -129,7 +128,7 @@ class _Stress:
 
     def _points(self, most: int) -> tuple[Floats, Floats, Floats]:
         """Points of the true law with their drifts and weights; a fixed sample if they are many."""
-        points, drifts, weights = population(self._scenario.protocol, self._scenario.truth)
+        points, drifts, weights, _ = population(self._scenario.protocol, self._scenario.truth)
         if len(weights) <= most:
             return points, drifts, weights
         levels = (np.arange(most) + layout_streams().uniform(most)[0]) / most
