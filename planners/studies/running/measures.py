@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import ndtri
 
 from planners.core.coins import shares
 from planners.core.counts import Tally, factors_of
@@ -84,7 +83,7 @@ def inference(simulator: Simulator, truth: Floats) -> dict[str, Array]:
         "true_effect": truth,
         "estimate": analysis.effects,
         "standard_error": analysis.errors,
-        "covered": np.abs(analysis.wald(truth)) < -ndtri(protocol.spec.analysis.alpha / 2),
+        "covered": analysis.covers(truth, protocol.spec.analysis.alpha),
         "rejected": simulator.rejections(analysis),
         "separated": analysis.separated,
     }
