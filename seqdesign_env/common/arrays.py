@@ -13,11 +13,12 @@ Array: TypeAlias = NDArray[Any]
 
 Record = TypeVar("Record", bound=NamedTuple)
 
-_LOWEST, _HIGHEST = np.array(-700.0), np.array(700.0)  # NumPy would convert floats at each call.
+# These limits are arrays because NumPy would convert a float to one at every call.
+_LOWEST, _HIGHEST = np.array(-700.0), np.array(700.0)
 
 
 def take(record: Record, trials: Array | slice) -> Record:
-    """The chosen trials of a record whose arrays all have a leading trial axis."""
+    """Select the chosen trials from a named tuple whose arrays all have a leading trial axis."""
     return record._make(
         take(field, trials) if isinstance(field, tuple) else field[trials]  # type: ignore[type-var]
         for field in record
@@ -34,18 +35,27 @@ def put(record: Record, trials: Array, source: Record) -> None:
 
 
 def slices(count: int, each: int, budget: int = 1 << 18) -> list[slice]:
-    """Cut `count` items of `each` numbers into runs of about `budget` numbers."""
+    """Cut `count` items into consecutive slices, to limit the memory that a loop uses at once.
+
+    An item holds `each` numbers. A slice holds at most `budget` numbers, but at least one item.
+    """
     step = max(1, budget // max(each, 1))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def across_arms(operation: np.ufunc, values: Floats) -> Floats:
-    """Reduce [B, arms] to [B, 1], column by column: NumPy is slow along a short last axis."""
+    """Reduce [B, arms] to [B, 1] with an `operation` such as `np.minimum`.
+
+    It goes column by column, because NumPy's own reductions are slow along a short last axis.
+    """
     reduced: Floats = functools.reduce(operation, values.T)
     return reduced[:, None]
 
 
 def exp_finite(logarithm: Floats) -> Floats:
-    """exp, held within the doubles: a determinant of 200 terms can lie outside them."""
+    """The exponential, clipped so that it is never 0 or infinite.
+
+    A determinant of 200 terms can lie outside the range of a double, though its log does not.
+    """
     values: Floats = np.exp(np.minimum(np.maximum(logarithm, _LOWEST), _HIGHEST))
     return values

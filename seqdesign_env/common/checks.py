@@ -37,7 +37,10 @@ def whole(field: str, value: Any, low: int, high: float = math.inf) -> int:
 def number(
     field: str, value: Any, low: float, high: float = math.inf, strict: bool = False
 ) -> float:
-    """`value` as a float, refused unless it is finite and within the limits (inside if strict)."""
+    """`value` as a float, refused unless it is finite and from `low` to `high`.
+
+    If `strict`, the limits themselves are refused too.
+    """
     finite = _is(value, numbers.Real) and math.isfinite(value)
     if finite and (low < value < high if strict else low <= value <= high):
         return float(value)
@@ -49,7 +52,7 @@ def number(
 
 
 def by_name(field: str, value: Any) -> dict[str, Any]:
-    """A mapping, or its pairs, as a dict."""
+    """`value` as a dict, refused unless it is a mapping, a list of pairs, or None (no entries)."""
     try:
         return dict(() if value is None else value)
     except (TypeError, ValueError):
@@ -57,7 +60,7 @@ def by_name(field: str, value: Any) -> dict[str, Any]:
 
 
 def numbers_by_name(field: str, value: Any, low: float = -math.inf) -> dict[str, float]:
-    """A mapping of names to finite numbers of at least `low`."""
+    """`value` as a dict, refused unless it maps names to finite numbers of at least `low`."""
     return {name: number(f"{field}.{name}", x, low) for name, x in by_name(field, value).items()}
 
 
@@ -68,7 +71,10 @@ def flag(field: str, value: object) -> None:
 
 
 def generator(seed: int | None, *purpose: int) -> np.random.Generator:
-    """A generator with this seed, or with a fresh one. Different purposes share no numbers."""
+    """A random generator with this seed, or with an unpredictable one if the seed is None.
+
+    Generators with the same seed and different `purpose` labels are independent.
+    """
     entropy = None if seed is None else whole("seed", seed, 0)
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=purpose))
 

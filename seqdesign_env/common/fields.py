@@ -15,7 +15,7 @@ MAX_SUBJECTS = 100_000
 MAX_ARMS = 32
 MAX_LEVELS = 1000
 MAX_VALUE = 1e30
-"""Of a covariate or a response, so that observations fit float32."""
+"""The largest size of a covariate or a response, so that an observation fits in float32."""
 
 
 def _label(value: Any) -> Any:
@@ -46,7 +46,11 @@ def factorial_terms(factors: Sequence[str]) -> list[str]:
 def along(
     field: str, value: Any, subjects: int, low: float = -math.inf, high: float = math.inf
 ) -> Floats:
-    """[1] for a number; [n] for a list, or for a straight line from `first` to `last`."""
+    """Read a setting that may change along the trial, and check that it is from `low` to `high`.
+
+    One number gives an array [1]. A list with a value for each subject gives [subjects]. So does a
+    mapping with the keys "first" and "last", which stands for a straight line between them.
+    """
     if isinstance(value, Mapping):
         if set(value) != {"first", "last"}:
             raise ValueError(f"{field} needs the keys 'first' and 'last', not {list(value)}")

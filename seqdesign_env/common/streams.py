@@ -1,8 +1,8 @@
-"""Random streams that many trials can read at once, each from its own position-free sequence.
+"""Random streams, one for each trial, that a whole batch of trials can read at once.
 
-A stream is a 128-bit key drawn from NumPy's `SeedSequence` and PCG64. Its k-th number is a hash
-of the key and k (two rounds of the SplitMix64 finaliser). Nothing is consumed, so a trial gets
-the same numbers whatever the batch, the worker or the other planners.
+A stream is a 128-bit key drawn from NumPy's `SeedSequence` and PCG64. Its k-th number is a hash of
+the key and k (two rounds of the SplitMix64 finaliser). Reading a number does not use it up, so a
+trial gets the same numbers whatever the batch, the worker or the other planners.
 """
 
 import functools
@@ -20,12 +20,15 @@ from seqdesign_env.compiled.jit import helper, kernel
 Keys: TypeAlias = NDArray[np.uint64]
 
 COVARIATES, RESPONSES, INITIAL, COIN, PLANNER, TRUTH, ARRIVALS, DROPOUT = range(8)
-"""The labels of a replicate's streams. Each purpose has its own, so settings do not disturb it."""
+"""The labels that `Streams.child` takes, one for each use of random numbers in a trial.
+
+Each use has a stream of its own, so turning on dropout, say, does not change the covariates.
+"""
 
 _LATER = 1 << 32
 FORK, RERANDOMISATION, EARLY_DECISIONS, REDRAWS = range(_LATER, _LATER + 4)
 SIZE, RECRUITER, SCORING, FRAILTIES = range(_LATER + 4, _LATER + 8)
-"""Later purposes. A policy labels its decisions by the subject's index, so these lie beyond any."""
+"""More labels. A policy uses a subject's index as a label, so these lie above every such index."""
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -49,7 +52,7 @@ class Streams:
 
     @staticmethod
     def draw_each(generators: Iterable[np.random.Generator]) -> "Streams":
-        """The stream that `draw` takes from each generator."""
+        """One stream from each generator: the one that `draw` would take from it."""
         return Streams(np.array([source.bit_generator.random_raw(2) for source in generators]))
 
     def __len__(self) -> int:
@@ -70,19 +73,32 @@ class Streams:
         return Streams(keys.reshape(-1, 2))
 
     def for_decision(self, subject: int) -> "Streams":
-        """A policy's streams at one subject. They are no trial's, though their seeds be equal."""
+        """The streams with which a policy decides the arm of the subject with this index.
+
+        They differ from all of a trial's own streams, even if the policy and the trial have the
+        same seed. The first few indices equal the labels of a trial's streams, so those subjects go
+        through the extra label `EARLY_DECISIONS`.
+        """
         parent = self.child(EARLY_DECISIONS) if subject <= DROPOUT else self
         return parent.child(subject)
 
     def uniform(self, *shape: int, start: int = 0) -> Floats:
-        """[B, *shape] numbers strictly between 0 and 1, from position `start` on."""
+        """[B, *shape] uniform numbers strictly between 0 and 1, from position `start` on.
+
+        The same call gives the same numbers again. For other numbers, use `child` or a later
+        `start`.
+        """
         out = np.empty((len(self.keys), *shape))
         _fill(self.keys, start, out.reshape(len(out), math.prod(shape)))
         return out
 
 
 class WatchedStreams(Streams):
-    """Streams that note in `reads` whether they, or any made from them, were read."""
+    """Streams that record whether a planner has drawn any random numbers from them.
+
+    `make` builds the real streams, and is called only when they are first read. Reading these
+    streams, or any that are taken from them, appends True to the list `reads`.
+    """
 
     def __init__(self, make: Callable[[], Streams], size: int, reads: list[bool]) -> None:
         vars(self).update(_make=make, _size=size, _reads=reads)  # The base class is frozen.
@@ -119,7 +135,7 @@ def _word(keys: Keys, trial: int, position: int) -> np.uint64:
 @kernel
 def _split(keys: Keys, label: int, out: Keys) -> None:
     for trial in range(len(keys)):
-        for half in range(2):  # Negative positions, which `uniform` never reads.
+        for half in range(2):  # A key comes from negative positions, which `uniform` never reads.
             out[trial, half] = _word(keys, trial, -1 - 2 * label - half)
 
 

@@ -20,7 +20,10 @@ _SPELLINGS = {"Ψ": "Psi", "σ": "sigma", "α": "alpha", "−": "-", "–": "-",
 
 
 def for_terminal(text: object) -> str:
-    """Text that standard output can show. A symbol that its code page lacks is spelt out."""
+    """Make text safe to print. Control characters are escaped, so that they have no effect.
+
+    A symbol that standard output's encoding lacks is spelt out, as "Psi" for Ψ, or escaped.
+    """
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return "".join(
         c if c.isascii() or c.encode(encoding, "ignore") else _SPELLINGS.get(c, _escape(c))
@@ -29,13 +32,16 @@ def for_terminal(text: object) -> str:
 
 
 def for_plot(text: object) -> str:
-    """Matplotlib reads $…$ as mathematics, and hides a label with a leading underscore."""
+    """Make text appear in a plot as it was written.
+
+    Matplotlib would read $…$ as mathematics, and hide a label that starts with an underscore.
+    """
     shown = _without_controls(text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 
 
 def for_spreadsheet(cell: object) -> object:
-    """An apostrophe stops text that starts like a formula from being run as one."""
+    """Put an apostrophe before text that starts like a formula, so that no spreadsheet runs it."""
     risky = isinstance(cell, str) and (
         cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r")
     )

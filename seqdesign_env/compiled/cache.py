@@ -14,7 +14,10 @@ _SHARED_CODE = (b"@helper", b"@routine", b"@allocator", b"@intrinsic", b"(NamedT
 
 @functools.cache
 def stamp() -> str:
-    """A hash of this package's files that hold code which other files' kernels take in."""
+    """A hash of the files whose helpers or record types are compiled into other files' kernels.
+
+    It is part of each cached kernel's name, so an edit to one of those files recompiles them all.
+    """
     digest = hashlib.sha256()
     for path in sorted(filter(Path.is_file, _PACKAGE.rglob("*.py"))):
         source = path.read_bytes()
@@ -24,7 +27,7 @@ def stamp() -> str:
 
 
 class _Checksummed(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    """Damaged machine code would crash the process, so it must be found before it is loaded."""
+    """Stores a checksum with each kernel, since loading damaged machine code would crash Python."""
 
     def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
         content = serialize.dumps(super().reduce(compiled))
@@ -38,7 +41,10 @@ class _Checksummed(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 
 class Cache(caching.FunctionCache):  # type: ignore[misc]
-    """A kernel that cannot be read is compiled again. One that cannot be written is not kept."""
+    """A cache whose faults never stop a run.
+
+    A kernel that cannot be read is compiled again, and one that cannot be written is not kept.
+    """
 
     _impl_class = _Checksummed
 

@@ -15,7 +15,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
-    """Our loops run a few times each, so unrolling them slows both compiling and running."""
+    """Numba's step that generates code, changed to optimise for size.
+
+    Our loops run only a few times each, so unrolling them slows both compiling and running.
+    """
 
     def pre_lower(self) -> None:
         super().pre_lower()
@@ -24,7 +27,11 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
             self.function.attributes.add("noinline")
 
     def create_cpython_wrapper(self, release_gil: bool = False) -> None:
-        """Borrow the arguments' arrays, which the caller holds, unless an array is returned."""
+        """Make the wrapper that Python calls, with no reference counts for the arguments' arrays.
+
+        That is safe because the caller keeps them alive. A kernel that returns an array still
+        counts references.
+        """
         counted = self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo()
         self.context.subtarget(enable_nrt=counted).create_cpython_wrapper(
             self.library, self.fndesc, self.env, self.call_helper, release_gil=release_gil
@@ -51,9 +58,10 @@ _OPTIONS = {"error_model": "numpy", "pipeline_class": _Compiler}
 
 
 def kernel(function: Function) -> Function:
-    """An entry point, called from Python. It releases the GIL.
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk.
 
-    It may call the helpers of its own file, and those of `seqdesign_env`.
+    It may call the helpers of its own file, and those of `seqdesign_env`. The cache would not
+    notice an edit to any others.
     """
     # Numba notices an edit to the kernel's own file, but not to the helpers that it calls.
     # The cache file is named after the function, so their hash goes into that name.
@@ -65,9 +73,10 @@ def kernel(function: Function) -> Function:
 
 
 def unchecked(function: Function) -> Function:
-    """A kernel that skips the inspection of its arguments' types, which costs more than a step.
+    """Wrap a kernel so that Numba does not inspect its arguments' types at every call.
 
-    Every call must pass the types of the first, so use it only on arrays that this package made.
+    That inspection can take longer than a small kernel itself. Every call must then pass the same
+    types as the first, so use this only on arrays that this package made.
     """
     dispatcher: Any = function
     entry = None
@@ -82,17 +91,20 @@ def unchecked(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A piece of a kernel, inlined. It cannot allocate, so it pays for no reference counting."""
+    """Compile a function that kernels call, and inline it into them.
+
+    It is compiled without reference counting, which is faster, so it cannot allocate arrays.
+    """
     return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
 def routine(function: Function) -> Function:
-    """A helper that is called rather than inlined, which keeps compilation short."""
+    """Like `helper`, but the function is not inlined. Large ones then compile much sooner."""
     return cast(Function, register_jitable(_nrt=False, forceinline=False, **_OPTIONS)(function))
 
 
 def allocator(function: Function) -> Function:
-    """A routine that makes a kernel's scratch arrays, once, before the loops."""
+    """Like `routine`, but the function may allocate arrays. Call it before a kernel's loops."""
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 

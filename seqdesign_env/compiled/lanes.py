@@ -55,13 +55,17 @@ register_model(_Vector)(
 
 
 def _repeat(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    """Generate the code that converts one number to `Lanes`, by repeating it in every lane."""
     scalar = context.cast(builder, value, source, types.float64)
     one = builder.insert_element(_DOUBLES(None), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
 def _define(function: Any, operand: Any, result: Any, emit: Callable[..., Any]) -> None:
-    """Teach Numba an operator, with `emit(builder, *values)` as its code."""
+    """Teach Numba an operator on the type `operand`, which gives the type `result`.
+
+    `emit(builder, *values)` generates the operator's LLVM instructions.
+    """
 
     def pair(left: Any, right: Any) -> Any:
         return result(operand, operand) if operand in (left, right) else None
@@ -132,7 +136,7 @@ _register()
 
 @intrinsic
 def of(context: Any, value: Any) -> Any:
-    """A float in every lane."""
+    """`Lanes` that hold the same number in every lane."""
     return _lanes(_lanes), lambda _, builder, __, values: values[0]
 
 
@@ -155,7 +159,7 @@ def some(context: Any, mask: Any) -> Any:
 
 @intrinsic
 def pick(context: Any, value: Any, lane: Any) -> Any:
-    """The float in one lane."""
+    """The float that `value` holds in the given lane."""
     signature = types.float64(_lanes, types.intp)
     return signature, lambda _, builder, __, values: builder.extract_element(*values)
 
@@ -174,7 +178,7 @@ def place(context: Any, array: Any, index: Any, lane: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(context: Any, array: Any, row: Any, column: Any) -> Any:
-    """Start to bring `array[row, column]` into the cache. Out of range, it does no harm."""
+    """Ask the processor to fetch `array[row, column]` early. An index out of range does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = context.make_array(array)(context, builder, values[0])
@@ -185,7 +189,8 @@ def prefetch(context: Any, array: Any, row: Any, column: Any) -> Any:
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, flag(0), flag(3), flag(1)])  # To read, to keep, as data
+        # The flags mean: for reading, keep it in every level of the cache, and it is data.
+        builder.call(function, [address, flag(0), flag(3), flag(1)])
 
     return types.none(array, types.intp, types.intp), emit
 
@@ -205,7 +210,10 @@ def call(context: Any, address: Any, array: Any, out: Any) -> Any:
 
 @intrinsic
 def _view(context: Any, buffer: Any, shape: Any) -> Any:
-    """A buffer of doubles, with one spare element, as an array of lanes on a cache line."""
+    """View a buffer of doubles as an array of `Lanes` that starts on a 64-byte boundary.
+
+    The buffer must have eight spare doubles, to leave room for that alignment.
+    """
     kind = types.Array(_lanes, shape.count, "C")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -248,9 +256,11 @@ def matrix(rows: int, columns: int) -> LaneArray:
 
 @routine
 def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
-    """Fill the lanes with items `first` onwards of `source.repeat(repeats)`, or its last item.
+    """Copy consecutive items of an ordinary array into the lanes of `target`, one to each lane.
 
-    An item has as many numbers as the target.
+    An item is a run of `source` with as many numbers as `target` has elements. Each item is used
+    `repeats` times in a row, and the first lane takes place `first` of that repeated sequence.
+    Lanes past the end take the last item.
     """
     item, used = divmod(first, repeats)
     for lane in range(WIDTH):
@@ -264,7 +274,7 @@ def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
 
 @routine
 def store(target: Array, source: LaneArray, first: int) -> None:
-    """Write the lanes to `target[first : first + WIDTH]`, as far as it goes."""
+    """Write each lane to one item of `target`, from `target[first]` on. Spare lanes are dropped."""
     for lane in range(min(WIDTH, len(target) - first)):
         start = (first + lane) * source.size
         for index in range(source.size):
@@ -287,7 +297,7 @@ def clear(target: LaneArray) -> None:
 
 @intrinsic
 def _power_of_two(context: Any, shifted: Any) -> Any:
-    """2^k, from a double whose lowest bits hold k + 1023."""
+    """2^k, given a double whose lowest bits hold k + 1023, which are shifted into the exponent."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         exponent = builder.shl(builder.bitcast(values[0], _WORDS), _WORDS([52] * WIDTH))
@@ -298,9 +308,13 @@ def _power_of_two(context: Any, shifted: Any) -> Any:
 
 @helper
 def exp(x: Lanes) -> Lanes:
-    """e^x to two units in the last place, for |x| ≤ 700. The C library would go lane by lane."""
+    """e^x in every lane, to two units in the last place. x is clipped to ±700.
+
+    The C library's exp would take the lanes one at a time. This one writes x as k ln 2 + r, with k
+    whole and r small, and multiplies 2^k by a Taylor series for e^r.
+    """
     x = minimum(maximum(x, -700.0), 700.0)
-    rounder = 1.5 * 2.0**52 + 1023.0
+    rounder = 1.5 * 2.0**52 + 1023.0  # Adding this rounds a double to a whole number.
     shifted = x * 1.4426950408889634 + rounder
     k = shifted - rounder
     r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10  # x − k ln 2, in two parts

@@ -15,39 +15,46 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.model.terms import Terms, key_of
 
 RIDGE = 1e-5
-"""The share of an average subject that is added to the information."""
+"""The share of one average subject that is added to the information, to keep it invertible."""
 
 _SINGULAR = 1e-9
 
 
 class Basis(NamedTuple):
-    """T and its inverse are [q, q], or [0, 0] if no covariate is moved."""
+    """The change between the user's coordinates and the centred ones, and the design's ridge.
 
-    origin: Floats  # [covariates]
+    The matrices T and T⁻¹ are [q, q], or empty if no covariate is moved.
+    """
+
+    origin: Floats  # [covariates], the value from which each covariate is measured
     to_raw: Floats  # T
     to_centred: Floats  # T⁻¹
     ridge: Floats  # [q, q], RIDGE × E[cc'] under the assumed law and even arms
 
     def vectors(self, raw: Floats) -> Floats:
-        """[..., q] model rows or contrasts, centred."""
+        """Turn model rows or contrasts [..., q] from the user's coordinates into centred ones."""
         return _times(raw, self.to_centred.T)
 
     def coefficients(self, raw: Floats) -> Floats:
-        """[..., q] β of the centred model."""
+        """Turn β [..., q] from the user's coordinates into the β of the centred model."""
         return _times(raw, self.to_raw)
 
     def raw_coefficients(self, centred: Floats) -> Floats:
-        """The inverse of `coefficients`."""
+        """Turn the β [..., q] of the centred model into the user's coordinates."""
         return _times(centred, self.to_centred)
 
 
 def raw_basis(terms: int) -> Basis:
-    """For a fit whose information is not used."""
+    """A basis that moves no covariate and has no ridge, for a fit whose information is not used."""
     return Basis(np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.zeros((terms, terms)))
 
 
 def origin_of(terms: Terms, means: Floats) -> Floats:
-    """The means, or 0 where moving a covariate changes the model, as with a lone square."""
+    """[covariates] the value to measure each covariate from, which is usually its mean.
+
+    It is 0 for a covariate that is coded by its levels. It is also 0 where a shift would change the
+    model, as when the model has z² but not z.
+    """
     origin = means.copy()
     for parts in terms.columns:
         for k, part in enumerate(parts):
@@ -58,7 +65,10 @@ def origin_of(terms: Terms, means: Floats) -> Floats:
 
 
 def build_basis(terms: Terms, origin: Floats, moments: Floats) -> Basis:
-    """`moments` [q, q] is E[ff'] for the features f, measured from `origin`."""
+    """The basis that measures the covariates from `origin`.
+
+    `moments` [q, q] is E[ff'] for the features f, measured from there. It sets the ridge.
+    """
     codes = terms.coding.codes
     ridge = RIDGE * _floored(moments * (codes.T @ codes / len(codes)))
     if not origin.any():
@@ -67,7 +77,10 @@ def build_basis(terms: Terms, origin: Floats, moments: Floats) -> Basis:
 
 
 def _shift(terms: Terms, by: Floats) -> Floats:
-    """Row j expands column j, with `by` added to each covariate, in the model's columns."""
+    """The matrix [q, q] that gives the model's columns after `by` is added to the covariates.
+
+    Row j multiplies out the shifted column j, as (z + b)² = z² + 2bz + b².
+    """
     index = terms.keys
     matrix = np.zeros((len(index), len(index)))
     for j, parts in enumerate(terms.columns):
@@ -82,7 +95,11 @@ def _shift(terms: Terms, by: Floats) -> Floats:
 
 
 def _floored(moments: Floats) -> Floats:
-    """Directions that the law never takes get a second moment of 1, relative to the diagonal."""
+    """Make the second moments positive definite, so that the ridge is too.
+
+    Where columns are constant at 0 or collinear under the assumed law, some direction has no
+    variation. It is given a second moment of 1, on the scale where the diagonal is 1.
+    """
     size = np.sqrt(np.diag(moments))
     size = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(moments / np.outer(size, size))
@@ -92,7 +109,10 @@ def _floored(moments: Floats) -> Floats:
 
 
 def _times(vectors: Floats, matrix: Floats) -> Floats:
-    """Not by BLAS, whose last digit depends on the number of rows."""
+    """`vectors @ matrix`, where an empty matrix stands for the identity.
+
+    It avoids BLAS, whose last digit depends on the number of rows, and so on the batch's size.
+    """
     if not matrix.size:
         return vectors
     product: Floats = np.einsum("...j,jk->...k", vectors, np.ascontiguousarray(matrix), order="C")

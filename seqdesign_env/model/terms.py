@@ -24,10 +24,10 @@ MAX_FACTORS = 5
 
 
 class Part(NamedTuple):
-    """One column of a covariate or of an arm factor."""
+    """One column of a covariate or of an arm factor. A model column is a product of parts."""
 
     name: str
-    covariate: int = -1
+    covariate: int = -1  # The covariate's index, or −1 for an arm factor
     level: int = -1  # The level that it indicates, or −1 for the covariate's own value
     codes: tuple[float, ...] = ()  # Its value on each arm, for an arm factor
 
@@ -36,15 +36,15 @@ Key: TypeAlias = frozenset[tuple[Part, int]]
 
 
 def key_of(parts: Iterable[Part]) -> Key:
-    """The parts of a product, each with its power."""
+    """Identify a product of parts whatever their order, as the set of each part with its power."""
     return frozenset(Counter(parts).items())
 
 
 class Coding(NamedTuple):
-    """The terms as kernels read them."""
+    """The model's columns as plain arrays, which is the form that compiled code can read."""
 
-    factors: Ints  # [q, depth, 2]: covariate and level, padded with −1
-    codes: Floats  # [arms, q]
+    factors: Ints  # [q, most parts, 2]: each part's covariate and level, padded with −1
+    codes: Floats  # [arms, q]: the part of each column that depends on the arm, or 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +55,14 @@ class Terms:
     coding: Coding
     of_treatment: Bools  # [q], the columns that depend on the arm
     of_covariates: Ints  # The indices of the columns that depend on a covariate
-    spellings: Mapping[str, int]
+    spellings: Mapping[str, int]  # Each accepted name of a column, "a:b" or "b:a", and its index
     columns: tuple[tuple[Part, ...], ...]  # The parts whose product each column is
 
     def vector(self, field: str, values: Mapping[str, float]) -> Floats:
-        """[q] numbers from a mapping of column names. The other columns get zero."""
+        """Turn a mapping from column names to numbers into an array [q], with 0 for the others.
+
+        `field` is the name of the setting that gave the mapping, for error messages.
+        """
         result = np.zeros(len(self.names))
         seen = set()
         for name, value in values.items():
@@ -73,11 +76,14 @@ class Terms:
 
     @functools.cached_property
     def keys(self) -> dict[Key, int]:
-        """Each column's index, by what it is whatever the order of its factors."""
+        """The index of each column, looked up by `key_of` its parts."""
         return {key_of(parts): j for j, parts in enumerate(self.columns)}
 
     def features(self, covariates: Floats, origin: Floats | None = None) -> Floats:
-        """The covariates' part of each column, from an `origin`: [..., covariates] → [..., q]."""
+        """[..., q] the part of each column that depends on the `covariates` [..., covariates].
+
+        The covariates are measured from `origin`, if that is given.
+        """
         *batch, width = covariates.shape
         flat = np.require(covariates.reshape(math.prod(batch), width), np.float64, ["C", "W"])
         out = np.empty((len(flat), len(self.names)))
@@ -85,16 +91,20 @@ class Terms:
         return out.reshape(*batch, len(self.names))
 
     def rows(self, covariates: Floats) -> Floats:
-        """The model rows under every arm: [..., covariates] → [..., arms, q]."""
+        """[..., arms, q] the model row on each arm, for these `covariates` [..., covariates]."""
         return self.features(covariates)[..., None, :] * self.coding.codes
 
     def rows_taken(self, covariates: Floats, arms: Ints) -> Floats:
-        """The model rows under the arms that the subjects got: [..., covariates] → [..., q]."""
+        """[..., q] the model rows of subjects with these `covariates`, on the `arms` they got."""
         return self.features(covariates) * self.coding.codes[arms]
 
 
 def expand(terms: Sequence[str], variables: Mapping[str, Sequence[Part]], arms: int) -> Terms:
-    """The columns of these terms, given the columns of each covariate and arm factor."""
+    """Expand term names into the model's columns. A categorical term gives several.
+
+    `variables` gives the columns of each covariate and arm factor, and `arms` is the number of
+    arms.
+    """
     columns: list[tuple[Part, ...]] = [()]
     spellings, seen = {INTERCEPT: 0}, set()
     for term in terms:
@@ -136,7 +146,7 @@ def expand(terms: Sequence[str], variables: Mapping[str, Sequence[Part]], arms: 
 
 
 def factors_in(term: str, variables: Container[str]) -> list[str]:
-    """The names whose product a term is."""
+    """Split a term such as "age:treatment" into its names. A variable's own name stays whole."""
     return [term] if term in variables else [name.strip() for name in term.split(":")]
 
 
@@ -152,7 +162,7 @@ def _split(term: str, variables: Mapping[str, Sequence[Part]]) -> list[str]:
 
 @helper
 def feature(factors: Ints, origin: Floats, covariates: Floats, subject: int, column: int) -> float:
-    """The covariates' part of one column, for one row of `covariates`."""
+    """The part of one model column that depends on the covariates, for `covariates[subject]`."""
     product = 1.0
     for k in range(factors.shape[1]):
         covariate = factors[column, k, 0]

@@ -19,7 +19,11 @@ _failure = threading.local()
 
 
 class CriterionError(ValueError):
-    """A criterion function failed. Exceptions cannot cross C, so this one picks up the cause."""
+    """Raised in a kernel when the user's criterion function has failed.
+
+    The function's own exception cannot pass through compiled code. The bridge stores it for the
+    current thread, and this error picks it up as its cause.
+    """
 
     def __init__(self, message: str = "") -> None:
         cause = None if message else getattr(_failure, "error", None)
@@ -30,7 +34,7 @@ class CriterionError(ValueError):
 
 
 def evaluate(function: CriterionFunction, covariance: Floats) -> float:
-    """Ψ for one covariance matrix, checked."""
+    """Call the user's criterion on one covariance matrix, and check that Ψ is a positive number."""
     value = function(covariance)
     if np.ndim(value) != 0 or not 0 < value < math.inf:
         raise ValueError(f"it must return one positive, finite number, not {value!r}")
@@ -38,11 +42,15 @@ def evaluate(function: CriterionFunction, covariance: Floats) -> float:
 
 
 def address(function: CriterionFunction, terms: int) -> int:
-    """The address of a C function that writes each lane's Ψ, or −1 after a failure."""
+    """The address of a C wrapper for `function`, which a kernel can call.
+
+    The wrapper takes a covariance matrix [terms, terms] in each lane, and writes each lane's Ψ. If
+    the function raises an exception, it writes −1 in the first lane.
+    """
     return ctypes.cast(_bridge(function, terms), ctypes.c_void_p).value or 0
 
 
-@functools.cache  # Also keeps the C function alive.
+@functools.cache  # Kernels hold only the address, so the cache also keeps the wrapper alive.
 def _bridge(function: CriterionFunction, terms: int) -> Any:
     def run(source: Any, out: Any) -> None:
         matrices = np.ctypeslib.as_array(source, (terms, terms, WIDTH))

@@ -1,4 +1,4 @@
-"""Completes a design by the myopic rule, one subject at a time, with β frozen."""
+"""Rollout's inner loop: allocates a list of future subjects by the myopic rule, with β frozen."""
 
 import math
 
@@ -11,12 +11,14 @@ from seqdesign_env.model.design.criteria import TIE, Criterion
 from seqdesign_env.model.design.information import add_row
 from seqdesign_env.model.response import Response, weight
 
-_STABLE = 1e3  # A row with more leverage than this is not added by a rank-one update.
+# A rank-one update of the inverse loses digits when the new row's leverage, w x'I⁻¹x, is above
+# this. The information is then inverted afresh.
+_STABLE = 1e3
 
 
 @helper
 def _take(taken: LaneArray, rows: LaneArray, chosen: Lanes) -> None:
-    """taken[0] = the row of the arm that each lane has chosen."""
+    """Copy into `taken[0]` the one of `rows` [arms, q] whose arm each lane has `chosen`."""
     for j in range(rows.shape[1]):
         value = rows[0, j]
         for arm in range(1, len(rows)):
@@ -34,9 +36,15 @@ def complete(
     features: Floats,
     out: Floats,
 ) -> None:
-    """out [B, M, arms] = the final log Ψ of `features` [B, M, T, q], by the first subject's arm.
+    """Find the final log Ψ of each simulated future, for each arm of the arriving subject.
 
-    Each lane is one trajectory with one first arm. A tie goes to the first of the tied arms.
+    Every later subject gets the arm that minimises Ψ, and a tie goes to the first of the tied arms
+    (Tackney, Woods and Shpitser, equations 20 and 21). The result is the log of their equations 22
+    and 23. Each lane holds one trajectory with one arm for the arriving subject.
+
+    `informations` [B, q, q] and `betas` [B, q] describe the trials so far. `features` [B, M, T, q]
+    holds M trajectories of T subjects, the arriving subject first. The result is written to `out`
+    [B, M, arms].
     """
     (trials, count, length, q) = features.shape
     arms = len(codes)
@@ -61,7 +69,7 @@ def complete(
                     w_arm = weight(response, rows, arm, beta, i)
                     if i:
                         ratio = criteria.try_row(criterion, design, rows, arm, w_arm)[0]
-                    else:
+                    else:  # The arriving subject must take this lane's first arm.
                         ratio = abs(first_arm[0] - arm)
                     better = ratio < least * (1.0 - TIE)
                     least = where(better, ratio, least)

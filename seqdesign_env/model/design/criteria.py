@@ -1,10 +1,15 @@
-"""Design criteria Ψ, smaller is better, and what one more subject does to them.
+"""The design criteria Ψ, for which smaller is better, and what one more subject does to them.
 
-With C = I⁻¹ and the vectors a_1 … a_m as the columns of A:
+Let C = I⁻¹ be the covariance of the coefficients, and let the columns of A be the contrasts a_1 …
+a_m. The equation numbers are those of Tackney, Woods and Shpitser.
 
-    D: det C      D_A: det(A'CA)      A and L: trace(A'CA)      G: max_k a_k' C a_k
+    D:        det C               (equation 5)
+    D_A:      det(A'CA)           (equations 6 and 7)
+    A and L:  trace(A'CA)
+    G:        max_k a_k' C a_k    (the a_k are then candidate rows of the model)
 
-A row x of weight w changes C to C − w u u'/d, where u = Cx and d = 1 + w x'u.
+Adding a row x of weight w changes C to C − w u u'/d, where u = Cx and d = 1 + w x'u. So each arm
+can be tried without inverting a matrix again.
 """
 
 import math
@@ -21,42 +26,47 @@ from seqdesign_env.model.design.information import dot, invert
 from seqdesign_env.model.response import NORMAL, Response, weight
 
 DETERMINANT, CONTRASTS, TRACE, LARGEST, FUNCTION = range(5)
+"""The kinds of criterion: D, D_A, A or L, G, and a user's Python function."""
 
 NO_WEIGHTS = np.empty((0, 0, 0))
-"""Tells a kernel to compute the weights from β."""
+"""Passed in place of an array of weights, it tells a kernel to compute them from β."""
 
 TIE = 1e-9
 """Values of Ψ within this relative distance are equal."""
 
 
 class Criterion(NamedTuple):
-    """A criterion as kernels read it."""
+    """A criterion as plain numbers and arrays, which is the form that compiled code can read."""
 
     kind: int
-    vectors: Floats  # [m, q]
+    vectors: Floats  # [m, q], the columns of A
     degree: int  # Ψ(cI) = Ψ(I)/c^degree
-    ridge: Floats  # [q, q]
-    callback: int = 0  # The address of a FUNCTION
+    ridge: Floats  # [q, q], added to the information so that it can always be inverted
+    callback: int = 0  # For a user's function, the address of its C wrapper
 
 
 class Design(NamedTuple):
-    """One design in each lane: its C, and what the criterion derives from it."""
+    """A kernel's working copy of one design in each lane: its C, and what Ψ is computed from."""
 
     covariance: LaneArray  # [q, q]
-    metric: LaneArray  # (A'CA)⁻¹ for D_A; a trial C for a function
+    metric: LaneArray  # For D_A, (A'CA)⁻¹. For a user's function, C with one more row tried.
     by_term: LaneArray  # [3, q]
     by_contrast: LaneArray  # [3, m]
-    psi: LaneArray  # [2]: Ψ unless it is a determinant; a function's Ψ with one more row
+    psi: LaneArray  # [2]: Ψ (unused by D and D_A), then a user's function's Ψ with one more row
 
 
 CHANGE, PIVOTS, SPARE = range(3)
-"""The rows of `by_term`: u, the pivots of I, and scratch. Those of `by_contrast`: A'u, the pivots
-of A'CA (its diagonal, for A, L and G), and scratch."""
+"""The names of the three rows of `Design.by_term` and `Design.by_contrast`.
+
+CHANGE holds u = Cx in the first, and A'u in the second, for the row x that was last tried. PIVOTS
+holds the pivots of I in the first, and those of A'CA in the second; their product is the
+determinant. For A, L and G, the second holds the diagonal of A'CA instead. SPARE is scratch space.
+"""
 
 
 @allocator
 def new_design(criterion: Criterion) -> Design:
-    """Room to evaluate this criterion."""
+    """Allocate an uninitialised `Design` with the shapes that this criterion needs."""
     m, q = criterion.vectors.shape
     side = q if criterion.kind == FUNCTION else min(m, q)
     return Design(
@@ -70,7 +80,7 @@ def new_design(criterion: Criterion) -> Design:
 
 @helper
 def _quadratic_form(vectors: Floats, a: int, b: int, covariance: LaneArray) -> Lanes:
-    """vectors[a]' C vectors[b]. Contrasts are mostly zeros."""
+    """vectors[a]' C vectors[b]. It skips zeros, which are most of a contrast's entries."""
     total = lanes.of(0.0)
     for j in range(len(covariance)):
         if vectors[a, j] != 0.0:
@@ -89,13 +99,13 @@ def _call_function(callback: int, covariance: LaneArray, out: LaneArray) -> Lane
 
 @helper
 def update_criterion(criterion: Criterion, design: Design) -> None:
-    """Derive what the criterion needs from the design's covariance."""
+    """Bring the design's other fields up to date, after its covariance has changed."""
     kind, vectors = criterion.kind, criterion.vectors
     if kind == CONTRASTS:
         for a in range(len(vectors)):
             for b in range(a + 1):
                 design.metric[a, b] = _quadratic_form(vectors, a, b, design.covariance)
-        if len(vectors) == 1:  # The usual case, spared the sweep's loops
+        if len(vectors) == 1:  # The usual case: one contrast needs no matrix inversion.
             design.by_contrast[PIVOTS, 0] = design.metric[0, 0]
             design.metric[0, 0] = 1.0 / design.metric[0, 0]
         else:
@@ -114,7 +124,10 @@ def update_criterion(criterion: Criterion, design: Design) -> None:
 
 @routine
 def set_information(criterion: Criterion, design: Design, information: LaneArray) -> None:
-    """Make this the design with the given information."""
+    """Set the design's covariance to the inverse of `information` plus the ridge.
+
+    Only the lower triangle of `information` is read. The design's other fields are updated too.
+    """
     for j in range(len(information)):
         for k in range(j):
             design.covariance[j, k] = information[j, k] + criterion.ridge[j, k]
@@ -125,7 +138,7 @@ def set_information(criterion: Criterion, design: Design, information: LaneArray
 
 @routine
 def log_psi(criterion: Criterion, design: Design) -> Lanes:
-    """log Ψ of the design whose information was last set."""
+    """log Ψ of the design, as it stood after the last call of `set_information`."""
     if criterion.kind > CONTRASTS:
         return math.log(design.psi[0])
     pivots = design.by_term[PIVOTS] if criterion.kind == DETERMINANT else design.by_contrast[PIVOTS]
@@ -137,7 +150,7 @@ def log_psi(criterion: Criterion, design: Design) -> Lanes:
 
 @helper
 def project(design: Design, rows: LaneArray, row: int, w: Lanes) -> Lanes:
-    """Leave u = Cx in the design, and return w x'u."""
+    """Return the leverage w x'Cx of x = `rows[row]`, and store u = Cx in the design."""
     leverage = lanes.of(0.0)
     for j in range(len(design.covariance)):
         u = design.by_term[CHANGE, j] = dot(rows, row, design.covariance[j])
@@ -147,7 +160,10 @@ def project(design: Design, rows: LaneArray, row: int, w: Lanes) -> Lanes:
 
 @helper
 def downdate(target: LaneArray, design: Design, factor: Lanes) -> None:
-    """target = C − factor · u u'."""
+    """Set `target` to C − factor · u u', with the u that `project` stored.
+
+    With factor = w/(1 + leverage), that is the covariance after the row is added.
+    """
     for j in range(len(target)):
         scaled = factor * design.by_term[CHANGE, j]
         for k in range(j + 1):
@@ -160,10 +176,11 @@ def downdate(target: LaneArray, design: Design, factor: Lanes) -> None:
 def try_row(
     criterion: Criterion, design: Design, rows: LaneArray, row: int, w: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """For one more row: Ψ after it over Ψ before it, and its sensitivity d·(1 − that ratio).
+    """What adding x = `rows[row]`, with weight w, would do to Ψ. The design's C is not changed.
 
-    For the smooth criteria the sensitivity is −∂ log Ψ/∂(the row's count), which for D_A is
-    Atkinson's w x'CA (A'CA)⁻¹ A'Cx.
+    Returns two numbers. The ratio is Ψ after the row over Ψ before it. The sensitivity is (1 + w
+    x'Cx)(1 − ratio). For the smooth criteria that equals the rate at which log Ψ falls as a small
+    share of the row is added, which for D_A is Atkinson's w x'CA (A'CA)⁻¹ A'Cx.
     """
     kind = criterion.kind
     vectors = criterion.vectors
@@ -188,7 +205,10 @@ def try_row(
 def try_change(
     criterion: Criterion, design: Design, w: Lanes, shrink: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """The same for a criterion of contrasts, from the row's A'Cx, which the design holds."""
+    """The ratio and sensitivity that `try_row` returns, for the criteria D_A, A, L and G.
+
+    The row's A'Cx must already be in `design.by_contrast[CHANGE]`. `shrink` is 1/(1 + w x'Cx).
+    """
     kind, by_contrast = criterion.kind, design.by_contrast
     total = lanes.of(0.0)
     for a in range(len(criterion.vectors)):
@@ -210,21 +230,27 @@ def try_change(
 
 @helper
 def arm_rows(rows: LaneArray, features: LaneArray, subject: int, codes: Floats) -> None:
-    """rows[t] = the subject's model row under arm t."""
+    """Set `rows[t]` to the model row that this subject would have on arm t, for every arm."""
     for arm in range(len(codes)):
         for j in range(codes.shape[1]):
             rows[arm, j] = features[subject, j] * codes[arm, j]
 
 
 class Outlook(NamedTuple):
-    """Designs as they stand, and with one more subject on each arm."""
+    """Ψ of B designs as they stand, and how it would change with one more subject on each arm.
 
-    log_psi: Floats  # [B]
+    Each design is tried with S different subjects, one at a time. Usually S is 1.
+    """
+
+    log_psi: Floats  # [B], before the subject is added
     ratios: Floats  # [B·S, arms], Ψ after over Ψ before, for each of S subjects
-    sensitivities: Floats  # [B·S, arms]
+    sensitivities: Floats  # [B·S, arms], as `try_row` defines them
 
     def log_values(self) -> Floats:
-        """[B, arms] log Ψ after, where S is 1."""
+        """[B, arms] log Ψ with the subject added on each arm. It needs S = 1.
+
+        This is the log of the myopic value: Tackney, Woods and Shpitser, equation 8.
+        """
         values: Floats = np.log(self.ratios)
         _add_to_rows(values, self.log_psi)
         return values
@@ -232,7 +258,7 @@ class Outlook(NamedTuple):
 
 @kernel
 def _add_to_rows(values: Floats, shifts: Floats) -> None:
-    """NumPy is slow to broadcast along a short last axis."""
+    """Add `shifts[row]` to each row in place. NumPy is slow to broadcast along a short axis."""
     for row in range(len(values)):
         for column in range(values.shape[1]):
             values[row, column] += shifts[row]
@@ -248,10 +274,14 @@ def outlook(
     weights: Floats | None = None,
     count: int = 1,
 ) -> Outlook:
-    """Try subjects with `features` [G·S, q] on each arm, given `information` [B, q, q] at β.
+    """Try adding a subject on each arm to each of B designs.
 
-    The B designs fall into G equal runs, each with its own `count` = S subjects. Usually G is B,
-    and S is 1. `weights` [G, S, arms] replace those at β.
+    The designs are `information` [B, q, q] at `beta` [B, q]. Usually each has one subject of its
+    own, and `features` is [B, q].
+
+    A lookahead can try `count` = S subjects on each design, and share them between designs. The B
+    designs then fall into G consecutive groups of equal size, and `features` [G·S, q] holds each
+    group's S subjects. If `weights` [G, S, arms] are given, they replace the weights at β.
     """
     size = len(information)
     shape = size * count, len(codes)
@@ -271,7 +301,7 @@ def outlook(
 
 
 def log_criterion(criterion: Criterion, information: Floats) -> Floats:
-    """log Ψ [B] of `information` [B, q, q]."""
+    """[B] log Ψ of the designs with this `information` [B, q, q]."""
     empty = np.empty((0, information.shape[1]))
     return outlook(criterion, Response(NORMAL), information, empty, empty, empty, count=0).log_psi
 

@@ -32,11 +32,14 @@ def coordinate_exchange(
     base: Floats,
     starts: Floats,
 ) -> tuple[Ints, Floats]:
-    """Move one subject at a time to its best arm until no move lowers Ψ; keep the best restart.
+    """Move one subject at a time to its best arm until no move lowers Ψ. Keep the best restart.
 
-    `features` [B, subjects, q] are added to the information `base` [B, q, q], at `beta` [B, q].
-    `starts` [B, restarts, subjects] holds the first arms. Returns the arms [B, subjects] and
-    log Ψ [B].
+    This is the exchange algorithm that makes the initial design in Tackney, Woods and Shpitser,
+    Algorithm 1.
+
+    The subjects' `features` [B, subjects, q] are added to the information `base` [B, q, q], with
+    their weights at `beta` [B, q]. `starts` [B, restarts, subjects] holds the arms from which each
+    restart begins. Returns the best arms [B, subjects] and their log Ψ [B].
     """
     arms = np.zeros(features.shape[:2], np.int64)
     values = np.empty(len(features))
@@ -46,7 +49,7 @@ def coordinate_exchange(
 
 @helper
 def _count(information: LaneArray, rows: LaneArray, w: LaneArray, arm: Lanes, times: float) -> None:
-    """Add a subject, or take one away, on the arm that each lane has chosen."""
+    """Add a subject (`times` = 1) or remove one (−1), on the arm that each lane has chosen."""
     for t in range(len(rows)):
         add_row(information, rows, t, where(abs(arm - t) < 0.5, times * w[t], 0.0))
 
@@ -63,7 +66,7 @@ def _exchange(
     best_arms: Ints,
     best_values: Floats,
 ) -> None:
-    """Each lane is one restart."""
+    """The compiled loop of `coordinate_exchange`. Each lane runs one restart."""
     trials, subjects, q = features.shape
     arms = len(codes)
     design = new_design(criterion)
@@ -88,7 +91,7 @@ def _exchange(
                 arm_rows(rows, group, i, codes)
                 _count(information, rows, weights[i], chosen[i], 1.0)
 
-            settled = visits = 0
+            settled = visits = 0  # `settled` counts the subjects visited since the last move.
             while settled < subjects and visits < MAX_PASSES * subjects:
                 i = visits % subjects
                 arm_rows(rows, group, i, codes)

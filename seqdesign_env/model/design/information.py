@@ -1,6 +1,8 @@
 """The information matrix I = Σ w x x' + R, and its inverse.
 
-Information is accumulated in the lower triangle, without the ridge R. Inverses are full.
+Without the ridge R, this is the X'WX under equation 4 of Tackney, Woods and Shpitser. Stored
+information matrices leave R out, and only their lower triangle is filled in. Inverses are whole,
+symmetric matrices.
 """
 
 import numpy as np
@@ -13,7 +15,7 @@ from seqdesign_env.compiled.lanes import LaneArray, Lanes
 
 @helper
 def dot(rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
-    """x'β for one of the rows."""
+    """The dot product of `rows[row]` and `beta`, in every lane."""
     total = rows[row, 0] * beta[0]
     for j in range(1, len(beta)):
         total += rows[row, j] * beta[j]
@@ -22,7 +24,7 @@ def dot(rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
 
 @helper
 def add_outer(matrix: Floats, row: Floats, w: float) -> None:
-    """I += w x x', for one trial."""
+    """Add w x x' to the lower triangle of one ordinary matrix, where x is `row`."""
     for j in range(len(matrix)):
         scaled = w * row[j]
         for k in range(j + 1):
@@ -31,7 +33,7 @@ def add_outer(matrix: Floats, row: Floats, w: float) -> None:
 
 @helper
 def add_row(information: LaneArray, rows: LaneArray, row: int, w: Lanes) -> None:
-    """I += w x x', in every lane."""
+    """Add w x x' to the lower triangle of the information in every lane, where x is `rows[row]`."""
     for j in range(len(information)):
         scaled = w * rows[row, j]
         for k in range(j + 1):
@@ -40,10 +42,11 @@ def add_row(information: LaneArray, rows: LaneArray, row: int, w: Lanes) -> None
 
 @helper
 def invert(matrix: LaneArray, pivots: LaneArray, column: LaneArray) -> None:
-    """Replace a positive definite matrix, given by its lower triangle, with its inverse.
+    """Replace a positive definite matrix, given by its lower triangle, with its whole inverse.
 
-    This is the sweep operator. The pivots' product is the determinant. A pivot lost to rounding,
-    as with collinear columns in large units, is raised to the size of that rounding.
+    This is the sweep operator. It writes its `pivots`, whose product is the determinant, and uses
+    `column` as scratch space. A pivot that rounding has wiped out, as happens with collinear
+    columns in large units, is raised to the size of the rounding error.
     """
     size = len(matrix)
     for k in range(size):
@@ -71,7 +74,10 @@ def symmetric(lower: Floats) -> Floats:
 
 
 def solve(lower: Floats, vectors: Floats) -> Floats:
-    """M⁻¹v for `vectors` [B, k, q]. A relative ridge of 1e-12 admits collinear or empty columns."""
+    """Solve Mx = v for each of `vectors` [B, k, q], given the lower triangle of M [B, q, q].
+
+    The diagonal is raised by a relative 1e-12, so that collinear or empty columns do not fail.
+    """
     matrix = symmetric(lower)
     diagonal = np.arange(lower.shape[1])
     size = np.sqrt(matrix[:, diagonal, diagonal])[:, None, :]
@@ -83,13 +89,17 @@ def solve(lower: Floats, vectors: Floats) -> Floats:
 
 
 def variances(information: Floats, contrasts: Floats) -> Floats:
-    """[B, m] a'I⁻¹a for each of the `contrasts` [m, q], without the design's ridge."""
+    """[B, m] the variance a'I⁻¹a of each of the `contrasts` [m, q], without the design's ridge."""
     forms: Floats = np.sum(solve(information, contrasts[None]) * contrasts, axis=2)
     return np.maximum(forms, 1e-300)
 
 
 def standardised(rows: Floats) -> tuple[Floats, Floats, Floats]:
-    """`rows` [n, q] with all but the intercept centred and within ±1; then the means and sizes."""
+    """Centre each column of `rows` [n, q] but the intercept, and scale it to lie within ±1.
+
+    Returns the new rows, the means [q] that were subtracted, and the sizes [q] that were divided
+    by.
+    """
     means = np.where(np.ptp(rows, axis=0) > 0, rows.mean(axis=0), rows[0])
     means[0] = 0.0
     sizes = np.abs(rows - means).max(axis=0)

@@ -19,10 +19,15 @@ from seqdesign_env.model.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class DesignProblem:
-    """What planners compute with. `information` is [B, q, q] and `beta` is [B, q] throughout.
+    """The calculations on designs that planners share: Ψ, the weights and the searches.
 
-    Features, rows and information are centred (see `basis`). β is in the user's coordinates.
-    `first` is the index of the first of the given subjects, or None for typical subjects.
+    In every method, `information` is [B, q, q] and `beta` is [B, q]. Features, rows and information
+    use covariates that are measured from their means (see `model.basis`), while β is in the user's
+    own coordinates.
+
+    A weight can depend on a subject's place in the trial, as when later subjects are followed for
+    less time. So `first` is the index of the first of the given subjects, or None to treat them all
+    as typical subjects.
     """
 
     terms: Terms
@@ -32,12 +37,12 @@ class DesignProblem:
 
     @property
     def degree(self) -> int:
-        """m, such that Ψ(cI) = Ψ(I)/c^m."""
+        """The power m for which Ψ(cI) = Ψ(I)/c^m. For D_A it is the number of contrasts."""
         return self.criterion.degree
 
     @property
     def built_in(self) -> bool:
-        """False for a criterion function, which holds the GIL and has no bound."""
+        """Whether Ψ is one of ours. A user's criterion function holds the GIL and has no bound."""
         return self.criterion.kind != criteria.FUNCTION
 
     @property
@@ -46,30 +51,38 @@ class DesignProblem:
         return self.built_in and self.criterion.kind != criteria.LARGEST
 
     def neutral(self, size: int) -> Floats:
-        """[size, q] the β of no effects, which stands in before there are responses."""
+        """[size, q] a β with no effects, which is used until there are responses to fit."""
         beta = np.zeros((size, len(self.terms.names)))
         beta[:, 0] = self.family.kernel.neutral
         return beta
 
     def features(self, covariates: Floats) -> Floats:
-        """[..., covariates] → [..., q], the form in which the other methods take subjects."""
+        """Turn `covariates` [..., covariates] into the features [..., q] that other methods take.
+
+        A feature is the part of a model column that does not depend on the arm.
+        """
         return self.terms.features(covariates, self.basis.origin)
 
     def rows(self, features: Floats) -> Floats:
-        """[..., q] → [..., arms, q] the subjects' rows in the information, under each arm."""
+        """[..., arms, q] the model row on each arm, for subjects with these `features` [..., q]."""
         return features[..., None, :] * self.terms.coding.codes
 
     def predictors(self, rows: Floats, beta: Floats) -> Floats:
-        """[B, R] η for `rows` [B, R, q]."""
+        """[B, R] the linear predictor η = x'β of each of `rows` [B, R, q].
+
+        This is Tackney, Woods and Shpitser, equation 4.
+        """
         eta: Floats = np.sum(rows * self.basis.coefficients(beta)[:, None, :], axis=2)
         return eta
 
     def expected_weights(
         self, features: Floats, beta: Floats, covariance: Floats | None, subjects: Ints | None
     ) -> Floats:
-        """[B, S, arms] E w for `features` [B or 1, S, q], if the centred β has this covariance.
+        """[B, S, arms] the weight on each arm of S subjects, averaged over the uncertainty in β.
 
-        `subjects` [B] is their place in the trial, or None for typical subjects.
+        `features` is [B, S, q], or [1, S, q] if the trials share the subjects. `covariance` [B, q,
+        q] is that of the centred model's β; with None, β is taken as exact. `subjects` [B] is the
+        subjects' place in each trial, or None for typical subjects.
         """
         rows = self.rows(features).reshape(len(features), -1, features.shape[2])
         eta = self.predictors(rows, beta)
@@ -84,7 +97,7 @@ class DesignProblem:
         return weights.reshape(len(beta), features.shape[1], len(self.terms.coding.codes))
 
     def log_psi(self, information: Floats) -> Floats:
-        """[B] log Ψ."""
+        """[B] log Ψ of the designs with this information."""
         return criteria.log_criterion(self.criterion, information)
 
     def outlook(
@@ -95,7 +108,10 @@ class DesignProblem:
         weights: Floats | None = None,
         count: int = 1,
     ) -> Outlook:
-        """See `criteria.outlook`. The subjects are typical ones, if no `weights` are given."""
+        """Try adding a subject on each arm to each design; `criteria.outlook` gives the shapes.
+
+        Unless `weights` are given, the subjects are weighted as typical ones.
+        """
         codes, typical = self.terms.coding.codes, self.family.kernel_from(None)
         centred = self._centred(beta)
         return criteria.outlook(
@@ -119,13 +135,17 @@ class DesignProblem:
     def exchange(
         self, information: Floats, beta: Floats, features: Floats, starts: Floats, first: int
     ) -> tuple[Ints, Floats]:
-        """The best arms for a group of subjects, and log Ψ; see `coordinate_exchange`."""
+        """The best arms for a group of subjects, and their log Ψ; see `coordinate_exchange`."""
         return coordinate_exchange(
             *self._for_kernels(first), features, self._centred(beta), information, starts
         )
 
     def complete(self, information: Floats, beta: Floats, features: Floats, first: int) -> Floats:
-        """[B, M, arms] final log Ψ by the first arm, if `features` [B, M, T, q] join myopically."""
+        """[B, M, arms] the final log Ψ of M simulated futures, for each arm of their first subject.
+
+        The other subjects of `features` [B, M, T, q] are allocated by the myopic rule; see
+        `completion.complete`.
+        """
         out = np.empty((*features.shape[:2], len(self.terms.coding.codes)))
         complete(*self._for_kernels(first), information, self._centred(beta), features, out)
         return out
@@ -136,4 +156,5 @@ class DesignProblem:
     def _centred(self, beta: Floats) -> Floats:
         if self.family.weights_vary:
             beta = self.basis.coefficients(beta)
-        return beta if beta.flags.writeable else beta.copy()  # Or kernels would compile again.
+        # Numba treats a read-only array as another type, and would compile each kernel again.
+        return beta if beta.flags.writeable else beta.copy()

@@ -1,12 +1,14 @@
-"""The best design if subjects could be split between arms, and a proven bound from it.
+"""The best design if subjects could be split between arms, and a proven bound on Ψ from it.
 
-Give subject i the shares a_it of the arms. φ = Ψ^(−1/m) is concave in the shares, so with d_it
-the sensitivities at any shares,
+Give subject i the share a_it of arm t. No real design can beat the best shares, and those are easy
+to find, because Ψ^(−1/m) is concave in them. Let d_it be the sensitivities (see `criteria.try_row`)
+at any shares. Concavity then gives
 
     Ψ_best ≥ Ψ / (1 + gap)^m,   gap = Σ_i (max_t d_it − Σ_t a_it d_it) / m.
 
-The bound is valid wherever the iteration stops; iterating only tightens it. G is not smooth, but
-it is at least any weighted mean of the candidates' variances, which is an L criterion.
+So the bound is valid wherever the iteration stops, and iterating only tightens it. The G criterion
+is not smooth. But it is at least any weighted mean of the candidates' variances, and such a mean is
+an L criterion, so the bound for that mean is used.
 """
 
 import math
@@ -42,7 +44,7 @@ MAX_ITERATIONS = 1000
 
 
 class Relaxed(NamedTuple):
-    """The result for each of B problems."""
+    """The lower bound on log Ψ for each of B trials, and the split design that came nearest it."""
 
     log_bound: Floats  # [B]
     information: Floats  # [B, q, q], of the best shares found
@@ -58,10 +60,13 @@ def relax(
     iterations: int = MAX_ITERATIONS,
     weights: Floats | None = None,
 ) -> Relaxed:
-    """Share `counts` [B, S] subjects with `features` [B, S, q] between the arms, at β [B, q].
+    """Find the best shares of the arms for S kinds of subject, and a lower bound on log Ψ.
 
-    One iteration gives equal shares. A criterion function is not known to be convex: no bound.
-    `weights` [B, S, arms] replace those at β.
+    Each trial has `counts` [B, S] subjects of the kinds that `features` [B, S, q] describe. Their
+    weights are those at `beta` [B, q], unless `weights` [B, S, arms] are given.
+
+    With `iterations` = 1, every subject is split equally. A user's criterion function is not known
+    to be convex, so its bound is NaN.
     """
     size, _, q = features.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)))
@@ -74,7 +79,7 @@ def relax(
 
 @routine
 def _share(shares: LaneArray, logits: LaneArray) -> None:
-    """shares = softmax(logits), row by row."""
+    """Set each subject's `shares` of the arms to the softmax of its `logits`."""
     for i in range(len(logits)):
         top, total = logits[i, 0], lanes.of(0.0)
         for arm in range(1, logits.shape[1]):
@@ -90,7 +95,10 @@ def _share(shares: LaneArray, logits: LaneArray) -> None:
 def _add_subject(
     information: LaneArray, rows: LaneArray, amounts: LaneArray, codes: Floats, common: int
 ) -> None:
-    """I += Σ amount x x' over the arms. Their rows agree in the first `common` columns."""
+    """Add a split subject to the information: the sum over the arms of amount × x x'.
+
+    The arms' rows agree in their first `common` columns, so that block is added only once.
+    """
     total = lanes.of(0.0)
     for arm in range(len(codes)):
         total += amounts[arm]
@@ -104,7 +112,7 @@ def _add_subject(
 
 @routine
 def _aim(criterion: Criterion, design: Design, aims: LaneArray) -> None:
-    """aims = A'C."""
+    """Set `aims` [m, q] to A'C, so that a row's A'Cx takes only m dot products."""
     lanes.clear(aims)
     for a in range(len(aims)):
         for j in range(len(design.covariance)):
@@ -123,7 +131,10 @@ def _sensitivity(
     w: Lanes,
     mix: LaneArray,
 ) -> Lanes:
-    """A row's sensitivity; for G, that of the mean variance with the weights `mix`/mean."""
+    """The sensitivity of the row `rows[arm]`, as `criteria.try_row` defines it.
+
+    For G it is the sensitivity of a weighted mean of the variances, with the weights in `mix`.
+    """
     if criterion.kind in (DETERMINANT, FUNCTION):
         return try_row(criterion, design, rows, arm, w)[1]
     mixed = lanes.of(0.0)
@@ -137,7 +148,11 @@ def _sensitivity(
 
 @routine
 def _remix(design: Design, mix: LaneArray) -> Lanes:
-    """Move G's weights towards the largest variances. Returns the log of the weighted mean."""
+    """For G, move the weights in `mix` towards the candidates with the largest variances.
+
+    Returns the log of the weighted mean variance. The weights are left scaled so that their sum of
+    weight × variance is 1, which is the form that `_sensitivity` needs.
+    """
     total, mean = lanes.of(0.0), lanes.of(0.0)
     for a in range(len(mix)):
         mix[a] = mix[a] * design.by_contrast[PIVOTS, a] + 1e-100
@@ -161,7 +176,10 @@ def _relax(
     log_bounds: Floats,
     informations: Floats,
 ) -> None:
-    """Exponentiated gradient ascent with momentum. A step that raises Ψ loses both."""
+    """The compiled loop of `relax`: exponentiated gradient ascent on the shares, with momentum.
+
+    Each lane is one trial. After a step that raises Ψ, the rate is halved and the momentum dropped.
+    """
     size, strata, q = features.shape
     arms = len(codes)
     degree = criterion.degree
@@ -236,7 +254,7 @@ def _relax(
                     d = _sensitivity(criterion, design, aims, rows, arm, weights[i, arm], mix)
                     top = maximum(top, d)
                     mean = mean + shares[i, arm] * d
-                    shares[i, arm] = d
+                    shares[i, arm] = d  # The share has been used, so its place now holds d.
                 gap += count[i] * (top - mean)
                 for arm in range(arms):
                     push = rate * (shares[i, arm] - top) / (top + 1e-3 * degree / subjects)

@@ -12,15 +12,20 @@ from seqdesign_env.model.design.information import add_outer, symmetric
 def cox_derivatives(
     rows: Floats, eta: Floats, times: Floats, events: Floats
 ) -> tuple[Floats, Floats]:
-    """The score [B, q] and information. `times` [B, n] are 0 for subjects who are not counted."""
+    """The score [B, q] and information [B, q, q] of B trials, at the linear predictors `eta`.
+
+    `rows` is [B, n, q], and the other arrays are [B, n]. `events` is 1 for an event and 0 for a
+    censored time. A subject whose time is 0 is left out.
+    """
     size, _, q = rows.shape
     score, information = np.zeros((size, q)), np.zeros((size, q, q))
     order = np.ascontiguousarray(np.argsort(-times, axis=1, kind="stable"))
     rows, eta, times, events = (np.ascontiguousarray(x) for x in (rows, eta, times, events))
     _accumulate(order, rows, eta, times, events, score, information)
-    score[:, 0] = information[:, 0] = information[:, :, 0] = 0.0  # The baseline has the intercept.
+    # The baseline hazard absorbs the intercept, so the partial likelihood says nothing about it.
+    score[:, 0] = information[:, 0] = information[:, :, 0] = 0.0
     diagonal = np.einsum("bqq->bq", information)
-    diagonal.clip(min=0.0, out=diagonal)  # Rounding, where a column has no information left
+    diagonal.clip(min=0.0, out=diagonal)  # Rounding can take an information of 0 below 0.
     return score, symmetric(information)
 
 
@@ -34,11 +39,17 @@ def _accumulate(
     score: Floats,
     information: Floats,
 ) -> None:
-    """From the longest time down. The k-th of d tied events sees k/d of the others gone."""
+    """Add up the score and information, going from the longest time to the shortest.
+
+    In that order the risk set only grows. Under Efron's approximation, the k-th of d tied events
+    (from 0) has a risk set from which the share k/d of each tied event has been removed.
+    """
     size, n, q = rows.shape
     at_risk, tied, mean = np.empty(q), np.empty(q), np.empty(q)
     risks = np.empty(n)
-    steps, own_steps = np.empty(n), np.empty(n)  # The hazard at a subject's time; its share
+    # The jump in the baseline hazard at each subject's time, and how much of that jump the subject
+    # is exposed to, which is less than all of it for one of several tied events.
+    steps, own_steps = np.empty(n), np.empty(n)
     for trial in range(size):
         top = -math.inf
         for i in range(n):

@@ -1,12 +1,14 @@
-"""The estimate under Cauchy priors: the fixed point that `arm::bayesglm` converges to.
+"""The estimate under Cauchy priors: the fixed point that R's `arm::bayesglm` converges to.
 
-With s the prior scales, divided by each column's spread, and P the identity with the column means
-as its first row, β and v satisfy
+The priors are those of Tackney, Woods and Shpitser, equation 10. Each is treated as a normal prior
+whose variance v is estimated along with β. Let s be the priors' scales, each divided by its
+column's spread. Let P be the identity matrix with the column means as its first row. Then β and v
+satisfy
 
     V = (X'WX + P' diag(1/v) P)⁻¹,   X'(y − π) = P' diag(1/v) P β,   v = (β² + diag V + s²)/2.
 
 That is for a binary response; `response.likelihood` gives W and y − π for each family. The kernel
-works in θ = Pβ, with centred columns, where the prior is diagonal.
+solves for θ = Pβ, the coefficients of the centred columns, because their prior is diagonal.
 """
 
 import math
@@ -23,12 +25,17 @@ from seqdesign_env.model.design.information import add_row, dot, invert
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, likelihood, weight
 
-TOLERANCE = 1e-8  # Of the last step, in standard errors. What remains after it is far smaller.
+# A fit ends after a step shorter than this many standard errors. The error left is far smaller.
+TOLERANCE = 1e-8
 MAX_ITERATIONS = 500
 
 _MEAN, _SCALE2, _THETA, _PRECISION, _SCORE, _STEP, _PUSH, _TILT, _PIVOTS, _SPARE = range(10)
-"""The rows of `Fit.vectors`. Precision is 1/v, push is the score's response to a new v, and tilt
-is the covariance of θ with β_0."""
+"""The names of the rows of `Fit.vectors`.
+
+They hold the column means; s²; θ; the prior precisions 1/v; the score; the Newton step; the change
+in the score that a new v causes ("push"); the covariance of θ with the intercept β_0 ("tilt"); and
+two rows of scratch space for `invert`.
+"""
 
 
 class Prior(NamedTuple):
@@ -40,25 +47,28 @@ class Prior(NamedTuple):
 
 
 FLAT = Prior(1e5, 1e5, True)
-"""Maximum likelihood to about ten digits, yet finite under separation and collinearity."""
+"""A prior so wide that the fit equals maximum likelihood to about ten digits.
+
+Unlike maximum likelihood, it stays finite under separation and collinearity.
+"""
 
 
 class Fit(NamedTuple):
     """The data, result and scratch space of one fit in each lane."""
 
     rows: LaneArray  # [R, q], the first column all ones
-    counts: LaneArray  # [R, 2 + parts]
-    beta: LaneArray  # [q], the start and then the result
+    counts: LaneArray  # [R, 2 + parts], as in `Sample.counts`
+    beta: LaneArray  # [q], the starting value, which the fit replaces with its result
     covariance: LaneArray  # [q, q], V for θ; it is V for β outside the first row and column
-    centred: LaneArray  # [R, q]
+    centred: LaneArray  # [R, q], the rows with their covariates centred
     vectors: LaneArray  # [10, q]
-    residuals: LaneArray  # [R]
-    curvatures: LaneArray  # [R]
+    residuals: LaneArray  # [R], the slope in η of each row's log likelihood
+    curvatures: LaneArray  # [R], minus its second derivative
 
 
 @allocator
 def new_fit(rows: int, terms: int, counts: int) -> Fit:
-    """Room for a fit with this many pooled rows."""
+    """Allocate an uninitialised `Fit` for this many distinct rows, terms and columns of counts."""
     return Fit(
         lanes.matrix(rows, terms),
         lanes.matrix(rows, counts),
@@ -73,7 +83,11 @@ def new_fit(rows: int, terms: int, counts: int) -> Fit:
 
 @routine
 def load_trials(fit: Fit, sample: Sample, beta: Floats, trials: Ints, first: int) -> None:
-    """Fill the lanes with `trials[first:]`, or the last. A row that one lacks has zero counts."""
+    """Copy the data and β of the trials listed from `trials[first]` on into the fit's lanes.
+
+    Spare lanes repeat the last trial. A trial with fewer rows than the fit has counts of zero in
+    the others, so they add nothing.
+    """
     for lane in range(WIDTH):
         trial = trials[min(first + lane, len(trials) - 1)]
         rows, counts = sample.rows[trial], sample.counts[trial]
@@ -87,7 +101,10 @@ def load_trials(fit: Fit, sample: Sample, beta: Floats, trials: Ints, first: int
 
 @routine
 def centre_rows(fit: Fit, to_centred: Floats) -> None:
-    """Put the rows in `fit.centred`, in the coordinates of the information, if those differ."""
+    """Fill `fit.centred` with the rows in the centred coordinates of `model.basis`.
+
+    It does nothing if `to_centred` is empty, since `fit.rows` are then already in them.
+    """
     if not len(to_centred):
         return
     for r in range(len(fit.rows)):
@@ -103,9 +120,13 @@ def centre_rows(fit: Fit, to_centred: Floats) -> None:
 def add_likelihood(
     response: Response, fit: Fit, rows: LaneArray, used: int, beta: LaneArray, score: LaneArray
 ) -> None:
-    """Add the log likelihood's slope at `beta` to `score`, and its curvature to the covariance."""
+    """Add the log likelihood's gradient at `beta` to `score`, over the first `used` rows.
+
+    Its information is added to `fit.covariance`, which the caller then inverts in place.
+    """
     residuals, curvatures = fit.residuals, fit.curvatures
-    for r in range(used):  # In a loop of their own, the rows' exponentials overlap.
+    # With a loop to themselves, the processor can work on several rows' exponentials at once.
+    for r in range(used):
         residuals[r], curvatures[r] = likelihood(response, dot(rows, r, beta), fit.counts, r)
     for r in range(used):
         for j in range(len(score)):
@@ -115,7 +136,11 @@ def add_likelihood(
 
 @routine
 def _standardise(fit: Fit, used: int, prior: Prior, mean: LaneArray, scale2: LaneArray) -> None:
-    """Centre the columns, and find each one's mean and squared prior scale."""
+    """Centre the columns, and write each one's `mean` and squared prior scale `scale2`.
+
+    A slope's scale is divided by its column's spread. That is the range if the column has two
+    distinct values, twice the standard deviation if it has more, and 1 if it is constant.
+    """
     rows, counts = fit.rows, fit.counts
     total = lanes.of(0.0)
     for r in range(used):
@@ -147,9 +172,9 @@ def _standardise(fit: Fit, used: int, prior: Prior, mean: LaneArray, scale2: Lan
 
 @routine
 def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
-    """The share of a step that moves no η by more than 1.5 + |η|/2.
+    """The share of the Newton step to take, so that no η moves by more than 1.5 + |η|/2.
 
-    Where the weights have all but vanished, as after a run of zeros, a full step diverges.
+    Where the weights have all but vanished, as after a run of zero responses, a full step diverges.
     """
     excess = lanes.of(1.0)
     for r in range(used):
@@ -200,7 +225,8 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
         for j in range(terms):
             theta[j] += where(moving, share * step[j], 0.0)
 
-        # A Newton step for each v, which also enters its own V_jj. β_0 = θ_0 − mean'θ.
+        # A Newton step for each v_j, allowing for the way that V_jj itself depends on v_j. The
+        # intercept's v is updated from β_0 = θ_0 − mean'θ, and not from θ_0.
         for j in range(terms):
             tilt[j] = covariance[j, 0] - dot(covariance, j, mean)
         intercept = theta[0] - dot(vectors, _MEAN, theta)
@@ -218,7 +244,7 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
             push[j] = (precision[j] - renewed) * theta[j]
             precision[j] = where(moving, renewed, precision[j])
 
-        # The response of θ to the new v, rather than waiting an iteration for it.
+        # Move θ at once by the first-order effect of the new v, which saves iterations.
         for j in range(terms):
             change = dot(covariance, j, push)
             length2 += change * push[j]
@@ -237,7 +263,10 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
 def _information_at_estimate(
     response: Response, to_centred: Floats, fit: Fit, used: int, information: LaneArray
 ) -> None:
-    """Σ w c c' at `fit.beta` over the enrolled subjects, the pending ones included."""
+    """Set `information` to Σ w x x' over the centred rows, with the weights at `fit.beta`.
+
+    It counts every enrolled subject, including those whose responses are still pending.
+    """
     lanes.clear(information)
     centre_rows(fit, to_centred)
     rows = fit.centred if len(to_centred) else fit.rows
@@ -256,7 +285,11 @@ def refit(
     beta: Floats,
     information: Floats,
 ) -> None:
-    """Fit the listed trials from their current `beta` [B, q], and renew their `information`."""
+    """Refit the listed `trials`, and overwrite their `beta` [B, q] and `information` [B, q, q].
+
+    Each fit starts from the trial's current `beta`. This is the step "refit the model" of Tackney,
+    Woods and Shpitser, Algorithm 1.
+    """
     terms = beta.shape[1]
     most = 0
     for trial in trials:
@@ -279,7 +312,10 @@ def refit(
 
 
 def fit_rows(response: Response, prior: Prior, rows: Floats, events: Floats) -> Floats:
-    """β [q] for `rows` [n, q] with the intercept first, and their responses `events` [n]."""
+    """Fit one data set, and return β [q].
+
+    `rows` [n, q] has the intercept's column first, and `events` [n] holds the responses.
+    """
     distinct, cell = np.unique(rows, axis=0, return_inverse=True)
     counts = np.empty((1, len(distinct), 3))
     counts[0, :, ENROLLED] = counts[0, :, ANSWERED] = np.bincount(cell.ravel())

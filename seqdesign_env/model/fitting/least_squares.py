@@ -10,7 +10,11 @@ from seqdesign_env.model.design.information import dot, invert
 
 @kernel
 def least_squares(basis: Basis, gram: Floats, trials: Ints, beta: Floats) -> None:
-    """β = (X'X + R)⁻¹X'y for the listed trials, from `gram` = [X y]'[X y] of the centred rows."""
+    """Overwrite `beta` [B, q] with (X'X + R)⁻¹X'y for the listed `trials`, where R is the ridge.
+
+    `gram` [B, q + 1, q + 1] is [X y]'[X y] for the centred rows. The result is turned back into the
+    user's coordinates.
+    """
     q = beta.shape[1]
     inverse = lanes.matrix(q, q)
     moments = lanes.vector(q)

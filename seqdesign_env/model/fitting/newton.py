@@ -1,4 +1,4 @@
-"""Maximises a concave log likelihood in NumPy, for the fits that are made once."""
+"""Newton's method in NumPy, for fits that are made once in a trial, such as its final analysis."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -9,21 +9,27 @@ from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.model.design.information import solve
 
 Derivatives: TypeAlias = Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]
-"""From rows [B, R, q], their η [B, R] and their counts, to the score [B, q] and information."""
+"""A function that gives a log likelihood's score [B, q] and information [B, q, q].
+
+Its arguments are the model rows [B, R, q], their linear predictors η [B, R] and their counts.
+"""
 
 FAINT = 1e-5
-"""Of the ridge: a precision that moves no finite estimate, and halts another short of rounding."""
+"""The precision of a very weak prior, as a multiple of the design's ridge.
+
+It is too weak to move a finite estimate. It stops an infinite one before rounding errors take over.
+"""
 
 _ITERATIONS = 80
 
 
 class Maximum(NamedTuple):
-    """Of B problems."""
+    """The fitted coefficients of each of B regressions, with the information at them."""
 
     beta: Floats  # [B, q]
-    eta: Floats  # [B, R]
+    eta: Floats  # [B, R], each row's linear predictor
     information: Floats  # [B, q, q]
-    finite: Bools  # [B]. Otherwise β was still on its way to infinity.
+    finite: Bools  # [B], False if the fit did not converge, as when β is heading for infinity
 
 
 def maximise(
@@ -33,9 +39,13 @@ def maximise(
     offsets: Floats | float = 0.0,
     precision: Floats | float = 0.0,
 ) -> Maximum:
-    """By Newton's method from 0, with independent normal priors of this `precision` [q].
+    """Maximise B concave log likelihoods by Newton's method, starting from β = 0.
 
-    A step that would move some η by d moves it by log(1 + d), which cannot diverge.
+    `offsets` [B, R] are added to the linear predictors. The coefficients have independent normal
+    priors with this `precision` [q], and 0 means no prior.
+
+    Steps are damped so that they cannot diverge: one that would move some η by as much as d is
+    shortened to move it by log(1 + d).
     """
     size, _, q = rows.shape
     beta, information = np.zeros((size, q)), np.empty((size, q, q))
@@ -58,6 +68,10 @@ def maximise(
 
 
 def summed(rows: Floats, slopes: Floats, curvatures: Floats) -> tuple[Floats, Floats]:
-    """The score and information, from each row's slope and curvature in η."""
+    """Sum the rows into a score [B, q] and an information [B, q, q].
+
+    `slopes` [B, R] is the derivative in η of each row's log likelihood, and `curvatures` [B, R] is
+    minus its second derivative.
+    """
     information = (rows * curvatures[..., None]).swapaxes(1, 2) @ rows
     return np.sum(rows * slopes[..., None], axis=1), information

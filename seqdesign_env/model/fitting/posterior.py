@@ -1,15 +1,18 @@
 """A normal approximation to the posterior of β, and the information to be expected under it.
 
-The prior is normal. The slopes' precision is Σ/τ², with Σ the covariance of the model's columns, so
-τ is the typical effect on η of one standard deviation, in any units. It is learnt from the data by
-MacKay's update, from a first guess that counts as one slope:
+The prior is normal. The slopes' precision is Σ/τ², where Σ is the covariance of the model's
+columns. So τ is the typical effect on η of one standard deviation of a column, in any units. It is
+learnt from the data by MacKay's update, from a first guess τ₀ that counts as much as one slope:
 
-    τ² ← (τ₀² + β'Σβ) / (1 + γ),   γ = slopes − trace(ΣV)/τ²
+    τ² ← (τ₀² + β'Σβ) / (1 + γ),   γ = number of slopes − trace(ΣV)/τ²
 
-Weak effects are then shrunk hard and strong ones little, which no fixed prior does. The mean is the
-mode, and V is the inverse curvature there. A weight is averaged over three values of η that hold
-40% of its variance. The whole of it flattens the weights of strong covariates too much, since the
-real posterior is skewed away from 0.
+Weak effects are then shrunk hard and strong ones little, which no fixed prior does. The
+approximation is centred on the posterior's mode, and its covariance V is the inverse of the
+curvature there.
+
+A subject's weight is averaged over three values of η, whose spread has only 40% of η's posterior
+variance. Using all of that variance would flatten the weights of strong covariates too much,
+because the real posterior is skewed away from 0.
 """
 
 import math
@@ -27,14 +30,15 @@ from seqdesign_env.model.fitting.estimate import add_likelihood, centre_rows, lo
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.response import ENROLLED, Response, weight_at
 
-NODES, NODE_WEIGHTS = (0.0, -1.1, 1.1), (2 / 3, 1 / 6, 1 / 6)  # In standard deviations
+# The three values of η, in standard deviations from its mean, and their shares in the average
+NODES, NODE_WEIGHTS = (0.0, -1.1, 1.1), (2 / 3, 1 / 6, 1 / 6)
 _FIRST_GUESS = 0.6  # τ₀
-_INTERCEPT_SCALE = 10.0  # Of η at the means
-_ITERATIONS = 3  # From the running estimate, which is near
+_INTERCEPT_SCALE = 10.0  # The prior standard deviation of η for an average subject
+_ITERATIONS = 3  # Few are needed, since they start from the running estimate.
 
 
 class Posterior(NamedTuple):
-    """Of B trials, for the centred model."""
+    """The approximate posterior of the centred model's β, in each of B trials."""
 
     mean: Floats  # [B, q]
     covariance: Floats  # [B, q, q]
@@ -55,7 +59,7 @@ def laplace(response: Response, basis: Basis, sample: Sample, estimate: Floats) 
 
 @helper
 def _form(matrix: LaneArray, rows: LaneArray, row: int) -> Lanes:
-    """x'Vx for one of the rows."""
+    """The quadratic form x'Vx, where x is `rows[row]` and V is `matrix`."""
     total = lanes.of(0.0)
     for j in range(len(matrix)):
         total += rows[row, j] * dot(rows, row, matrix[j])
@@ -72,7 +76,11 @@ def _laplace(
     start: Floats,
     out: Posterior,
 ) -> None:
-    """`spread` is Σ, and `level` is the prior precision of η at the means."""
+    """The compiled loop of `laplace`. Each lane is one trial.
+
+    The prior's precision is `spread`/τ² + `level`. `spread` [q, q] is Σ, which covers the slopes,
+    and `level` [q, q] covers η for an average subject.
+    """
     size, q = start.shape
     trials = np.arange(size)
     used = 0
@@ -99,7 +107,7 @@ def _laplace(
             for j in range(q):
                 spare[j] = dot(covariance, j, score)
                 length2 += spare[j] * score[j]
-            share = 1.0 / math.sqrt(lanes.maximum(length2 / q, 1.0))  # Damps a step from afar.
+            share = 1.0 / math.sqrt(lanes.maximum(length2 / q, 1.0))  # Shortens a long step.
             for j in range(q):
                 beta[j] += share * spare[j]
             squares, determined = lanes.of(_FIRST_GUESS**2), lanes.of(q)

@@ -15,7 +15,11 @@ _MAX_POOLED = 4096
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A model with its family, for trials of `subjects` who fall into `strata` kinds."""
+    """A model and its response family, which together keep a trial's running estimate.
+
+    `subjects` is the trial's planned size. `strata` is the number of distinct combinations of
+    covariate values, which is infinite if a covariate is continuous.
+    """
 
     terms: Terms
     family: Family
@@ -25,20 +29,23 @@ class Regression:
 
     @property
     def pooled(self) -> bool:
-        """Whether subjects with equal rows are counted together."""
+        """Whether subjects with equal model rows share one row of the sample, to speed up fits."""
         return self.family.pools and self._kinds <= _MAX_POOLED
 
     def centred_rows(self, covariates: Floats, arms: Ints) -> Floats:
-        """[..., q] the rows in the information of subjects who got these arms."""
+        """[..., q] the model rows of subjects who got these `arms`, with centred covariates."""
         return self.terms.features(covariates, self.basis.origin) * self.terms.coding.codes[arms]
 
     def new_sample(self, trials: int) -> Sample:
-        """An empty sample."""
+        """An empty sample for this many trials, with room for all their subjects."""
         rows = min(self.subjects, self._kinds) if self.pooled else self.subjects
         return self.family.new_sample(trials, int(rows), len(self.terms.names))
 
     def sample_of(self, covariates: Floats, arms: Ints, responses: Floats) -> Sample:
-        """The sample of B trials, from arrays [B, T, ...]. A missing response is NaN."""
+        """The sample of B trials of T subjects each, whose arrays are [B, T, ...].
+
+        A subject whose response is NaN is left out.
+        """
         sample = self.new_sample(len(arms))
         rows = self.terms.rows_taken(covariates, arms)
         centred = np.pad(self.centred_rows(covariates, arms), ((0, 0), (0, 0), (0, 1)))
@@ -52,7 +59,7 @@ class Regression:
         self.family.update(self.basis, sample, trials, beta, information)
 
     def estimate(self, sample: Sample) -> Floats:
-        """[B, q] the running estimate, from a cold start."""
+        """[B, q] the running estimate for this sample, fitted from a β of no effects."""
         size, q = len(sample.cells), len(self.terms.names)
         beta = np.zeros((size, q))
         beta[:, 0] = self.family.kernel.neutral

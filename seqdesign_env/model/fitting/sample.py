@@ -1,7 +1,8 @@
-"""What a fit needs to know of a batch of trials.
+"""The data of a batch of trials, reduced to what a fit needs.
 
-If the weights depend on β, that is the distinct model rows with their counts. Otherwise the
-cross-products are enough. The arrays that a family does not use are empty.
+If the weights depend on β, a fit needs the distinct model rows with their counts. Each such row is
+called a cell. Otherwise the cross-products are enough. The arrays that a family does not use are
+empty.
 """
 
 import math
@@ -14,18 +15,18 @@ from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, st
 
 
 class Sample(NamedTuple):
-    """The subjects of B trials."""
+    """The subjects of B trials, as up to R cells for each trial, or as cross-products."""
 
     cells: Ints  # [B], the number of rows in use
     rows: Floats  # [B, R, q]
-    counts: Floats  # [B, R, 2 + parts]
-    gram: Floats  # [B, q + 1, q + 1], of [X y] with X centred
+    counts: Floats  # [B, R, 2 + parts]: subjects enrolled, subjects who answered, response totals
+    gram: Floats  # [B, q + 1, q + 1], the cross-products [X y]'[X y], with X centred
     efforts: Array  # [B], the iterations that the last fit took
 
 
 @helper
 def find_row(rows: Floats, used: int, row: Floats) -> int:
-    """The index of `row` among the first `used` rows, or `used`."""
+    """The index of `row` among the first `used` of `rows`, or `used` if it is not among them."""
     for cell in range(used):
         differences = 0
         for j in range(1, rows.shape[1]):
@@ -39,7 +40,11 @@ def find_row(rows: Floats, used: int, row: Floats) -> int:
 def count_subject(
     sample: Sample, trial: int, subject: int, row: Floats, pooled: bool, times: float
 ) -> int:
-    """Count a subject as enrolled `times` more times, and return its cell: −1 if none is free."""
+    """Add `times` to the number enrolled in a subject's cell, and return that cell's index.
+
+    A new row opens a new cell, and the result is −1 if there is no room for one. If the sample
+    keeps only cross-products, nothing is counted and the result is 0.
+    """
     if not sample.rows.shape[1]:
         return 0
     cell = find_row(sample.rows[trial], sample.cells[trial], row) if pooled else subject
@@ -57,7 +62,10 @@ def count_subject(
 def count_response(
     kind: Response, sample: Sample, trial: int, cell: int, row: Floats, response: Floats
 ) -> None:
-    """Count the response of a subject in this cell. Its centred `row` has a spare last place."""
+    """Add a subject's response to its cell, or to the cross-products if the sample keeps those.
+
+    `row` [q + 1] is the subject's centred model row, with a spare last place for the response.
+    """
     if sample.rows.shape[1]:
         sample.counts[trial, cell, ANSWERED] += 1.0
         for part in range(len(response)):
@@ -71,7 +79,11 @@ def count_response(
 def collect(
     kind: Response, rows: Floats, centred: Floats, responses: Floats, pooled: bool, sample: Sample
 ) -> None:
-    """Fill an empty sample from [B, n, ·] rows, centred ones with a spare place, and responses."""
+    """Fill an empty sample with the subjects of B trials, except those whose response is NaN.
+
+    `rows` [B, n, q] are their model rows, `centred` [B, n, q + 1] are the centred rows with a spare
+    last place, and `responses` is [B, n, parts].
+    """
     for trial in range(len(rows)):
         for subject in range(rows.shape[1]):
             row = rows[trial, subject]
