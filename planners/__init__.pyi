@@ -1,6 +1,7 @@
 from .agent import Agent as Agent
 from .atkinson import Atkinson as Atkinson
 from .backward import BackwardInduction as BackwardInduction
+from .balanced_coin import BalancedCoin as BalancedCoin
 from .balancing_walk import BalancingWalk as BalancingWalk
 from .big_stick import BigStick as BigStick
 from .blocks import PermutedBlocks as PermutedBlocks

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.core.coins import normalised
-from planners.core.policy import Plan, Planner
+from planners.core.coins import ModelPlanner, normalised
+from planners.core.policy import Plan
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, across_arms
 from seqdesign_env.common.streams import Streams
@@ -13,7 +13,7 @@ from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
-class Atkinson(Planner):
+class Atkinson(ModelPlanner):
     """Arm t's probability is proportional to d_t^`gamma`, and its value is d_t.
 
     For D_A, d_t = w(x_t) x_t' I⁻¹A (A'I⁻¹A)⁻¹ A'I⁻¹ x_t, with I over the earlier subjects. Other

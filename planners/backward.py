@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from planners.core.coins import Coin, CoinPlanner
 from planners.lookahead.futures import FUTURES
+from planners.lookahead.recursion import backward_induction
 from planners.lookahead.search import Search
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
@@ -55,15 +56,18 @@ class BackwardInduction(CoinPlanner):
 
     def caveat(self, protocol: TrialProtocol) -> str | None:
         family = protocol.family
+        caveats = [super().caveat(protocol)]
         if self.refit and family.weights_vary and not family.imagined:
-            return f"freezes the estimate, since it cannot imagine a {family.name} response"
-        return None
+            caveats.append(
+                f"freezes the estimate, since it cannot imagine a {family.name} response"
+            )
+        return ", and ".join(filter(None, caveats)) or None
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
         # `check` covers a trial run by the protocol, but a history can be given at any point.
         place = state.protocol, state.subject, state.waiting
         search = self._afford(state.protocol, state.subject, lambda search: search.states(*place))
-        return search.log_values(state, streams)
+        return search.solve(state, streams, backward_induction)
 
     def _afford(
         self, protocol: TrialProtocol, subject: int, states: Callable[[Search], int]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.core.coins import Ratio, normalised, shares, whole_parts
+from planners.core.coins import Ratio, normalised, ratio_text, shares, whole_parts
 from planners.core.counts import STRATUM, Cuts, Factors, Strata, Tally, arm_counts, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
@@ -68,7 +68,7 @@ class PermutedBlocks(Planner):
         target = shares(self.ratio, protocol)
         for size in sizes:
             if np.abs(size * target - np.rint(size * target)).max() >= 1e-9:
-                ratio = ":".join(f"{part:g}" for part in self.ratio or [1] * len(target))
+                ratio = ratio_text(self.ratio, protocol)
                 raise ValueError(
                     f"a block of size {size} cannot hold the ratio {ratio}; use whole numbers, and "
                     "a size that is a multiple of their sum"

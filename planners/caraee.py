@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from planners.atkinson import sharpened
-from planners.core.coins import normalised
-from planners.core.policy import Plan, Planner
+from planners.core.coins import ModelPlanner, normalised
+from planners.core.policy import Plan
 from seqdesign_env.common import checks
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
-class Caraee(Planner):
+class Caraee(ModelPlanner):
     """Arm t's probability is proportional to ethics_t × efficiency_t^`gamma`.
 
     Ethics, which is also the arm's value, is the subject's own chance of the good outcome at the

@@ -3,12 +3,14 @@
 import bisect
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-from planners.core.policy import Plan, Planner
+from planners.core.coins import ModelPlanner
+from planners.core.policy import Plan
 from planners.lookahead import futures, radial
 from planners.lookahead.calibration import find_price
-from planners.lookahead.endings import endings
+from planners.lookahead.endings import STOP_CHANCE, endings
+from planners.lookahead.exact import priced_values
 from planners.lookahead.priced import priced_coin
 from planners.lookahead.search import Search
 from seqdesign_env.common import checks
@@ -17,9 +19,30 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
 from seqdesign_env.trial.state import TrialState
 
+_Class = TypeVar("_Class", bound=type)
 
+
+def _explains_guess_rate(kind: _Class) -> _Class:
+    """Answer `OptimalCoin(guess_rate=…)` with what to write, and leave the signature as it is."""
+    initialise = vars(kind)["__init__"]
+
+    @functools.wraps(initialise)
+    def checked(*arguments: Any, **settings: Any) -> None:
+        if (rate := settings.get("guess_rate")) is not None:
+            raise TypeError(
+                "OptimalCoin takes a price, and the price for a guess rate depends on the trial; "
+                f"write OptimalCoin.calibrate(scenario, guess_rate={rate!r}). "
+                f"BalancedCoin(guess_rate={rate!r}) needs no calibration"
+            )
+        initialise(*arguments, **settings)
+
+    kind.__init__ = checked  # type: ignore[misc]
+    return kind
+
+
+@_explains_guess_rate
 @dataclass(frozen=True)
-class OptimalCoin(Planner):
+class OptimalCoin(ModelPlanner):
     """Minimise E[final log Ψ] + `price` × Σ (largest arm probability − 1/arms).
 
     If the trial may end at k < n subjects, by a shortfall or at a look, log Ψ there counts k/n
@@ -45,7 +68,7 @@ class OptimalCoin(Planner):
     max_probability: float = 1.0
     max_states: int = 15_000
     posterior: bool = False
-    stop_chance: float = 0.3
+    stop_chance: float = STOP_CHANCE
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,8 +120,10 @@ class OptimalCoin(Planner):
         if self.posterior and protocol.family.weights_vary:
             state = state.averaged()
         if left <= _exact_horizon(protocol, self.max_states):
-            search = Search(left, price=price, cap=cap, endings=endings(protocol, self.stop_chance))
-            values = search.log_values(state, streams)
+            ends = endings(protocol, self.stop_chance)
+            values = Search(left).solve(
+                state, streams, lambda tree: priced_values(tree, price, cap, ends)
+            )
         else:
             values = radial.approximate_values(state, price, cap, self.stop_chance)
         return Plan(priced_coin(values, price, cap), values)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from planners.core.coins import normalised
-from planners.core.policy import Plan, Planner
+from planners.core.coins import ModelPlanner, normalised
+from planners.core.policy import Plan
 from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.state import TrialState
@@ -16,7 +16,7 @@ _POINTS = 256
 
 
 @dataclass(frozen=True)
-class Thompson(Planner):
+class Thompson(ModelPlanner):
     """An arm's probability is its posterior chance of being the best for this subject.
 
     That is the law of drawing β and taking the best arm, with no private draw to hide. The

@@ -116,6 +116,7 @@ PLANNERS = {
     "rollout": planners.Rollout(3, coin=0.9),
     "resampling": planners.Rollout(2, "empirical", coin="paper"),
     "optimal": planners.OptimalCoin(0.01, 0.9, max_states=500),
+    "balanced": planners.BalancedCoin(0.7, 0.9),
     "atkinson": planners.Atkinson(),
     "caraee": planners.Caraee(),
     "exchange": planners.Exchange(8),

@@ -21,7 +21,19 @@ Ratio: TypeAlias = Sequence[float] | None
 _EVEN = np.ones(MAX_ARMS)
 
 
-class CoinPlanner(Planner):
+class ModelPlanner(Planner):
+    """A planner whose model decides how many subjects each arm gets, so that it takes no ratio."""
+
+    def caveat(self, protocol: TrialProtocol) -> str | None:
+        if protocol.ratio is None:
+            return None
+        return (
+            f"cannot follow the planned ratio of {ratio_text(None, protocol)}, since its model "
+            "sets the arms' shares"
+        )
+
+
+class CoinPlanner(ModelPlanner):
     """A planner that finds each arm's Ψ, and leaves the choice to its `coin`.
 
     "greedy" takes the smallest, and arms within a relative 1e-9 share the probability. "paper" is
@@ -48,7 +60,7 @@ class CoinPlanner(Planner):
 
     def check(self, protocol: TrialProtocol) -> None:
         if not isinstance(self.coin, str):
-            check_favour("coin", self.coin, shares(None, protocol))
+            check_favour("coin", self.coin, even_shares(protocol))
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         log_values = self.log_values(state, streams)
@@ -58,7 +70,7 @@ class CoinPlanner(Planner):
             chances = np.empty(log_values.shape)
             _favour(np.ascontiguousarray(log_values), 0.0, _EVEN, chances)
         else:
-            chances = favour(log_values, float(self.coin), shares(None, state.protocol))
+            chances = favour(log_values, float(self.coin), even_shares(state.protocol))
         return Plan(chances, exp_finite(log_values))
 
 
@@ -73,10 +85,10 @@ def normalised(weights: Floats) -> Floats:
 
 
 def shares(ratio: Ratio, protocol: TrialProtocol) -> Floats:
-    """[arms] the target share of each arm."""
+    """[arms] the target share of each arm: by a rule's own `ratio`, or else by the scenario's."""
     arms = len(protocol.arms)
     if ratio is None:
-        return np.full(arms, 1 / arms)
+        return protocol.shares
     if not isinstance(ratio, Sequence) or len(ratio) != arms:
         raise ValueError(f"ratio must list {arms} numbers, one for each arm, not {ratio!r}")
     parts = np.array([checks.number("ratio", part, 0, strict=True) for part in ratio])
@@ -84,12 +96,24 @@ def shares(ratio: Ratio, protocol: TrialProtocol) -> Floats:
     return target
 
 
+def even_shares(protocol: TrialProtocol) -> Floats:
+    """[arms] equal shares, whatever the scenario's ratio."""
+    return np.full(len(protocol.arms), 1 / len(protocol.arms))
+
+
+def ratio_text(ratio: Ratio, protocol: TrialProtocol) -> str:
+    """The ratio that `shares` follows, written as in "1:2"."""
+    return ":".join(f"{part:g}" for part in ratio or protocol.ratio or [1] * len(protocol.arms))
+
+
 def whole_parts(ratio: Ratio, protocol: TrialProtocol) -> Ints:
     """[arms] the ratio in its lowest whole numbers."""
     places = np.outer(np.arange(1, 201), shares(ratio, protocol))
     whole = np.all(np.abs(places - np.rint(places)) < 1e-9, axis=1)
     if not whole.any():
-        raise ValueError(f"ratio {ratio} must be whole numbers that sum to at most 200")
+        raise ValueError(
+            f"ratio {ratio_text(ratio, protocol)} must be whole numbers that sum to at most 200"
+        )
     parts: Ints = np.rint(places[whole.argmax()]).astype(np.int64)
     return parts
 

@@ -1,8 +1,8 @@
 """The best coin when predictability has a price.
 
-Minimise Σ p_t v_t + price·(max p − 1/arms) over probabilities of at most `cap`. This is a linear
-programme. Its solution fills the arms, best first, to a common level, which is the cap or 1/j for
-some j. With no price and no cap the minimum is min v.
+Arm t has the value v_t, and smaller is better. The coin gives it the probability p_t, of at most
+`cap`, so as to minimise Σ p_t v_t + price × (max p − 1/arms). This is a linear programme. Its
+solution fills the arms, best first, to a common level, which is the cap or 1/j for some j.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from seqdesign_env.model.design.criteria import TIE
 
 @helper
 def _best_level(values: Floats, price: float, cap: float) -> tuple[float, float]:
-    """The minimum and its level. Sorts `values` in place."""
+    """The best coin's cost, and its largest probability. It sorts `values` in place."""
     arms = len(values)
     for i in range(1, arms):
         for j in range(i, 0, -1):
@@ -33,27 +33,27 @@ def _best_level(values: Floats, price: float, cap: float) -> tuple[float, float]
 
 
 @kernel
-def back_up(
-    values: Floats, children: Ints, chances: Floats, price: float, cap: float, out: Floats
-) -> None:
-    """One step of backward induction: out[b, node] = E_point min_coin of the children's values.
+def back_up(values: Floats, children: Ints, chances: Floats, price: float, cap: float) -> Floats:
+    """[B, nodes] one step back in the priced plan: the mean, over z, of the best coin's cost.
 
-    `values` is [B, next nodes], `children` [nodes, points · arms] and `chances` [B, points].
+    `values` is [B, next nodes], `children` [nodes, points, arms] and `chances` [B, points].
     """
-    points = chances.shape[1]
-    options = np.empty(children.shape[1] // points)
-    for trial in range(len(out)):
-        for node in range(len(children)):
+    nodes, points, arms = children.shape
+    options = np.empty(arms)
+    expected = np.empty((len(values), nodes))
+    for trial in range(len(values)):
+        for node in range(nodes):
             total = 0.0
-            for point in range(points):
-                for arm in range(len(options)):
-                    options[arm] = values[trial, children[node, point * len(options) + arm]]
-                total += chances[trial, point] * _best_level(options, price, cap)[0]
-            out[trial, node] = total
+            for z in range(points):
+                for arm in range(arms):
+                    options[arm] = values[trial, children[node, z, arm]]
+                total += chances[trial, z] * _best_level(options, price, cap)[0]
+            expected[trial, node] = total
+    return expected
 
 
 def priced_coin(values: Floats, price: float, cap: float) -> Floats:
-    """[B, arms] the best probabilities for these log Ψ values. Arms that tie are treated alike."""
+    """[B, arms] the best probabilities for arms with these values. Tied arms get equal ones."""
     chances = np.empty(values.shape)
     _coin(np.ascontiguousarray(values), price + TIE, cap, chances)
     return chances
@@ -61,6 +61,7 @@ def priced_coin(values: Floats, price: float, cap: float) -> Floats:
 
 @kernel
 def _coin(values: Floats, price: float, cap: float, chances: Floats) -> None:
+    """Fill `chances` to the best level. A run of tied arms shares what its places would get."""
     ranked = np.empty(values.shape[1])
     for trial in range(len(values)):
         for arm in range(len(ranked)):

@@ -1,0 +1,126 @@
+"""The balanced coin: lookahead spent on balancing the covariates, and on nothing else."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from planners.core.coins import ratio_text
+from planners.core.policy import Plan, Planner
+from planners.lookahead.balance import BalancePlan, plan_for
+from planners.lookahead.imbalance import Imbalance
+from planners.lookahead.profiles import Profiles, profiler_of
+from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Array, Floats, slices
+from seqdesign_env.common.streams import Streams
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.state import TrialState
+
+DEFAULT_RATE = 0.6
+
+
+@dataclass(frozen=True)
+class BalancedCoin(Planner):
+    """A coin that leaves the arms alike by the end of the trial, and is hard to guess on the way.
+
+    It tosses a plain coin while later subjects can still repair the imbalance, and favours the arm
+    that reduces it when they may not. It balances every covariate of the scenario, and their bends
+    and products at a lower weight. It never reads a response, so a wrong model cannot mislead it.
+    It follows the scenario's `ratio`, and plans for its `shortfall` and interim looks.
+
+    An arm's value is the cost to expect after it: the subjects that imbalance will waste, plus a
+    price for each later toss that is not plain. The coin finds that price from the protocol.
+
+    Args:
+        guess_rate: How often a recruiter who knows the rule and the past allocations may call the
+            next arm. A higher rate buys closer balance. No rule is guessed less often than the
+            largest arm's share. If that share is 0.6 or more, the default rises to a fifth of the
+            way from the share to 1, and a study says so.
+        max_probability: No arm's probability is ever above this. At 1, some allocations are
+            certain.
+
+    Example:
+        >>> from planners import BalancedCoin, compare
+        >>> study = compare("linear-5", {"balanced": BalancedCoin(guess_rate=0.6)}, 200)
+        >>> print(f"{study.trials.guess_rate.mean():.1f}")
+        0.6
+    """
+
+    command = "balanced"
+
+    guess_rate: float = DEFAULT_RATE
+    max_probability: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("guess_rate", self.guess_rate, 0, 1)
+        checks.number("max_probability", self.max_probability, 0, 1)
+
+    def check(self, protocol: TrialProtocol) -> None:
+        plain = protocol.shares.max()
+        settings = {"guess_rate": self._rate(protocol), "max_probability": self.max_probability}
+        for name, value in settings.items():
+            if value < plain - 1e-9:
+                raise ValueError(
+                    f"{name} is {value}, but with arms in the ratio {ratio_text(None, protocol)} "
+                    f"even a plain coin gives one arm {plain:.3g}; raise it above that"
+                )
+        self._plan(protocol)  # Now, so that a study's workers do not each search for the price.
+
+    def caveat(self, protocol: TrialProtocol) -> str | None:
+        if (rate := self._rate(protocol)) == self.guess_rate:
+            return None
+        return (
+            f"aims at a guess rate of {rate:.2f}, since at the ratio {ratio_text(None, protocol)} "
+            f"even a plain coin has {protocol.shares.max():.2f}; set its guess_rate to change that"
+        )
+
+    def plan(self, state: TrialState, streams: Streams) -> Plan:
+        if _History not in state.memory:
+            state.memory[_History] = _History(state)
+        mean, leads = state.memory[_History].ahead(state)
+        return Plan(*self._plan(state.protocol).coin(mean, leads, state.subject))
+
+    def _rate(self, protocol: TrialProtocol) -> float:
+        """The guess rate to aim at, which is `guess_rate` unless the default is out of reach."""
+        plain = float(protocol.shares.max())
+        if self.guess_rate == DEFAULT_RATE and plain >= DEFAULT_RATE - 1e-9:
+            return plain + (1 - plain) / 5
+        return float(self.guess_rate)
+
+    def _plan(self, protocol: TrialProtocol) -> BalancePlan:
+        return plan_for(protocol, self._rate(protocol), float(self.max_probability))
+
+
+class _History:
+    """The imbalance of B trials' earlier subjects, kept so that each subject is read only once."""
+
+    def __init__(self, state: TrialState) -> None:
+        self._profiler = profiler_of(state.protocol)
+        self._imbalance = Imbalance(len(state), state.protocol.shares, self._profiler.width)
+        self._added = 0
+        self._next: Profiles | None = None  # Of the first subject who has not been added
+
+    def for_trials(self, chosen: Array | slice) -> "_History":
+        """A copy for some of the trials."""
+        part = copy.copy(self)
+        part._imbalance, part._next = self._imbalance.for_trials(chosen), None
+        return part
+
+    def ahead(self, state: TrialState) -> tuple[Floats, Floats]:
+        """Catch up with the state, and give `Imbalance.ahead` for the arriving subjects."""
+        size, subject, start = len(state), state.subject, self._added
+        covariates, treatments = state.covariates, state.treatments
+        trials = np.arange(size)
+        if self._next is not None and start < subject:
+            self._imbalance.add(
+                self._next, trials.reshape(-1, 1), treatments[:, start, None].copy()
+            )
+            start += 1
+        for part in slices(subject - start, size * self._profiler.width):
+            run = slice(start + part.start, start + part.stop)
+            who = np.arange(size * (run.stop - run.start)).reshape(size, -1)
+            profiles = self._profiler(covariates[:, run].reshape(who.size, covariates.shape[2]))
+            self._imbalance.add(profiles, who, treatments[:, run].copy())
+        self._added, self._next = subject, self._profiler(covariates[:, subject])
+        return self._imbalance.ahead(self._next, trials)
