@@ -44,6 +44,14 @@ def init(
         str | None, Option(help="The decimal mark, if the table leaves it open.")
     ] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
+    drop: Annotated[
+        list[str] | None,
+        Option(help="A column that is no covariate, or a pattern such as 'week*'; repeat it."),
+    ] = None,
+    start: Annotated[
+        str | None,
+        Option(help="If the response is a survival time's end date: the column of start dates."),
+    ] = None,
 ) -> None:
     """Write a scenario file from a table of patients. In a terminal, it asks when in doubt."""
     from planners.cli import output
@@ -62,6 +70,8 @@ def init(
         good=good,
         family=family,
         event=event,
+        start=start,
+        drop=drop or (),
     )
     for line in summary:
         output.say(line, sys.stderr if line.startswith("warning: ") else None)

@@ -1,11 +1,13 @@
-"""Which columns hold the arms, and which arm is the control."""
+"""Which columns hold the arms, which arm is the control, and the ratio of the arms."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_ARMS
 from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
@@ -23,7 +25,7 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
         found, why = _find(table, choices, guesses)
     if not found:
         guesses.lines.append("no treatment column was recognised; name it with --treatment")
-    columns = [Column(table, name, words_missing=True) for name in found]
+    columns = [arm_column(table, name) for name in found]
     if math.prod(len(column.levels) for column in columns) > MAX_ARMS:
         raise ValueError(
             f"column {found[0]!r} has {len(columns[0].levels)} values; name the arms' column with "
@@ -34,10 +36,10 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
     for column in columns:
         if fault := column.typo():
             raise fault
-        guesses.doubts += column.odd_codes()
+        guesses.doubts += column.doubts()
         part = "a factor of the treatment" if found[1:] else "the treatment"
         gaps = f"; {column.gaps} missing" if column.gaps else ""
-        guesses.lines.append(f"column {column.name!r} is {part}: {why}{gaps}{column.about_na()}")
+        guesses.lines.append(f"column {column.name!r} is {part}: {why}{gaps}{column.how_read()}")
         levels = column.levels
         sizes = np.unique(column.values, return_counts=True)[1][: len(levels)]
         if len(levels) > 2 and sizes.min() * 10 <= sizes.max():
@@ -54,13 +56,44 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
     return factors
 
 
+def arm_column(table: Table, name: str) -> Column:
+    """A column, read as one that holds arms."""
+    return Column(table, name, words_missing=True, categories=True)
+
+
+def guess_ratio(arms: Floats, count: int, guesses: Guesses) -> list[int] | None:
+    """The simplest ratio that fits the arms' sizes, or None unless they are plainly unequal.
+
+    `arms` holds each row's index among the `count` arms, or NaN.
+    """
+    sizes = np.bincount(arms[~np.isnan(arms)].astype(int), minlength=count)
+    if sizes.min() * 10 <= sizes.max():  # An arm this rare is more likely a mistake.
+        return None
+
+    def misfit(parts: Floats) -> float:
+        """Pearson's χ², with n capped: a large trial's exclusions would fail every ratio."""
+        shares = parts / parts.sum()
+        return float(min(sizes.sum(), 500) * np.sum((sizes / sizes.sum() - shares) ** 2 / shares))
+
+    if chdtrc(count - 1, misfit(np.ones(count))) > 0.01:
+        return None
+    candidates = [np.rint(smallest * sizes / sizes.min()) for smallest in range(1, 5)]
+    ratio = min(candidates, key=lambda parts: misfit(parts) + 3 * parts.min()).astype(int).tolist()
+    guesses.doubts.append(
+        f"the arms have {', '.join(map(str, sizes))} subjects, so the planned ratio is taken to be "
+        f"{':'.join(map(str, ratio))}; for equal arms, remove `ratio` from the scenario"
+    )
+    return list(ratio)
+
+
 def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], str]:
+    """The columns that seem to hold the arms, if any, and the reason."""
     taken = [canonical(name) for name in (choices.response, *choices.covariates)]
     titles = [title for title, _ in table.columns if canonical(title) not in taken]
     usual = [x for name in names.USUAL_ARMS for x in titles if canonical(x) == name]
-    if usual and canonical(usual[0]) != "group":  # That may be a baseline's group.
+    if usual and canonical(usual[0]) != "group":  # A "group" may be an age group.
         return usual[:1], "by its name"
-    columns = [Column(table, title, words_missing=True) for title in titles]
+    columns = [arm_column(table, title) for title in titles]
     few = [
         column for column in columns if column.has_levels(2, _FEW) and column.gaps < len(table) / 2
     ]
@@ -86,7 +119,7 @@ def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], 
 
 
 def _crossed(columns: Sequence[Column]) -> bool:
-    """Whether every combination of their levels is about as common as independence makes it."""
+    """Whether every combination of their levels occurs about equally often, as in a factorial."""
     values = np.column_stack([column.values for column in columns])
     values = values[~np.isnan(values).any(axis=1)]
     _, counts = np.unique(values, axis=0, return_counts=True)
@@ -95,7 +128,7 @@ def _crossed(columns: Sequence[Column]) -> bool:
 
 
 def _given_controls(given: Sequence[str], columns: Sequence[Column]) -> Mapping[str, Any]:
-    """Each value goes to the first factor that has it and has no control yet."""
+    """By column, the control that --control names. A value goes to the first column that has it."""
     controls = {}
     for value in given:
         free = [column for column in columns if column.name not in controls]
@@ -109,6 +142,7 @@ def _given_controls(given: Sequence[str], columns: Sequence[Column]) -> Mapping[
 
 
 def _control(column: Column, guesses: Guesses) -> tuple[Any, str]:
+    """The level that seems to be the control, and the reason. The surest signs are tried first."""
     levels = column.levels
     for test in (
         names.CONTROL.names,

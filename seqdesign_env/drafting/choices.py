@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from seqdesign_env.common.checks import unknown
-from seqdesign_env.tables.cells import same, yes_or_no
+from seqdesign_env.tables.cells import code_of, same, yes_or_no
 
 Ask: TypeAlias = Callable[[str, Sequence[str], str], str]
-"""From a question, its possible answers and the likeliest of them, to the user's."""
+"""Puts a question to the user, given its possible answers and the likeliest, and returns theirs."""
 
 GIVEN = "as you said"
 
@@ -23,11 +23,19 @@ class Choices(NamedTuple):
     good: str | None = None
     family: str | None = None
     event: str | None = None
+    start: str | None = None
+    drop: Sequence[str] = ()
 
 
 @dataclass
 class Guesses:
-    """The summary so far. A doubt is a question if there is someone to `ask`, or else is noted."""
+    """What `init` will tell the user about its choices.
+
+    Attributes:
+        ask: How to put a question to the user, or None if there is nobody at a terminal.
+        lines: The summary: each choice, with its reason.
+        doubts: The warnings. They include each question that could not be asked.
+    """
 
     ask: Ask | None = None
     lines: list[str] = field(default_factory=list)
@@ -36,35 +44,44 @@ class Guesses:
     def column(
         self, what: str, flag: str, likely: Sequence[str], others: Sequence[str]
     ) -> str | None:
-        """One of several `likely` columns, or of the `others`. It takes a user to say which."""
+        """The column that the user chooses, from the `likely` ones or the `others`.
+
+        It is None if they choose none. With nobody to ask it is None too, and a warning lists the
+        likely columns.
+        """
         if self.ask is None or not (likely or others):
             if likely:
-                self.doubts.append(f"cannot tell {what}; give {flag} ({_listed(likely)})")
+                self.doubts.append(f"cannot tell {what}; give {flag} ({listed(likely)})")
             return None
         options = [*dict.fromkeys([*likely, *others]), "(none)"]
         answer = self.ask(f"{what[0].upper()}{what[1:]}?", options, [*likely, "(none)"][0])
         return None if answer == "(none)" else answer
 
     def settle(self, doubt: str, flag: str, options: Sequence[Any], guess: Any) -> tuple[Any, str]:
-        """One of the options, and why."""
+        """The option that the user chooses, or else the `guess`, with a warning; and the reason.
+
+        `doubt` completes the words "cannot tell", and `flag` is the flag that would settle it.
+        """
         if self.ask is None:
             self.doubts.append(
-                f"cannot tell {doubt}, so {guess!r} is assumed; give {flag} ({_listed(options)})"
+                f"cannot tell {doubt}, so {guess!r} is assumed; give {flag} ({listed(options)})"
             )
             return guess, f"a guess, which {flag} changes"
         answer = self.ask(f"{doubt[0].upper()}{doubt[1:]}?", list(map(str, options)), str(guess))
         return pick(flag, answer, options), GIVEN
 
 
-def _listed(options: Sequence[Any]) -> str:
+def listed(options: Sequence[Any]) -> str:
+    """The first dozen, with commas between them."""
     return ", ".join(map(str, options[:12])) + (", ..." if options[12:] else "")
 
 
 def pick(flag: str, answer: str, options: Sequence[Any]) -> Any:
-    """The option that an answer spells."""
+    """The option that an answer names: by its text, as a yes or no, or by its label's code."""
     found = [option for option in options if same(answer, option)]
     if not found and yes_or_no(answer) is not None:
         found = [option for option in options if yes_or_no(option) == yes_or_no(answer)]
+    found = found or [x for x in options if code_of(x) is not None and same(answer, code_of(x))]
     if not found:
         raise unknown(f"value of {flag}:", answer, options)
     return found[0]

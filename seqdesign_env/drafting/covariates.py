@@ -1,47 +1,63 @@
 """Which columns are baseline covariates, and of which type."""
 
+import fnmatch
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from seqdesign_env.common.arrays import Bools, Floats
+from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_LEVELS
 from seqdesign_env.drafting import leaks, names
-from seqdesign_env.drafting.choices import Guesses
+from seqdesign_env.drafting.arms import arm_column
+from seqdesign_env.drafting.choices import GIVEN, Ask, Choices, Guesses, listed
 from seqdesign_env.drafting.columns import Column
+from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import Response
+from seqdesign_env.scenario.spec import MAX_COVARIATES
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, tidy
 from seqdesign_env.tables.table import Table
 
-_MOST_IN_A_TERM = 30
+_MOST_IN_A_TERM = 30  # The most levels of a covariate that is a term of the model
+_MOST_SHOWN = 6  # Of the columns that explain the response
 
 
 class Baseline(NamedTuple):
-    """The covariates' entries; those of them that only stratify; and notes on the other columns."""
+    """The covariates that were chosen."""
 
-    entries: dict[str, dict[str, Any]]
-    strata: list[str]
-    left_out: list[str]
+    entries: dict[str, dict[str, Any]]  # The scenario's [covariates]
+    strata: list[str]  # Those that have too many levels to be terms of the model
+    left_out: list[str]  # A note on each of the other columns
 
 
 def guess_covariates(
-    table: Table, asked: Sequence[str], arms: Sequence[str], response: Response, guesses: Guesses
+    table: Table,
+    choices: Choices,
+    factors: Sequence[str],
+    arms: Floats,
+    response: Response,
+    guesses: Guesses,
 ) -> Baseline:
-    """The columns that were `asked` for, or else all that look like baseline covariates."""
+    """The columns that --covariate names, or else all that look like baseline covariates.
+
+    `factors` are the columns that hold the arms, and `arms` is each row's arm, or NaN.
+    """
+    asked = choices.covariates
     outcomes = [column for column in (response.column, response.event) if column]
-    parts = [canonical(name) for name in (*arms, *(column.name for column in outcomes))]
-    titles = [
-        x for x in asked or [title for title, _ in table.columns] if canonical(x) not in parts
-    ]
-    factors = [Column(table, name, words_missing=True) for name in arms]
-    kept: dict[str, tuple[Column, dict[str, Any]]] = {}
-    reasons = {}
-    for title in titles:
+    parts = set(map(canonical, [*factors, response.start, *(x.name for x in outcomes)]))
+    titles = [x for x in asked or [x for x, _ in table.columns] if canonical(x) not in parts]
+    dropped = _dropped(table, choices.drop)
+    reasons = {title: GIVEN for title in titles if canonical(title) in dropped}
+    fitted = ~np.isnan(arms + response.scores)
+    arm_columns = [arm_column(table, name) for name in factors]
+    columns, entries = {}, {}
+    for title in [title for title in titles if title not in reasons]:
         column = Column(table, title)
         table.cells(title)  # Refuses a formula with no result.
         try:
-            entry = _entry(column, bool(asked))
-            reason = _against(column, "levels" in entry, factors, outcomes)
+            entry = _entry(column, bool(asked), fitted)
+            reason = _against(column, "levels" in entry, arm_columns, outcomes)
         except ValueError as fault:
             if asked:
                 raise
@@ -51,31 +67,98 @@ def guess_covariates(
             continue
         if reason:
             guesses.doubts.append(f"column {title!r} is kept as you said, though {reason}")
-        kept[title] = column, entry
-    if response.column and not asked:
-        for title in _parts_of(response.column, [column for column, _ in kept.values()]):
-            reasons[title] = "with other columns, it gives away the response"
-            del kept[title]
+        columns[title], entries[title] = column, entry
 
     most = min(_MOST_IN_A_TERM, max(6, len(table) // 5))
-    strata = [title for title, (_, entry) in kept.items() if len(entry.get("levels", ())) > most]
-    for title, (column, entry) in kept.items():
-        guesses.doubts += column.odd_codes()
-        if mistake := column.typo():
-            guesses.doubts.append(str(mistake))
-        guesses.lines.append(f"column {title!r} is a covariate: {_describe(column, entry, strata)}")
+    strata = [title for title, entry in entries.items() if len(entry.get("levels", ())) > most]
+    terms = {x: (columns[x].values, "levels" in entries[x]) for x in entries if x not in strata}
+    shares = {}
+    if response.column and len(terms) <= MAX_COVARIATES:
+        explained = Explained(response.scores, arms, terms)
+        reasons |= {} if asked else _later(explained, list(terms), guesses.ask)
+        shares = explained.notable([title for title in terms if title not in reasons])
+    entries = {title: entry for title, entry in entries.items() if title not in reasons}
+
+    for title, entry in entries.items():
+        guesses.doubts += columns[title].doubts()
+        about = _describe(columns[title], entry, strata)
+        guesses.lines.append(f"column {title!r} is a covariate: {about}")
     left_out = [f"column {title!r} is left out: {reason}" for title, reason in reasons.items()]
     guesses.lines += left_out
+    if shares:
+        _show(shares, list(entries), bool(asked or guesses.ask), guesses)
     if titles and not asked:
         guesses.lines.append(
-            "Every covariate must be known before the allocation. To choose them, name each with "
-            "--covariate."
+            "Every covariate must be known before the allocation. Remove any that is not with "
+            "--drop, or name each one to keep with --covariate."
         )
-    return Baseline({title: entry for title, (_, entry) in kept.items()}, strata, left_out)
+    return Baseline(entries, strata, left_out)
+
+
+def _dropped(table: Table, patterns: Sequence[str]) -> set[str]:
+    """The canonical names of the columns that --drop removes, by a name or a pattern with *."""
+    titles = [title for title, _ in table.columns]
+    found = set()
+    for pattern in patterns:
+        key = canonical(pattern)
+        matches = [key] if table.has(key) else fnmatch.filter(map(canonical, titles), key)
+        if not matches:
+            raise unknown("column in --drop:", pattern, titles)
+        found.update(matches)
+    return found
+
+
+def _later(explained: Explained, titles: Sequence[str], ask: Ask | None) -> dict[str, str]:
+    """The columns to leave out for what they explain of the response, each with its reason.
+
+    If there is someone to `ask`, they are asked about each column that explains much of it, unless
+    the column's name says that it is a baseline measurement.
+    """
+    confirmed = set(filter(names.BASELINE.occurs_in, titles))
+    completing = explained.completing(sorted(titles, key=lambda title: title not in confirmed))
+    reasons = dict.fromkeys(completing, "with other columns, it gives away the response")
+    while ask:  # Each removal changes the others' shares, so they are worked out again.
+        shares = explained.notable([title for title in titles if title not in reasons])
+        title = next((x for x in [*shares][:_MOST_SHOWN] if x not in confirmed), None)
+        if title is None:
+            break
+        question = (
+            f"Column {title!r} explains {shares[title]:.0%} of the response's variance. Was it "
+            "known before the allocation?"
+        )
+        if ask(question, ["yes", "no"], "yes") == "yes":
+            confirmed.add(title)
+        else:
+            reasons[title] = "you said that it was measured after the allocation"
+    return reasons
+
+
+def _show(shares: dict[str, float], kept: Sequence[str], chosen: bool, guesses: Guesses) -> None:
+    """Name the covariates that explain the most of the response, with their `shares`.
+
+    This is a warning, unless the user has `chosen` them or their names all say baseline.
+    """
+    shown = [*shares][:_MOST_SHOWN]
+    text = (
+        "these covariates explain the most of the response's variance, alone or after the others: "
+        + ", ".join(f"{title!r} {shares[title]:.0%}" for title in shown)
+    )
+    if chosen or all(map(names.BASELINE.occurs_in, shares)):
+        guesses.lines.append(text)
+        return
+    rest = [title for title in dict.fromkeys([*shares, *kept]) if title not in shown]
+    guesses.doubts.append(
+        f"{text}. If one was measured after the allocation, the trial will look smaller than it "
+        "needs to be; remove it with --drop"
+        + (f". Check the rest too: {listed(rest)}" if rest else "")
+    )
 
 
 def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None:
-    """Refuse several rows for a subject, or doubt a rare repeat. Each site may count from 1."""
+    """Refuse a table that has several rows for each subject, and warn of a rare repeat.
+
+    An identifier that repeats only between sites is no repeat, as each site may count from 1.
+    """
     titles = [title for title, _ in table.columns]
     sites = [table.cells(title) for title in titles if names.SITE.names(title)]
     for title in filter(names.SUBJECT.names, titles):
@@ -98,6 +181,7 @@ def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None
 
 
 def _first_repeat(labels: Sequence[str], within: Sequence[Any]) -> tuple[int, int] | None:
+    """The first two rows that have the same label and the same value of `within`, or None."""
     seen: dict[tuple[str, Any], int] = {}
     for index, key in enumerate(zip(labels, within, strict=True)):
         if key[0] and seen.setdefault(key, index) != index:
@@ -105,7 +189,12 @@ def _first_repeat(labels: Sequence[str], within: Sequence[Any]) -> tuple[int, in
     return None
 
 
-def _entry(column: Column, asked: bool) -> dict[str, Any]:
+def _entry(column: Column, asked: bool, fitted: Bools) -> dict[str, Any]:
+    """The column's entry in [covariates]. A ValueError says why it cannot be a covariate.
+
+    Gaps get a level of their own only if some of the `fitted` rows, which have an arm and a
+    response, have one. Otherwise nothing could estimate that level's effect.
+    """
     name, levels, size = column.name, column.levels, len(column.table)
     if len(levels) < 2:
         raise ValueError(f"{name!r} has fewer than two values")
@@ -122,13 +211,14 @@ def _entry(column: Column, asked: bool) -> dict[str, Any]:
             f"{name!r} has {len(levels)} different labels; a category may have up to "
             f"{MAX_LEVELS:,}, and past {_MOST_IN_A_TERM} it must be named with --covariate"
         )
-    if column.gaps and OWN_LEVEL not in levels:
+    if np.isnan(column.values[fitted]).any() and OWN_LEVEL not in levels:
         levels = [*levels, OWN_LEVEL]
     binary = len(levels) == 2 and not (coded and column.numeric)
     return {"type": "binary" if binary else "categorical", "levels": levels}
 
 
 def _identifies(column: Column) -> bool:
+    """Whether it identifies the rows: by its name, or as it counts upwards."""
     name, size = column.name, len(column.table)
     if names.SUBJECT.names(name) and len(column.levels) > 2:
         return True
@@ -145,7 +235,7 @@ def _identifies(column: Column) -> bool:
 def _against(
     column: Column, labels: bool, factors: Sequence[Column], outcomes: Sequence[Column]
 ) -> str | None:
-    """Why it is no baseline covariate, if it seems not to be."""
+    """A reason to think that the column is no baseline covariate, or None."""
     reasons = [leaks.about_the_arms(column, factor.values, labels) for factor in factors]
     if not names.BASELINE.occurs_in(column.name):
         reasons += [leaks.about_the_response(column, x.values, labels) for x in outcomes]
@@ -157,27 +247,8 @@ def _against(
     return next(filter(None, reasons), None)
 
 
-def _parts_of(response: Column, columns: Sequence[Column]) -> list[str]:
-    """The columns without which the others no longer add up to the response."""
-    numbers = [x for x in columns if x.numeric and x.gaps < len(x.table) / 10]
-    if not leaks.determines(numbers, response.values):
-        return []
-    suspects = sorted(numbers, key=lambda x: not names.BASELINE.occurs_in(x.name))[::-1]
-    found: list[str] = []
-    for column in suspects:
-        numbers.remove(column)
-        found.append(column.name)
-        if not leaks.determines(numbers, response.values):
-            break
-    kept = [x for x in suspects if x.name in found[:-1]]
-    for column in kept:  # Put back those that played no part.
-        if not leaks.determines([*numbers, column], response.values):
-            numbers.append(column)
-            found.remove(column.name)
-    return found
-
-
 def _describe(column: Column, entry: dict[str, Any], strata: Sequence[str]) -> str:
+    """A covariate's type, its values and its gaps, for the summary."""
     levels = entry.get("levels")
     text = f"continuous, from {column.levels[0]} to {column.levels[-1]}"
     if levels:
@@ -186,6 +257,7 @@ def _describe(column: Column, entry: dict[str, Any], strata: Sequence[str]) -> s
     if column.name in strata:
         text += "; rules may stratify by it, but it has too many levels for a model term"
     if column.gaps:
-        rule = "a level of their own" if levels else "the mean"
+        rule = "the commonest level" if levels else "the mean"
+        rule = "a level of their own" if OWN_LEVEL in (levels or ()) else rule
         text += f"; {column.gaps} missing, filled with {rule}"
-    return text + column.about_na()
+    return text + column.how_read()

@@ -8,12 +8,15 @@ from scipy.special import chdtrc
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.drafting.columns import Column
 
-_CHANCE = 1e-4  # Of leaving out a true baseline column, for each test
+_CHANCE = 1e-4  # Each test's chance of leaving out a true baseline column
 _EXPLAINED = 0.93  # The share of the variance of ranks beyond which a column is the response
 
 
 def about_the_arms(column: Column, arms: Floats, labels: bool) -> str | None:
-    """Why this column cannot have been known before the arms were, if so."""
+    """A reason to think that the column was recorded after the allocation, or None.
+
+    `arms` holds each row's arm, and `labels` says whether the column holds categories.
+    """
     known = ~np.isnan(arms)
     values, groups = column.values[known], _index(arms[known])
     if known.sum() < 8 or not groups.any():
@@ -28,7 +31,7 @@ def about_the_arms(column: Column, arms: Floats, labels: bool) -> str | None:
 
 
 def about_the_response(column: Column, response: Floats, labels: bool) -> str | None:
-    """Why this column seems to hold the response, or a part of it, if so."""
+    """A reason to think that the column is the response in another form, or None."""
     known = ~np.isnan(response)
     values, y = column.values[known], response[known]
     if len(np.unique(y)) == 2:
@@ -42,9 +45,11 @@ def about_the_response(column: Column, response: Floats, labels: bool) -> str | 
 
 
 def within_follow_up(column: Column, times: Floats) -> bool:
-    """Whether it holds times of other events: far fewer pass the subject's own than by chance.
+    """Whether the column holds the times of other events, which happened during the follow-up.
 
-    An early event's times seldom could. Those are known by the many subjects who never have it.
+    Such a time hardly ever exceeds the subject's own survival time, where an unrelated number
+    often would. If the values are too small for that to tell, as an early event's are, the column
+    must also have many gaps, for the subjects who never had the event.
     """
     both = ~np.isnan(column.values + times)
     values, own = column.values[both], times[both]
@@ -53,23 +58,13 @@ def within_follow_up(column: Column, times: Floats) -> bool:
     return bool(telling and np.sum(values > own) <= by_chance / 10)
 
 
-def determines(columns: list[Column], response: Floats) -> bool:
-    """Whether the response is a linear function of these, as a change is of its two ends."""
-    data = np.column_stack([response, *(column.values for column in columns)])
-    data = data[~np.isnan(data).any(axis=1)]
-    if len(data) < 2 * data.shape[1] + 5 or not columns or not np.ptp(data[:, 0]):
-        return False
-    data = (data - data.mean(axis=0)) / np.maximum(data.std(axis=0), 1e-300)
-    residuals = data[:, 0] - data[:, 1:] @ np.linalg.lstsq(data[:, 1:], data[:, 0])[0]
-    return bool(np.mean(residuals**2) < 0.002)
-
-
 def _index(values: Floats) -> Ints:
-    """Each value's place among the distinct ones. The gaps are one more."""
+    """Each value's index among the distinct values. All the gaps share the last index."""
     return np.unique(values, return_inverse=True)[1]
 
 
 def _ranks(values: Floats) -> Floats:
+    """Each value's rank. Equal values share the mean of their ranks."""
     _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks: Floats = (np.cumsum(counts) - counts / 2)[index]
     return ranks
@@ -83,7 +78,11 @@ def _explained(scores: Floats, groups: Ints) -> float:
 
 
 def _chance(values: Floats, groups: Ints, labels: bool) -> float:
-    """Of so strong an association: Pearson's test for labels and gaps, or Kruskal and Wallis's."""
+    """The p-value of the hypothesis that the values are unrelated to the groups.
+
+    Labels get Pearson's test, with the rare ones pooled. Numbers get Kruskal and Wallis's test,
+    and Pearson's on which of them are missing; the smaller p-value is returned.
+    """
     gaps = np.isnan(values)
     kinds = _index(values if labels else 1.0 * gaps)
     sizes = np.bincount(groups)
@@ -105,7 +104,11 @@ def _chance(values: Floats, groups: Ints, labels: bool) -> float:
 
 
 def _tells(values: Floats, positive: Bools, labels: bool) -> bool:
-    """Whether it sorts the subjects almost perfectly, or some value means the rarer outcome."""
+    """Whether the values give away a binary outcome.
+
+    They do if some value, or a gap, nearly always comes with the rarer outcome, or if they rank
+    nearly all the subjects with one outcome above those with the other.
+    """
     rarer = positive if positive.mean() <= 0.5 else ~positive
     gaps = np.isnan(values)
     for kinds in (_index(values), _index(1.0 * gaps)):
@@ -121,7 +124,7 @@ def _tells(values: Floats, positive: Bools, labels: bool) -> bool:
 
 
 def _ordered_alike(values: Floats, y: Floats, labels: bool) -> bool:
-    """Whether its ranks are the response's, or its few values are bands of the response."""
+    """Whether the values rank the subjects as the response `y` does, or are bands cut from it."""
     kinds = _index(values)
     if not labels and np.corrcoef(_ranks(values), _ranks(y))[0, 1] ** 2 > _EXPLAINED:
         return True

@@ -13,16 +13,18 @@ def words(name: Any) -> str:
 
 
 class Meaning:
-    """Words, as a regular expression, that make up a whole name or that occur in one."""
+    """A regular expression for the words that have one meaning, matched against `words(name)`."""
 
     def __init__(self, pattern: str) -> None:
         self._whole = re.compile(pattern)
         self._within = re.compile(rf"\b(?:{pattern})\b")
 
     def names(self, name: Any) -> bool:
+        """Whether the whole name has this meaning."""
         return bool(self._whole.fullmatch(words(name)))
 
     def occurs_in(self, name: Any) -> bool:
+        """Whether some of the name's words have this meaning."""
         return bool(self._within.search(words(name)))
 
 
@@ -48,10 +50,10 @@ FOLLOW_UP = Meaning(
     r"((\w*time|days?|weeks?|months?|years?|follow|up|fu|os|[pdre]fs|aval|surv\w*|tt[erpf]|t ?stop|"
     r"to|of|in|until|event|death|relapse|failure|progression)( |$))+"
 )
-"""Names that can only be a survival time's. Others with a time in them may be a baseline's."""
+"""Names that can only mean a survival time. Others, such as years_smoking, may be a baseline's."""
 EVENT = Meaning(r"\w*status|fustat|events?|delta|death|dead|died|relapsed?|fail(ed|ure)?")
 CENSORED = Meaning(r"cnsr|censored|alive")
-EITHER_WAY = Meaning(r"cens|censor|censoring")  # Some data sets mark events so, and some the rest.
+EITHER_WAY = Meaning(r"cens|censor|censoring")  # Under these names, 1 may mean either.
 GOOD = Meaning(
     r"improv\w*|success\w*|cured?|respon(der|ded)|remission|surviv\w*|alive|recover\w*|heal\w*|"
     r"quit\w*|abstinen\w*|better|resolved|good|favou?rable|independent|relief|qol|quality|gain"
@@ -86,3 +88,9 @@ SITE = Meaning(
     r"(\w+ )?(site|cent(re|er)|hosp(ital)?|clinic|country|region|inst(itution)?|ward|practice|"
     r"investigator|strat(a|um)?|race|ethnic\w*|type) ?(id|no|nr|num|number|code)?|.+ code"
 )
+
+
+def sense(name: Any) -> int:
+    """1 if it names something good, −1 if something bad, and otherwise 0."""
+    found = GOOD.occurs_in(name) - BAD.occurs_in(name)
+    return -found if NEGATED.occurs_in(name) else found

@@ -1,43 +1,60 @@
 """Which columns hold the response, its family, and which way is good."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of
 from seqdesign_env.drafting import names
-from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
+from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, listed, pick
 from seqdesign_env.drafting.columns import Column
+from seqdesign_env.drafting.events import event_label, times_from_dates
+from seqdesign_env.drafting.explained import excess_events
 from seqdesign_env.model.families import families, usual_family
 from seqdesign_env.model.families.base import Family, Holds
-from seqdesign_env.tables.cells import canonical, readings
+from seqdesign_env.tables.cells import canonical, is_duration, readings
+from seqdesign_env.tables.dates import holds_dates
 from seqdesign_env.tables.table import Table
+
+_LONGEST_SCALE = 10  # Whole numbers up to this may be the steps of an ordinal scale
 
 
 @dataclass
 class Response:
-    """The keys of [response] and [table] that describe it."""
+    """What was decided about the response: the keys of [response] and [table] that describe it."""
 
     family: type[Family]
     good: int | str
-    column: Column | None = None
+    column: Column | None = None  # None if the table has no response
     event: Column | None = None
-    outcomes: list[Any] | None = None  # How the table spells 0 and 1, unless in a usual way
+    outcomes: list[Any] | None = None  # How the table spells 0 and 1, if in another way
     censored: list[Any] = field(default_factory=list)
+    start: str | None = None  # The column of the dates from which the times are counted
+
+    @property
+    def scores(self) -> Floats:
+        """One number for each row's response, with NaN for a gap. With no response, a single 0."""
+        if self.column is None:
+            return np.zeros(1)
+        if self.event is None or self.outcomes is None:
+            return self.column.values
+        events = np.where(np.isnan(self.event.values), np.nan, self.event.has(self.outcomes[1]))
+        return excess_events(self.column.values, events)
 
 
 def guess_response(
     table: Table, choices: Choices, taken: Sequence[str], guesses: Guesses
 ) -> Response:
-    """`taken` are the columns that have another part."""
+    """Decide on the response, among the columns that are not `taken` by the arms."""
     family = _named(choices.family) if choices.family else None
     timed = family is not None and family.holds is Holds.TIMES
     if choices.event and family and not timed:
         raise ValueError(f"--event is for survival times, not --family {family.name}; remove one")
     table = table.blanked({"*": ["lost"]})
-    spoken_for = [canonical(name) for name in (*taken, *choices.covariates)]
+    spoken_for = [canonical(name) for name in (*taken, *choices.covariates, choices.start)]
     free = [Column(table, x, True) for x, _ in table.columns if canonical(x) not in spoken_for]
     event_name, event_value = _split_event(table, choices.event)
     column, why = Column(table, choices.response or "", True), GIVEN
@@ -47,15 +64,21 @@ def guess_response(
             guesses.lines.append("no response column was recognised; name it with --response")
             return _unseen(family or usual_family(Holds.BINARY), choices.good)
         column = found
-    guesses.lines.append(f"column {column.name!r} is the response: {why}{column.about_na()}")
-    guesses.doubts += column.odd_codes()
+    guesses.lines.append(f"column {column.name!r} is the response: {why}{column.how_read()}")
+    start = None
+    if choices.start or holds_dates(list(column.counts)):
+        column, start = times_from_dates(column, free, choices.start, guesses)
+        timed = timed or family is None
+    guesses.doubts += column.doubts()
 
-    events = [Column(table, event_name, True)] if event_name else []
+    events = [Column(table, event_name, True, categories=True)] if event_name else []
     if not events and (timed or (family is None and _is_time(column))):
         events = _events(free, column)
     if events:
         family = family or usual_family(Holds.TIMES)
-        return _survival(family, column, events, event_value, choices, guesses)
+        return replace(
+            _survival(family, column, events, event_value, choices, guesses), start=start
+        )
     if timed:
         raise ValueError(
             f"name the column that says which times in {column.name!r} are events, with --event"
@@ -68,7 +91,12 @@ def guess_response(
     guesses.lines.append(f"  the family is {family.name}: {reason}")
     if family.holds is Holds.BINARY:
         return _binary(family, column, choices.good, guesses)
-    sense = _sense(column.name)
+    if column.value_labels and not column.numeric:  # A scale whose every step has a label
+        table = table.with_column(column.name, table.numbers(column.name, missing=True).tolist())
+        steps = [f"{code:g} is {label!r}" for code, label in sorted(column.value_labels.items())]
+        guesses.lines.append(f"  its codes are used: {listed(steps)}")
+        column = Column(table, column.name)
+    sense = names.sense(column.name)
     good, reason = ("high" if sense > 0 else "low"), "by its name (--good)"
     if choices.good:
         good, reason = pick("--good", choices.good, ["low", "high"]), GIVEN
@@ -76,7 +104,7 @@ def guess_response(
         doubt = f"whether a low or a high {column.name!r} is good"
         good, reason = guesses.settle(doubt, "--good", ["low", "high"], "low")
     guesses.lines.append(f"  the good outcome is a {good} value: {reason}")
-    return Response(family, good, column)
+    return Response(family, good, column, start=start)
 
 
 def _named(name: str) -> type[Family]:
@@ -88,12 +116,13 @@ def _named(name: str) -> type[Family]:
 
 
 def _unseen(family: type[Family], good: str | None) -> Response:
+    """The response of a table that has none: a starting point for the user to edit."""
     options: list[Any] = [0, 1] if family.holds in (Holds.BINARY, Holds.TIMES) else ["low", "high"]
     return Response(family, options[0] if good is None else pick("--good", good, options))
 
 
 def _split_event(table: Table, given: str | None) -> tuple[str | None, str | None]:
-    """--event is COLUMN or COLUMN=VALUE."""
+    """The column and the value in --event, which is COLUMN or COLUMN=VALUE."""
     if given is None or table.has(given) or "=" not in given:
         return given, None
     name, value = given.rsplit("=", 1)
@@ -101,15 +130,17 @@ def _split_event(table: Table, given: str | None) -> tuple[str | None, str | Non
 
 
 def _is_time(column: Column) -> bool:
-    named = names.TIME.occurs_in(column.name) and not names.BASELINE.occurs_in(column.name)
-    return named and column.numeric and len(column.counts) > 3
+    """Whether it may hold survival times: it has durations, or numbers under a time's name."""
+    timed = names.TIME.occurs_in(column.name) or any(map(is_duration, column.counts))
+    later = not names.BASELINE.occurs_in(column.name)
+    return timed and later and column.numeric and len(column.counts) > 3
 
 
 def _events(free: Sequence[Column], time: Column) -> list[Column]:
-    """The columns that could mark this time's events; those that share a word with it, if any."""
+    """The columns that could mark this time's events, preferring any whose name shares a word."""
     kinds = names.EVENT, names.CENSORED, names.EITHER_WAY
     shared = set(names.words(time.name).split())
-    few = [x for x in free if x.has_levels(2, 3) and x.name != time.name]
+    few = [replace(x, categories=True) for x in free if x.has_levels(2, 3) and x.name != time.name]
     named = [x for x in few if any(kind.occurs_in(x.name) for kind in kinds)]
     paired = [x for x in named if shared & set(names.words(x.name).split())]
     return paired or [x for x in few if any(kind.names(x.name) for kind in kinds)]
@@ -118,8 +149,14 @@ def _events(free: Sequence[Column], time: Column) -> list[Column]:
 def _find(
     free: Sequence[Column], timed: bool, surely_timed: bool, guesses: Guesses
 ) -> tuple[Column | None, str]:
+    """The column that seems to be the response, or None, and the reason.
+
+    `timed` says that the response may be a survival time, and `surely_timed` that it must be.
+    """
     usual = [x for name in names.USUAL_RESPONSES for x in free if canonical(x.name) == name]
     times = [x for x in free if timed and _is_time(x) and (surely_timed or _events(free, x))]
+    dates = [x for x in free if timed and holds_dates(list(x.counts))]
+    times = times or [x for x in dates[:0:-1] if surely_timed or _events(free, x)]
     plain = [x for x in times if names.words(x.name) in ("time", "futime")]
     kinds = names.OUTCOME, names.GOOD, names.BAD
     later = [x for x in free if not names.BASELINE.occurs_in(x.name) and x.has_levels(2, np.inf)]
@@ -135,42 +172,51 @@ def _find(
 
 
 def _family(column: Column, guesses: Guesses) -> tuple[type[Family], str]:
-    levels = column.levels
+    """The family that suits the column's values, and the reason."""
     measured, counted = usual_family(Holds.MEASUREMENTS), usual_family(Holds.COUNTS)
-    if len(levels) == 2 or column.answers:
+    if len(column.levels) == 2 or column.answers:
         return usual_family(Holds.BINARY), "it has two values (--family)"
-    if not all(map(readings, levels)):
+    if not (column.value_labels or all(map(readings, column.levels))):
         raise ValueError(
-            f"column {column.name!r} has the values {levels[:8]}; a response needs two labels, or "
-            "numbers. Recode it, or mark a label as missing with --missing"
+            f"column {column.name!r} has the values {column.levels[:8]}; a response needs two "
+            "labels, or numbers, as there is no ordinal family. Recode it, or mark a label as "
+            "missing with --missing"
         )
     if _is_time(column):
         guesses.doubts.append(
             f"{column.name!r} looks like a time, but no column of events was recognised, so none "
             "is taken as censored; name that column with --event, or confirm with --family"
         )
-    if not column.whole or levels[0] < 0:
+    values = column.table.numbers(column.name, missing=True)
+    values = values[~np.isnan(values)]
+    steps, sizes = np.unique(values, return_counts=True)
+    low, high = steps[0], steps[-1]
+    if np.any(steps % 1) or low < -_LONGEST_SCALE:
         return measured, "it holds measurements (--family)"
-    values = column.values[~np.isnan(column.values)]
-    if names.COUNT.occurs_in(column.name):
-        return counted, "by its name and its whole numbers (--family)"
+    named = names.COUNT.occurs_in(column.name)
     skewed = np.mean((values - values.mean()) ** 3) > 0.7 * values.std() ** 3
-    if len(levels) <= 5 or (skewed and levels[0] <= 1):
-        doubt = f"whether {column.name!r}, with whole numbers from {levels[0]} to {levels[-1]}, is "
-        doubt += "a measurement or a count (codes of states are neither: recode them to two)"
-        guess = counted if skewed and levels[0] == 0 and len(levels) > 3 else measured
-        name, why = guesses.settle(doubt, "--family", [measured.name, counted.name], guess.name)
-        return families()[name], why
-    return measured, "it holds whole numbers that are not skewed like counts (--family)"
-
-
-def _sense(label: Any) -> int:
-    """1 if it names something good, −1 if something bad, and otherwise 0."""
-    sense = names.GOOD.occurs_in(label) - names.BAD.occurs_in(label)
-    return -sense if names.NEGATED.occurs_in(label) else sense
+    short = high <= _LONGEST_SCALE or not column.numeric or len(steps) <= 5
+    # Small counts start at 0 and thin out. A scale has a top step, which many subjects reach.
+    thins = sizes[-1] <= max(2, len(values) / 50, sizes[-2] / 2) and high not in column.value_labels
+    counts = (low == 0 and thins) if short else low >= 0
+    if named and counts and (skewed or not short):
+        return counted, "by its name and its whole numbers (--family)"
+    if not short and not (skewed and 0 <= low <= 1):
+        return measured, "it holds whole numbers that are not skewed like counts (--family)"
+    doubt = f"whether {column.name!r}, with whole numbers from {low:g} to {high:g}, is a "
+    doubt += "measurement or a count"
+    if short:
+        doubt += (
+            f" (if it is an ordinal scale: there is no ordinal family, and {measured.name} takes "
+            "its steps as equal; or recode it to two values)"
+        )
+    guess = counted if counts and (named or (skewed and low == 0 and len(steps) > 3)) else measured
+    name, why = guesses.settle(doubt, "--family", [measured.name, counted.name], guess.name)
+    return families()[name], why
 
 
 def _binary(family: type[Family], column: Column, given: str | None, guesses: Guesses) -> Response:
+    """A response with two values. The one that says no, if either does, is response 0."""
     levels = sorted(column.levels, key=lambda label: not names.NEGATED.occurs_in(label))
     usual = column.answers
     if usual and len(levels) < 2:
@@ -180,8 +226,8 @@ def _binary(family: type[Family], column: Column, given: str | None, guesses: Gu
             f"--family {family.name} needs two values, but {column.name!r} has {levels[:8]}; "
             "recode it"
         )
-    present = usual or names.NEGATED.occurs_in(levels[0])  # The second label says yes to the name.
-    lead = _sense(levels[1]) - _sense(levels[0]) or present * _sense(column.name)
+    present = usual or names.NEGATED.occurs_in(levels[0])  # As in died: no, yes
+    lead = names.sense(levels[1]) - names.sense(levels[0]) or present * names.sense(column.name)
     good, reason = levels[lead > 0], "by the names (--good)"
     if given:
         good, reason = pick("--good", given, levels), GIVEN
@@ -189,7 +235,8 @@ def _binary(family: type[Family], column: Column, given: str | None, guesses: Gu
         guess = levels[present and canonical(column.name) == "response"]
         good, reason = guesses.settle(f"which {column.name!r} is good", "--good", levels, guess)
     guesses.lines.append(f"  the good outcome is {good!r}: {reason}")
-    return Response(family, levels.index(good), column, outcomes=None if usual else levels)
+    outcomes = None if levels == [0, 1] else levels
+    return Response(family, levels.index(good), column, outcomes=outcomes)
 
 
 def _survival(
@@ -200,6 +247,7 @@ def _survival(
     choices: Choices,
     guesses: Guesses,
 ) -> Response:
+    """A survival response. `events` may mark its events, by `value` if the user gave one."""
     event, why = events[0], GIVEN if choices.event else "by its name (--event)"
     if events[1:]:
         options = {column.name: column for column in events}
@@ -208,15 +256,23 @@ def _survival(
         )
         event = options[name]
     levels = event.levels
-    marks, reason = _event_label(event, time, value, guesses)
+    marks, reason = event_label(event, time, value, guesses)
     others = [level for level in levels if level != marks] or [0 if marks != 0 else 1]
-    early, merit = (
-        _sense(event.name) > 0 and not names.CENSORED.names(event.name),
-        "by default (--good)",
-    )
+    censored = ~event.has(marks) & ~np.isnan(event.values)
+    if censored.any() and np.isnan(time.values[censored]).all():
+        raise ValueError(
+            f"no censored subject has a value in {time.name!r}; give each the time, or the date, "
+            "at which they were last seen"
+        )
+    early = names.sense(event.name) > 0 and not names.CENSORED.names(event.name)
+    merit = "by default (--good)"
     if choices.good:
         spellings = ["high", "low", "long", "short", 0, 1]
         early, merit = spellings.index(pick("--good", choices.good, spellings)) % 2 == 1, GIVEN
+    elif names.sense(marks) > 0:
+        doubt = f"whether a short or a long time to {marks!r} is good"
+        length, merit = guesses.settle(doubt, "--good", ["short", "long"], "short")
+        early = length == "short"
     guesses.lines += [
         f"  the family is {family.name}: its times come with events (--family)",
         f"  the good outcome is {'a short' if early else 'a long'} time: {merit}",
@@ -224,38 +280,3 @@ def _survival(
         f"  {marks!r} is an event, and {', '.join(map(repr, others))} a censored time: {reason}",
     ]
     return Response(family, int(early), time, event, [others[0], marks], others[1:])
-
-
-def _event_label(
-    event: Column, time: Column, value: str | None, guesses: Guesses
-) -> tuple[Any, str]:
-    levels, flag = event.levels, f"--event {event.name}=VALUE"
-    if value is not None:
-        return pick("--event", value, levels), GIVEN
-    if len(levels) > 2:
-        index = int(np.argmax(event.values == (levels[2] if event.numeric else 2)))
-        if guesses.ask is None:
-            raise event.table.fault(
-                event.name,
-                index,
-                f"{levels[2]!r} is a third value; correct it, or say which value is the event with "
-                f"{flag}, and the others count as censored",
-            )
-    elif not levels:
-        raise ValueError(f"column {event.name!r} is empty; name the events' column with --event")
-    elif not event.numeric and not event.answers:
-        bad = [x for x in levels if _sense(x) < 0] or [x for x in levels if not _is_censored(x)]
-        if len(bad) == 1:
-            return bad[0], f"by the labels ({flag})"
-    elif names.CENSORED.occurs_in(event.name):
-        return levels[0], f"by its name ({flag})"
-    elif not names.EITHER_WAY.occurs_in(event.name):
-        return levels[-1], f"by convention ({flag})"
-    codes = levels if event.numeric else range(len(levels))
-    lengths = [np.nanmean([*time.values[event.values == code], 0.0]) for code in codes]
-    doubt = f"which value of {event.name!r} is the event"
-    return guesses.settle(doubt, flag, levels, levels[int(np.argmin(lengths))])
-
-
-def _is_censored(label: Any) -> bool:
-    return any(kind.occurs_in(label) for kind in (names.CENSORED, names.EITHER_WAY, names.NEGATED))

@@ -38,7 +38,7 @@ def write_scenario(
     with out.open("x", encoding="utf-8") as file:
         file.write(text)
     fitted = scenario.to_dict()["truth"].get("fit")
-    subject = "The fitted effect" if fitted else "The starter effect, for you to replace,"
+    subject = "The fitted effect" if fitted else "The placeholder effect"
     doubts = [f"warning: {doubt}" for doubt in guesses.doubts]
     return [*guesses.lines, describe_arms(scenario, subject), *doubts]
 

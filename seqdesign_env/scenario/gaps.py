@@ -13,12 +13,18 @@ from seqdesign_env.tables.table import Table
 
 
 def read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats | None) -> Floats:
-    """[rows, covariates] stored values, with a warning that counts those that were filled.
+    """[rows, covariates] the covariates' values, with the gaps filled and counted in a warning.
 
-    A gap takes the level "(missing)" if there is one, and otherwise the mean or the commonest
-    level. In a cohort those are the whole column's. For a trial's own subjects, give `typical`
-    ones: they are then of the rows above, so that a later row changes no earlier one, and of the
-    typical subjects if there is no value above.
+    A gap takes the level "(missing)" if the covariate has it. Otherwise it takes the mean, or the
+    commonest level.
+
+    Args:
+        covariates: The columns to read.
+        table: The subjects.
+        typical: None for a cohort, whose gaps are filled from the whole column. For a trial's own
+            subjects, [rows, covariates] typical subjects. A gap is then filled from the rows above
+            it, so that a later subject never changes an earlier one, and from the typical subjects
+            if no row above has a value.
     """
     stored = read_covariates(covariates, table, gaps=True)
     filled = []
@@ -52,6 +58,7 @@ def read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats |
 
 
 def _usual(covariate: Covariate, values: Floats) -> float:
+    """The mean of a continuous covariate's values, or the commonest of any other's."""
     if not covariate.levels:
         return float(values.mean())
     distinct, counts = np.unique(values, return_counts=True)

@@ -1,15 +1,21 @@
 """A table of subjects, read against a scenario: covariates, arms and responses."""
 
+import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
+from seqdesign_env.model.families.base import Holds
 from seqdesign_env.scenario.build_model import build_family
 from seqdesign_env.scenario.gaps import read_filled
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.variables import Arms, Covariate
-from seqdesign_env.tables.cells import canonical
+from seqdesign_env.tables.cells import canonical, is_missing, readings
+from seqdesign_env.tables.dates import days_between
+from seqdesign_env.tables.decoding import TableWarning
+from seqdesign_env.tables.odd_codes import odd_codes
 from seqdesign_env.tables.table import Table, as_table
 
 
@@ -17,8 +23,8 @@ class Records(NamedTuple):
     """One entry for each row of the table. A blank arm or response is NaN."""
 
     table: Table
-    covariates: Floats
-    treatments: Floats
+    covariates: Floats  # [rows, covariates]
+    treatments: Floats  # [rows], each arm's index
     responses: Floats  # [rows, parts]
     lost: Bools  # The response cell says "lost"
 
@@ -26,9 +32,14 @@ class Records(NamedTuple):
 def read_records(
     spec: ScenarioSpec, data: Any, source: str, outcomes: bool = True, typical: Floats | None = None
 ) -> Records:
-    """Read a path, data frame or mapping; its arms and responses only if `outcomes` is set.
+    """Read a table of subjects, laid out as the scenario's `[table]` says.
 
-    For `typical`, see `read_filled`.
+    Args:
+        spec: The scenario.
+        data: A path, a data frame or a mapping of columns.
+        source: What messages call the table, unless it is a file.
+        outcomes: Whether to read the arms and responses as well as the covariates.
+        typical: For a trial's own subjects, some typical ones to fill gaps from; see `read_filled`.
     """
     layout = spec.table
     family = build_family(spec)
@@ -37,6 +48,9 @@ def read_records(
     if not len(table):
         raise ValueError(f"{table.source} has no subjects; add a row for each")
     covariates = read_filled([Covariate.of(*x) for x in spec.covariates.items()], table, typical)
+    _warn_of_labelled_codes(
+        table, [x for x, item in spec.covariates.items() if item.type == "continuous"]
+    )
     if not outcomes:
         blank = np.full((len(table), len(columns)), np.nan)
         return Records(table, covariates, blank[:, 0], blank, np.zeros(len(table), np.bool_))
@@ -46,12 +60,28 @@ def read_records(
     lost = np.array([canonical(cell) == "lost" and "lost" not in labels for cell in cells])
     kept = [None if gone else cell for cell, gone in zip(cells, lost, strict=True)]
     answered = table.with_column(layout.response, kept)
+    # A scenario's own copy of its cohort holds the days, and no dates.
+    if layout.start and (
+        table.has(layout.start) or not all(is_missing(x) or readings(x) for x in kept)
+    ):
+        days = days_between(answered, layout.start, layout.response)
+        answered = answered.with_column(layout.response, days.tolist())
     if layout.censored and layout.event in columns:
         codes = table.codes(layout.event, [*layout.outcomes, *layout.censored], missing=True)
         events = [None if np.isnan(code) else layout.outcomes[int(code == 1)] for code in codes]
         answered = answered.with_column(layout.event, events)
     responses = family.read(answered, columns, layout.outcomes)
+    if family.holds is not Holds.BINARY:
+        _warn_of_labelled_codes(answered, [layout.response])
     return Records(table, covariates, treatments, responses, lost)
+
+
+def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
+    """In these columns of numbers, point out any far-off code with a label such as "Refused"."""
+    for name in names:
+        if labels := table.value_labels(name):
+            for message in odd_codes(table, name, labels.get):
+                warnings.warn(message, TableWarning, stacklevel=3)
 
 
 def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str, list[Any]]:

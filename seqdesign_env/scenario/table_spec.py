@@ -23,6 +23,9 @@ class TableSpec(Section):
     """The column that holds each subject's response. For a survival response it holds the time."""
     event: str = "event"
     """For a survival response, the column that says whether the time ended in an event."""
+    start: str | None = None
+    """For a survival time that is given as two dates, the column of the dates on which it starts.
+    The `response` column then holds the dates on which it ends, and the time is in days."""
     outcomes: list[Label] = Field(default=[0, 1], min_length=2, max_length=2)
     """How the table spells the binary responses 0 and 1, or a censored time and an event, in that
     order. Yes and no, or true and false, also match 1 and 0."""
@@ -38,9 +41,12 @@ class TableSpec(Section):
     sheet: str | None = None
     """The sheet of a workbook to read. By default, the one that has the scenario's columns."""
 
-    @pydantic.field_validator("missing", mode="before")
+    @pydantic.field_validator(
+        "missing", mode="before", json_schema_input_type=dict[str, list[Label]] | list[Label]
+    )
     @classmethod
     def _by_column(cls, codes: Any) -> Any:
+        """A bare list of codes is for every column, and is stored under "*"."""
         by_column = codes if isinstance(codes, Mapping) else {"*": codes}
         return {key: x if isinstance(x, list) else [x] for key, x in by_column.items() if x != []}
 
@@ -50,7 +56,7 @@ class TableSpec(Section):
         return Reading(self.encoding, self.decimal, self.sheet, self.missing)
 
     def response_columns(self, family: Family) -> list[str]:
-        """The column of each part of a response."""
+        """The columns that hold a response: its own, and for a survival time the event's too."""
         return [self.response, self.event][: len(family.parts)]
 
     def outcome_names(self, family: Family) -> list[str]:

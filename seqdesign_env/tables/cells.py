@@ -1,15 +1,18 @@
 """What one cell of a table means: a blank, a number or a label."""
 
+import datetime
 import math
 import numbers
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 OWN_LEVEL = "(missing)"
 """The level that takes a covariate's gaps, if the covariate lists it."""
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"})
+_SPREADSHEET_ERROR = re.compile(r"#¡?[^\W\d][\w/ ]*[!?]|#nv|err:\d{3}")  # Such as #DIV/0!
 _ANSWERS = {
     "yes": 1.0,
     "y": 1.0,
@@ -20,10 +23,38 @@ _ANSWERS = {
     "false": 0.0,
     "f": 0.0,
 }
-_NARROW = {0xFF01 + k: 0x21 + k for k in range(94)}  # From full-width characters
+_NARROW = {0xFF01 + k: 0x21 + k for k in range(94)}  # Maps full-width characters to ASCII
+
+
+class Labelled(str):
+    """Text that a file also knows by other names. It behaves as the text that the user sees.
+
+    Attributes:
+        code: The value that the file stores, if this text is a value label; otherwise None.
+        aliases: Other spellings by which a scenario may refer to it.
+    """
+
+    code: Any
+    aliases: Sequence[str]
+
+    def __new__(cls, text: str, code: Any = None, aliases: Sequence[str] = ()) -> Self:
+        cell = super().__new__(cls, text)
+        cell.code, cell.aliases = code, aliases
+        return cell
+
+
+def spellings(cell: Any) -> list[Any]:
+    """The cell, and then its aliases if it has any."""
+    return [cell, *cell.aliases] if isinstance(cell, Labelled) else [cell]
+
+
+def code_of(cell: Any) -> Any:
+    """The code behind a value label, or None if the cell is no value label."""
+    return cell.code if isinstance(cell, Labelled) else None
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
+    """Matches a number with this decimal mark, whose digits may be grouped in threes."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?", re.ASCII)
 
@@ -49,12 +80,42 @@ def canonical(cell: Any) -> str:
 
 
 def is_missing(cell: Any) -> bool:
-    """Whether the cell is blank, or says so. A declared level is matched before this is asked."""
-    return canonical(cell) in _MISSING
+    """Whether the cell is blank, a word such as NA, or a spreadsheet's error.
+
+    Callers match a scenario's own levels first, so a level that is called "None" is no gap.
+    """
+    return canonical(cell) in _MISSING or is_error(cell)
+
+
+def is_error(cell: Any) -> bool:
+    """Whether it is what a spreadsheet shows for a formula that failed, such as #DIV/0!."""
+    return isinstance(cell, str) and bool(_SPREADSHEET_ERROR.fullmatch(canonical(cell)))
+
+
+def is_duration(cell: Any) -> bool:
+    """Whether it is a length of time. Several readers give one under a day as a time of day."""
+    return isinstance(cell, datetime.timedelta | datetime.time)
+
+
+def as_number(cell: Any) -> Any:
+    """What to read where a number is wanted: a value label's code, or else the cell itself.
+
+    A label that is itself a number, or that says the value is missing, is kept. "None" does not
+    say so here, because it is the usual label of a count of 0.
+    """
+    speaks = readings(cell) or (is_missing(cell) and canonical(cell) != "none")
+    return cell if code_of(cell) is None or speaks else cell.code
 
 
 def readings(cell: Any) -> dict[str, float]:
-    """The cell's value under each decimal mark that makes it a number: 1,234 has two."""
+    """The cell's value under each decimal mark that makes it a number. A duration is in days.
+
+    Text such as 1,234 has two readings, and text that is no number has none.
+    """
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
+    if isinstance(cell, datetime.timedelta):
+        cell = cell / datetime.timedelta(days=1)
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
         return {} if math.isnan(cell) else dict.fromkeys(".,", float(cell))
     text = canonical(cell).replace("−", "-").removeprefix("'")

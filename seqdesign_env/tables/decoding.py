@@ -29,11 +29,11 @@ _MARKS = {
 
 
 class TableWarning(UserWarning):
-    """About a table's content. It is given once, when the table is first read."""
+    """A warning about what a table holds. It is given once, when the table is first read."""
 
 
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
-    """The file's content, unless it is past the limit."""
+    """The file's content. A file of more than `limit` bytes is refused without being read."""
     try:
         with path.open("rb") as file:
             content = b"" if path.stat().st_size > limit else file.read(limit + 1)
@@ -46,17 +46,29 @@ def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     return content
 
 
+def check_encoding(name: str | None) -> None:
+    """Refuse the name of an encoding that Python does not know."""
+    try:
+        b" ".decode(name or "utf-8", "ignore")
+    except LookupError:
+        raise ValueError(f"unknown encoding {name!r}; use a name such as 'cp1250'") from None
+
+
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:
-    """Text, by the byte-order mark, else `encoding`, else UTF-16, UTF-8 or Windows-1252."""
+    """A file's text.
+
+    A byte-order mark decides the encoding, and without one `encoding` does. With neither, the
+    text is UTF-16 if it has many zero bytes, and otherwise UTF-8. If that fails and the text looks
+    Western, it is read as Windows-1252, with a warning.
+    """
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     head = content[:200]
     if marked is None and encoding is None and head.count(0) > len(head) / 10:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     name = marked or encoding or "utf-8"
+    check_encoding(name)
     try:
         return content.decode(name).lstrip("\ufeff").rstrip("\x1a\0")
-    except LookupError:
-        raise ValueError(f"unknown encoding {name!r}; use a name such as 'cp1250'") from None
     except UnicodeDecodeError as error:
         text = content.decode("cp1252", "replace")
         before = content[: error.start]
@@ -105,7 +117,11 @@ def split_text(text: str, source: str, wanted: Collection[str] = ()) -> tuple[Gr
 
 
 def _is_spaced(text: str, wanted: Collection[str]) -> bool:
-    """Whether spaces alone part the names, and cut the rows into as many cells, or one more."""
+    """Whether the cells are separated by spaces alone.
+
+    They are if the text has no other delimiter, and spaces cut most rows into as many cells as the
+    header has names. A row may have one cell more, for the row names that R writes.
+    """
     lines = [line.strip() for line in text[:100_000].splitlines()[:100] if line.strip()]
     if len(lines) < 2 or canonical(lines[0].strip('"')) in wanted:
         return False
@@ -134,5 +150,6 @@ def _regularity(text: str, delimiter: str) -> int:
 
 
 def check_rows(count: int, source: str) -> None:
+    """Refuse a table that has too many rows."""
     if count > MAX_ROWS:
         raise ValueError(f"{source} passes the limit of {MAX_ROWS:,} rows; use a part of it")

@@ -14,6 +14,7 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|a
 
 
 def choose_sheet(sheets: Mapping[str, Grid], source: str, wanted: set[str]) -> Grid:
+    """The sheet that has the most of the `wanted` column names. A tie is refused."""
     scores = {
         title: max(_matches(cells, wanted) for _, cells in grid[:50])
         for title, grid in sheets.items()
@@ -28,7 +29,7 @@ def choose_sheet(sheets: Mapping[str, Grid], source: str, wanted: set[str]) -> G
 def header_and_body(
     grid: Grid, source: str, wanted: set[str], row_names: bool
 ) -> tuple[list[str], Grid]:
-    """The columns' names, and a row as long for each subject.
+    """The columns' names, and each subject's row, padded with blanks to the header's length.
 
     With `row_names`, the header may be one cell short, as R's `write.table` leaves it.
     """
@@ -64,7 +65,7 @@ def _leave_out(source: str, row: int, what: str) -> None:
 
 
 def _short_header(grid: Grid) -> int | None:
-    """The row of words, if there is one, that is one cell shorter than the numbers right below."""
+    """The index of a header that is one cell short because the rows are named, or None."""
     widths = [max(k for k, x in enumerate(cells, 1) if tidy(x)) for _, cells in grid[:200]]
     usual = max(Counter(widths).items(), key=lambda item: (item[1], item[0]))[0]
     top = widths.index(usual) - 1
@@ -81,7 +82,11 @@ def _is_numeric(cells: Sequence[Any]) -> bool:
 
 
 def _holds_units(first: Sequence[Any], others: Sequence[Sequence[Any]]) -> bool:
-    """It has words above numbers or only dashes, and nothing that could be a subject's value."""
+    """Whether the first row under the header gives the columns' units, and is no subject.
+
+    Such a row has words above columns of numbers, or has only dashes. None of its cells could be
+    a subject's value.
+    """
     words, dashes = False, 0
     for cell, column in zip(first, zip(*others, strict=False), strict=False):
         text = canonical(cell)
@@ -98,7 +103,11 @@ def _holds_units(first: Sequence[Any], others: Sequence[Sequence[Any]]) -> bool:
 
 
 def _totals_at_end(body: Grid) -> int:
-    """How many of the last rows are labelled as totals, and have the sums or an odd place too."""
+    """How many rows at the end hold totals.
+
+    Such a row starts with a word like "Total". Since that could be a subject's label, the word
+    must also stand in a column of numbers, or another of the row's cells must be its column's sum.
+    """
     count = 0
     while count < len(body) - 2 and _total_label(body[-1 - count][1]) is not None:
         count += 1
@@ -112,11 +121,13 @@ def _totals_at_end(body: Grid) -> int:
 
 
 def _total_label(cells: Sequence[Any]) -> int | None:
+    """The index of the row's first filled cell, if that is a word like "Total"; or None."""
     first = next(k for k, cell in enumerate(cells) if tidy(cell))
     return first if _TOTAL.fullmatch(canonical(cells[first])) else None
 
 
 def _sums_up(cell: Any, column: Sequence[Any]) -> bool:
+    """Whether the cell is the sum of the column, up to rounding."""
     for mark, total in readings(cell).items():
         values = [readings(x).get(mark, 0.0) for x in column]
         if abs(total) > max(1, *map(abs, values)) and math.isclose(
@@ -131,7 +142,11 @@ def _matches(cells: Sequence[Any], wanted: set[str]) -> int:
 
 
 def _header_index(grid: Grid, wanted: set[str]) -> int:
-    """The first row that has the most wanted names, or else that is as full as a typical row."""
+    """The index of the header, below any title.
+
+    It is the first row with the most of the `wanted` names. If no row has one, it is the first
+    row that has as many filled cells as a typical row, allowing for one column with no name.
+    """
     matches = [_matches(cells, wanted) for _, cells in grid[:50]]
     if max(matches):
         return matches.index(max(matches))

@@ -1,7 +1,8 @@
-"""The one reader of tables: CSV, TSV, xlsx, data frames and mappings of columns."""
+"""The one reader of tables: delimited text, xlsx, packages' files, data frames and mappings."""
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,14 +14,25 @@ from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_VALUE
 from seqdesign_env.tables import decoding
-from seqdesign_env.tables.cells import canonical, is_missing, readings, same, tidy, yes_or_no
+from seqdesign_env.tables.cells import (
+    Labelled,
+    as_number,
+    canonical,
+    code_of,
+    is_missing,
+    readings,
+    same,
+    spellings,
+    tidy,
+    yes_or_no,
+)
 from seqdesign_env.tables.layout import choose_sheet, header_and_body
 from seqdesign_env.tables.packages import read_package
 from seqdesign_env.tables.workbooks import Uncomputed, read_sheets
 
 
 class Reading(NamedTuple):
-    """How to read a file that leaves it open. None is for the reader to detect."""
+    """What the user has said about how a file is written. The reader detects whatever is None."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -37,7 +49,7 @@ class Table:
 
     source: str
     columns: Sequence[tuple[str, Sequence[Any]]]
-    rows: Sequence[int]  # As the user would count them
+    rows: Sequence[int]  # Each subject's row number in the file, for messages
     decimal: str | None = "."  # The decimal mark if it is known
     likely_decimal: str | None = "."  # The mark to use when no cell shows it
     quotes: bool = False  # The file quotes its text, so that a bare NA is missing
@@ -53,7 +65,8 @@ class Table:
     def _by_name(self) -> dict[str, list[tuple[str, Sequence[Any]]]]:
         index: dict[str, list[tuple[str, Sequence[Any]]]] = {}
         for column in self.columns:
-            index.setdefault(canonical(column[0]), []).append(column)
+            for name in set(map(canonical, spellings(column[0]))):
+                index.setdefault(name, []).append(column)
         return index
 
     def cells(self, name: str) -> Sequence[Any]:
@@ -75,13 +88,23 @@ class Table:
             )
         return found[0]
 
+    def value_labels(self, name: str) -> dict[float, str]:
+        """The label of each numeric code that occurs in a column, as in an SPSS or Stata file."""
+        labelled = {cell for cell in self.cells(name) if isinstance(cell, Labelled)}
+        coded = [cell for cell in labelled if as_number(cell) is not cell]
+        return {cell.code: cell for cell in coded if not isinstance(cell.code, str)}
+
     def blanked(self, codes: Mapping[str, Sequence[Any]]) -> "Table":
-        """The table with a blank for each of these codes, given by column or under "*"."""
+        """The table with a blank for each of these codes, given by column or under "*".
+
+        A cell that has a value label is matched by its code as well as by its label.
+        """
         by_column = {canonical(name): own for name, own in codes.items()}
         columns = []
         for title, cells in self.columns:
-            own = [*by_column.get("*", ()), *by_column.get(canonical(title), ())]
-            gone = {x for x in set(cells) if any(same(x, code) for code in own)} if own else ()
+            keys = {"*", *map(canonical, spellings(title))}
+            own = [code for key in keys for code in by_column.get(key, ())]
+            gone = {x for x in set(cells) if any(_spells(x, code) for code in own)} if own else ()
             columns.append((title, [None if cell in gone else cell for cell in cells]))
         return dataclasses.replace(self, columns=columns)
 
@@ -101,10 +124,10 @@ class Table:
             raise self.fault(name, index, f"{tidy(self.cells(name)[index])} {problem}")
 
     def numbers(self, name: str, missing: bool = False) -> Floats:
-        """A column of numbers. Blanks are NaN if `missing` allows them."""
+        """A column of numbers. A value label gives its code. Gaps are NaN if `missing` is set."""
 
         def convert(cell: Any) -> float:
-            values = readings(cell)
+            values = readings(as_number(cell))
             if not values:
                 raise ValueError(f"{tidy(cell)!r} is not a number; correct it")
             value = self._settle(name, cell, values)
@@ -115,25 +138,47 @@ class Table:
         return self._convert(name, convert, missing)
 
     def codes(self, name: str, levels: Sequence[Any], missing: bool = False) -> Floats:
-        """Each cell's index among the levels. Blanks are NaN if `missing` allows them."""
+        """Each cell's index among the levels. Gaps are NaN if `missing` is set.
+
+        A cell matches a level by its text, else as a number, else as a way to say yes or no. A
+        value label that matches in none of these ways may still match by its code.
+        """
         by_text = {canonical(level): index for index, level in enumerate(levels)}
         by_value = {readings(level).get("."): index for index, level in enumerate(levels)}
         by_answer = {yes_or_no(level): index for index, level in enumerate(levels)}
 
+        shared: dict[int, Any] = {}
+
         def convert(cell: Any) -> float:
-            if canonical(cell) in by_text:
-                return by_text[canonical(cell)]
+            for text in spellings(cell):
+                if (index := by_text.get(canonical(text))) is not None:
+                    if code_of(cell) not in (None, shared.setdefault(index, code_of(cell))):
+                        self._warn_of_merging(name, cell, levels[index])
+                    return index
             if values := readings(cell):
                 value = self._settle(name, cell, values)
                 if value in by_value:
                     return by_value[value]
             if len(levels) == 2 and set(by_answer) == {0.0, 1.0} and yes_or_no(cell) is not None:
                 return by_answer[yes_or_no(cell)]
+            if as_number(cell) is not cell:
+                for index, level in enumerate(levels):
+                    if same(code_of(cell), level):
+                        return index
             raise unknown("level", tidy(cell), levels)
 
         return self._convert(name, convert, missing)
 
+    def _warn_of_merging(self, name: str, cell: Any, level: Any) -> None:
+        warnings.warn(
+            f"{self.source}, column {name!r}: several codes have the label {level!r}, and are read "
+            f"as one; to keep them apart, list each with its code, as in {cell!r}",
+            decoding.TableWarning,
+            stacklevel=2,
+        )
+
     def _convert(self, name: str, convert: Callable[[Any], float], missing: bool) -> Floats:
+        """Convert each distinct cell once. A failure is a gap, or an error that names the row."""
         cells = self.cells(name)
         known = dict[Any, float]()
         for index, cell in enumerate(cells):
@@ -152,7 +197,7 @@ class Table:
         return np.array([known[cell] for cell in cells], np.float64)
 
     def _settle(self, name: str, cell: Any, values: Mapping[str, float]) -> float:
-        """Choose between a cell's readings, by the other cells of its column and of the table."""
+        """The value of a cell such as 1,234, under the decimal mark that the other cells use."""
         if len(values) == 2 and values["."] == values[","]:
             return values["."]
         marks = {self.decimal} if self.decimal else self._marks[canonical(name)]
@@ -178,6 +223,11 @@ class Table:
         }
 
 
+def _spells(cell: Any, code: Any) -> bool:
+    """Whether the cell's text, one of its aliases or its stored code is this code."""
+    return any(same(x, code) for x in (*spellings(cell), code_of(cell)) if x is not None)
+
+
 def as_table(
     data: Any, source: str, reading: Reading = DETECT, wanted: Iterable[str] = ()
 ) -> Table:
@@ -190,7 +240,10 @@ def as_table(
         return _read(Path(data), reading, {canonical(name) for name in wanted})
     if not hasattr(data, "items"):
         raise ValueError(f"{source} must be a table, or a mapping of column names to values")
-    columns = [(str(name), _listed(source, name, values)) for name, values in data.items()]
+    columns = [
+        (name if isinstance(name, str) else str(name), _listed(source, name, values))
+        for name, values in data.items()
+    ]
     lengths = {name: len(cells) for name, cells in columns}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"{source}: the columns must have equal lengths, not {lengths}")
@@ -215,6 +268,7 @@ def _listed(source: str, name: str, values: Any) -> list[Any]:
 
 
 def _read(path: Path, reading: Reading, wanted: set[str]) -> Table:
+    """The table in a file, whose format is told from its content and not from its name."""
     content = decoding.read_bytes(path)
     source = path.name
     typed = read_package(path, content, reading.encoding)
@@ -227,7 +281,7 @@ def _read(path: Path, reading: Reading, wanted: set[str]) -> Table:
         text = decoding.decode(content, source, reading.encoding)
         grid, delimiter = decoding.split_text(text, source, wanted)
         quotes = text.lstrip().startswith('"') and text[:20_000].count('"') >= 2 * len(grid[0][1])
-    # Under commas, a row that is one cell too long is more likely to have a decimal comma.
+    # In an unquoted CSV file, one cell too many is more likely a decimal comma than a row name.
     header, body = header_and_body(grid, source, wanted, quotes or delimiter != ",")
     columns = [(title, [cells[k] for _, cells in body]) for k, title in enumerate(header) if title]
     likely = None if delimiter == ";" else "."

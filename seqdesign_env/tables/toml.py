@@ -1,4 +1,4 @@
-"""Reads TOML, having first refused the keys on which the parser's time and memory blow up."""
+"""Reads TOML. Keys with very many dotted parts are refused first, as they stall the parser."""
 
 import re
 import tomllib

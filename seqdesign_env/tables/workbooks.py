@@ -50,6 +50,14 @@ def read_sheets(content: bytes, source: str, sheet: str | None) -> dict[str, Gri
 
 
 def _grid(results: Any, formulas: Any, zeros: bool) -> Grid:
+    """One sheet's cells, with an `Uncomputed` for each formula that has no stored result.
+
+    Args:
+        results: The sheet, opened to give the formulas' results.
+        formulas: The same sheet, opened to give the formulas; None if the workbook has none.
+        zeros: Whether a result of 0 means that the formula was never calculated.
+    """
+
     def rows(page: Any, values_only: bool) -> Any:
         page.reset_dimensions()
         return itertools.islice(page.iter_rows(values_only=values_only), MAX_ROWS + 1)
