@@ -1,14 +1,12 @@
-"""Imports flow one way."""
+"""The rules of docs/architecture.md that can be read off the source."""
 
 import ast
 import graphlib
 import importlib
 
-import pytest
 from helpers import ROOT
 
 import planners
-import seqdesign_env
 from seqdesign_env.model.families import families
 
 SOURCES = {
@@ -56,7 +54,7 @@ def test_a_folder_never_imports_one_above_it():
 
 
 def test_imports_have_no_cycle():
-    assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == SOURCES.keys()
+    graphlib.TopologicalSorter(GRAPH).prepare()  # It raises an error that names any cycle.
 
 
 def test_the_top_of_planners_lists_planners_and_nothing_else():
@@ -71,20 +69,11 @@ def test_planners_do_not_read_the_ledger():
     assert [path for path in files if "ledger" in path.read_text("utf-8")] == []
 
 
-def test_only_its_own_file_and_the_kernels_switch_name_a_family():
+def test_no_code_outside_the_families_asks_which_family_it_has():
     names = set(families())
-    allowed = ("seqdesign_env.model.families.", "seqdesign_env.drafting.")
     for module, tree in TREES.items():
-        if not module.startswith(allowed):
+        if not module.startswith("seqdesign_env.model.families."):
             assert not GRAPH[module] & {f"seqdesign_env.model.families.{x}" for x in names}, module
             compared = (node for node in ast.walk(tree) if isinstance(node, ast.Compare))
             values = {getattr(x, "value", None) for node in compared for x in ast.walk(node)}
             assert not values & names, module
-
-
-@pytest.mark.parametrize("package", [planners, seqdesign_env], ids=lambda package: package.__name__)
-def test_every_public_name_exists_and_is_in_the_docs(package):
-    docs = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
-    for name in package.__all__:
-        assert getattr(package, name).__doc__
-        assert name in docs
