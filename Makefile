@@ -1,16 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-extras lint benchmark
+.PHONY: demo test test-extras lint docs benchmark
 
+# The paper's three planners, beside a fair coin, on the paper's trial and on a real one.
 demo: .venv/installed
-	$(BIN)/seqdesign compare paper-static --replicates 300 --planner myopic \
-		--planner backward:horizon=3 --planner rollout:trajectories=10 \
-		--planner optimal:price=0.0009 --planner atkinson --planner random
-	$(BIN)/python examples/indomethacin.py
-	$(BIN)/seqdesign compare examples/indomethacin.toml --replicates 16 --planner myopic \
-		--planner backward:horizon=1 --planner rollout:trajectories=4 \
-		--planner optimal:price=0.0002 --planner atkinson --planner random
+	@echo "1. The paper's trial: 100 subjects, one binary covariate and a binary response."
+	@echo "   The first run compiles the planners, which takes about a minute."
+	@echo
+	@$(BIN)/seqdesign compare paper-static --brief --replicates 300 -p myopic \
+		-p backward:horizon=3 -p rollout:trajectories=10 -p random
+	@echo
+	@echo "2. A real trial, run again with its own 602 patients: indomethacin against placebo."
+	@echo "   It has few replicates, to be quick, so the intervals are wide."
+	@echo
+	@$(BIN)/python examples/indomethacin.py
+	@$(BIN)/seqdesign compare examples/indomethacin.toml --brief --replicates 32 -p myopic \
+		-p backward:horizon=1 -p rollout:trajectories=4 -p random
+	@echo
+	@echo "docs/concepts.md explains these measures, and examples/step_loop.py steps through a trial."
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2
@@ -25,6 +33,12 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed
+	$(BIN)/python -c "import furo, myst_parser" 2> /dev/null || \
+		$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
+	@echo "Open build/site/index.html"
 
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py

@@ -1,4 +1,4 @@
-"""A planner and a criterion of one's own."""
+"""How to write a planner and a criterion of your own, and compare them with the built-in ones."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from seqdesign_env import load_scenario
 
 @dataclass(frozen=True)
 class Softmax(Planner):
-    """The lower an arm's Ψ, the likelier the arm."""
+    """The lower an arm's Ψ, the likelier the arm. A higher temperature gives a fairer coin."""
 
     temperature: float = 0.002
 
@@ -21,7 +21,7 @@ class Softmax(Planner):
 
 
 def largest_eigenvalue(covariance):
-    """E-optimality."""
+    """The E criterion: the variance of the worst-estimated combination of the coefficients."""
     return np.linalg.eigvalsh(covariance)[-1]
 
 

@@ -1,5 +1,7 @@
 """The code in the README, the docs and the short examples runs, and prints what they show."""
 
+import functools
+import importlib
 import re
 import runpy
 import shlex
@@ -13,7 +15,7 @@ from planners.cli import app
 from seqdesign_env import load_scenario
 from seqdesign_env.episodes.tasks import SUITE
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 SIMULATING = {"compare": 4, "frontier": 2, "calibrate": 20, "reproduce": 1, "size": 20}
 SIMULATING |= {"score": 4, "rerandomise": 20}
 NEED_EXTRAS = ("walkthrough-agent.md",)
@@ -104,6 +106,21 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+
+
+def test_the_functions_that_stand_for_the_papers_equations_exist():
+    text = (ROOT / "docs" / "paper.md").read_text("utf-8")
+    links = re.findall(r"\[`([\w.]+)`\]\(\.\./([\w/]+)\.py\)", text)
+    assert len(links) == text.count(".py)") > 0
+    for name, path in links:
+        module = importlib.import_module(path.replace("/", "."))
+        assert functools.reduce(getattr, name.split("."), module).__module__ == module.__name__
+
+
+def test_the_readme_lists_every_page():
+    contents = (ROOT / "README.md").read_text("utf-8").partition("\n## Documentation\n")[2]
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES if page.name != "README.md"]
+    assert [path for path in paths if f"]({path})" not in contents] == []
 
 
 def test_the_tables_of_tasks_are_the_suites():

@@ -1,0 +1,63 @@
+"""Sphinx's settings. The source folder is the repository, so links work as they do on GitHub."""
+
+import re
+import shutil
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent))
+
+import reference_pages
+
+import seqdesign_env
+
+project = html_title = "seqdesign"
+release = seqdesign_env.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "README"
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
+exclude_patterns = [".*", "build"]
+
+myst_heading_anchors = 3
+myst_enable_extensions = ["deflist", "html_image"]
+smartquotes = False  # It would turn the ' of a transpose into a quotation mark.
+default_role = "literal"  # Single backticks in a docstring mark code, as they do in Markdown.
+
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+
+
+def _contents(readme):
+    """The sidebar. Each table under the README's "Documentation" gives one group of pages."""
+    section = readme.partition("\n## Documentation\n")[2]
+    for table in re.findall(r"(?:^\|.*\n)+", section, re.MULTILINE):
+        caption = table.split("|")[1].strip()
+        pages = "\n".join(re.findall(r"\]\(([\w/-]+)\.md\)", table))
+        yield f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```"
+
+
+def _add_generated_text(app, page, source):
+    """Add what only the site has, so that the Markdown files need no Sphinx syntax."""
+    folder, _, name = page.rpartition("/")
+    if page == root_doc:
+        source[0] = "\n\n".join([source[0], *_contents(source[0])])
+    elif folder == "docs/reference":
+        source[0] = "\n\n".join([source[0], *getattr(reference_pages, name)()])
+
+
+def _add_index_page(app, error):
+    if error is None:
+        shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
+
+
+def setup(app):
+    app.connect("source-read", _add_generated_text)
+    app.connect("build-finished", _add_index_page)
