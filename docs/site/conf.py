@@ -21,12 +21,13 @@ exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 3
 myst_enable_extensions = ["deflist", "html_image"]
-smartquotes = False  # It would turn the ' of a transpose into a quotation mark.
+smartquotes_action = "D"  # Dashes only, so that the ' of a transpose stays as it is.
 default_role = "literal"  # Single backticks in a docstring mark code, as they do in Markdown.
 
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+strip_signature_backslash = True  # Keeps the last character of a name such as `coef_`.
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
