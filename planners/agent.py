@@ -47,6 +47,8 @@ class Agent(Planner):
     normaliser: Any = None
 
     def check(self, protocol: TrialProtocol) -> None:
+        if isinstance(self.model, Planner):
+            raise ValueError("Agent is for models and functions; give a planner as it is")
         if not (hasattr(self.model, "predict") or callable(self.model)):
             raise ValueError(
                 f"{self.model!r:.60} is not a planner, a function of the observation, or an object "

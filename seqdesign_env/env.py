@@ -1,4 +1,4 @@
-"""The Gymnasium environment: a batch of one trial."""
+"""The Gymnasium environment for one trial at a time."""
 
 import copy
 from typing import Any
@@ -11,6 +11,7 @@ from seqdesign_env.common import checks
 from seqdesign_env.common.streams import FORK, Streams
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
+from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.history import UNSEEN
 from seqdesign_env.scenario.scenario import ScenarioLike
 from seqdesign_env.trial.draws import draw_sizes, draw_trials, with_truth
@@ -19,35 +20,48 @@ from seqdesign_env.trial.simulator import Simulator
 
 
 class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
-    """Subjects arrive one at a time, and each step gives one of them an arm.
+    """A trial whose subjects arrive one at a time. Each step gives one of them an arm.
 
-    ## Action
-    `action="arm"` (default): the arm's index in `protocol.arms`. `"coin"`: the same, with one more
-    action for a fair coin. `"probabilities"`: a weight from 0 to 1 for each arm.
+    This is the loop of Tackney, Woods and Shpitser, Algorithm 1, with the choice of arm left to
+    you. Make one with `gymnasium.make("seqdesign_env:SequentialTrial-v0", ...)`. An episode ends
+    when enrolment closes or a stopping rule is met, and is never truncated.
 
-    ## Observation
-    `observation="history"` (default) is the whole trial so far. What is not known yet is 0.
+    The default observation is the whole trial so far, as a dict. In it, whatever is not known yet
+    is 0, or −1 for a treatment. With n subjects planned, its keys are:
 
-    | key          | shape           | meaning                                                  |
-    |--------------|-----------------|----------------------------------------------------------|
-    | `subject`    | scalar          | the arriving subject's index, from 0                     |
-    | `covariates` | [n, covariates] | a labelled covariate is its level's index                |
-    | `treatments` | [n]             | actions, or −1                                           |
-    | `responses`  | [n]             | valid where `status` is 3                                |
-    | `events`     | [n]             | for survival times only: 1 an event, 0 censored          |
-    | `status`     | [n]             | 0 yet to arrive, 1 waiting, 2 pending, 3 observed, 4 lost |
-    | `estimate`   | [terms]         | in the order of `protocol.terms`                         |
+    - `subject`: the arriving subject's index, from 0.
+    - `covariates`, [n, covariates]: a covariate with labels is given as its level's index.
+    - `treatments`, [n]: the index of each subject's arm.
+    - `responses`, [n]: valid where `status` is 3.
+    - `events`, [n]: for survival times only; 1 for an event and 0 if censored.
+    - `status`, [n]: 0 yet to arrive, 1 waiting for an arm, 2 pending, 3 observed, 4 lost.
+    - `estimate`, [terms]: the fitted coefficients, in the order of `protocol.terms`.
 
-    `"summary"` and `"balance"` are flat float32 vectors whose length does not depend on n.
+    Args:
+        scenario: The trial to simulate, in any form that `load_scenario` takes.
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        observation: "history" is the dict above. "summary" and "balance" are flat float32 vectors
+            whose length does not depend on n.
+        action: With "arm", an action is an index into `protocol.arms`. "coin" adds one more action,
+            which tosses a fair coin. With "probabilities", an action is a weight for each arm.
+        reward: What a finished design is worth, at the true coefficients. "psi" is minus the
+            criterion Ψ. "log" compares log Ψ with that of an even split of every subject.
+            "efficiency" runs from 0 to 1, and "loss" is minus the number of subjects wasted.
+        dense: Whether to pay the reward step by step as it changes, and not all at the end.
+        failure_price: What each bad outcome costs.
+        failures: "all" charges for every bad outcome. "avoidable" charges for those expected beyond
+            what each subject's best arm would give.
+        guess_price: Each step costs this times the amount by which the likeliest arm's probability
+            exceeds a fair coin's.
+        **scenario_keys: Keys of the scenario to replace, such as `subjects=50`.
 
-    ## Reward
-    `reward="psi"` (default): −Ψ at the true coefficients. `"log"`: log(Ψ_even/Ψ)/m, against an
-    even split of every subject. `"efficiency"`: (Ψ_bound/Ψ)^(1/m). `"loss"`: minus the
-    subjects wasted. It is paid at the last step, or with `dense=True` as it changes. Each failure
-    costs `failure_price`, and each step `guess_price` × (largest probability − 1/arms).
-
-    ## Termination
-    When enrolment closes, or when a stopping rule is met. An episode is never truncated.
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("seqdesign_env:SequentialTrial-v0", scenario="paper-static", subjects=50)
+        >>> obs, info = env.reset(seed=0)
+        >>> obs, reward, terminated, truncated, info = env.step(1)
+        >>> int(obs["subject"]), obs["treatments"].shape
+        (11, (50,))
     """
 
     metadata = {"render_modes": TrialEnvBase.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
@@ -56,9 +70,24 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         self,
         scenario: ScenarioLike = "paper-static",
         render_mode: str | None = None,
-        **settings: Any,
+        *,
+        observation: str = "history",
+        action: str = "arm",
+        reward: str = "psi",
+        dense: bool = False,
+        failure_price: float = 0.0,
+        failures: str = "all",
+        guess_price: float = 0.0,
+        **scenario_keys: Any,
     ) -> None:
-        self._configure(render_mode, {"scenario": scenario, **settings})
+        self._configure(
+            render_mode,
+            scenario,
+            scenario_keys,
+            observation,
+            action,
+            Reward(reward, dense, failure_price, failures, guess_price),
+        )
         self.observation_space = self._episodes.observation_space
         self.action_space = self._episodes.action_space
         space = self.action_space
@@ -68,7 +97,15 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Start a trial, with its first n0 subjects enrolled by coordinate exchange."""
+        """Start a trial. Its first n0 subjects are allocated together, by coordinate exchange.
+
+        Args:
+            seed: It decides this trial, and those of later resets that are given no seed.
+            options: There are none.
+
+        Returns:
+            The observation, in which the next subject waits for an arm, and the info.
+        """
         self._check_options(options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
         self._episodes.start(Streams.draw(self.np_random))
@@ -76,7 +113,15 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         return self._episodes.observe(0), self._episodes.info(0, None)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Give the arriving subject an arm."""
+        """Give the arriving subject an arm.
+
+        Args:
+            action: A member of `action_space`.
+
+        Returns:
+            The observation, the reward, whether the trial is over, False, and the info. The info
+            has `subjects`, `failures`, `stop`, and `psi`, which is 0 until the last step.
+        """
         episodes = self._episodes
         simulator = self._simulator("step")
         if not self._running:
@@ -91,13 +136,24 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         return episodes.observe(0), reward, ended, False, info
 
     def history(self) -> dict[str, Any]:
-        """The history observation, whichever form `step` returns. Planners need this one."""
+        """The whole trial so far, whichever observation `step` returns.
+
+        Returns:
+            A copy of the history observation. A policy can decide from it at any later time.
+        """
         return self._simulator("history").state.history(0)
 
     def fork(self, seed: int | None = None) -> "SequentialTrialEnv":
-        """A copy with the same past and truth, and a fresh future, pending responses included.
+        """Copy the environment for a search: the past and the truth stay, and the future is new.
 
-        A plain `deepcopy` also holds the real future, so a search that uses one can cheat.
+        Responses that are still pending are drawn again too. A plain `deepcopy` also holds the real
+        future, so a search that uses one can cheat.
+
+        Args:
+            seed: The seed of the new future.
+
+        Returns:
+            An environment at the same subject as this one.
         """
         old = self._simulator("fork")
         twin = copy.deepcopy(self)
@@ -123,7 +179,11 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         return twin
 
     def render(self) -> Any:
-        """The allocation, and Ψ at the current estimate, as text or as an image."""
+        """Show the allocation so far, and Ψ at the current estimate.
+
+        Returns:
+            Text or an image, as `render_mode` says; None if that is None.
+        """
         if self.render_mode is None:
             return None
         return render(self._simulator("render").state, self.render_mode)

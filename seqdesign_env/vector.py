@@ -13,15 +13,39 @@ from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
+from seqdesign_env.episodes.rewards import Reward
+from seqdesign_env.scenario.scenario import ScenarioLike
 
 _ALL = slice(None)
 
 
 class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
-    """`num_envs` trials, equal step for step to a `SyncVectorEnv` of `SequentialTrialEnv`.
+    """Many trials that step together in one simulator. `gymnasium.make_vec` makes this one.
 
-    It takes the single environment's arguments, any of Gymnasium's autoreset modes, and the
-    `max_episode_steps` of its `TimeLimit`.
+    It equals a `SyncVectorEnv` of `SequentialTrialEnv` step for step, and is much faster.
+
+    Args:
+        num_envs: The number of trials.
+        render_mode: "ansi" for text, "rgb_array" for images, or None.
+        autoreset_mode: When a finished trial is replaced, as one of Gymnasium's `AutoresetMode`.
+        max_episode_steps: Truncate a trial after this many steps, as Gymnasium's `TimeLimit` does.
+        scenario: The trial to simulate, in any form that `load_scenario` takes.
+        observation: The form of the observation; see `SequentialTrialEnv` for this and the rest.
+        action: The kind of action.
+        reward: What a finished design is worth.
+        dense: Whether to pay the reward step by step.
+        failure_price: What each bad outcome costs.
+        failures: Which bad outcomes are charged for.
+        guess_price: What a predictable allocation costs.
+        **scenario_keys: Keys of the scenario to replace, such as `subjects=50`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("seqdesign_env:SequentialTrial-v0", 3)
+        >>> obs, info = envs.reset(seed=0)
+        >>> obs, rewards, terminated, truncated, info = envs.step([0, 1, 1])
+        >>> obs["treatments"][:, 10].tolist()
+        [0, 1, 1]
     """
 
     metadata = {"render_modes": TrialEnvBase.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
@@ -32,9 +56,25 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
-        **settings: Any,
+        *,
+        scenario: ScenarioLike = "paper-static",
+        observation: str = "history",
+        action: str = "arm",
+        reward: str = "psi",
+        dense: bool = False,
+        failure_price: float = 0.0,
+        failures: str = "all",
+        guess_price: float = 0.0,
+        **scenario_keys: Any,
     ) -> None:
-        self._configure(render_mode, settings)
+        self._configure(
+            render_mode,
+            scenario,
+            scenario_keys,
+            observation,
+            action,
+            Reward(reward, dense, failure_price, failures, guess_price),
+        )
         self.num_envs = checks.whole("num_envs", num_envs, 1, 1_000_000)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
@@ -54,7 +94,15 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """Start new trials. An int seed gives seed, seed + 1, …; `reset_mask` picks which ones."""
+        """Start new trials.
+
+        Args:
+            seed: A seed for each trial, or one number s, which stands for s, s + 1 and so on.
+            options: `{"reset_mask": mask}` restarts only the trials where the mask is True.
+
+        Returns:
+            The observations and the infos.
+        """
         self._check_options(options, "reset_mask")
         count = self.num_envs
         seeds: list[int | None]
@@ -84,7 +132,14 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         return self._observe(), self._infos(chosen, None)
 
     def step(self, actions: Array) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
-        """Give each trial's arriving subject its arm."""
+        """Give each trial's arriving subject its arm.
+
+        Args:
+            actions: One action for each trial.
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos.
+        """
         episodes = self._episodes
         finished = self._simulator("step").ended | self._truncated()
         restart = finished.any()
@@ -96,7 +151,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         ended, truncated = episodes.simulator.ended, self._truncated()
         paid = episodes.account.paid.copy() if restart else None
         rewards = episodes.pay(ended) - prices
-        if paid is not None:  # A reset pays nothing, so what it is worth waits for the first step.
+        if paid is not None:  # A trial that has just restarted is paid nothing until it steps.
             rewards[finished] = 0.0
             episodes.account.paid[finished] = paid[finished]
         final, done = {}, ended | truncated
@@ -108,11 +163,19 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         return self._observe(), rewards, ended, truncated, infos
 
     def history(self) -> dict[str, Any]:
-        """The history observation of every trial, whichever form `step` returns."""
+        """Every trial so far, whichever observation `step` returns.
+
+        Returns:
+            A copy of the history observation, with a leading axis for the trials.
+        """
         return self._simulator("history").state.history()
 
     def render(self) -> Any:
-        """One frame for each trial."""
+        """Show each trial's allocation so far.
+
+        Returns:
+            A text or an image for each trial, as `render_mode` says; None if that is None.
+        """
         if self.render_mode is None:
             return None
         state = self._simulator("render").state
@@ -131,6 +194,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         self._episodes.start(Streams.draw_each(generators), trials)
 
     def _infos(self, present: Bools, ended: Bools | None) -> dict[str, Any]:
+        """Gymnasium's form: beside each key, a mask `_key` of the trials that are `present`."""
         infos, everyone = {}, present.all()
         for key, values in self._episodes.info(_ALL, ended).items():
             infos[key] = values.copy() if everyone else values * present

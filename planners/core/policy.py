@@ -1,71 +1,164 @@
-"""The interface of every allocation rule: settings (`Planner`), and those bound (`Policy`)."""
+"""The interface of every allocation rule.
+
+A `Planner` holds a rule's settings. Binding it to an environment or a scenario gives a `Policy`,
+which turns observations into actions.
+"""
 
 import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
+from planners.core.binding import Binding
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.common.streams import Streams, WatchedStreams
 from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.episodes.actions import Actions
 from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.scenario.scenario import load_scenario
+from seqdesign_env.scenario.sources import environment_settings
 from seqdesign_env.trial.replay import Replay, state_of
 from seqdesign_env.trial.state import TrialState as TrialState
 
 
 class Plan(NamedTuple):
-    """A planner's answer for a batch of trials."""
+    """A planner's answer for the arriving subjects of a batch of B trials.
 
-    probabilities: Floats  # [B, arms]
-    values: Floats | None = None  # [B, arms], what the probabilities were made from
-    stated: bool = True  # False if they only mark an action whose real chance is unknown
+    Args:
+        probabilities: [B, arms] the chance of each arm. Each row sums to 1.
+        values: [B, arms] the numbers that the probabilities were made from, such as each arm's Ψ.
+            They are only shown to the user.
+        stated: False if the probabilities only mark the arm that an agent chose, so that its real
+            chance, and hence the guess rate, is unknown.
+
+    Example:
+        >>> import numpy as np
+        >>> from planners import Plan
+        >>> Plan(np.array([[0.25, 0.75]])).probabilities.shape
+        (1, 2)
+    """
+
+    probabilities: Floats
+    values: Floats | None = None
+    stated: bool = True
 
 
 class Decision(NamedTuple):
-    """The action for one subject, each arm's probability, and the values behind those."""
+    """What a policy decided for one subject, and why. `policy.decide(observation)` returns one.
 
-    action: Any  # An int, or weights if the environment takes those
+    Args:
+        action: What to give to `env.step`: a whole number, or weights if the environment takes
+            those.
+        probabilities: [arms] the chance that each arm had.
+        values: [arms] the numbers behind the probabilities, such as each arm's Ψ. They are NaN if
+            the planner has none.
+
+    Example:
+        >>> from planners import Myopic
+        >>> policy = Myopic(coin=0.8).bind("paper-static", seed=0)
+        >>> history = policy.protocol.observe({"z": [1, 1]}, treatments=[0], responses=[1])
+        >>> policy.decide(history).probabilities.round(2).tolist()
+        [0.2, 0.8]
+    """
+
+    action: Any
     probabilities: Floats
     values: Floats
 
 
 class Planner(abc.ABC):
-    """The frozen, picklable settings of an allocation rule.
+    """An allocation rule. An instance holds the rule's settings, is frozen, and can be pickled.
 
-    To write one, subclass this as a frozen dataclass and define `plan`.
+    Give a planner to `compare` or `score`, or `bind` it to an environment to get a policy. To write
+    your own, subclass this as a frozen dataclass and define `plan`.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import numpy as np
+        >>> from planners import Planner, compare
+        >>> @dataclass(frozen=True)
+        ... class Alternate(Planner):
+        ...     def plan(self, state, streams):
+        ...         return np.eye(2)[np.full(len(state), state.subject % 2)]
+        >>> study = compare("paper-static", {"alternate": Alternate()}, replicates=4)
+        >>> study.trials.guess_rate.tolist()
+        [1.0, 1.0, 1.0, 1.0]
     """
 
     command: ClassVar[str | None] = None
-    """Its name after `--planner`."""
+    """The name of a built-in planner on the command line, after `--planner`."""
 
     remembers: ClassVar[bool] = False
-    """Whether its decisions depend on `state.memory`, so that a policy must keep that."""
+    """Set this if decisions depend on `state.memory`. A policy then keeps that between calls."""
 
     shortsighted: ClassVar[bool] = False
-    """Whether its decisions are the same whatever the trial's planned size. It is not inherited."""
+    """Set this if decisions never depend on the trial's planned size. Subclasses set it again."""
 
     @abc.abstractmethod
     def plan(self, state: TrialState, streams: Streams) -> Plan | Floats:
-        """[B, arms] probabilities for the arriving subject of each trial in the batch.
+        """Give each arm's probability, for the arriving subject of every trial in a batch.
 
-        `streams.uniform(*shape)` gives [B, *shape] random numbers, new for each subject.
+        Args:
+            state: B trials, all at the same subject. It holds nothing of the truth.
+            streams: The planner's own random numbers. `streams.uniform(*shape)` gives an array of
+                [B, *shape], which is new for each subject. Do not toss the coin with them: return
+                its probabilities, so that the guess rate is exact.
+
+        Returns:
+            [B, arms] probabilities, or a `Plan` that also holds the values behind them.
+
+        Example:
+            >>> import numpy as np
+            >>> from planners import Planner
+            >>> class TwoToOne(Planner):
+            ...     def plan(self, state, streams):
+            ...         return np.tile([1 / 3, 2 / 3], (len(state), 1))
+            >>> policy = TwoToOne().bind("paper-static")
+            >>> history = policy.protocol.observe({"z": [1]}, [], [])
+            >>> policy.decide(history).probabilities.round(2).tolist()
+            [0.33, 0.67]
         """
 
     def check(self, protocol: TrialProtocol) -> None:  # noqa: B027
-        """Raise ValueError if these settings have no meaning for this protocol."""
+        """Raise ValueError if these settings make no sense for a trial. It runs before any work.
+
+        Args:
+            protocol: The trial that the planner is about to play.
+
+        Example:
+            >>> from planners import Random
+            >>> from seqdesign_env import load_scenario
+            >>> Random(ratio=[1, 2]).check(load_scenario("paper-static").protocol)
+        """
 
     def caveat(self, protocol: TrialProtocol) -> str | None:
-        """What a study should say if, under this protocol, it does less than its settings ask."""
+        """Say so if, in this trial, the planner does less than its settings ask.
+
+        Args:
+            protocol: The trial that the planner is about to play.
+
+        Returns:
+            A sentence for a study's notes, or None if there is nothing to say.
+
+        Example:
+            >>> from planners import Myopic
+            >>> from seqdesign_env import load_scenario
+            >>> Myopic().caveat(load_scenario("paper-static").protocol) is None
+            True
+        """
         return None
 
     @property
     def follows_weights(self) -> bool:
-        """Whether it favours arms by the model's weights or predictions, and so by covariates."""
+        """Whether it favours arms by the model's weights or predictions.
+
+        Such a rule gives different kinds of subject different shares of the arms, which can bias an
+        analysis if the model is wrong. Studies warn of that.
+        """
         return False
 
     def __post_init__(self) -> None:
@@ -73,56 +166,135 @@ class Planner(abc.ABC):
             for name, value in vars(self).items():
                 object.__setattr__(self, name, _freeze(value))
 
-    def bind(self, env_or_protocol: Any, seed: int | None = None) -> "Policy":
-        """A policy for this environment or protocol, with its own random stream.
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        name = type(self).__name__
+        raise TypeError(
+            f"{name}(...) holds a rule's settings, and needs a trial before it can decide. Write "
+            f"policy = {name}(...).bind(env), and then action = policy(obs)"
+        )
 
-        Its actions are of the environment's kind.
+    def bind(self, env_or_protocol: Any, seed: int | None = None) -> "Policy":
+        """Make a policy, which turns observations into actions by this rule.
+
+        Bound to an environment, the policy plays it whatever its observation is, and gives its kind
+        of action. Bind to the environment that you step, outside all its wrappers. Bound to
+        anything else, the policy needs the history observation.
+
+        Args:
+            env_or_protocol: A trial environment, single or vector (Stable-Baselines3's too); or a
+                scenario's name, a task's ID, a file, a mapping, a `Scenario` or a `TrialProtocol`.
+            seed: The seed of the policy's own coin. It may equal the environment's.
+
+        Returns:
+            The policy. Call it as `policy(obs)`, `policy.decide(obs)` or `policy.predict(obs)`.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from planners import Myopic
+            >>> env = gym.make("seqdesign_env:seqdesign/Small-v0")
+            >>> policy = Myopic().bind(env, seed=0)
+            >>> obs, info = env.reset(seed=0)
+            >>> terminated = False
+            >>> while not terminated:
+            ...     obs, reward, terminated, truncated, info = env.step(policy(obs))
+            >>> info["subjects"]
+            20
         """
-        source = getattr(env_or_protocol, "unwrapped", env_or_protocol)
-        if hasattr(source, "get_attr"):  # A vector of single environments
-            protocol, kind = (source.get_attr(name)[0] for name in ("protocol", "action_kind"))
-        else:
-            protocol, kind = (
-                getattr(source, "protocol", source),
-                getattr(source, "action_kind", "arm"),
-            )
-        if not isinstance(protocol, TrialProtocol):
-            raise ValueError(
-                "bind needs a trial environment, a Scenario or a TrialProtocol, not "
-                f"{env_or_protocol!r:.60}; use load_scenario(...).protocol"
-            )
+        protocol, action_kind, binding = _resolve(env_or_protocol)
         self.check(protocol)
-        return Policy(self, protocol, checks.generator(seed), kind)
+        limits = binding.weight_limits if binding else None
+        needed = binding if binding and binding.is_needed else None
+        return Policy(self, protocol, checks.generator(seed), action_kind, limits, needed)
+
+
+def _resolve(source: Any) -> tuple[TrialProtocol, str, Binding | None]:
+    """The protocol and the kind of action that `bind` was given, and its environment if any."""
+    settings = environment_settings(source)
+    if settings and not isinstance(source, str):
+        binding = Binding(source)
+        return binding.protocol, binding.action_kind, binding
+    protocol = getattr(source, "protocol", source)
+    if not isinstance(protocol, TrialProtocol):
+        protocol = load_scenario(source).protocol
+    return protocol, settings["action"] if settings else getattr(source, "action_kind", "arm"), None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Policy:
-    """A planner bound to a protocol. It decides from the observation alone."""
+    """A planner that is bound to a trial, with a coin of its own. `Planner.bind` makes one.
+
+    Given the history observation, it decides from that alone. Any other observation must be the
+    latest from the environment that it is bound to, which it then asks for the history. A pickle or
+    a copy of a policy leaves the environment behind, and so needs the history observation.
+    """
 
     planner: Planner
     protocol: TrialProtocol
     generator: np.random.Generator = dataclasses.field(repr=False)
     action_kind: str = "arm"
+    _weight_limits: tuple[Array, Array] | None = dataclasses.field(default=None, repr=False)
+    _binding: Binding | None = dataclasses.field(default=None, repr=False)
 
-    def __call__(self, observation: Mapping[str, Any]) -> Any:
-        """The action."""
+    def __call__(self, observation: Any) -> Any:
+        """Choose the action for the arriving subject.
+
+        Args:
+            observation: What the environment returned last, or any history observation.
+
+        Returns:
+            What to give to `env.step`. For a vector environment, that is an array of actions.
+        """
+        if self._binding:
+            observation = self._binding.history_for(observation)
+            if isinstance(observation, Mapping) and np.ndim(observation.get("status")) > 1:
+                return self._predict(observation)
         return self._decide(observation)[0]
 
-    def decide(self, observation: Mapping[str, Any]) -> Decision:
-        """The action, with the probabilities and values behind it."""
-        action, plan = self._decide(observation)
+    def decide(self, observation: Any) -> Decision:
+        """Choose the action for one trial's arriving subject, and show what lay behind it.
+
+        Args:
+            observation: What the environment returned last, or any history observation.
+
+        Returns:
+            The action, each arm's probability, and each arm's value.
+        """
+        action, plan = self._decide(self._history(observation))
         values = np.full_like(plan.probabilities, np.nan) if plan.values is None else plan.values
         return Decision(action, plan.probabilities[0].copy(), values[0].copy())
 
-    def _decide(self, observation: Mapping[str, Any]) -> tuple[Any, Plan]:
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, None]:
+        """Choose actions, through the interface of Stable-Baselines3's models.
+
+        Args:
+            observation: One observation or a batch. The trials may be at different subjects.
+            state: Ignored.
+            episode_start: Ignored.
+            deterministic: Ignored, since the coin is part of the rule.
+
+        Returns:
+            The actions, and None. A trial that is over gets the action 0.
+        """
+        return self._predict(self._history(observation)), None
+
+    def _history(self, observation: Any) -> Any:
+        return self._binding.history_for(observation) if self._binding else observation
+
+    def _decide(self, history: Any) -> tuple[Any, Plan]:
         try:
             replay = self._spare.pop()  # Taken out while in use, so that no two threads share it
         except IndexError:
             replay = Replay(self.protocol)
         try:
-            state = replay.read(observation)
+            state = replay.read(history)
         except ValueError:
-            state = state_of(self.protocol, observation)  # It may be a batch.
+            state = state_of(self.protocol, history)  # It may be a batch.
         if len(state) != 1:
             raise ValueError("this is a batch of observations; use policy.predict for those")
         if not state.has_arrival:
@@ -130,33 +302,31 @@ class Policy:
                 "no subject is waiting for an arm: the trial is over, or none has arrived"
             )
         plan, streams = self._plan(state)
-        if self._built_in:  # Other planners may keep the state.
+        if self._built_in:  # A user's planner may hold on to the state, so that is never reused.
             self._spare.append(replay)
         chances = plan.probabilities.tolist()[0]
         if 1.0 in chances and self.action_kind != "probabilities":  # No toss is needed.
             return chances.index(1.0), plan
-        actions = self._actions.for_coins(plan.probabilities, streams().uniform())
+        actions = self._toss(plan, streams())
         return (actions[0] if actions.ndim > 1 else actions.item()), plan
 
-    def predict(
-        self,
-        observation: Mapping[str, Any],
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-    ) -> tuple[Array, None]:
-        """Stable-Baselines3's interface, for one observation or a batch.
-
-        The coin is part of the rule, so `deterministic` changes nothing. A finished trial gets 0.
-        """
-        trials = state_of(self.protocol, observation)
+    def _predict(self, history: Any) -> Array:
+        trials = state_of(self.protocol, history)
         space = self._actions.space()
         shape = space.shape or ()
         actions = np.zeros((len(trials), *shape), space.dtype)
         for together in trials.stages():
             plan, streams = self._plan(trials[together])
-            actions[together] = self._actions.for_coins(plan.probabilities, streams().uniform())
-        return actions.reshape(np.shape(observation["status"])[:-1] + shape), None
+            actions[together] = self._toss(plan, streams())
+        return actions.reshape(np.shape(history["status"])[:-1] + shape)
+
+    def _toss(self, plan: Plan, streams: Streams) -> Array:
+        """[B] actions of the environment's kind, which give each arm its planned probability."""
+        actions = self._actions.for_coins(plan.probabilities, streams.uniform())
+        if self._weight_limits:
+            low, high = self._weight_limits
+            actions = low + actions * (high - low)
+        return actions
 
     @functools.cached_property
     def _actions(self) -> Actions:
@@ -168,24 +338,25 @@ class Policy:
 
     @functools.cached_property
     def _spare(self) -> list[Replay]:
+        """Readers of observations that are free to use again, which saves making their arrays."""
         return []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_spare"}
+        return {key: x for key, x in vars(self).items() if key not in ("_spare", "_binding")}
 
     @functools.cached_property
     def _memory(self) -> dict[Any, Any]:
         return {}
 
     def _plan(self, state: TrialState) -> tuple[Plan, Callable[[], Streams]]:
-        """The plan, and the maker of this decision's streams, which most decisions never need."""
+        """The plan, and a function that makes this decision's random streams if they are needed."""
         if self.planner.remembers:
             state = dataclasses.replace(state, memory=self._memory)
         size, subject = len(state), state.subject
         drawn = Streams.draw(self.generator, size)
 
         def streams() -> Streams:
-            """With the subject's index mixed in, one seed can serve a whole real trial."""
+            """The subject's index is mixed in, so one seed can serve a whole real trial."""
             return drawn.for_decision(subject)
 
         own = WatchedStreams(lambda: streams().child(0), size, [])
@@ -193,7 +364,7 @@ class Policy:
 
 
 def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
-    """The planner's plan, checked."""
+    """Ask the planner for its plan, and check that the plan holds proper probabilities."""
     answer = planner.plan(state, streams)
     plan = answer if isinstance(answer, Plan) else Plan(np.asarray(answer, np.float64))
     chances = plan.probabilities
@@ -219,6 +390,7 @@ def first_unsound(chances: Floats) -> int:
 
 
 def _freeze(value: Any) -> Any:
+    """The value with tuples in place of its lists, arrays and mappings."""
     if isinstance(value, Mapping):
         return tuple((key, _freeze(item)) for key, item in value.items())
     if isinstance(value, np.ndarray | np.generic):

@@ -1,4 +1,4 @@
-"""The kinds of action, and the coin that each one stands for."""
+"""The kinds of action. Every action stands for a coin, which is a probability for each arm."""
 
 import functools
 import operator
@@ -17,7 +17,11 @@ KINDS = ("arm", "coin", "probabilities")
 
 @dataclass(frozen=True)
 class Actions:
-    """An arm; an arm or, as one more action, a fair coin; or a weight for each arm."""
+    """The actions of one `kind`, in a trial with these `arms`.
+
+    With "arm", an action is an arm's index. "coin" adds a last action, which tosses a fair coin.
+    With "probabilities", an action is a weight for each arm.
+    """
 
     kind: str
     arms: tuple[str, ...]
@@ -36,14 +40,17 @@ class Actions:
         return spaces.Discrete(self.count)
 
     def checked(self, action: Any, where: str = "") -> Any:
-        """One action, as an int or as weights. A NumPy integer or 0-d integer array will do."""
+        """One action, as an int or as weights. It may come in a batch of one, as from `predict`."""
         if self.kind == "probabilities":
             return self._checked_weights(action, where)
         try:
             if 0 <= (index := operator.index(action)) < self.count:
                 return index
         except TypeError:
-            pass
+            if getattr(action, "shape", None) == (1,) or (
+                type(action) is list and len(action) == 1
+            ):
+                return self.checked(action[0], where)
         names = [*map(repr, self.arms), "a fair coin"][: self.count]
         choices = ", ".join(f"{k} ({name})" for k, name in enumerate(names))
         raise ValueError(
@@ -51,10 +58,12 @@ class Actions:
         )
 
     def checked_batch(self, actions: Any, ignored: Bools) -> Array:
-        """An action for each environment. Those that are `ignored` may be out of range."""
+        """One checked action for each trial. Where `ignored` is True, any number will do."""
         given, size = np.asarray(actions), len(ignored)
         weights = self.kind == "probabilities"
         shape, kinds = ((size, self.count), "fiub") if weights else ((size,), "iub")
+        if given.shape == (*shape, 1):  # A column of actions, as many networks give
+            given = given[..., 0]
         if given.shape != shape or given.dtype.kind not in kinds or np.ma.is_masked(actions):
             what = f"rows of {self.count} weights" if weights else "whole numbers"
             raise ValueError(
@@ -71,7 +80,7 @@ class Actions:
         return checked
 
     def coins(self, actions: Array) -> Floats:
-        """[B, arms] the probabilities that checked actions stand for. No weight at all is fair."""
+        """[B, arms] the probabilities that checked actions stand for. Zero weights toss fairly."""
         arms = len(self.arms)
         if self.kind != "probabilities":
             coins: Floats = np.vstack([np.eye(arms), np.full(arms, 1 / arms)])[actions]
@@ -81,9 +90,10 @@ class Actions:
         return np.divide(weights, across_arms(np.add, weights))
 
     def for_coins(self, coins: Floats, uniforms: Floats) -> Array:
-        """Actions that give each arm these probabilities [B, arms], with a uniform for each trial.
+        """Draw an action for each trial, so that the arms have the probabilities `coins` [B, arms].
 
-        A "coin" action is the fair coin as often as it can be, which keeps the price least.
+        Each draw uses one of the `uniforms`. It takes the fair coin as often as the probabilities
+        allow, which makes the expected guess price as low as it can be.
         """
         if self.kind == "probabilities":
             return coins.astype(np.float32)
@@ -97,6 +107,8 @@ class Actions:
             weights = np.ma.filled(np.asanyarray(action, np.float64), np.nan)
         except (TypeError, ValueError):
             weights = np.empty(0)
+        if weights.shape == (1, self.count):
+            weights = weights[0]
         if weights.shape != (self.count,) or not np.all((weights >= 0) & (weights < np.inf)):
             fault = "holds NaN" if np.isnan(weights).any() else "is out of range"
             raise ValueError(
@@ -107,7 +119,7 @@ class Actions:
 
 
 def toss(probabilities: Floats, uniforms: Floats) -> Ints:
-    """[B] the arm in whose share of (0, 1) each uniform falls."""
+    """[B] an arm for each trial, drawn from its probabilities [B, arms] with its uniform."""
     actions = np.empty(len(uniforms), np.int64)
     _toss(np.ascontiguousarray(probabilities, np.float64), np.ascontiguousarray(uniforms), actions)
     return actions

@@ -1,26 +1,28 @@
-"""The tasks' observation: where the arriving subject stands against each arm's imbalance.
+"""The "balance" observation: how the arriving subject relates to each arm's imbalance so far.
 
-With f the covariates' columns and w̄ the mean weight, arm t's imbalance is
+Let f be a subject's covariate columns with the intercept, w the subject's weight in the information
+and w̄ the mean weight. Arm t's imbalance is a sum over the subjects who have an arm:
 
     D_t = Σ_j (w_j/w̄) (1[t_j = t] − 1/arms) f_j.
 
-Lengths and products are whitened by the mean of w f f'/w̄ that the whole trial is expected to have.
-Weights and predictions are the posterior's. So the vector has the same length and scale for any
-covariates, units and n, and it ranks no arm.
+So f'D_t is positive if arm t already has too many subjects like this one. Lengths and products are
+whitened by the mean of w f f'/w̄ that the whole trial is expected to have. Weights and predictions
+are averaged over the posterior of β. The vector therefore has the same length and scale for any
+covariates, units and n. It does not say which arm is best.
 
-| entry | meaning |
-|---|---|
-| 0 | progress, i/n |
-| 1 | 1/√(subjects left) |
-| 2 | how near the trial is to its soonest end |
-| 3 | the share of the subjects like this one who are still to come |
-| 4 | the share of the subjects so far who are pending |
-| 5 | the share of the batch that still waits |
-| 6 | log of f'f over its mean |
+The first seven entries are:
 
-Then seven for each arm: f'D_t, the length of D_t and the surplus of subjects, each through asinh;
-f'D_t over √(subjects left); log of the subject's w/w̄; how much better the arm looks than the mean
-arm, in η; and the standard deviation of that.
+0. progress, i/n
+1. 1/√(subjects left)
+2. i over the smallest size at which enrolment may close, up to 1
+3. the share of the subjects like this one who are still to come
+4. the share of the subjects so far whose responses are pending
+5. the share of the current batch that still waits for an arm
+6. the logarithm of f'f over its mean
+
+Seven more follow for each arm: asinh of f'D_t; asinh of the length of D_t; asinh of the arm's
+surplus of subjects; f'D_t over √(subjects left); the logarithm of the subject's w/w̄ on that arm;
+how much better the arm looks than the mean arm, in η; and the standard deviation of that lead.
 """
 
 import functools
@@ -94,7 +96,11 @@ def observe_balance(state: TrialState) -> Array:
 
 @functools.lru_cache(maxsize=32)
 def _layout(protocol: TrialProtocol) -> tuple[Ints, Ints, Array, Floats]:
-    """The columns with no arm, and with no covariate; the way from the latter to arms; E ff'."""
+    """What `observe_balance` needs to read the imbalances off the information matrix.
+
+    Returns the model's columns that involve no arm, which make up f; the columns that involve no
+    covariate; the matrix that turns the latter into 1[arm is t] − 1/arms; and the mean of f f'.
+    """
     model = protocol.model
     plain = np.flatnonzero(~model.of_treatment)
     arm_only = np.setdiff1d(np.arange(len(protocol.terms)), model.of_covariates)

@@ -1,4 +1,4 @@
-"""A batch of episodes. Both environments step one."""
+"""A batch of episodes: the work that the single and the vector environment share."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from seqdesign_env.episodes.actions import Actions, toss
 from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.episodes.shaping import Projection, new_projection, projected_loss
-from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES
 from seqdesign_env.trial.simulator import Simulator
@@ -28,25 +28,18 @@ class Account(NamedTuple):
 class Episodes:
     """Trials with their observations, rewards and info, all with a leading trial axis."""
 
-    def __init__(
-        self,
-        scenario: ScenarioLike = "paper-static",
-        observation: str = "history",
-        action: str = "arm",
-        reward: str = "psi",
-        dense: bool = False,
-        failure_price: float = 0.0,
-        failures: str = "all",
-        guess_price: float = 0.0,
-    ) -> None:
+    shown: Any = None
+    """The observation that `observe` made last."""
+
+    def __init__(self, scenario: Scenario, observation: str, action: str, reward: Reward) -> None:
         checks.one_of("observation", observation, FORMS)
-        self.scenario = load_scenario(scenario)
+        self.scenario = scenario
         self.observation = observation
         protocol = self.scenario.protocol
         if protocol.initial == protocol.subjects:
             raise ValueError("initial (n0) equals subjects, which leaves no step; lower it")
         self.actions = Actions(action, protocol.arms)
-        self.reward = Reward(reward, dense, failure_price, failures, guess_price)
+        self.reward = reward
         self.reward.check(protocol)
         if self.scenario.truth.selection_bias and action == "arm":
             warnings.warn(
@@ -60,7 +53,7 @@ class Episodes:
         self.projection: Projection | None = None
 
     def start(self, streams: Streams, trials: Bools | None = None) -> None:
-        """Begin new trials, in the chosen places or in all."""
+        """Begin a new trial for each stream: where the mask `trials` is True, or everywhere."""
         scenario = self.scenario
         draws = draw_trials(scenario, streams)
         fresh = Simulator(scenario.protocol, draws, scenario.truth.selection_bias)
@@ -78,12 +71,15 @@ class Episodes:
             put(self.projection, trials, projection)
 
     def adopt(self, twin: Simulator, streams: Streams) -> None:
-        """Carry on from trials with the same past as these, and toss other coins."""
+        """Switch to `twin`, whose trials have the same past as ours, and draw new coin tosses."""
         self.simulator = twin
         self.account = self.account._replace(tosses=self._tosses(streams))
 
     def step(self, actions: Array) -> tuple[bool, Floats | float]:
-        """Take checked actions. Returns whether any trial is over, and the price of their coins."""
+        """Take a checked action for each trial.
+
+        Returns whether any trial is now over, and the guess price that each action costs.
+        """
         simulator, price = self.simulator, self.reward.guess_price
         if self.actions.kind == "arm" and not (price or simulator.selection_bias):
             return simulator.step(actions), 0.0
@@ -97,7 +93,7 @@ class Episodes:
         return simulator.step(actions), prices
 
     def pay(self, ended: Bools) -> Floats:
-        """[B] the rewards for the step just taken, before the price of its coin."""
+        """[B] the rewards for the step just taken, before its guess price is taken off."""
         simulator, reward = self.simulator, self.reward
         if reward.dense and self.projection is None:
             value = reward.value(simulator)
@@ -114,10 +110,12 @@ class Episodes:
         return rewards
 
     def observe(self, trials: int | slice) -> Any:
-        return FORMS[self.observation].observe(self.simulator.state, trials)
+        """The observation of one trial, or of a slice of them."""
+        self.shown = FORMS[self.observation].observe(self.simulator.state, trials)
+        return self.shown
 
     def info(self, trials: int | slice, ended: Bools | None) -> dict[str, Any]:
-        """Numbers for one trial, or views for a slice. `psi` is 0 unless the trial is `ended`."""
+        """The info of one trial, or views for a slice. `psi` is 0 until a trial is `ended`."""
         simulator = self.simulator
         tallies = simulator.state.ledger.tallies
         read: Any = np.ndarray.item if isinstance(trials, int) else np.ndarray.__getitem__
@@ -130,7 +128,10 @@ class Episodes:
         }
 
     def _tosses(self, streams: Streams) -> Floats:
-        """They are the tosses of `compare`, so a rule's coins give the same trial in both."""
+        """The uniforms that toss each subject's coin.
+
+        `compare` uses the same ones, so a rule's probabilities give the same trial there and here.
+        """
         if self.actions.kind == "arm":
             return np.empty((len(streams), 0))
         return streams.child(COIN).uniform(self.scenario.protocol.subjects + 1)

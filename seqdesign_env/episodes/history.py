@@ -1,4 +1,4 @@
-"""The space of the default observation, which is the whole state."""
+"""The space of the "history" observation: the paper's state S_{i−1}, and the estimate."""
 
 import numpy as np
 from gymnasium import spaces

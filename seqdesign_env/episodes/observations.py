@@ -13,7 +13,11 @@ from seqdesign_env.trial.state import TrialState
 
 
 class Form(NamedTuple):
-    """Its space, and the observation of one trial of a batch, or of a slice of them."""
+    """A form of observation.
+
+    `space` gives its Gymnasium space. `observe` gives the observation of one trial in a batch, or
+    the stacked observations of a slice of the trials.
+    """
 
     space: Callable[[TrialProtocol], spaces.Space[Any]]
     observe: Callable[[TrialState, int | slice], Any]

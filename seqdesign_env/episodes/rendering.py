@@ -24,6 +24,7 @@ def render(state: TrialState, mode: str) -> str | Array:
 
 
 def _psi_so_far(state: TrialState) -> tuple[Ints, Floats]:
+    """Up to 101 sizes that the trial has passed, and Ψ at each, all at the current estimate."""
     protocol, count = state.protocol, state.subject
     rows = protocol.regression.centred_rows(state.covariates[0, :count], state.treatments[0])
     w = protocol.family.weights(

@@ -13,7 +13,7 @@ from seqdesign_env.trial.simulator import Simulator
 
 @dataclass(frozen=True)
 class Reward:
-    """See `SequentialTrialEnv` for the settings."""
+    """The environment's reward arguments, of which `form` is the one called `reward`."""
 
     form: str
     dense: bool
@@ -23,10 +23,11 @@ class Reward:
 
     @property
     def projected(self) -> bool:
-        """Whether a running trial is worth its projected loss."""
+        """Whether dense rewards follow an estimate of the final loss; see `shaping`."""
         return bool(self.dense) and self.form == "loss"
 
     def check(self, protocol: TrialProtocol) -> None:
+        """Refuse settings that are invalid, or that make no sense for this protocol."""
         checks.one_of("reward", self.form, ["psi", "log", "efficiency", "loss"])
         checks.one_of("failures", self.failures, ["all", "avoidable"])
         checks.number("guess_price", self.guess_price, 0)

@@ -1,9 +1,15 @@
 """The dense form of the loss: an estimate of the final loss, known from the first subject on.
 
-Expand log Ψ about the ideal design for the assumed law at the truth. To first order, each subject
-wastes the gap between the sensitivity of the best arm and that of the arm taken, for good. The
-rest is the imbalance of the design so far, completed by the ideal. Later subjects can repair that,
-so it counts (i/n)⁴ times. Nothing here depends on a future subject, a dropout or the closing size.
+The loss of a small design is huge and noisy, so its changes make a poor reward. This estimate has
+two parts instead. Both come from expanding log Ψ about the ideal design, which is the best one for
+the assumed law of the covariates at the true coefficients.
+
+1. An arm's sensitivity is how fast a subject on it lowers log Ψ. A subject who does not get the
+   most sensitive arm wastes the difference, and no later subject can make that up.
+2. What remains is the imbalance of the design so far, if the ideal design completed it. Later
+   subjects can repair that, so after i of n subjects it is multiplied by (i/n)⁴.
+
+Nothing here depends on a future subject, on a dropout or on the size at which enrolment closes.
 """
 
 from typing import NamedTuple
@@ -16,17 +22,18 @@ from seqdesign_env.trial.simulator import Simulator
 
 
 class Projection(NamedTuple):
-    """Of B trials."""
+    """The running totals behind that estimate, for B trials."""
 
-    ideal: Floats  # [B, q, q]
-    log_ideal: Floats  # [B]
+    ideal: Floats  # [B, q, q], the information of the ideal design
+    log_ideal: Floats  # [B], its log Ψ
     information: Floats  # [B, q, q], of everyone who has been added
-    added: Ints  # [B]
+    added: Ints  # [B], the number of subjects in these totals
     taken: Floats  # [B] Σ of the sensitivities of their arms
     best: Floats  # [B] Σ of the largest sensitivities
 
 
 def new_projection(simulator: Simulator) -> Projection:
+    """Totals to which no subject has been added yet."""
     protocol, size = simulator.protocol, len(simulator)
     ideal = population_of(protocol).ideal(simulator.draws.coefficients, None)
     ideal = np.broadcast_to(ideal, (size, *ideal.shape[1:])).copy()
@@ -41,7 +48,7 @@ def new_projection(simulator: Simulator) -> Projection:
 
 
 def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
-    """[B] subjects wasted, once the projection has caught up with the simulator."""
+    """[B] the estimate of each trial's final loss. It first adds any new subjects to the totals."""
     while (behind := projection.added < simulator.allocated).any():
         _add_subject(projection, simulator, behind)
     protocol = simulator.protocol
@@ -56,6 +63,7 @@ def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
 
 
 def _add_subject(projection: Projection, simulator: Simulator, chosen: Bools) -> None:
+    """Add the next subject of each chosen trial to its totals."""
     problem, ledger = simulator.protocol.problem, simulator.state.ledger
     trials = np.flatnonzero(chosen)
     beta = simulator.draws.coefficients[trials]

@@ -1,8 +1,9 @@
-"""The compact observation: a float32 vector whose length does not depend on n.
+"""The "summary" observation: a float32 vector whose length does not depend on n.
 
-In order: progress; the share of subjects pending; the arriving subject's standardised features;
-the standardised estimate; the standardised information's lower triangle; each arm's gain; and each
-arm's advantage over the mean gain.
+In order, it holds: progress, i/n; the share of the subjects whose responses are pending; the
+arriving subject's covariate columns; the estimate; the lower triangle of the information per
+subject; each arm's gain, which is the share by which it would lower Ψ; and each arm's advantage
+over the mean gain. Columns are standardised by the assumed law of the covariates.
 """
 
 import math

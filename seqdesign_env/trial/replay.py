@@ -1,4 +1,4 @@
-"""The way back from the history observation to a state."""
+"""Rebuilds the `TrialState` that a planner needs from the history observation."""
 
 import math
 from collections.abc import Mapping
@@ -33,7 +33,10 @@ def state_of(protocol: TrialProtocol, observation: Any) -> TrialState:
 
 
 class Replay:
-    """Reads observations of one batch shape. Each state that it gives replaces the last."""
+    """Turns history observations of one batch shape into states.
+
+    It reuses its arrays, so each call of `read` overwrites the state that the last call returned.
+    """
 
     def __init__(self, protocol: TrialProtocol, batch: tuple[int, ...] = ()) -> None:
         self._settings = settings_of(protocol)
@@ -44,15 +47,16 @@ class Replay:
             self._targets.append((key, array.reshape(shape), shape, array.dtype))
 
     def read(self, observation: Any) -> TrialState:
+        """The state behind this observation, which is checked against the protocol."""
         state = self._state
         for key, target, shape, dtype in self._targets:
             try:
                 value = observation[key]
             except (LookupError, TypeError, ValueError):
                 raise ValueError(
-                    "a planner needs the history observation, from an environment with "
-                    'observation="history", from env.unwrapped.history() or from '
-                    "protocol.observe(...)"
+                    "this policy needs the history observation, from env.unwrapped.history() or "
+                    "protocol.observe(...). To play from any other observation, bind the planner "
+                    "to the environment that you step, outside all its wrappers"
                 ) from None
             if not (type(value) is np.ndarray and value.dtype is dtype and value.shape == shape):
                 _check(key, value, shape)
@@ -71,6 +75,7 @@ class Replay:
 
 
 def _check(key: str, value: Any, shape: tuple[int, ...]) -> None:
+    """Refuse an entry of the observation that has the wrong shape, or is not finite."""
     if np.shape(value) != shape:
         raise ValueError(
             f"observation[{key!r}] has shape {np.shape(value)}, but this protocol gives {shape}; "
@@ -93,7 +98,7 @@ def _total(values: Floats) -> float:
 @unchecked
 @kernel
 def _replay(settings: Settings, ledger: Ledger) -> int:
-    """Rebuild the ledger's totals from its subjects, unless they make no sense."""
+    """Rebuild the ledger's totals by enrolling its subjects again. Returns a fault, or _SOUND."""
     if not math.isfinite(
         _total(ledger.covariates) + _total(ledger.responses) + _total(ledger.estimate)
     ):
