@@ -246,7 +246,7 @@ class Policy:
         """
         if self._binding:
             observation = self._binding.history_for(observation)
-            if isinstance(observation, Mapping) and np.ndim(observation.get("status")) > 1:
+            if isinstance(observation, Mapping) and np.ndim(observation.get("status", 0)) > 1:
                 return self._predict(observation)
         return self._decide(observation)[0]
 
