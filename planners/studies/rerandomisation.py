@@ -26,7 +26,14 @@ from seqdesign_env.trial.stopping import EFFICACY, FUTILITY
 
 
 class Rerandomisation(NamedTuple):
-    """The p-value and its Monte Carlo error; the trial's statistic, and the re-randomised ones."""
+    """The result of a re-randomisation test.
+
+    Attributes:
+        p_value: The share of allocations, the real one included, that are at least as extreme.
+        p_value_se: Its Monte Carlo standard error.
+        statistic: The real trial's statistic.
+        null_statistics: The statistic of each re-randomised trial.
+    """
 
     p_value: float
     p_value_se: float
@@ -51,7 +58,7 @@ def rerandomisation_test(
     """Test that no subject's response depends on the arm, under the rule that allocated them.
 
     The subjects, their order and their responses stay as they were, and `planner` allocates them
-    again. The statistic is the first contrast's |z|, or its z towards the good outcome if the
+    again. The statistic is the first contrast's `|z|`, or its z towards the good outcome if the
     analysis is one-sided. Under interim looks, an earlier stop for efficacy counts as more extreme
     and one for futility as less.
 
@@ -62,12 +69,23 @@ def rerandomisation_test(
         treatments: Their arms, as actions or by their labels.
         responses: Their responses; NaN for a dropout.
         replicates: The number of re-randomisations.
-        seed: For those.
+        seed: The seed of those re-randomisations.
         events: For survival times, 1 for an event and 0 if censored.
         arrivals: The subjects' arrival times, which a protocol with Poisson arrivals needs.
         initial: "fixed" keeps the first n0 arms, which is valid however they were chosen.
             "exchange" draws them again, for a trial that took them from coordinate exchange.
         labels: Whether `treatments` are labels. It matters only if those are whole numbers.
+
+    Returns:
+        The `p_value` with its Monte Carlo error `p_value_se`, the trial's own `statistic`, and the
+        `null_statistics` of the re-randomised trials.
+
+    Example:
+        >>> from planners import Random, rerandomisation_test
+        >>> trial = {"subjects": 8, "response": "normal"}
+        >>> arms, responses = [0, 1] * 4, [0.1, 2.3, -0.4, 1.9, 0.2, 3.0, 0.5, 2.2]
+        >>> rerandomisation_test(trial, Random(), {}, arms, responses).p_value < 0.02
+        True
     """
     protocol = scenario if isinstance(scenario, TrialProtocol) else load_scenario(scenario).protocol
     ((name, rule),) = checked_planners({"planner": planner}, protocol).items()

@@ -88,7 +88,10 @@ def _score_test(regression: Regression, sample: Sample, contrast: Floats, null: 
     faint = FAINT * np.diag(basis.ridge)
     eta = maximise(derivatives, constrained, sample.counts, null * along, faint).eta
     score, information = derivatives(rows, eta, sample.counts)
-    direction = solve(information, vector[None, None])[:, 0]
-    variance = np.maximum(np.sum(direction * vector, axis=1), 1e-300)
-    z: Floats = np.sum(direction * score, axis=1) / np.sqrt(variance)
+    # With no information on the effect, the faint prior makes z zero where rounding would not.
+    direction = solve(information + np.diag(faint), vector[None, None])[:, 0]
+    variance = np.sum(direction * vector, axis=1)
+    z: Floats = np.sum(direction * score, axis=1) / np.sqrt(
+        np.where(variance > 0, variance, np.inf)
+    )
     return z

@@ -19,7 +19,7 @@ from seqdesign_env.common.arrays import Floats
 
 
 class Look(NamedTuple):
-    """An analysis at time t, which may or may not stop the trial for futility."""
+    """An interim analysis with the share t of the planned information, and if it tests futility."""
 
     t: float
     futility: bool = True
@@ -52,7 +52,10 @@ class _Running(NamedTuple):
         return float(self.masses @ ndtr(side * distance / math.sqrt(t - self.t)))
 
     def passing(self, t: float, going_on: Intervals, following: float) -> "_Running":
-        """The trials with Z at t in these intervals, finely enough for the `following` look."""
+        """The trials that pass a look at t, because Z lies in the intervals `going_on`.
+
+        Their density is kept on a grid that is fine enough for the look at time `following`.
+        """
         spread = math.sqrt(t - self.t)
         finest = min(spread, math.sqrt(following - t))
         scores, weights = [], []
@@ -106,7 +109,7 @@ class Spending:
 
 
 def _share(function: str | None, error: float, times: Times, final: bool) -> float:
-    """What the last of these looks may spend."""
+    """The part of `error` that the last of these looks spends. A `final` one spends the rest."""
     assert function is not None
     spent = [0.0, *(SPENDING[function](error, min(look.t, _LATEST)) for look in times)]
     return (error if final else spent[-1]) - spent[-2]
@@ -117,7 +120,7 @@ def _for_futility(times: Times) -> Times:
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where a rising function is 0, or the limit beyond which that is."""
+    """The root of a rising function between `low` and `high`, or else the nearer of those."""
     from scipy.optimize import brentq  # Slow to import, and most trials have no looks.
 
     if function(low) >= 0:
@@ -127,7 +130,10 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
 
 @functools.lru_cache(maxsize=4096)
 def _reaching(design: Spending, times: Times, drift: float | None) -> _Running:
-    """Trials that reach the last look. With no drift, those under the null, ignoring futility."""
+    """The trials that reach the last of these looks, if Z has mean `drift` at the planned end.
+
+    A drift of None is the null hypothesis, under which the futility boundaries are ignored.
+    """
     if len(times) == 1:
         return _Running(0.0, np.zeros(1), np.ones(1), drift or 0.0)
     earlier = times[:-1]
@@ -162,7 +168,7 @@ def _lower(design: Spending, times: Times, drift: float) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _drift(design: Spending) -> float:
-    """E Z at the planned end, at which the final analysis spends just what futility has left."""
+    """The effect that has the design's power, given as the mean of Z at the planned end."""
     times = (*design.planned, Look(1.0))
     share = _share(design.futility, 1 - design.power, _for_futility(times), True)
     final = design.final(design.planned, 1.0)

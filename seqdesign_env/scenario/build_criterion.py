@@ -24,7 +24,7 @@ _KEYS = {
 def contrast_matrix(
     field: str, contrasts: Sequence[Mapping[str, float]] | None, terms: Terms
 ) -> Floats:
-    """[m, q]: the given contrasts, or one for each treatment term."""
+    """[m, q] the contrasts as rows of weights; by default, one for each treatment term."""
     if contrasts is None:
         return np.eye(len(terms.names))[terms.of_treatment]
     matrix = np.array([terms.vector(f"{field}[{k}]", row) for k, row in enumerate(contrasts)])
@@ -38,7 +38,10 @@ def contrast_matrix(
 def build_criterion(
     spec: CriterionSpec, terms: Terms, basis: Basis, ridge: Floats, candidates: Floats
 ) -> Criterion:
-    """The criterion of the centred model. G looks at `candidates` [points, covariates]."""
+    """The criterion that `[criterion]` describes, in the centred coordinates of `basis`.
+
+    Only type G uses the `candidates` [points, covariates], at which it measures predictions.
+    """
     q = len(terms.names)
     allowed = [] if spec.function else _KEYS[spec.type]
     for key in ("contrasts", "weights", "candidates"):
@@ -81,7 +84,7 @@ def build_criterion(
 
 
 def _from_function(function: callback.CriterionFunction, ridge: Floats) -> Criterion:
-    """Try the function once, and learn its degree from how it scales."""
+    """Wrap a user's function, after trying it. Its degree m is learnt from Ψ(2C) = 2^m Ψ(C)."""
     q = len(ridge)
     if not callable(function):
         raise ValueError("criterion.function can only be given in Python; a file names a type")

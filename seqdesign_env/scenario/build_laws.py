@@ -19,7 +19,7 @@ def build_marginals(
     correlation: CorrelationSpec | None,
     subjects: int,
 ) -> Marginals:
-    """The law with these marginals. `prefix` places error messages in the file."""
+    """The joint law of the covariates. `prefix` is their section in messages, such as "truth."."""
     marginals = [
         _marginal(
             f"{prefix}covariates.{covariate.name}", covariate, specs[covariate.name], subjects
@@ -42,7 +42,7 @@ def build_marginals(
 
 
 def _factor(field: str, rows: list[list[float]], size: int) -> Floats:
-    """F with FF' = the correlation matrix, which may be singular."""
+    """Check a correlation matrix, and return its square root. The matrix may be singular."""
     if not size or [len(row) for row in rows] != [size] * size:
         raise ValueError(f"{field} must have {size} rows of {size} numbers, one for each covariate")
     matrix = np.array(rows)

@@ -19,7 +19,7 @@ def term_names(spec: ScenarioSpec) -> list[str]:
 
 
 def extended(spec: ScenarioSpec, terms: Sequence[str], others: Iterable[str]) -> list[str]:
-    """`terms`, and then those of the `others` that they lack, in whatever order of factors."""
+    """`terms`, followed by any of the `others` that are new. "a:b" and "b:a" are one term."""
     known = [*spec.covariates, *spec.arms]
     found: dict[tuple[str, ...], str] = {}
     for term in (*terms, *others):
@@ -28,7 +28,7 @@ def extended(spec: ScenarioSpec, terms: Sequence[str], others: Iterable[str]) ->
 
 
 def build_terms(spec: ScenarioSpec, terms: Sequence[str] | None = None) -> Terms:
-    """The columns of these terms, or of the model's."""
+    """Expand term names into the columns of a model; by default, the design's model."""
     arms = Arms(spec.arms)
     names = [INTERCEPT, *arms.factors, *spec.covariates]
     check_labels("covariates, beside the arm factors and 'intercept'", names, len(names))
@@ -42,7 +42,7 @@ def build_terms(spec: ScenarioSpec, terms: Sequence[str] | None = None) -> Terms
 
 
 def build_family(spec: ScenarioSpec) -> Family:
-    """The family with its settings. A key of another family is refused."""
+    """The response family that `[response]` describes. A key of another family is refused."""
     settings = spec.response.model_dump()
     kind = families()[settings["family"]]
     for key, value in settings.items():
@@ -66,7 +66,7 @@ def _misplaced(field: str, kind: type[Family], owners: list[str]) -> ValueError:
 def build_regression(
     spec: ScenarioSpec, terms: Terms, family: Family, moments: Moments
 ) -> Regression:
-    """The regression on these terms, in the coordinates that the assumed law gives them."""
+    """The regression on these terms, with each covariate centred at its assumed mean."""
     assert spec.subjects is not None
     origin = origin_of(terms, moments.means)
     if spec.criterion.function is not None:  # It takes the user's own covariance matrix.

@@ -15,11 +15,14 @@ from seqdesign_env.scenario.laws import Cohort, Law, layout_streams
 from seqdesign_env.scenario.moments import spread_over
 
 MAX_CANDIDATES = 10_000
-"""Rows, which are points times arms."""
+"""The most rows at which G is measured. Each candidate subject gives one row for each arm."""
 
 
 def default_candidates(law: Law, terms: Terms, subjects: int, typical: Floats) -> Floats:
-    """A cohort's rows, or every corner of the law. Unbounded covariates take `typical` values."""
+    """[points, covariates] a cohort's rows, or every combination of the covariates' extremes.
+
+    A covariate with no extremes, such as a normal one, takes its values from the `typical` rows.
+    """
     limit = MAX_CANDIDATES // len(terms.coding.codes)
     if isinstance(law, Cohort):
         return _most_extreme(law.points, terms, limit)
@@ -47,12 +50,12 @@ def _power(terms: Terms, covariate: int) -> int:
 
 
 def _grid(values: Floats, power: int) -> Floats:
-    """A curve can peak inside the range."""
+    """The values to try for one covariate. If it is squared, the variance can peak between them."""
     return np.linspace(values.min(), values.max(), 4 * power + 1) if power > 1 else values
 
 
 def _most_extreme(points: Floats, terms: Terms, limit: int) -> Floats:
-    """The points, or as many as fit of those with the most leverage."""
+    """All the points if there are at most `limit`, and otherwise those with the most leverage."""
     if len(points) <= limit:
         return points
     warnings.warn(

@@ -11,7 +11,7 @@ from seqdesign_env.scenario.spec import ScenarioSpec
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Entry i of each array holds once i subjects have an arm, for i from 0 to n."""
+    """What is known at each point of a trial. Entry i of an array holds once i have an arm."""
 
     known: Ints  # The number of subjects whose covariates are known
     due: Ints  # The number whose follow-up is over; under Poisson arrivals, at most this
@@ -42,13 +42,13 @@ class Schedule:
         return Schedule(known, due, delay.arrival_rate, follow_up, spec.dropout, least)
 
     def due_at(self, arrivals: Floats) -> Ints:
-        """`due` for subjects who arrive at these times. A group starts when it is complete."""
+        """`due`, if subjects arrive at these times. A batch gets its arms when its last arrives."""
         due = np.searchsorted(arrivals + self.follow_up, arrivals[self.known - 1], side="right")
         due[-1] = len(arrivals)
         return np.minimum(due, self.due)
 
     def expected_due(self) -> Ints:
-        """`due`, with Poisson arrivals taken as evenly spaced."""
+        """`due` in a typical trial, in which any random arrivals are evenly spaced."""
         if self.arrival_rate is None:
             return self.due
         return self.due_at(np.arange(1, len(self.known)) / self.arrival_rate)
@@ -56,7 +56,7 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Stopping:
-    """Interim looks, or a target for the standard error."""
+    """The rule for ending a trial early: interim looks, or a target for the standard error."""
 
     looks: Ints  # The number of subjects followed up at each interim look
     futility: Bools  # Whether futility applies at each

@@ -19,7 +19,7 @@ UNSEEN, WAITING, PENDING, OBSERVED, LOST = range(5)
 
 
 class Outcomes(NamedTuple):
-    """Of the subjects who have an arm."""
+    """What is known of the i subjects who have an arm."""
 
     arms: Ints  # [i]
     responses: Floats  # [i, parts], NaN if pending or lost
@@ -33,7 +33,7 @@ def read_outcomes(
     lost: ArrayLike | None,
     events: ArrayLike | None,
 ) -> Outcomes:
-    """The arguments of `TrialProtocol.observe`, checked."""
+    """Check the arms and responses that were given to `TrialProtocol.observe`."""
     table = as_table(_by_part(family, responses, events), "history")
     values = family.read(table, family.parts, range(2))
     gone = np.zeros(len(values), np.bool_) if lost is None else _indices("lost", lost, 2) == 1
@@ -54,7 +54,7 @@ def read_outcomes(
 def lay_out(
     family: Family, schedule: Schedule, subjects: Floats, outcomes: Outcomes
 ) -> dict[str, Any]:
-    """The observation, all but its estimate. `subjects` holds the covariates that are known."""
+    """The history observation without its estimate, given the known covariates as `subjects`."""
     n = len(schedule.known) - 1
     i = len(outcomes.arms)
     if max(i, len(subjects)) > n:
@@ -85,7 +85,7 @@ def _indices(name: str, values: ArrayLike, levels: int) -> Ints:
 
 
 def _by_part(family: Family, responses: Any, events: Any) -> dict[str, Any]:
-    """A response of several parts comes as a row of numbers, or with its `events` apart."""
+    """A column for each part of the responses. Survival times may come as (time, event) pairs."""
     width = len(family.parts)
     if events is not None:
         if width == 1:
@@ -101,7 +101,11 @@ def _by_part(family: Family, responses: Any, events: Any) -> dict[str, Any]:
 
 
 class WithoutCovariates(dict[str, Any]):
-    """The observation of a trial with no covariates. It lacks their key, but answers to it."""
+    """The observation of a trial with no covariates.
+
+    It does not list the key "covariates", since RL libraries fail on an empty array. Reading that
+    key gives an empty array all the same.
+    """
 
     def __init__(self, *items: Any) -> None:
         super().__init__(*items)

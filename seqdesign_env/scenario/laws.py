@@ -25,7 +25,10 @@ class Support(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Covariates that are independent of all the others, as weighted points, for P subjects."""
+    """A group of covariates that is independent of the rest, as S weighted points for averaging.
+
+    If the law changes along the trial, there are points and weights for each of P subjects.
+    """
 
     columns: list[int]
     points: Floats  # [P or 1, S, len(columns)]
@@ -38,7 +41,7 @@ class Law(abc.ABC):
     width: int
     """The number of uniforms that make one subject."""
     static: bool
-    """Whether it is the same for every subject."""
+    """Whether the law is the same for every subject of the trial."""
 
     @abc.abstractmethod
     def transform(self, uniforms: Floats, subjects: Ints) -> Floats:
@@ -46,11 +49,11 @@ class Law(abc.ABC):
 
     @abc.abstractmethod
     def support(self, subjects: Ints, limit: int) -> Support | None:
-        """The support, if it has at most `limit` points."""
+        """Every value that these subjects can take, or None if there are more than `limit`."""
 
     @abc.abstractmethod
     def blocks(self, subjects: Ints) -> list[Block]:
-        """A quadrature of the law, for these subjects."""
+        """Weighted points over which to average, for the subjects at these places in the trial."""
 
     @abc.abstractmethod
     def extremes(self, subjects: Ints) -> list[Floats | None]:
@@ -62,7 +65,7 @@ class Law(abc.ABC):
 
 
 def _at(values: Floats, subjects: Ints) -> Floats:
-    """A parameter has one row, or a row for each subject."""
+    """These subjects' rows of a parameter; or its one row, if it is the same for everybody."""
     return values if len(values) == 1 else values[subjects]
 
 
@@ -87,7 +90,7 @@ class Discrete:
         return self.values.take(level)
 
     def quadrature(self, subjects: Ints) -> tuple[Floats, Floats]:
-        """[P or 1, S] points and weights."""
+        """The levels, and their probabilities for these subjects, each [subjects or 1, levels]."""
         return self.values[None], _at(self.probabilities, subjects)
 
     def extremes(self, subjects: Ints) -> Floats | None:
@@ -120,7 +123,10 @@ class Continuous:
         return clipped
 
     def quadrature(self, subjects: Ints) -> tuple[Floats, Floats]:
-        """The trapezium rule in the normal score. A tail with no variance is cut short."""
+        """Points and weights for averaging: the quantiles at an even grid of normal scores.
+
+        If the tails are too heavy for a variance to exist, the grid stops at three deviations.
+        """
         subjects = subjects[:1] if self.static else subjects
         weights = np.exp(-0.5 * _SCORES**2)
         weights /= weights.sum()
@@ -239,7 +245,7 @@ class Cohort(Law):
 
 
 def layout_streams() -> Streams:
-    """Fixes the points that summarise a law. No simulated trial reads these positions."""
+    """A fixed stream, for placing the points that stand for a law. No simulated trial reads it."""
     return Streams.of_replicates(0, 0, 1)
 
 

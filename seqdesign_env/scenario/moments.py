@@ -10,21 +10,22 @@ from seqdesign_env.model.terms import Part, Terms
 from seqdesign_env.scenario.laws import Block, Law
 
 _PERIODS = 128
-_DIGITS = 11  # What lies beyond is the quadrature's rounding.
+_DIGITS = 11  # Later digits of an average are rounding error, so they are dropped.
 _FAR = 1e4
 
 
 def spread_over(subjects: int) -> Ints:
-    """Subjects who stand for all of a trial's."""
+    """The indices of up to 128 subjects, spread evenly over a trial of this size."""
     count = min(subjects, _PERIODS)
     return (2 * np.arange(count) + 1) * subjects // (2 * count)
 
 
 class Moments:
-    """Of a law, in a trial of this many subjects.
+    """Averages under a law of the covariates, over a whole trial of this many `subjects`.
 
     Attributes:
-        means, variances: [covariates], as the covariates are stored.
+        means: [covariates] each one's mean. A labelled covariate counts as its level's index.
+        variances: [covariates] each one's variance.
     """
 
     def __init__(self, law: Law, covariates: int, subjects: int) -> None:
@@ -73,7 +74,10 @@ class Moments:
         return rounded
 
     def warn_if_far(self, names: Sequence[str], means: Floats, variances: Floats) -> None:
-        """The ridge follows this law, so it swamps subjects who come in very different units."""
+        """Warn if real subjects, with these means and variances, are far from this law.
+
+        The ridge is scaled to the assumed law, so it would swamp subjects in much smaller units.
+        """
         reach = self.variances + (means - self.means) ** 2
         for k in np.flatnonzero((variances > 0) & (reach > _FAR * variances)).tolist():
             warnings.warn(

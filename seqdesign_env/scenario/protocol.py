@@ -28,17 +28,24 @@ _ENOUGH_TO_JUDGE = 10  # Subjects, before their spread is compared with the assu
 
 
 class TrialProtocol:
-    """The size, arms, covariates and their assumed law, terms, criterion and prior of a trial.
+    """All that a trialist knows before the first subject arrives, and so all that a planner may.
 
+    That is the trial's size, arms, covariates and their assumed law, model, criterion and analysis.
     Get one from `load_scenario(...).protocol`. It holds nothing of the truth, and never changes.
 
     Attributes:
         subjects: n, the planned number of subjects.
-        initial: n0, the number allocated together by coordinate exchange.
+        initial: n0, the number of subjects who are allocated together before the rule starts.
         arms: The arms' names, in the order of the actions.
         ratio: The planned ratio of the arms' sizes, or None if they are to be equal.
         covariates: Each covariate's `name`, `type` and `levels`.
         terms: The names of the model's columns, in the order of the estimate.
+
+    Example:
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> protocol.subjects, protocol.initial, protocol.arms
+        (100, 10, ('control', 'treated'))
     """
 
     def __init__(self, spec: ScenarioSpec, population: Cohort | None = None) -> None:
@@ -67,7 +74,7 @@ class TrialProtocol:
         basis = self.regression.basis
         ridge = basis.ridge * self.family.unit**-2
         criterion = build_criterion(spec.criterion, self.model, basis, ridge, self._candidates())
-        criterion = criterion._replace(  # An unchecked kernel reads these.
+        criterion = criterion._replace(  # The kernels do not check the layout of these arrays.
             vectors=np.ascontiguousarray(criterion.vectors),
             ridge=np.ascontiguousarray(criterion.ridge),
         )
@@ -91,7 +98,9 @@ class TrialProtocol:
         events: ArrayLike | None = None,
         labels: bool | None = None,
     ) -> dict[str, Any]:
-        """The observation for a given history, with the estimate fitted to it.
+        """Build the observation of a trial of your own, for a planner to decide from.
+
+        It is the state S_{i−1} of Tackney, Woods and Shpitser, section 3.
 
         Args:
             covariates: A table, or a mapping of each covariate's name to its values for subjects
@@ -101,6 +110,16 @@ class TrialProtocol:
             lost: True for each of them whose response will never come.
             events: For survival times, 1 where the time is that of an event, and 0 if censored.
             labels: Whether `treatments` are labels. It matters only if those are whole numbers.
+
+        Returns:
+            The "history" observation, with the estimate fitted to every response that is in.
+
+        Example:
+            >>> from seqdesign_env import load_scenario
+            >>> protocol = load_scenario("paper-static").protocol
+            >>> obs = protocol.observe({"z": [1, -1, 1]}, treatments=[0, 1], responses=[0, 1])
+            >>> int(obs["subject"]), obs["treatments"][:3].tolist()
+            (2, [0, 1, -1])
         """
         actions = self.factors.actions(treatments, labels)
         outcomes = read_outcomes(self.family, actions, responses, lost, events)
@@ -123,12 +142,12 @@ class TrialProtocol:
 
     @property
     def fits_read_every_row(self) -> bool:
-        """Whether a fit takes longer as the trial grows."""
+        """Whether a fit reads every subject, so that it takes longer as the trial grows."""
         return self.family.weights_vary and not self.regression.pooled
 
     @property
     def thins_refits(self) -> bool:
-        """Whether the default schedule thins out, as it does in a large trial with such fits."""
+        """Whether refits grow rarer as the trial goes on: the default if they would be slow."""
         large = self.subjects > THINNING[0]
         return large and self.fits_read_every_row and not self.spec.refit.given
 
@@ -143,12 +162,12 @@ class TrialProtocol:
         return self.family.unit
 
     def read_covariates(self, data: Any, source: str = "covariates") -> Floats:
-        """[rows, covariates] stored values from a table."""
+        """[rows, covariates] a table's covariates as numbers. `source` names it in messages."""
         table = as_table(data, source, self.spec.table.reading, self.spec.covariates)
         return read_covariates(self.covariates, table)
 
     def read_subjects(self, data: Any) -> Floats:
-        """The same for a trial's subjects, with a warning if they are far from the assumed law."""
+        """[rows, covariates] a trial's subjects. It warns if they are far from the assumed law."""
         subjects = self.read_covariates(data)
         if len(subjects) >= _ENOUGH_TO_JUDGE:
             varies = np.ptp(subjects, axis=0) > 0
@@ -156,7 +175,7 @@ class TrialProtocol:
         return subjects
 
     def warn_if_far(self, means: Floats, variances: Floats) -> None:
-        """Warn of a continuous covariate with these moments if the assumed law is far off."""
+        """Warn if a continuous covariate's real mean and variance are far from those assumed."""
         continuous = np.array([not item.levels for item in self.covariates], np.bool_)
         names = [item.name for item in self.covariates]
         self.moments.warn_if_far(names, means, np.where(continuous, variances, 0.0))
@@ -181,7 +200,7 @@ class TrialProtocol:
         return count_strata(self.covariates)
 
     def tally_strata(self, covariates: Floats, counted: Bools) -> tuple[Floats, Floats]:
-        """Pool the counted ones of [B, T, covariates] discrete subjects.
+        """Count subjects with discrete covariates [B, T, covariates], where `counted` [B, T].
 
         Returns every stratum, [S, covariates], and the number of subjects in each, [B, S].
         """

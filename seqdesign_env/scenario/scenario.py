@@ -26,7 +26,7 @@ from seqdesign_env.scenario.records import Records, as_columns, read_records
 from seqdesign_env.scenario.sources import environment_settings, registered
 from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
 from seqdesign_env.scenario.true_effects import at_the_margin, true_effects
-from seqdesign_env.scenario.truth import Truth, fit_cohort, true_terms
+from seqdesign_env.scenario.truth import Truth, fit_cohort, on_the_control, true_terms
 from seqdesign_env.tables import decoding
 from seqdesign_env.tables.decoding import TableWarning
 from seqdesign_env.tables.toml import parse_toml
@@ -38,9 +38,20 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".parquet", ".dta", 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A `protocol`, plus the truth: the real coefficients and the real law of the covariates.
+    """A trial to simulate: the `protocol` that planners see, and a truth that they do not.
 
-    Get one from `load_scenario`.
+    The truth is the real coefficients of the model and the real law of the covariates. Get a
+    scenario from `load_scenario`. It never changes.
+
+    Attributes:
+        name: The title that reports give it.
+        protocol: All that a trialist knows before the first subject arrives.
+
+    Example:
+        >>> from seqdesign_env import load_scenario
+        >>> scenario = load_scenario("paper-static")
+        >>> scenario.protocol.subjects, scenario.coefficients
+        (100, {'intercept': 0.0, 'z': 1.0, 'treatment': 1.0})
     """
 
     name: str
@@ -60,11 +71,21 @@ class Scenario:
         return self.truth.terms or self.protocol.model
 
     def true_effects(self, beta: Floats) -> Floats:
-        """[B, m] what the analysis estimates, for true coefficients [B, Q]."""
+        """[B, m] what the analysis estimates in B trials, given their true coefficients [B, Q]."""
         return true_effects(self.protocol, self.truth, beta)
 
     def to_dict(self) -> dict[str, Any]:
-        """A mapping that loads to the same scenario. It holds the cohort's rows, if any."""
+        """The scenario's settings as plain data, with the keys of a scenario file.
+
+        Returns:
+            A mapping that `load_scenario` reads back to the same scenario. It leaves out keys that
+            have their default value, and it holds a cohort's rows.
+
+        Example:
+            >>> from seqdesign_env import load_scenario
+            >>> load_scenario({"subjects": 60, "response": "normal"}).to_dict()
+            {'format': 1, 'subjects': 60, 'response': {'family': 'normal'}}
+        """
         return copy.deepcopy(self._settings)
 
     def setting(self, section: str) -> dict[str, Any]:
@@ -73,31 +94,50 @@ class Scenario:
         return own
 
     def replace(self, **settings: Any) -> "Scenario":
-        """A scenario with these top-level keys replaced, as in `replace(subjects=200)`."""
+        """Make a scenario that differs from this one in some top-level keys.
+
+        Args:
+            **settings: The new values. A section, such as `analysis`, is replaced as a whole.
+
+        Returns:
+            The new scenario. This one is left as it is.
+
+        Example:
+            >>> from seqdesign_env import load_scenario
+            >>> load_scenario("paper-static").replace(subjects=200).protocol.subjects
+            200
+        """
         with warnings.catch_warnings():
             if not settings.keys() & {"cohort", "covariates", "terms", "truth", "response"}:
                 warnings.simplefilter("ignore", TableWarning)
             return load_scenario(self._settings | settings)
 
     def under_null(self) -> "Scenario":
-        """The same scenario with no effect of any arm, or with the arms at `analysis.margin`."""
-        terms = self.true_terms
-        names = np.array(terms.names)[terms.of_treatment].tolist()
-        truth = dict(self._settings.get("truth", {}))
+        """Make the scenario in which the null hypothesis is true, to measure the type I error.
+
+        Returns:
+            The same scenario with every coefficient of the arms set to 0. With `analysis.margin`,
+            the control keeps its truth instead, and each other arm is worse by just the margin.
+
+        Example:
+            >>> from seqdesign_env import load_scenario
+            >>> load_scenario("paper-static").under_null().coefficients
+            {'intercept': 0.0, 'z': 1.0, 'treatment': 0.0}
+        """
+        terms, truth = self.true_terms, self.setting("truth")
+        no_effect = dict.fromkeys(np.array(terms.names)[terms.of_treatment].tolist(), 0.0)
         for key in ("coefficients", "spread"):
             given = truth.get(key, {}).items()
-            kept = {terms.names[terms.spellings[term]]: x for term, x in given}
-            truth[key] = kept | dict.fromkeys(names, 0.0)
-        null = self.again(truth=truth)
+            truth[key] = {terms.names[terms.spellings[term]]: x for term, x in given} | no_effect
         if self.protocol.analysis.nulls.any():
-            shifted = at_the_margin(null.protocol, null.truth)[null.true_terms.of_treatment]
-            columns = np.array(null.true_terms.names)[null.true_terms.of_treatment].tolist()
-            truth["coefficients"] |= dict(zip(columns, shifted.tolist(), strict=True))
+            truth["coefficients"] = on_the_control(terms, self.truth.coefficients) | no_effect
             null = self.again(truth=truth)
-        return null
+            shifted = at_the_margin(null.protocol, null.truth).tolist()
+            truth["coefficients"] = dict(zip(null.true_terms.names, shifted, strict=True))
+        return self.again(truth=truth)
 
     def again(self, **settings: Any) -> "Scenario":
-        """`replace`, without repeating the warnings that this scenario gave as it loaded."""
+        """Do as `replace` does, without repeating the warnings that this scenario first gave."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             return self.replace(**settings)
@@ -209,7 +249,7 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
 
 
 def _build_truth(spec: ScenarioSpec, fitted: Floats, law: Law) -> Truth:
-    """The given coefficients, and for the model's other terms those that were `fitted`."""
+    """The truth with the coefficients that the scenario gives, and otherwise the `fitted` ones."""
     settings, terms = spec.truth, true_terms(spec)
     chosen = terms.vector("truth.coefficients", dict.fromkeys(settings.coefficients, 1.0)) > 0
     given = terms.vector("truth.coefficients", settings.coefficients)
@@ -242,7 +282,7 @@ def _read_cohort(spec: ScenarioSpec, folder: Path) -> Records | None:
 
 
 def _population(spec: ScenarioSpec, cohort: Cohort | None) -> Cohort | None:
-    """The assumed law, if it is the cohort's: when no covariate states a law of its own."""
+    """The cohort as the law that planners assume; or None if the covariates state their own."""
     lacking = [name for name, item in spec.covariates.items() if not item.has_law]
     if cohort is None or not lacking:
         return None

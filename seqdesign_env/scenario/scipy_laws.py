@@ -4,7 +4,7 @@ from typing import Any
 
 
 def name_and_parameters(law: Any) -> tuple[str, dict[str, Any]]:
-    """Refuses a law that `scipy.stats` could not build again from those."""
+    """A SciPy distribution's name and parameters. One that they would not rebuild is refused."""
     import scipy.stats
 
     if type(law) is getattr(scipy.stats, "Normal", None) or type(law).__name__ == "StandardNormal":

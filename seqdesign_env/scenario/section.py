@@ -40,7 +40,7 @@ def _rename_limits(schema: Any) -> None:
 
 
 class Section(pydantic.BaseModel):
-    """A table of the file. An unknown key is refused, with the nearest known one."""
+    """A section of a scenario file. An unknown key is refused, and the nearest is suggested."""
 
     model_config = ConfigDict(
         frozen=True,

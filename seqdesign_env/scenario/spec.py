@@ -277,7 +277,7 @@ class ScenarioSpec(Section):
     delay: DelaySpec = DelaySpec()
     """How long responses take to come in."""
     analysis: AnalysisSpec = AnalysisSpec()
-    """What the trial estimates and tests when it ends."""
+    """The final analysis: its effects, its tests and their level."""
     stopping: StoppingSpec = StoppingSpec()
     """When the trial may end early."""
     table: TableSpec = TableSpec()

@@ -140,7 +140,7 @@ def population(
 
 
 def at_the_margin(protocol: TrialProtocol, truth: Truth) -> Floats:
-    """[Q] the true coefficients, with the arms' own changed so that the null hypotheses hold.
+    """[Q] the coefficients of a truth with equal arms, changed so that the null hypotheses hold.
 
     Where the hypotheses contradict each other, the earlier ones hold.
     """
@@ -157,6 +157,7 @@ def at_the_margin(protocol: TrialProtocol, truth: Truth) -> Floats:
     def coefficients(shifts: Floats) -> Floats:
         beta = truth.coefficients.copy()
         beta[free] = shifts * protocol.family.unit
+        beta[0] -= beta[free] @ terms.coding.codes[0, free]  # The control stays as it is.
         return beta
 
     def meeting(tested: list[int]) -> Floats | None:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.model.families.base import CohortFit, Family
-from seqdesign_env.model.terms import Terms, factors_in
+from seqdesign_env.model.terms import INTERCEPT, Key, Terms, factors_in, key_of
 from seqdesign_env.scenario.analysis_plan import analysis_terms
 from seqdesign_env.scenario.build_model import build_terms, extended, term_names
 from seqdesign_env.scenario.laws import Law
@@ -21,17 +21,20 @@ from seqdesign_env.tables.decoding import TableWarning
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """Each trial's coefficients are independent normals with these means and spreads."""
+    """The real model and law. Each trial draws independent normal coefficients from it.
 
-    coefficients: Floats  # [Q]
-    spread: Floats  # [Q]
+    The model has Q columns: the q of the design's model, and then any others that are named.
+    """
+
+    coefficients: Floats  # [Q] their means
+    spread: Floats  # [Q] their standard deviations; 0 for a fixed coefficient
     law: Law
     trend: float = 0.0  # The drift in η from the first subject to subject n
     selection_bias: float = 0.0
-    terms: Terms | None = None  # The model's q columns and then others, if Q is above q
+    terms: Terms | None = None  # None if the truth has just the design's columns
 
     def draw(self, streams: Streams) -> Floats:
-        """[B, Q] coefficients."""
+        """[B, Q] the true coefficients of B trials, one for each stream."""
         beta = np.tile(self.coefficients, (len(streams), 1))
         if self.spread.any():
             beta += self.spread * ndtri(streams.uniform(len(self.spread)))
@@ -49,6 +52,18 @@ def true_terms(spec: ScenarioSpec) -> Terms:
     others = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in named]  # Less their levels
     sound = [term for term in others if set(factors_in(term, known)) <= set(known)]
     return build_terms(spec, extended(spec, terms, sound))
+
+
+def on_the_control(terms: Terms, coefficients: Floats) -> dict[str, float]:
+    """The control arm's own coefficients, by name: the model with that arm's codes filled in."""
+    names: dict[Key, str] = {}
+    totals: dict[str, float] = {}
+    for parts, value in zip(terms.columns, coefficients * terms.coding.codes[0], strict=True):
+        covariates = [part for part in parts if not part.codes]
+        spelling = ":".join(part.name for part in covariates) or INTERCEPT
+        name = names.setdefault(key_of(covariates), spelling)
+        totals[name] = totals.get(name, 0.0) + float(value)
+    return totals
 
 
 def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:

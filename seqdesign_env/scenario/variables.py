@@ -45,7 +45,7 @@ class Covariate:
 
     @property
     def values(self) -> Floats:
-        """How each level is stored."""
+        """[levels] the number that stands for each level in the arrays of covariates."""
         return np.array(range(len(self.levels)) if self.labelled else self.levels, np.float64)
 
     def level_of(self, stored: Floats) -> Ints:
@@ -58,7 +58,11 @@ class Covariate:
         return [Part(f"{self.name}[{x}]", index, k) for k, x in enumerate(self.levels) if k]
 
     def read(self, table: Table, gaps: bool = False) -> Floats:
-        """A missing value takes the level "(missing)" if there is one. Else `gaps` allows NaN."""
+        """[rows] this covariate's column of a table, as stored numbers.
+
+        A blank takes the level "(missing)" if there is one. Otherwise it is NaN if `gaps` is set,
+        and an error if not.
+        """
         if not self.levels:
             return table.numbers(self.name, gaps)
         own = OWN_LEVEL in self.levels
@@ -68,7 +72,7 @@ class Covariate:
         return stored
 
     def spell(self, stored: Floats) -> list[Any]:
-        """The inverse of `read`."""
+        """Stored numbers as a table would spell them, which is the inverse of `read`."""
         return [self.levels[int(k)] for k in stored] if self.labelled else list(stored.tolist())
 
 
@@ -101,7 +105,11 @@ class Arms:
         return None if ratio is None or len(set(ratio)) == 1 else tuple(ratio)
 
     def parts(self, coding: str) -> dict[str, list[Part]]:
-        """Two levels are coded −1 and +1 if "signed". Otherwise the first is the reference."""
+        """Each factor's columns in the model.
+
+        Under "signed" coding a factor with two levels is −1 and +1. Any other has an indicator for
+        each level after the first.
+        """
         shape = [len(levels) for levels in self.factors.values()]
         result = {}
         for (name, levels), index in zip(self.factors.items(), np.indices(shape), strict=True):
@@ -119,7 +127,10 @@ class Arms:
         return factorial_terms(list(self.factors))
 
     def actions(self, treatments: Any, labels: bool | None) -> Ints:
-        """From the arms' labels or their indices. If `labels` is None, the values show which."""
+        """Each subject's action, from arms given as labels or as indices.
+
+        `labels` says which of those they are. If it is None, that is judged from the values.
+        """
         table = as_table({"treatments": treatments}, "history")
         found, faults = {}, {}
         for labelled, levels in ((False, range(len(self.names))), (True, self.names)):
@@ -158,7 +169,7 @@ def count_strata(covariates: Sequence[Covariate]) -> float:
 
 
 def check_labels(field: str, labels: Sequence[Any], limit: int) -> None:
-    """Labels must be few, and differ by more than spaces and letter case."""
+    """Refuse more than `limit` labels, or two that differ only in spaces and letter case."""
     if not 2 <= len(labels) <= limit:
         raise ValueError(f"{field} has {len(labels)} entries; give from 2 to {limit}")
     seen = {""}
@@ -169,7 +180,7 @@ def check_labels(field: str, labels: Sequence[Any], limit: int) -> None:
 
 
 def read_covariates(covariates: Sequence[Covariate], table: Table, gaps: bool = False) -> Floats:
-    """[rows, covariates] stored values."""
+    """[rows, covariates] a table's covariates as stored numbers; see `Covariate.read`."""
     stored = np.empty((len(table), len(covariates)))
     for index, covariate in enumerate(covariates):
         stored[:, index] = covariate.read(table, gaps)

@@ -24,9 +24,9 @@ from seqdesign_env.trial.state import TrialState
 
 
 class Draws(NamedTuple):
-    """What the simulator knows and the planners do not."""
+    """The random inputs of B trials. The simulator knows them, and the planners do not."""
 
-    coefficients: Floats  # [B, q]
+    coefficients: Floats  # [B, q] the true coefficients of the design's model
     covariates: Floats  # [B, n, covariates]
     noise: Floats  # [B, n], the deviate behind each response; NaN for a dropout
     gaps: Floats  # [B, n] times between arrivals, or [B, 0] if they do not matter
@@ -39,7 +39,7 @@ class Draws(NamedTuple):
 
 
 def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
-    """One trial from each stream."""
+    """Draw the subjects, the truth and the initial design of one trial from each stream."""
     protocol = scenario.protocol
     n, dropout = protocol.subjects, protocol.schedule.dropout
     covariates = np.ascontiguousarray(scenario.truth.law.sample(streams.child(COVARIATES), n))
@@ -62,7 +62,7 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
 
 
 def with_truth(scenario: Scenario, draws: Draws, truth: Floats) -> Draws:
-    """These subjects under the scenario's true model, with the coefficients `truth` [B, Q]."""
+    """The same subjects, responding by the scenario's model with coefficients `truth` [B, Q]."""
     protocol, terms = scenario.protocol, scenario.true_terms
     size, n = draws.noise.shape
     q = len(protocol.terms)
@@ -123,7 +123,7 @@ def _draw_gaps(protocol: TrialProtocol, streams: Streams) -> Floats:
 
 
 def _initial_design(protocol: TrialProtocol, covariates: Floats, streams: Streams) -> Ints:
-    """The first n0 arms, by coordinate exchange at β = 0."""
+    """The first n0 arms, by coordinate exchange at β = 0, as in the paper's Algorithm 1."""
     if not protocol.initial:
         return np.empty((len(streams), 0), np.int64)
     zero = protocol.problem.neutral(len(streams))

@@ -20,12 +20,12 @@ def log_bound(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
 
 
 def log_even_split(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
-    """[B] log Ψ if each of those subjects were shared equally between the arms."""
+    """[B] log Ψ if each `counted` subject could be shared equally between the arms."""
     return protocol.problem.log_psi(_relax(protocol, draws, counted, 1).information)
 
 
 def efficiency(protocol: TrialProtocol, log_psi: Floats, bound: Floats) -> Floats:
-    """(Ψ_bound / Ψ)^(1/m). Rounding can put a perfect design just past the bound."""
+    """(Ψ_bound / Ψ)^(1/m), at most 1: equation 18 of Tackney, Woods and Shpitser, at the bound."""
     return np.exp(np.minimum(bound - log_psi, 0.0) / protocol.problem.degree)
 
 

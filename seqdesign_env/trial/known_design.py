@@ -21,14 +21,28 @@ def exchange(
     restarts: int = 32,
     seed: int | None = None,
 ) -> tuple[Ints, float]:
-    """Allocate all these subjects together by coordinate exchange. Returns their actions and Ψ.
+    """Allocate a group of subjects together, when all their covariates are known in advance.
+
+    The method is coordinate exchange: from a random design, move one subject at a time to the arm
+    that lowers the criterion Ψ most, until no move helps. It gives the initial design in
+    Algorithm 1 of Tackney, Woods and Shpitser.
 
     Args:
-        protocol: Gives the arms, terms and criterion.
+        protocol: The trial's protocol, which gives the arms, the terms and the criterion.
         covariates: A table, or a mapping of each covariate's name to its values.
-        coefficients: Where Ψ is evaluated. A term that is left out is zero.
+        coefficients: Those at which Ψ is evaluated, by term. One that is left out is zero.
         restarts: The number of random designs to improve; the best result is kept.
-        seed: For those designs.
+        seed: The seed of those random designs.
+
+    Returns:
+        Each subject's action, which is the index of its arm; and Ψ for that design.
+
+    Example:
+        >>> from seqdesign_env import exchange, load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> actions, psi = exchange(protocol, {"z": [1, 1, -1, -1]}, seed=0)
+        >>> int(actions[:2].sum()), int(actions[2:].sum()), round(psi, 3)
+        (1, 1, 1.0)
     """
     if not isinstance(protocol, TrialProtocol):
         raise ValueError("protocol must be a TrialProtocol: use load_scenario(...).protocol")

@@ -17,15 +17,17 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.spec import THINNING
 
 ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES, STALE = range(6)
-"""Tallies of subjects: with an arm; followed up; with a response; in the last fit; failed.
-The last is 1 while that fit is yet to be made."""
+"""The columns of `Ledger.tallies`. They count the subjects who have an arm, whose follow-up is
+over, who have a response, who are in the latest fit, and who had the bad outcome. `STALE` is 1
+while that fit is due but not yet made."""
 
 RAW, CENTRED = range(2)
-"""A subject's `row` is [2, q + 1]: its model row in both forms, each with a spare last place."""
+"""In the functions below a subject's `row` is [2, q + 1]: its model row as it is, and with centred
+covariates. The last place of each is spare, for a response."""
 
 
 class Ledger(NamedTuple):
-    """Entries for subjects or responses that are not known yet are 0, and −1 for a treatment."""
+    """All that is known so far of B trials. What is not known yet is 0, or −1 for a treatment."""
 
     tallies: Ints  # [B, 6]
     covariates: Floats  # [B, n, covariates]
@@ -108,7 +110,7 @@ def fill_row(settings: Settings, covariates: Floats, subject: int, arm: int, row
 
 @helper
 def predictor(row: Floats, beta: Floats) -> float:
-    """x'β."""
+    """The linear predictor x'β of a subject's row."""
     eta = 0.0
     for j in range(len(beta)):
         eta += row[RAW, j] * beta[j]
@@ -128,7 +130,7 @@ def _count(
 
 @helper
 def enrol(settings: Settings, ledger: Ledger, trial: int, arm: int, row: Floats) -> int:
-    """Give the next subject, whose model row is `row`, this arm. Returns its cell."""
+    """Give the next subject, whose model row is `row`, this arm. Returns its row in the sample."""
     subject = ledger.tallies[trial, ALLOCATED]
     ledger.tallies[trial, ALLOCATED] += 1
     ledger.treatments[trial, subject] = arm
@@ -149,7 +151,7 @@ def follow_up(
 ) -> None:
     """Enter a pending subject's response `y`. One who is `lost` leaves the information too.
 
-    `cell` is the subject's in the sample, or −1 if that is not at hand.
+    `cell` is the index of the subject's row in the sample, or −1 if it must be looked up.
     """
     ledger.tallies[trial, RESOLVED] += 1
     if lost or cell < 0:

@@ -1,4 +1,7 @@
-"""The one trial loop. The environments and the studies all step this batch."""
+"""The one trial loop, Algorithm 1 of Tackney, Woods and Shpitser, for a batch of trials at once.
+
+The environments and the studies all step it.
+"""
 
 import copy
 import math
@@ -37,7 +40,7 @@ from seqdesign_env.trial.stopping import rejections, review
 
 
 class HiddenState(NamedTuple):
-    """The hidden side of each trial as it goes."""
+    """What the simulator keeps of each running trial, out of the planners' sight."""
 
     outcomes: Floats  # [B, n, parts], every allocated subject's response, before it is due
     due: Ints  # [B, n + 1] if arrivals are random; otherwise [B, 0], and the protocol's holds
@@ -121,7 +124,7 @@ class Simulator:
         return counted
 
     def known_log_psi(self) -> Floats:
-        """[B] log Ψ of the `counted` subjects at the truth, which tells of no dropout to come."""
+        """[B] log Ψ at the truth, counting pending subjects even if they are going to drop out."""
         protocol, ledger, information = self.protocol, self.state.ledger, self.hidden.information
         if protocol.schedule.dropout:
             trials, subjects = np.nonzero((ledger.status == PENDING) & np.isnan(self.draws.noise))
@@ -156,7 +159,7 @@ class Simulator:
         return hidden.avoidable.copy()
 
     def rejections(self, analysis: Analysis) -> Bools:
-        """[B, m] whether each contrast of the finished trials is declared non-zero."""
+        """[B, m] whether each effect of the finished trials is declared significant."""
         return rejections(self.state, analysis, self.hidden.looks, self.hidden.stop)
 
     def decisions(self) -> dict[str, Array]:
@@ -208,7 +211,7 @@ class Simulator:
 
 @helper
 def _fetch(ledger: Ledger, draws: Draws, hidden: HiddenState, trial: int) -> None:
-    """Ask for a trial's next entries early. In a batch they lie too far apart to be foreseen."""
+    """Start loading a trial's next entries into the processor's cache, ahead of their use."""
     subject = ledger.tallies[trial, ALLOCATED]
     for i in range(subject, subject + 3):
         prefetch(draws.covariates, trial, i)

@@ -22,12 +22,27 @@ from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, STALE, Ledger
 
 @dataclass(frozen=True, eq=False)
 class TrialState:
-    """The state S_{i−1} of B trials. It has no path to the truth or to any future draw.
+    """What a planner's `plan` is given: B trials so far, each with a subject waiting for an arm.
 
-    `protocol` is the trials' protocol. `memory` is a planner's own, to save work between one
-    subject and the next; it may be empty at any call. When the batch is cut, an entry is kept
-    only if it has `for_trials(chosen)`. The `ledger` is the simulator's: planners use
-    the members below.
+    It is the state S_{i−1} of Tackney, Woods and Shpitser, section 3, and leads neither to the
+    truth nor to any future subject. Every array has an entry for each trial along its first axis.
+
+    Attributes:
+        protocol: The trials' protocol.
+        memory: A dict that is the planner's own, to save work from one subject to the next. It may
+            be empty at any call. When some trials of the batch end, an entry is kept only if it has
+            a method `for_trials(chosen)` that returns the part for the others.
+
+    Example:
+        >>> from planners import Planner
+        >>> from seqdesign_env import load_scenario
+        >>> class Curious(Planner):
+        ...     def plan(self, state, streams):
+        ...         print(len(state), state.subject, state.treatments)
+        ...         return [[0.5, 0.5]]
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> action = Curious().bind(protocol)(protocol.observe({"z": [1, -1, 1]}, [0, 1], [0, 1]))
+        1 2 [[0 1]]
     """
 
     protocol: TrialProtocol
@@ -68,13 +83,13 @@ class TrialState:
         return ledger
 
     def take_fit(self, other: "TrialState") -> None:
-        """Take over the fit of the same trials, whose last digits depend on its timing."""
+        """Copy the fit of `other`, a record of the same trials, so that all digits agree."""
         for name in ("estimate", "information", "tallies"):
             getattr(self.ledger, name)[:] = getattr(other.ledger, name)
         self.outdate()
 
     def informed(self) -> Ledger:
-        """The same, if the information depends on the estimates."""
+        """The ledger, with its information up to date. That needs a fit if weights depend on β."""
         return self.fitted() if self.protocol.family.weights_vary else self.ledger
 
     @property
@@ -102,7 +117,7 @@ class TrialState:
 
     @property
     def treatments(self) -> Ints:
-        """[B, subject] actions."""
+        """[B, subject] the earlier subjects' arms, as actions."""
         return _frozen(self.ledger.treatments[:, : self.subject])
 
     @property
@@ -125,22 +140,22 @@ class TrialState:
 
     @property
     def estimate(self) -> Floats:
-        """[B, terms]."""
+        """[B, terms] the coefficients, as estimated from the responses so far."""
         return _frozen(self.fitted().estimate)
 
     @property
     def information(self) -> Floats:
-        """[B, terms, terms] Σ w x x' of the centred rows, at the estimate, less those lost."""
+        """[B, terms, terms] Σ w x x' at the estimate, over the centred rows of all but dropouts."""
         return symmetric(self.informed().information)
 
     @property
     def features(self) -> Floats:
-        """[B, terms] the arriving subject, as `protocol.problem` takes it."""
+        """[B, terms] the covariates' part of the arriving subject's centred model row."""
         return _frozen(self.ledger.arriving)
 
     @property
     def sample(self) -> Sample:
-        """What a fit of these trials needs. Do not write to it."""
+        """The trials' rows and responses, pooled for fitting. Do not write to it."""
         return self.ledger.sample
 
     def rows(self) -> Floats:
@@ -148,15 +163,50 @@ class TrialState:
         return self.protocol.problem.rows(self.ledger.arriving)
 
     def predictors(self) -> Floats:
-        """[B, arms] the arriving subject's x'β under each arm, at the estimate."""
+        """Predict the arriving subject's response on each arm, on the model's linear scale.
+
+        Returns:
+            [B, arms] the linear predictor x'β at the current estimate.
+
+        Example:
+            >>> from planners import Planner
+            >>> from seqdesign_env import load_scenario
+            >>> class Curious(Planner):
+            ...     def plan(self, state, streams):
+            ...         print(state.predictors().round())
+            ...         return [[0.5, 0.5]]
+            >>> protocol = load_scenario("paper-static").protocol
+            >>> obs = protocol.observe({"z": [1, -1, 1, -1, 1]}, [0, 1, 1, 0], [0, 1, 1, 0])
+            >>> action = Curious().bind(protocol)(obs)
+            [[-2.  2.]]
+        """
         return self.protocol.problem.predictors(self.rows(), self.fitted().estimate)
 
     def psi(self) -> Floats:
-        """[B, arms] Ψ at the estimate, with the arriving subject on each arm."""
+        """Score each arm as the myopic rule does: equation 8 of Tackney, Woods and Shpitser.
+
+        Returns:
+            [B, arms] Ψ at the current estimate, with the arriving subject on each arm.
+
+        Example:
+            >>> from planners import Planner
+            >>> from seqdesign_env import load_scenario
+            >>> class Curious(Planner):
+            ...     def plan(self, state, streams):
+            ...         print(state.psi().shape)
+            ...         return [[0.5, 0.5]]
+            >>> protocol = load_scenario("paper-static").protocol
+            >>> obs = protocol.observe({"z": [1, -1, 1, -1, 1]}, [0, 1, 1, 0], [0, 1, 1, 0])
+            >>> action = Curious().bind(protocol)(obs)
+            (1, 2)
+        """
         return exp_finite(self.outlook().log_values())
 
     def outlook(self, information: Floats | None = None) -> Outlook:
-        """log Ψ now, and each arm's ratio and sensitivity; optionally from other information."""
+        """log Ψ now, and what the arriving subject would do to it on each arm.
+
+        `information` [B, terms, terms], if given, stands in for the trials' own.
+        """
         ledger = self.informed()
         base = ledger.information if information is None else information
         plain = self.covariance is None and not self.protocol.family.by_subject
@@ -174,9 +224,10 @@ class TrialState:
         return TrialState(self.protocol, ledger, self.memory, posterior.covariance)
 
     def weights(self, features: Floats, typical: bool = False) -> Floats | None:
-        """[B, S, arms] E w of `features` [B or 1, S, q], arriving now or as `typical` subjects.
+        """[B, S, arms] the expected weights of S subjects with `features` [B or 1, S, q].
 
-        It is None if that is just a typical subject's w at the estimate.
+        They have the arriving subject's follow-up, or the mean follow-up if `typical` is set. The
+        result is None when it would be the plain weight at the estimate, which kernels work out.
         """
         family = self.protocol.family
         covariance = self.covariance
@@ -188,7 +239,26 @@ class TrialState:
         return self.protocol.problem.expected_weights(features, self.estimate, covariance, subjects)
 
     def at(self, beta: Floats) -> "TrialState":
-        """These trials as they would look if `beta` [B, terms] were known to be right."""
+        """View these trials as they would look if some coefficients were known to be right.
+
+        Args:
+            beta: [B, terms] the coefficients, which replace the estimate.
+
+        Returns:
+            A state whose estimate, weights and Ψ are those at `beta`.
+
+        Example:
+            >>> from planners import Planner
+            >>> from seqdesign_env import load_scenario
+            >>> class Curious(Planner):
+            ...     def plan(self, state, streams):
+            ...         print(state.at(0 * state.estimate).psi().round(2))
+            ...         return [[0.5, 0.5]]
+            >>> protocol = load_scenario("paper-static").protocol
+            >>> obs = protocol.observe({"z": [1, -1, 1, -1, 1]}, [0, 1, 1, 0], [0, 1, 1, 0])
+            >>> action = Curious().bind(protocol)(obs)
+            [[0.86 0.86]]
+        """
         family, sample = self.protocol.family, self.sample
         information = self.ledger.information
         if family.weights_vary:
@@ -216,7 +286,26 @@ class TrialState:
         return analyse(protocol, self.sample, subjects)
 
     def history(self, trials: int | slice = slice(None)) -> dict[str, Any]:
-        """The history observation of one trial, or of a slice of them. It is a copy."""
+        """Give the "history" observation that an environment would.
+
+        Args:
+            trials: The index of one trial, or a slice of them. By default, all.
+
+        Returns:
+            A copy of the observation. For a slice, each array has a leading axis of trials.
+
+        Example:
+            >>> from planners import Planner
+            >>> from seqdesign_env import load_scenario
+            >>> class Curious(Planner):
+            ...     def plan(self, state, streams):
+            ...         print(state.history(0)["treatments"][:5])
+            ...         return [[0.5, 0.5]]
+            >>> protocol = load_scenario("paper-static").protocol
+            >>> obs = protocol.observe({"z": [1, -1, 1, -1, 1]}, [0, 1, 1, 0], [0, 1, 1, 0])
+            >>> action = Curious().bind(protocol)(obs)
+            [ 0  1  1  0 -1]
+        """
         history = self.history_arrays(trials, np.ndarray.copy)
         subject = self.ledger.tallies[trials, ALLOCATED]
         history["subject"] = subject if isinstance(trials, int) else subject.copy()
@@ -226,7 +315,7 @@ class TrialState:
     def history_arrays(
         self, trials: int | slice = slice(None), taken: Callable[[Array], Array] = np.asarray
     ) -> dict[str, Any]:
-        """The arrays behind that observation; views, unless `taken` copies them."""
+        """The arrays of the history observation. They are views, unless `taken` copies them."""
         ledger = self.fitted()
         arrays = (
             {"covariates": taken(ledger.covariates[trials])} if self.protocol.covariates else {}
@@ -239,7 +328,7 @@ class TrialState:
         return arrays
 
     def stages(self) -> list[Bools]:
-        """Split any batch into groups that wait at the same subject, less finished trials."""
+        """Masks that split the unfinished trials into groups that wait at the same subject."""
         waiting = np.count_nonzero(self.ledger.status == WAITING, axis=1)
         stages = np.column_stack([self.ledger.tallies[:, ALLOCATED], waiting])
         return [np.all(stages == stage, axis=1) for stage in np.unique(stages[waiting > 0], axis=0)]

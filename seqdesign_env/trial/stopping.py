@@ -112,7 +112,7 @@ def _log_variance(state: TrialState) -> Floats:
 
 
 def _decide(state: TrialState, looks: Ints) -> Ints:
-    """[B] the verdict of the look that each trial has just taken."""
+    """[B] the verdict of the look that each trial has just taken, as an index into `REASONS`."""
     protocol = state.protocol
     spending = spending_of(protocol)
     z = evidence(protocol, state.analysis())[:, 0]

@@ -19,7 +19,7 @@ from seqdesign_env.scenario.spec import THINNING
 
 @dataclass(frozen=True)
 class _Tests(Job):
-    """`begun` [replicates, k] are arms that the planner is known to give."""
+    """A job that only tests each trial. Its first arms are known: `begun` [replicates, k]."""
 
     begun: Ints = dataclasses.field(kw_only=True)
 
@@ -42,7 +42,10 @@ class _Tests(Job):
 
 
 class Trials:
-    """Those of `compare` with this seed. A trial that begins a longer one is reused."""
+    """Simulates one planner's trials at any size. They are those of `compare` with this seed.
+
+    If a short trial is simply the start of a longer one, its arms are not worked out twice.
+    """
 
     def __init__(
         self,

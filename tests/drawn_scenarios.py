@@ -1,0 +1,182 @@
+"""Scenarios whose settings are drawn at random, so that features meet in every combination.
+
+A new setting of the scenario format joins `draw`. The truth is kept as each arm's own coefficients,
+so that the same trial can be written under any coding, order of the arms and units.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from seqdesign_env import load_scenario
+
+ARMS = [
+    *[["control", "treated"]] * 4,
+    ["control", "low", "high"],
+    ["control", "low", "mid", "high"],
+    {"a": ["no", "yes"], "b": ["no", "yes"]},
+    {"a": ["no", "yes"], "b": ["none", "some", "more"]},
+]
+
+
+@dataclass(frozen=True)
+class Drawn:
+    settings: dict  # All of the scenario but its true coefficients
+    by_arm: dict  # For "" (the intercept) and each covariate term: its coefficient on every arm
+
+    @property
+    def family(self):
+        return self.settings["response"]["family"]
+
+    def with_settings(self, **sections):
+        """A copy with these keys replaced, or these keys of a section if given as a dict."""
+        settings = copy.deepcopy(self.settings)
+        for key, value in sections.items():
+            merged = isinstance(value, dict) and key != "arms"
+            settings[key] = settings.get(key, {}) | value if merged else value
+        return replace(self, settings=settings)
+
+    def load(self):
+        """The scenario, with the truth written in its coding."""
+        bare = {"subjects": 9, **{key: self.settings[key] for key in ("arms", "coding")}}
+        model = load_scenario(bare).protocol.model
+        coefficients = {}
+        for term, values in self.by_arm.items():
+            solved = np.linalg.solve(model.coding.codes, values)
+            for name, value in zip(["", *model.names[1:]], solved, strict=True):
+                if abs(value) > 1e-9 * np.abs(values).max():
+                    coefficients[":".join(filter(None, [term, name])) or "intercept"] = value
+        return load_scenario(self.with_settings(truth={"coefficients": coefficients}).settings)
+
+
+def draw(seed):
+    rng = np.random.default_rng([seed, 20])
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    def maybe(chance):
+        return rng.random() < chance
+
+    arms = pick(*ARMS)
+    factorial = isinstance(arms, dict)
+    count = math.prod(map(len, arms.values())) if factorial else len(arms)
+    n = count * pick(60, 80, 120)
+    family = pick("logistic", "logistic", "normal", "count", "survival")
+    rate = pick(0.01, 0.05, 0.3, 0.3, 0.5)
+    unit = pick(1.0, 0.01, 250.0) if family == "normal" else 1.0
+    response, level = {
+        "logistic": ({"good": pick(0, 1)}, math.log(rate / (1 - rate)) * pick(1, -1)),
+        "normal": ({"good": pick("low", "high"), "sigma": unit}, 8.0),
+        "count": ({"good": pick("low", "high"), "dispersion": pick(0, 0.5)}, math.log(6 * rate)),
+        "survival": (
+            {
+                "good": pick(0, 1),
+                "shape": pick(1, 2),
+                "follow_up": pick(1, {"first": 1.5, "last": 0.5}),
+            },
+            math.log(2 * rate),
+        ),
+    }[family]
+
+    analysis, truth = {"sides": pick(2, 2, 1)}, {}
+    if family != "survival":
+        analysis["estimand"] = pick("conditional", "conditional", "difference", "ratio")
+    estimand = analysis.get("estimand", "conditional")
+    if maybe(0.35):
+        on_eta = 0.4 * unit
+        plain = {"logistic": 0.05, "normal": on_eta, "count": 2 * rate}.get(family)
+        ratio = 0.05 if family == "normal" else 0.4
+        analysis["margin"] = {"conditional": on_eta, "difference": plain, "ratio": ratio}[estimand]
+    if maybe(0.3):
+        analysis["terms"] = pick([], ["z"], ["s"])
+    if count > 2 and maybe(0.4):
+        analysis["multiplicity"] = "holm"
+    if count == 3 and estimand == "conditional" and maybe(0.5):
+        low, high = "treatment[low]", "treatment[high]"
+        analysis["contrasts"] = [{low: 1}, {high: 1}, {high: 1, low: -1}]
+
+    effects = np.append(0.0, rng.normal(0, 0.4, count - 1))
+    by_arm = {"": level + effects, "z": np.full(count, pick(0.3, 0.6)), "s": np.full(count, -0.4)}
+    if only_in_truth := maybe(0.35):
+        term = pick("z", "z:z", "s")
+        by_arm[term] = by_arm.get(term, 0.05) + np.append(0.0, rng.normal(0, 0.1, count - 1))
+    if family == "normal" and (only_in_truth or maybe(0.3)):
+        analysis["estimate_sigma"] = True
+
+    settings = {
+        "subjects": n,
+        "arms": arms,
+        "coding": pick("signed", "indicator"),
+        "covariates": {"z": {"type": "continuous"}, "s": {"type": "binary"}},
+        "response": {"family": family, **response},
+        "analysis": analysis,
+        "truth": truth,
+        "dropout": pick(0, 0, 0.15),
+        "shortfall": pick(0, 0, 0.3),
+        "batch": pick(1, 1, 1, 4),
+        "delay": pick({}, {}, {"lag": 10}, {"arrival_rate": 2, "follow_up": 4}),
+    }
+    if maybe(0.25):
+        rows = np.arange(2 * n)  # The later rows differ, as in a file that is sorted by site.
+        data = {"z": rng.normal(rows / n - 0.5, 0.8), "s": rng.integers(2, size=2 * n)}
+        settings["cohort"] = {"data": data, "order": pick("resample", "shuffle", "replay")}
+    elif maybe(0.3):
+        truth["covariates"] = {"z": {"parameters": {"loc": pick(0.8, {"first": -1, "last": 1})}}}
+    if maybe(0.25):
+        settings["ratio"] = [1, *[2] * (count - 1)] if count < 5 else [2, *[1] * (count - 1)]
+    if maybe(0.3):
+        spending = pick("obrien-fleming", "pocock")
+        settings["stopping"] = {"looks": pick([0.5], [0.35, 0.6]), "efficacy": spending}
+        settings["stopping"] |= {"futility": spending} if maybe(0.4) else {}
+    return Drawn(settings, {term: values * unit for term, values in by_arm.items()})
+
+
+def rewritings(drawn):
+    """The same trial written in other ways.
+
+    Each is a name, the new `Drawn`, the new index of each arm, and the change to the responses.
+    """
+    settings, family = drawn.settings, drawn.family
+    analysis, response = settings["analysis"], settings["response"]
+    count = len(drawn.by_arm[""])
+    same = np.arange(count)
+    is_ratio = analysis.get("estimand") == "ratio"
+
+    def rescaled(base, factor, shift=0.0):
+        by_arm = {key: x * factor + shift * (key == "") for key, x in base.by_arm.items()}
+        return replace(base, by_arm=by_arm)
+
+    coding = {"signed": "indicator", "indicator": "signed"}[settings["coding"]]
+    yield "coding", drawn.with_settings(coding=coding), same, lambda y: y
+
+    order = None
+    if count == 2 and analysis["sides"] == 2 and "margin" not in analysis:
+        order = [1, 0]
+    elif count == 4 and isinstance(settings["arms"], list):
+        order = [0, 1, 3, 2]
+    if order:
+        moved = drawn.with_settings(arms=[settings["arms"][k] for k in order])
+        if "ratio" in settings:
+            moved = moved.with_settings(ratio=[settings["ratio"][k] for k in order])
+        by_arm = {term: values[order] for term, values in drawn.by_arm.items()}
+        yield "order of the arms", replace(moved, by_arm=by_arm), np.array(order), lambda y: y
+
+    if family == "normal":
+        shift = 0.0 if is_ratio else 3e5 * response["sigma"]
+        moved = drawn.with_settings(response={"sigma": 30 * response["sigma"]})
+        if "margin" in analysis and not is_ratio:
+            moved = moved.with_settings(analysis={"margin": 30 * analysis["margin"]})
+        yield "units and origin", rescaled(moved, 30, shift), same, lambda y: 30 * y + shift
+    if family == "survival":
+        time = response["follow_up"]
+        days = {k: 365 * x for k, x in time.items()} if isinstance(time, dict) else 365 * time
+        moved = drawn.with_settings(response={"follow_up": days})
+        moved = rescaled(moved, 1, -response["shape"] * math.log(365))
+        yield "unit of time", moved, same, lambda y: y * [365, 1]
+    if family in ("logistic", "normal") and not is_ratio:
+        good = {0: 1, 1: 0, "low": "high", "high": "low"}[response["good"]]
+        moved = rescaled(drawn.with_settings(response={"good": good}), -1)
+        yield "swapped outcomes", moved, same, lambda y: (family == "logistic") - y

@@ -1,0 +1,123 @@
+"""The analysis stays valid when settings combine."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import validity
+from drawn_scenarios import Drawn, draw
+from helpers import CONTINUOUS
+from reference_trial import DATA, analysis, trial
+from scipy.stats import norm
+from statsmodels.stats.multitest import multipletests
+
+from planners import Random, compare, sample_size
+from seqdesign_env.scenario import analysis_plan
+
+RANDOM = {"random": Random()}
+
+
+def run(scenario, replicates, rule=None):
+    return compare(scenario, {"rule": rule or Random()}, replicates, bound=False, curves=0).trials
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_drawn_scenario_is_valid(seed):
+    assert list(validity.faults(seed, 100, large=20_000, sized=seed < 2)) == []
+
+
+def test_the_sweep_finds_a_margin_that_depends_on_the_coding(monkeypatch):
+    monkeypatch.setattr(analysis_plan, "span", lambda contrast, terms: 1.0)
+    drawn = next(x for x in map(draw, range(100)) if x.family == "normal")
+    analysis = {"estimand": "conditional", "margin": drawn.settings["response"]["sigma"] / 2}
+    drawn = drawn.with_settings(arms=["p", "q"], analysis=analysis, ratio=None, subjects=41)
+    drawn = Drawn(drawn.settings, {"": np.ones(2)})
+    assert "the coding changes a verdict" in validity.invariance(drawn, drawn.load(), 0)
+
+
+def test_leaving_terms_out_of_a_normal_analysis_estimates_sigma():
+    ours = analysis(trial({"family": "normal"}, analysis={"terms": []}), DATA, "time")
+    theirs = sm.OLS(DATA.time, sm.add_constant(DATA.a)).fit()
+    assert (ours.errors.item(), ours.freedom.item()) == pytest.approx(
+        (theirs.bse["a"], theirs.df_resid)
+    )
+
+
+def test_leaving_terms_out_of_a_poisson_analysis_gives_sandwich_errors():
+    ours = analysis(trial({"family": "count"}, analysis={"terms": []}), DATA, "count")
+    arms = DATA.groupby("a")["count"].agg(["var", "mean", "size"])
+    jackknife = arms["var"] / (arms["size"] - 1) / arms["mean"] ** 2
+    assert ours.errors.item() == pytest.approx(np.sqrt(jackknife.sum()))
+
+
+FOUR_ARMS = {"subjects": 80, "arms": ["control", "p", "q", "r"], "response": "normal"}
+
+
+def columns(trials, name):
+    return trials[[name, f"{name}_2", f"{name}_3"]].to_numpy()
+
+
+def test_holms_method_is_that_of_statsmodels():
+    truth = {"coefficients": {"treatment[p]": 0.7, "treatment[q]": 0.9}}
+    trials = run(FOUR_ARMS | {"analysis": {"multiplicity": "holm"}, "truth": truth}, 100)
+    p_values = 2 * norm.sf(np.abs(columns(trials, "estimate") / columns(trials, "standard_error")))
+    expected = np.array([multipletests(row, method="holm")[0] for row in p_values])
+    assert np.array_equal(columns(trials, "rejected"), expected)
+    assert (expected != (p_values < 0.05 / 3)).any()
+
+
+@pytest.mark.parametrize("multiplicity", ["none", "holm"])
+def test_no_contrast_gains_from_the_looks_at_another(multiplicity):
+    stopping = {"looks": [0.2, 0.4, 0.6, 0.8], "efficacy": "pocock"}
+    settings = {"analysis": {"multiplicity": multiplicity, "alpha": 0.2}, "stopping": stopping}
+    rejected = columns(run(FOUR_ARMS | settings, 3000), "rejected")
+    rates = rejected.any(axis=1).mean() if multiplicity == "holm" else rejected.mean(axis=0)
+    assert 0.1 < np.max(rates) < 0.215
+
+
+def test_size_respects_holms_method():
+    truth = {"coefficients": {"treatment[p]": 1}}
+    holm = FOUR_ARMS | {"analysis": {"multiplicity": "holm"}, "truth": truth}
+    row = sample_size(holm, RANDOM, replicates=1500).iloc[0]
+    assert row.subjects == pytest.approx(
+        8 * (norm.isf(0.025 / 3) + norm.ppf(0.8)) ** 2 + 4, rel=0.08
+    )
+
+
+def test_the_interval_of_a_size_allows_for_a_drawn_truth():
+    truth = {"coefficients": {"treatment": 0.4}, "spread": {"treatment": 0.17}}
+    scenario = {"subjects": 50, "response": "normal", "coding": "indicator", "truth": truth}
+    row = sample_size(scenario, RANDOM, replicates=400).iloc[0]
+
+    def power(n):
+        return norm.sf((norm.isf(0.025) * 2 / n**0.5 - 0.4) / np.sqrt(4 / n + 0.17**2))
+
+    rise = power(row.subjects_high) - power(row.subjects_low)
+    assert rise == pytest.approx(2 * 1.96 * row.power_se, rel=0.2)
+
+
+def test_size_says_when_rules_cannot_be_told_apart():
+    scenario = {"subjects": 50, "response": "normal", "truth": {"coefficients": {"treatment": 0.3}}}
+    rules = RANDOM | {"skewed": Random([1, 1.1]), "lopsided": Random([1, 12])}
+    note = sample_size(scenario, rules, replicates=100).attrs["notes"][-1]
+    assert note.startswith("The sizes of random and skewed cannot be told apart")
+
+
+def test_a_recruiter_gains_nothing_from_a_ratio():
+    plain = {"subjects": 30, "response": "normal"}
+    biased = plain | {"truth": {"selection_bias": 1}}
+    assert run(biased, 5, Random([1, 2])).estimate.equals(run(plain, 5, Random([1, 2])).estimate)
+
+
+def test_a_steep_weibull_shape_is_only_another_clock():
+    def trials(shape):
+        response = {"family": "survival", "shape": shape, "follow_up": 24}
+        truth = {"coefficients": {"z": 0.5}}
+        scenario = {
+            "subjects": 80,
+            "covariates": {"z": CONTINUOUS},
+            "response": response,
+            "truth": truth,
+        }
+        return compare(scenario, RANDOM, 4, bound=False).curves.query("subjects == 80")
+
+    assert trials(50)["estimate:z"].to_numpy() == pytest.approx(trials(10)["estimate:z"], abs=0.03)
