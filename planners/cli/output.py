@@ -20,6 +20,7 @@ from seqdesign_env.tables.cells import same
 
 
 def say(text: str, file: TextIO | None = None) -> None:
+    """Print text, with any control characters made harmless."""
     print(for_terminal(text), file=file, flush=True)
 
 
@@ -34,7 +35,7 @@ def ask(question: str, options: Sequence[str], guess: str) -> str:
 
 
 def tell(notes: list[str]) -> None:
-    """Notes under the tables, wrapped in a terminal."""
+    """Print notes as a list. In a terminal they are wrapped, and in a pipe each is one line."""
     console = Console()
     print()
     for note in map(for_terminal, notes):
@@ -43,7 +44,7 @@ def tell(notes: list[str]) -> None:
 
 
 def show(frame: pd.DataFrame, title: str) -> None:
-    """A table. In a pipe it has no colour and is never wrapped."""
+    """Print a table under its title. In a pipe it has no colour and is never wrapped."""
     if frame.empty:
         return
     console = Console()
@@ -67,7 +68,7 @@ def show(frame: pd.DataFrame, title: str) -> None:
 
 
 def show_json(content: Any) -> None:
-    """Strict JSON: a table is a list of rows, and NaN is null."""
+    """Print strict JSON, in which a table is a list of rows and NaN is null."""
     print(json.dumps(_plain(content), indent=2, allow_nan=False))
 
 

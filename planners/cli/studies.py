@@ -1,4 +1,4 @@
-"""The commands that simulate."""
+"""The commands that run a study or show one: compare, frontier, calibrate, report, reproduce."""
 
 from pathlib import Path
 from typing import Annotated
@@ -49,7 +49,7 @@ def compare(
     from planners.cli import output
     from planners.cli.calibrating import Calibrator
     from planners.core.catalogue import parse_planners
-    from planners.reporting import choice, tables
+    from planners.reporting import choice, tables, validity
     from seqdesign_env import load_scenario
     from seqdesign_env.common.checks import one_of
 
@@ -83,26 +83,25 @@ def compare(
             "replicates": replicates,
             "seed": seed,
             "baseline": baseline,
-            "notes": calibrator.notes + study.notes(),
+            "notes": calibrator.notes + study.notes(brief),
             "beaten": choice.beaten(study),
+            "warnings": validity.warnings_of(study),
         }
         output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
         return
     output.say(tables.heading(study.manifest))
     answer = choice.which_rule(study)
     output.show(answer, "Which rule?")
-    advice = [choice.advice(study, answer)]
+    advice = choice.advice(study, answer)
     if brief:
         output.tell(advice + calibrator.notes + study.notes(brief=True))
         return
     output.tell(advice)
     output.show(tables.formatted(summary, tables.DESIGN), "Design")
     output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
-    for contrast, rows in effects.groupby("contrast", sort=False):
-        output.show(
-            tables.formatted(rows.droplevel("contrast"), tables.INFERENCE),
-            f"Final analysis of {contrast}",
-        )
+    for contrast, rows in tables.by_contrast(effects).groupby("contrast", sort=False):
+        output.show(rows.droplevel("contrast"), f"Final analysis of {contrast}")
+    output.show(tables.familywise(summary, study.manifest), "A false claim about any contrast")
     output.show(tables.formatted(summary, tables.COUNTS[:2]), "Subjects")
     output.show(tables.formatted(summary, tables.COUNTS[2:]), "Balance")
     output.tell(calibrator.notes + study.notes())
@@ -119,7 +118,7 @@ def frontier(
     out: Store = None,
     json: Json = False,
 ) -> None:
-    """Plot loss against guess rate, sweeping each rule's setting."""
+    """Plot extra subjects and loss against guess rate, for many settings of each rule."""
     from planners.cli import output
     from planners.reporting import tables
     from seqdesign_env.common.checks import one_of
@@ -140,7 +139,8 @@ def frontier(
         output.show_json({"plot": str(plot), "summary": study.summary()})
         return
     output.say(tables.heading(study.manifest))
-    output.show(tables.formatted(study.summary(), tables.MEANS[1:]), "Rule (setting)")
+    measures = *tables.EXTRA, *tables.MEANS[1:]
+    output.show(tables.formatted(study.summary(), measures), "Rule (setting)")
     output.tell(study.notes())
     output.say(f"\nWrote {plot}")
 

@@ -1,54 +1,97 @@
-"""Which rule? Precision and predictability pull apart, so only rules beaten on both drop out."""
+"""The table that answers "which rule?".
+
+Precision and a low guess rate pull against each other, so there is seldom one best rule. The table
+sets aside only the rules that another beats on both, and leaves the trade-off to the reader.
+"""
 
 import pandas as pd
 
 from planners.reporting import tables
 from planners.reporting.results import Results
+from planners.reporting.validity import warnings_of
 
 _TIE = 1e-9
-BEATEN = "beaten on both by"
+BEATEN, WARNING = "beaten on both by", "warning"
 
 
-def precision(study: Results) -> tuple[str, str, float]:
-    """The measure of precision in the summary and in the ratios, and the latter's value at par."""
+def criterion(study: Results) -> tuple[str, str, float]:
+    """How the study scores a design under the design's own model: by loss, or with no bound by Ψ.
+
+    Returns that measure's name in the summary, its name in the ratios, and the value that the
+    latter has for two rules that are equally good.
+    """
     if study.trials["loss"].notna().all():
         return "loss", "loss_difference", 0.0
     return "psi", "psi_ratio", 1.0
 
 
-def beaten(study: Results) -> dict[str, str]:
-    """For each rule that another beats on precision and on guess rate, the most precise such.
+def precision(study: Results) -> tuple[str, str, float]:
+    """Like `criterion`, but for the extra subjects, unless the study is too old to have them."""
+    if "extra_subjects" in study.trials:
+        return "extra_subjects", "extra_subjects_difference", 0.0
+    return criterion(study)
 
-    On the same trials, the other is better beyond Monte Carlo error, or on one of the two the same.
+
+def beaten(study: Results) -> dict[str, str]:
+    """For each rule that others beat on both precision and guess rate, the most precise of them.
+
+    To beat a rule, another must be better on both beyond Monte Carlo error, or better on one and
+    equal on the other. It must not need clearly more subjects under the stress, or for another
+    contrast. A rule with a warning never beats one without.
     """
     _, measure, par = precision(study)
+    warned = list(warnings_of(study))
     found = {}
     for name in study.planners:
-        others = study.ratios(name)
+        others = study.ratios(name).drop([] if name in warned else warned)
         highs = others[[f"{measure}_high", "guess_rate_difference_high"]] - [par, 0.0]
-        better = others[(highs <= _TIE).all(axis=1) & (highs < -_TIE).any(axis=1)]
+        worse = (others.filter(regex="extra_subjects.*_low$") > _TIE).any(axis=1)
+        better = others[(highs <= _TIE).all(axis=1) & (highs < -_TIE).any(axis=1) & ~worse]
         if len(better):
             found[name] = str(better[measure].idxmin())
     return found
 
 
 def which_rule(study: Results) -> pd.DataFrame:
-    """As text. The rules that stand come first, from the least predictable to the most."""
-    summary, losers = study.summary(), beaten(study)
-    order = summary.assign(out=summary.index.isin(losers)).sort_values(["out", "guess_rate"]).index
-    table = tables.formatted(summary.loc[order], [precision(study)[0], "guess_rate", "power"])
-    return table.assign(**{BEATEN: [losers.get(name, "") for name in order]}) if losers else table
+    """The table, as text, from the hardest rule to guess. Beaten and faulty rules come last."""
+    summary, losers, faults = study.summary(), beaten(study), warnings_of(study)
+    rank = 2 * summary.index.isin(losers) + summary.index.isin(faults)
+    order = summary.assign(rank=rank).sort_values(["rank", "guess_rate"]).index
+    measures = [*tables.EXTRA, criterion(study)[0], "guess_rate", "power"]
+    table = tables.formatted(summary.loc[order], measures)
+    for column, remarks in ((BEATEN, losers), (WARNING, faults)):
+        if remarks:
+            table[column] = [remarks.get(name, "") for name in order]
+    return table
 
 
-def advice(study: Results, table: pd.DataFrame) -> str:
-    """How to read that table."""
-    cost = "Loss is the number of subjects wasted" if "loss" in table else "Ψ is the variance"
-    words = f"{cost}, and the guess rate how often a recruiter calls the next arm. Lower is better"
-    if len(study.manifest["contrasts"]) > 1:
-        words = f"Power is for {study.manifest['contrasts'][0]}. {words}"
+def advice(study: Results, table: pd.DataFrame) -> list[str]:
+    """How to read that table: what its columns mean, and then how to choose."""
+    negative = "extra subjects" in table and table["extra subjects"].str.startswith("-").any()
+    meanings = {
+        "extra subjects": "Extra subjects is how many more the planned analysis needs than it "
+        "would with perfect balance" + ("; unequal shares can do better." if negative else "."),
+        "under stress": "Under stress is the same if the truth has terms that the analysis lacks.",
+        "loss": "Loss is the number of subjects wasted if the design's model is right.",
+        "Ψ": "Ψ is the variance if the design's model is right.",
+        "guess rate": "The guess rate is how often a recruiter calls the next arm.",
+    }
+    words = [meanings[column] for column in table.columns if column in meanings]
+    words.append("Lower is better for each.")
+    if len(contrasts := study.manifest["contrasts"]) > 1:
+        both = "Extra subjects and power are" if "extra subjects" in table else "Power is"
+        words.append(f"{both} for the first contrast, {contrasts[0]}.")
+    choosing = []
     standing = table.index[table[BEATEN] == ""] if BEATEN in table else table.index
-    if len(table) == 1 or "guess rate" not in table:
-        return f"{words}."
-    if len(standing) == 1 and study.trials["guess_rate"].notna().all():
-        return f"{words}, and {standing[0]} beats every other rule on both."
-    return f"{words}. Among the rules that are not beaten, go as far down as your blinding allows."
+    if len(table) > 1 and "guess rate" in table:
+        both = f"{table.columns[0]} and guess rate"
+        if len(standing) == 1 and study.trials["guess_rate"].notna().all():
+            choosing.append(f"{standing[0]} beats every other rule on both {both}.")
+        else:
+            choosing.append(
+                f"Weigh {both} among the rules that are not beaten on both. Lower rows are easier "
+                "to guess, so if the recruiter can see past allocations, choose a higher row."
+            )
+    if WARNING in table:
+        choosing.append("A rule with a warning has that fault beyond Monte Carlo error.")
+    return [" ".join(sentences) for sentences in (words, choosing) if sentences]

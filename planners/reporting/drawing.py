@@ -23,14 +23,28 @@ def grid(
     figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **sharing)
     for panel in axes.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(color="0.92")
-        panel.set_axisbelow(True)
+        _dress(panel)
     return figure, axes
 
 
+def tiles(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    """A figure with two rows of panels. Of two or three, the last has the lower row to itself."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    layout, heights = {2: ("a;b", [2, 1]), 3: ("ab;cc", [2, 1]), 4: ("ab;cd", [1, 1])}[count]
+    panels = list(figure.subplot_mosaic(layout, height_ratios=heights).values())
+    for panel in panels:
+        _dress(panel)
+    return figure, panels
+
+
+def _dress(panel: Axes) -> None:
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(color="0.92")
+    panel.set_axisbelow(True)
+
+
 def style(index: int) -> dict[str, Any]:
-    """Series differ in colour, and also in line and marker."""
+    """The look of the series with this index. Line and marker differ as well as colour."""
     return {
         "color": PALETTE[index % len(PALETTE)],
         "linestyle": _LINES[index % len(_LINES)],
@@ -44,13 +58,14 @@ def label(name: str, width: int = 34) -> str:
 
 
 def legend(figure: Figure, panel: Axes, columns: int = 2) -> None:
+    """Name the panel's series below the whole figure."""
     figure.legend(
         *panel.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False
     )
 
 
 def logarithmic(panel: Axes) -> None:
-    """A log scale with plain numbers. Call it after drawing."""
+    """Give the panel a log scale, labelled with plain numbers. Call it after drawing."""
     panel.set_yscale("log")
     low, high = panel.get_ylim()
     if high < 1e3 * low:
@@ -61,10 +76,22 @@ def logarithmic(panel: Axes) -> None:
     panel.yaxis.set_minor_formatter(NullFormatter())
 
 
+def fit_scale(panel: Axes, values: pd.Series) -> None:
+    """Spread out the small `values` if a few are far larger. Call it after drawing.
+
+    The scale is logarithmic if all are positive, and otherwise is so only beyond ±1.
+    """
+    if 0 < 5 * values.min() < values.max() < 1e5 * values.min():
+        logarithmic(panel)
+    elif values.abs().max() > 20 * max(values.abs().min(), 1):
+        panel.set_yscale("symlog", linthresh=1)
+        panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
 def band(
     panel: Axes, values: pd.Series, sizes: pd.Series, levels: Sequence[float] = (0.1,), **line: Any
 ) -> None:
-    """The median by sample size, in a band from each level to 1 − level."""
+    """Draw the median by sample size, with a band from each of the quantile `levels` to 1 − it."""
     shown = np.unique(sizes)
     chosen = sizes.isin(
         shown[np.linspace(0, len(shown) - 1, 200).astype(int)] if len(shown) else []

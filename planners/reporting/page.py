@@ -19,7 +19,7 @@ _MOST_DRAWN = 8
 
 
 def render(study: Results) -> str:
-    """The page's text."""
+    """The page's HTML. Its pictures are embedded, so it needs no other file."""
     manifest = study.manifest
     summary = study.summary()
     answer = choice.which_rule(study)
@@ -36,7 +36,9 @@ def render(study: Results) -> str:
         answer=answer,
         advice=choice.advice(study, answer),
         design=tables.formatted(ranked, tables.DESIGN),
-        inference=tables.formatted(effects, (*tables.INFERENCE, "separation")),
+        inference=tables.by_contrast(effects).join(tables.formatted(effects, ["separation"])),
+        familywise=tables.familywise(ranked, manifest),
+        precision=answer.columns[0],
         counts=tables.formatted(ranked, tables.COUNTS),
         figures={name: _image(figure) for name, figure in _figures(study, order[:_MOST_DRAWN])},
         drawn=min(len(order), _MOST_DRAWN),
@@ -51,13 +53,14 @@ def render(study: Results) -> str:
 
 
 def _figures(study: Results, names: list[str]) -> Iterator[tuple[str, Figure]]:
+    """The pictures that this study has data for, each with its name in the template."""
     if study.trials["guess_rate"].notna().any():
         yield "frontier", plots.frontier(study)
     if len(names) > 1:
         yield "paired", plots.paired(study, names)
     if len(study.curves):
         by_size = None
-        if choice.precision(study)[0] == "loss":
+        if choice.criterion(study)[0] == "loss":
             with contextlib.suppress(ValueError):  # The bound of an earlier release is not at hand.
                 by_size = "loss", plots.loss(study, names)
         yield by_size or ("psi_ratio", plots.psi_ratio(study, names))
@@ -65,7 +68,7 @@ def _figures(study: Results, names: list[str]) -> Iterator[tuple[str, Figure]]:
 
 
 def _image(figure: Figure) -> str:
-    """SVG in an image, where it can run nothing. Its text stays text, in the reader's fonts."""
+    """The figure as an SVG data URL. Inside an `img` element, an SVG can run no script."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "seqdesign", "svg.fonttype": "none"}):
         figure.savefig(buffer, format="svg", metadata={"Date": None})

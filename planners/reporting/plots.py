@@ -1,9 +1,4 @@
-"""Plots of a study. Each function returns a Matplotlib figure.
-
-`psi`, `efficiency` and `estimates` show the median over the kept replicates, in a band from the
-10th to the 90th percentile. The others show means, with 95% Monte Carlo intervals.
-`planners` picks the names to draw; the default is the first eight.
-"""
+"""Plots of a study. Each function returns a Matplotlib figure, which `savefig` writes to a file."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,8 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from planners.reporting import choice
-from planners.reporting.drawing import band, grid, label, legend, logarithmic, style
+from planners.reporting import choice, tables
+from planners.reporting.drawing import (
+    band,
+    fit_scale,
+    grid,
+    label,
+    legend,
+    logarithmic,
+    style,
+    tiles,
+)
 from planners.reporting.results import Results, estimable_curves
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, exp_finite
@@ -21,30 +25,93 @@ from seqdesign_env.common.arrays import Floats, exp_finite
 __all__ = ["efficiency", "estimates", "frontier", "loss", "paired", "power", "psi", "psi_ratio"]
 
 _WIDTH = 6.4
+_AXES = {
+    "extra_subjects": "extra subjects",
+    "stressed_extra_subjects": "extra subjects under the stress",
+    "loss": "loss (subjects wasted)",
+    "psi": "Ψ",
+}
 
 
 def psi(study: Results, planners: Sequence[str] | None = None) -> Figure:
-    """Ψ at the true coefficients, by sample size."""
+    """Plot the criterion Ψ, at the true coefficients, as the trial grows.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+        planners: The names of the planners to draw. By default, the first eight.
+
+    Returns:
+        A figure of each planner's median, in a band from the 10th to the 90th percentile.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> plots.psi(study).axes[0].get_ylabel()
+        'Ψ at the true coefficients'
+    """
     curves = estimable_curves(study)
     return _by_size(study, planners, curves, {"psi": "Ψ at the true coefficients"}, log=True)
 
 
 def efficiency(study: Results, planners: Sequence[str] | None = None) -> Figure:
-    """Efficiency against the bound, at twelve sample sizes of the first hundred replicates."""
+    """Plot the efficiency at twelve sample sizes of the first hundred replicates.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+        planners: The names of the planners to draw. By default, the first eight.
+
+    Returns:
+        A figure of each planner's median, in a band from the 10th to the 90th percentile.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> plots.efficiency(study).axes[0].get_ylabel()
+        'efficiency'
+    """
     return _by_size(study, planners, study.efficiency_curves(), {"efficiency": "efficiency"})
 
 
 def loss(study: Results, planners: Sequence[str] | None = None) -> Figure:
-    """The subjects wasted so far, at twelve sample sizes of the first hundred replicates."""
+    """Plot the subjects wasted so far, at twelve sample sizes of the first hundred replicates.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+        planners: The names of the planners to draw. By default, the first eight.
+
+    Returns:
+        A figure of each planner's mean, with its 95% interval.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> plots.loss(study).axes[0].get_ylabel()
+        'loss (subjects wasted)'
+    """
     curves = study.efficiency_curves()
     curves = curves.assign(value=curves["subjects"] * (1 - curves["efficiency"]))
-    return _means_by_size(study, planners, curves, "loss (subjects wasted)", lambda mean: mean)
+    return _means_by_size(study, planners, curves, _AXES["loss"], lambda mean: mean)
 
 
 def psi_ratio(
     study: Results, planners: Sequence[str] | None = None, baseline: str | None = None
 ) -> Figure:
-    """The geometric mean of Ψ over the baseline's on the same trials, by sample size."""
+    """Plot each planner's Ψ divided by a baseline's on the same trials, as the trial grows.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+        planners: The names of the planners to draw. By default, the first eight.
+        baseline: The planner to compare with. By default, the first.
+
+    Returns:
+        A figure of each planner's geometric mean, with its 95% interval.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> plots.psi_ratio(study).axes[0].get_ylabel()
+        'Ψ over that of random'
+    """
     baseline = _chosen(study, [baseline] if baseline else None)[0]
     curves = estimable_curves(study)
     keys = ["replicate", "subjects"]
@@ -59,17 +126,34 @@ def psi_ratio(
 def paired(
     study: Results, planners: Sequence[str] | None = None, baseline: str | None = None
 ) -> Figure:
-    """Each planner against the baseline (by default the first) on the same trials."""
+    """Plot how each planner differs from a baseline on the same trials.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+        planners: The names of the planners to draw. By default, the first eight.
+        baseline: The planner to compare with. By default, the first.
+
+    Returns:
+        A figure with a panel each for loss, extra subjects and guess rate, and 95% intervals.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> [panel.get_xlabel() for panel in plots.paired(study).axes]
+        ['more loss', 'more extra subjects', 'higher guess rate']
+    """
     baseline = _chosen(study, [baseline] if baseline else None)[0]
     rows = study.ratios(baseline).loc[_chosen(study, planners)]
-    _, measure, par = choice.precision(study)
+    _, measure, par = choice.criterion(study)
     titles = {
-        measure: "Ψ ratio" if par else "more subjects wasted",
+        measure: "Ψ ratio" if par else "more loss",
+        "extra_subjects_difference": "more extra subjects",
         "guess_rate_difference": "higher guess rate",
     }
-    figure = _intervals(study, rows, {x: titles[x] for x in titles if rows[x].notna().any()})
-    for panel, level in zip(figure.axes, (par, 0.0), strict=False):
-        panel.axvline(level, color="0.3", linewidth=1)
+    titles = {x: title for x, title in titles.items() if x in rows and rows[x].notna().any()}
+    figure = _intervals(study, rows, titles)
+    for panel, name in zip(figure.axes, titles, strict=True):
+        panel.axvline(par if name == measure else 0.0, color="0.3", linewidth=1)
     figure.suptitle(f"Against {label(baseline, 40)}: left of the line is better", fontsize=11)
     return figure
 
@@ -77,7 +161,22 @@ def paired(
 def estimates(
     study: Results, planners: Sequence[str] | None = None, terms: Sequence[str] | None = None
 ) -> Figure:
-    """The estimates by sample size: of `terms`, or else of the model's last four."""
+    """Plot the running estimates of the coefficients as the trial grows.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+        planners: The names of the planners to draw. By default, the first eight.
+        terms: The model's terms to draw. By default, its last four.
+
+    Returns:
+        A figure of each planner's median, in a band from the 10th to the 90th percentile.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> plots.estimates(study, terms=["treatment"]).axes[0].get_ylabel()
+        'treatment'
+    """
     known = study.manifest["terms"]
     for term in terms or ():
         checks.one_of("term", term, known)
@@ -86,7 +185,21 @@ def estimates(
 
 
 def power(study: Results, planners: Sequence[str] | None = None) -> Figure:
-    """Power, and type I error if the study measured it, with 95% intervals."""
+    """Plot the first contrast's power, and its type I error if the study measured that.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+        planners: The names of the planners to draw. By default, the first eight.
+
+    Returns:
+        A figure with a panel for each, and 95% intervals.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> plots.power(study).axes[0].get_xlabel()
+        'power'
+    """
     summary = study.summary().loc[_chosen(study, planners)]
     titles = {"power": "power", "type_i_error": "type I error"}
     return _intervals(study, summary, {name: titles[name] for name in titles if name in summary})
@@ -107,53 +220,66 @@ def _intervals(study: Results, rows: pd.DataFrame, titles: dict[str, str]) -> Fi
 
 
 def frontier(study: Results) -> Figure:
-    """Loss against guess rate with 95% intervals, and the guess rate along the trial.
+    """Plot extra subjects and loss against guess rate, and the guess rate along the trial.
 
-    Planners named "rule (setting)" are joined by rule. The lower panel takes, from each rule, the
-    setting whose guess rate is nearest to that of "Atkinson (1)", or else to the median.
+    A hollow point is a rule that another beats on both precision and guess rate. If planners are
+    named "rule (setting)", a line joins each rule's settings. The last panel then shows, of each
+    rule, the setting whose guess rate is nearest to that of "Atkinson (1)", or else to the median.
+
+    Args:
+        study: The results of `compare` or `load_study`.
+
+    Returns:
+        A figure with 95% intervals. A study with the stress has a further panel for that.
+
+    Example:
+        >>> from planners import Myopic, Random, compare, plots
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 5)
+        >>> [panel.get_ylabel() for panel in plots.frontier(study).axes]
+        ['extra subjects', 'loss (subjects wasted)', 'guess rate']
     """
     summary = study.summary().dropna(subset="guess_rate")
     if summary.empty:
         raise ValueError("no planner in this study has a guess rate")
-    measure = "loss" if summary["loss"].notna().any() else "psi"
+    measures = [x for x in (*tables.EXTRA, choice.criterion(study)[0]) if x in summary]
     rates = summary["guess_rate"]
     aim = rates.get("Atkinson (1)", rates.median())
     rules = summary.groupby([name.split(" (")[0] for name in summary.index], sort=False)
     swept = len(rules) < len(summary)
-    figure, axes = grid(2, 1, *((7.2, 9) if swept else (_WIDTH, 6.4)), height_ratios=[5, 2 + swept])
-    top, bottom = axes[:, 0]
+    size = (11, 10) if swept else (_WIDTH + 0.8, 6.6)
+    figure, (*panels, along) = tiles(len(measures) + 1, *size)
     losers = {} if swept else choice.beaten(study)
     for k, (rule, points) in enumerate(rules):
         points = points.sort_values("guess_rate")
-        errors = {"xerr": _interval(points, "guess_rate"), "yerr": _interval(points, measure)}
         first = swept and k == 0
         look = style(k if swept else study.planners.index(points.index[0]))
         look |= {"linewidth": 2.2 if first else 1.2, "zorder": 2 + first}
         look |= {"markerfacecolor": "white"} if points.index[0] in losers else {}
-        name = label(str(rule if len(points) > 1 else points.index[0]), 28 if swept else 36)
-        top.errorbar(
-            points["guess_rate"],
-            points[measure],
-            **errors,
-            **look,
-            markersize=4.5 if swept else 8,
-            label=name,
-        )
+        name = label(str(rule if len(points) > 1 else points.index[0]), 36)
+        for panel, measure in zip(panels, measures, strict=True):
+            panel.errorbar(
+                points["guess_rate"],
+                points[measure],
+                xerr=_interval(points, "guess_rate"),
+                yerr=_interval(points, measure),
+                **look,
+                markersize=4.5 if swept else 8,
+                label=name,
+            )
         nearest = (points["guess_rate"] - aim).abs().idxmin()
-        _guesses(bottom, study.curves[study.curves["planner"] == nearest], look)
-    top.set(xlabel="guess rate", ylabel="loss (subjects wasted)" if measure == "loss" else "Ψ")
-    top.set_title(f"{label(study.manifest['name'])}: lower and further left is better", loc="left")
-    if 0 < 5 * summary[measure].min() < summary[measure].max():
-        logarithmic(top)
-    bottom.set(xlabel="subject", ylabel="guess rate")
+        _guesses(along, study.curves[study.curves["planner"] == nearest], look)
+    for panel, measure in zip(panels, measures, strict=True):
+        panel.set(xlabel="guess rate", ylabel=_AXES[measure])
+        fit_scale(panel, summary[measure])
+    figure.suptitle(f"{label(study.manifest['name'])}: lower and further left is better")
     near = f", each rule near {aim:.2f} overall" if swept else ""
-    bottom.set_title(f"Along the trial{near}", loc="left")
-    legend(figure, top, 3 if swept else 2)
+    along.set(xlabel=f"subject{near}", ylabel="guess rate")
+    legend(figure, panels[0], 3 if swept else 2)
     return figure
 
 
 def _guesses(panel: Axes, curves: pd.DataFrame, look: dict[str, object]) -> None:
-    """The mean over runs of subjects, which evens out the sawtooth of blocks."""
+    """Draw the guess rate by subject, averaged over neighbours to smooth the sawtooth of blocks."""
     decided = curves.dropna(subset="guess")
     if len(decided):
         run = 2 * max(1, round(decided["subjects"].nunique() / 50))
@@ -162,6 +288,7 @@ def _guesses(panel: Axes, curves: pd.DataFrame, look: dict[str, object]) -> None
 
 
 def _interval(rows: pd.DataFrame | pd.Series, name: str) -> np.ndarray:
+    """[2, rows] how far a measure's interval reaches below and above it, for `errorbar`."""
     arms = [rows[name] - rows[f"{name}_low"], rows[f"{name}_high"] - rows[name]]
     lengths: np.ndarray = np.maximum(np.nan_to_num(np.reshape(arms, (2, -1))), 0)
     return lengths
@@ -180,7 +307,7 @@ def _means_by_size(
     title: str,
     scale: Callable[[Floats], Floats],
 ) -> Figure:
-    """The mean `value` and its interval, each put through `scale`."""
+    """A figure of each planner's mean `value` by sample size, after `scale` is applied to it."""
     names = _chosen(study, planners)
     figure, axes = grid(1, 1, _WIDTH, 3.6 + 0.15 * len(names))
     panel, least = axes[0, 0], np.inf
@@ -209,6 +336,7 @@ def _by_size(
     columns: dict[str, str],
     log: bool = False,
 ) -> Figure:
+    """A panel of medians and bands by sample size, for each of the `columns` with its title."""
     names = _chosen(study, planners)
     figure, axes = grid(
         len(columns), 1, _WIDTH, 1.9 + 1.6 * len(columns) + 0.15 * len(names), sharex=True

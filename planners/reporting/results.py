@@ -6,7 +6,7 @@ import pandas as pd
 
 
 class Results(Protocol):
-    """`Study` documents each of these."""
+    """The parts of a `Study` that reporting reads. `Study` documents each of them."""
 
     @property
     def trials(self) -> pd.DataFrame: ...
@@ -27,7 +27,10 @@ class Results(Protocol):
 
 
 def estimable_curves(study: Results) -> pd.DataFrame:
-    """From the size at which the model can first be estimated; before it, Ψ is the ridge's."""
+    """The study's curves, from the sample size at which the model can first be estimated.
+
+    With fewer subjects, Ψ is huge and only reflects the small ridge that keeps it finite.
+    """
     curves = study.curves
     if curves.empty:
         raise ValueError("this study kept no curves; run it with curves above 0")

@@ -12,19 +12,26 @@ LABELS = {
     "certain_share": "certain",
     "rmse": "RMSE",
     "type_i_error": "type I error",
+    "stressed_extra_subjects": "under stress",
+    "stressed_extra_subjects_difference": "under stress",
     "imbalance_overall": "overall imbalance",
     "imbalance_marginal": "marginal imbalance",
     "imbalance_stratum": "stratum imbalance",
 }
+"""The column headings that are not simply a measure's name with spaces."""
+
 EXTRA = ("extra_subjects", "stressed_extra_subjects")
 MEANS = ("psi", "efficiency", "loss", "guess_rate", "certain_share")
 DESIGN = ("psi", "efficiency", "certain_share")
 COUNTS = ("subjects", "failures", "imbalance_overall", "imbalance_marginal", "imbalance_stratum")
-INFERENCE = ("bias", "rmse", "coverage", "power", "type_i_error")
-PAIRED = ("psi_ratio", "loss_difference", "guess_rate_difference")
+INFERENCE = ("bias", "rmse", "coverage", "stressed_coverage", "power", "type_i_error")
+PAIRED = ("extra_subjects_difference", "psi_ratio", "loss_difference", "guess_rate_difference")
+
+_LOPSIDED = 1.5  # An interval is written out if it reaches this many times as far on one side.
 
 
 def heading(manifest: Mapping[str, Any]) -> str:
+    """The line that stands above a study's tables."""
     return (
         f"{manifest['name']}: {manifest['replicates']:,} replicates, seed {manifest['seed']}. "
         "± is half of a 95% Monte Carlo interval."
@@ -32,10 +39,10 @@ def heading(manifest: Mapping[str, Any]) -> str:
 
 
 def formatted(frame: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
-    """Each measure that was taken, as "value ± half its interval"."""
+    """A column of text for each of these measures that `frame` has, with its 95% interval."""
     columns = {
         LABELS.get(name, name.replace("_", " ")): list(
-            map(with_error, frame[name], (frame[f"{name}_high"] - frame[f"{name}_low"]) / 2)
+            map(with_interval, frame[name], frame[f"{name}_low"], frame[f"{name}_high"])
         )
         for name in measures
         if name in frame and frame[name].notna().any()
@@ -43,13 +50,41 @@ def formatted(frame: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=frame.index)
 
 
+def by_contrast(effects: pd.DataFrame) -> pd.DataFrame:
+    """`Study.effects` as text. With one contrast, the first table has its extra subjects."""
+    several = len(effects.index.unique("contrast")) > 1
+    return formatted(effects, (*EXTRA[:several], *INFERENCE))
+
+
+def familywise(summary: pd.DataFrame, manifest: Mapping[str, Any]) -> pd.DataFrame:
+    """The familywise error as text. It is empty for one contrast, where it is the type I error."""
+    return formatted(summary, ["familywise_error"] if len(manifest["contrasts"]) > 1 else [])
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Such as "0.52 ± 0.03". A lopsided interval is written out, as in "1.00 (0.84 to 1)"."""
+    below, above = value - low, high - value
+    half = (below + above) / 2
+    if not (max(below, above) > _LOPSIDED * min(below, above) and half > 1e-9 * abs(value)):
+        return with_error(value, half)
+    digits = _decimals(half if math.isfinite(half) else min(below, above) or 1.0)
+    form = f".{max(digits, 0)}f" if -3 < digits < 8 else ".3g"
+    ends = (f"{x:.0f}" if round(x, 12) in (0, 1) else f"{x:{form}}" for x in (low, high))
+    return f"{value:{form}} ({' to '.join(ends)})"
+
+
 def with_error(value: float, half: float) -> str:
-    """Rounded at the error's first digit, or at its second if the first is 1 or 2."""
+    """`value` ± `half`, with both rounded to suit the size of `half`."""
     if math.isnan(value):
         return "–"
     if not half > 1e-9 * abs(value):
         return f"{value:.4g}"
-    digits = -math.floor(math.log10(half / 3))
+    digits = _decimals(half)
     if -3 < digits < 8:
-        return f"{value:.{max(digits, 0)}f} ± {half:.{max(digits, 0)}f}"
+        return f"{value:z.{max(digits, 0)}f} ± {half:.{max(digits, 0)}f}"
     return f"{value:.4g} ± {half:.2g}"
+
+
+def _decimals(error: float) -> int:
+    """The decimal places that show an error's first digit, or its second if the first is 1 or 2."""
+    return -math.floor(math.log10(error / 3))

@@ -24,7 +24,7 @@ from seqdesign_env.scenario.sources import environment_settings
 
 MAX_TRIALS = 20_000_000
 _CURVE_REPLICATES = 1000
-_CURVE_NUMBERS = 1_000_000  # For each planner
+_CURVE_NUMBERS = 1_000_000  # The most numbers that one planner's curves hold by default
 
 
 def compare(
@@ -43,26 +43,39 @@ def compare(
     worker_wait: float = 20,
     progress: bool | None = None,
 ) -> Study:
-    """Run each planner on the same `replicates` trials.
+    """Run each planner on the same simulated trials, and measure how well it does.
 
-    A replicate's results depend on the scenario, its planner, the seed and its number alone.
+    Every planner meets the same subjects. A replicate's results depend only on the scenario, its
+    planner, the seed and its number.
 
     Args:
-        scenario: A name, a TOML path, a mapping or a `Scenario`.
-        planners: By name: planners, functions of the observation, or objects with `predict`.
+        scenario: The trial, in any form that `load_scenario` takes. Given a task's ID or an
+            environment, a function or agent gets its observation and gives its kind of action.
+        planners: The rules, by name. Each is a planner, a function of the observation, or an
+            object with `predict`.
         replicates: The number of trials for each planner.
-        seed: Studies with different seeds share no trials.
+        seed: The same seed gives the same trials, and different seeds share none.
         workers: The number of cores to use; −1 for all.
-        bound: False skips the efficiency bound, which leaves efficiency and loss as NaN.
-        null: Also run every trial with no treatment effect, for the type I error.
-        stress: Also run every trial with squares and products of the covariates that the analysis
-            lacks. It adds `stressed_extra_subjects` and `stressed_coverage`.
+        bound: False skips the bound on Ψ. That saves time, and leaves efficiency and loss as NaN.
+        null: Also run every trial with no treatment effect, or with the arms at the margin. It
+            adds `type_i_error` and `familywise_error`.
+        stress: Also run every trial under a truth with squares and products of the covariates
+            that the analysis lacks. It adds `stressed_extra_subjects` and `stressed_coverage`.
         curves: How many of the first replicates keep Ψ and the estimates at every sample size.
             By default 1,000, or fewer if that would pass a million numbers for a planner.
         out: A folder to store the study in as it runs. The same call resumes or extends it.
         scheduler: The address of a Dask scheduler to run on.
         worker_wait: The seconds for which that scheduler may have no worker.
-        progress: Whether to show a progress bar. By default, in a terminal.
+        progress: Whether to show a progress bar. By default there is one in a terminal.
+
+    Returns:
+        A `Study`, whose `summary` has each planner's measures.
+
+    Example:
+        >>> from planners import Atkinson, Random, compare
+        >>> study = compare("linear-5", {"random": Random(), "atkinson": Atkinson()}, 50)
+        >>> study.summary().extra_subjects.idxmin()
+        'atkinson'
     """
     loaded = load_scenario(scenario)
     protocol = loaded.protocol
@@ -87,7 +100,8 @@ def compare(
         store, chunks = None, list[Chunk]()
         if out is not None:
             store, chunks = stack.enter_context(open_for_writing(Path(out), manifest, job))
-            job = dataclasses.replace(job, extra=manifest["extra_subjects"])  # An old study's too
+            # A stored study that began without the extra subjects goes on without them.
+            job = dataclasses.replace(job, extra=manifest["extra_subjects"])
         missing = gaps(chunks, replicates)
         pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
         report = stack.enter_context(progress_bar(sum(map(len, missing)) * len(rules), progress))

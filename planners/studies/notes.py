@@ -1,19 +1,45 @@
-"""What a reader must know to take a study's numbers rightly."""
+"""What a reader must know to interpret a study's numbers, as plain sentences.
 
-from collections.abc import Iterator, Mapping
+Notes on the scenario and the rules are written when the study is run, and kept in its manifest.
+Notes on the results are worked out from the trials whenever they are asked for.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from planners.core.policy import Planner
+from planners.reporting import tables, validity
 from planners.studies import statistics
+from seqdesign_env.inference.few_events import FEW
+from seqdesign_env.model.families import families
 from seqdesign_env.scenario.effects import describe_effects
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.trial import extra_subjects, stress
 
-_SEPARATION = 0.01  # The share of trials from which it is said
-_SHARE = 0.01  # The least miss of an arm's target share that is said
+_SOME = 0.01  # Separation, or a missing standard error, is mentioned from this share of trials.
+_OFTEN, _MOSTLY = 0.05, 0.5  # Few events are mentioned from these shares: in full, and in brief.
+_MISSED_SHARE = 0.01  # The least miss in an arm's share of the subjects that is mentioned
+_MOST_LISTED = 6
+_DETAILS = (
+    "The primary contrast",
+    "The estimand is",
+    "Under signed coding",
+    "The analysis does not adjust",
+    "The terms that the analysis",
+    "G is taken",
+    "Trials separated",
+    "The intervals of",
+)
+"""How the notes begin that explain the later tables, and do not bear on the choice of rule."""
+
+
+def in_brief(notes: Iterable[str]) -> list[str]:
+    """Those of the notes that matter for choosing a rule."""
+    return [note for note in notes if not note.startswith(_DETAILS)]
 
 
 def about_scenario(scenario: Scenario) -> list[str]:
@@ -33,85 +59,236 @@ def about_scenario(scenario: Scenario) -> list[str]:
     return notes
 
 
-def details(scenario: Scenario) -> list[str]:
-    """Those notes of `about_scenario` that explain the later tables, and not the choice of rule."""
-    return [note for note in describe_effects(scenario)[1:] if "placeholder" not in note]
-
-
 def about_rules(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[str]:
-    """A rule that allocates by covariates on purpose biases an analysis that omits them."""
-    names = [name for name, planner in planners.items() if planner.follows_weights]
-    if not (names and protocol.analysis.omitted and protocol.family.weights_vary):
+    """A warning if a rule allocates by covariates on purpose, and the analysis omits them."""
+    if not ((names := _following_weights(protocol, planners)) and protocol.analysis.omitted):
         return []
     return [
-        f"{', '.join(names)}: with a {protocol.family.name} response such a rule allocates by the "
+        f"{names}: with a {protocol.family.name} response such a rule allocates by the "
         f"covariates on purpose, and the analysis omits {', '.join(protocol.analysis.omitted)}, so "
         "its estimate is biased. Add them to analysis.terms, or use a rule that goes by counts."
     ]
 
 
+def about_stress(
+    protocol: TrialProtocol, planners: Mapping[str, Planner], stressed: bool
+) -> list[str]:
+    """What the stress added; or, in a study without it, what rules that trust the model risk."""
+    terms = int(stress.lacking(protocol).sum())
+    if stressed and terms:
+        size = f"{stress.SIZE:g}{'σ' if protocol.family.has_scale else ''}"
+        return [
+            f"The stress adds to the truth the squares and products of covariates that the "
+            f"analysis lacks ({terms} in all). Their coefficients are drawn for each trial, and "
+            f"give the linear predictor a further standard deviation of {size}."
+        ]
+    if stressed:
+        return [
+            "The stress changed nothing, since the analysis lacks no square of a continuous "
+            "covariate and no product of two covariates."
+        ]
+    if not ((names := _following_weights(protocol, planners)) and protocol.covariates):
+        return []
+    check = "Add --stress (stress=True)" if terms else "Give the truth such a term"
+    return [
+        f"{names}: such a rule follows the model's weights, and may put more of some kinds of "
+        "subject on one arm. If the model lacks a term, that can bias the estimate and cost many "
+        f"extra subjects. {check} to see the risk."
+    ]
+
+
 def caveats(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[str]:
+    """Where a rule does less under this protocol than its settings, or the scenario, ask."""
     said = {name: planner.caveat(protocol) for name, planner in planners.items()}
     return [f"{name} {caveat}." for name, caveat in said.items() if caveat]
+
+
+def ratio_of(protocol: TrialProtocol, planner: Planner) -> list[float] | None:
+    """The ratio to hold a rule to: its own, or the scenario's unless it says that it cannot."""
+    if planner.command and (own := getattr(planner, "ratio", None)):
+        return list(own)
+    excused = "cannot follow" in (planner.caveat(protocol) or "")
+    return list(protocol.ratio) if protocol.ratio and not excused else None
 
 
 def about_trials(
     planners: list[Mapping[str, Any]], trials: pd.DataFrame, brief: bool = False
 ) -> list[str]:
-    """`planners` are those of the manifest."""
-    groups = dict(iter(trials.groupby("planner", sort=False)))
-    notes = [] if brief else list(_separation(groups))
-    if blank := [
-        x for x, own in groups.items() if np.isinf(own["standard_error"]).mean() >= _SEPARATION
-    ]:
+    """Few events, separation, missing standard errors and missed ratios.
+
+    Args:
+        planners: The manifest's entries for the planners.
+        trials: A row for each planner and replicate.
+        brief: Whether to mention few events only when most trials have them.
+    """
+    groups = _by_planner(trials)
+    notes = [*_few_events(groups, _MOSTLY if brief else _OFTEN), *_separation(groups)]
+    if blank := [x for x, own in groups.items() if np.isinf(own["standard_error"]).mean() >= _SOME]:
         notes.append(
-            f"Under {', '.join(map(str, blank))}, some trials have too few responses on an arm for "
+            f"Under {_listed(blank)}, some trials have too few responses on an arm for "
             "a standard error. They count as covering the truth and as not rejecting."
         )
     for planner in planners:
-        if planner["text"]:
-            notes += _missed_ratio(planner, groups[planner["name"]])
+        notes += _missed_ratio(planner, groups[planner["name"]])
     return notes
 
 
-def about_guesses(trials: pd.DataFrame) -> list[str]:
-    """Which guess rates are estimates."""
-    if "private_draws" not in trials:
-        return []
-    drew = trials[trials["private_draws"].eq(True) & trials["guess_rate"].notna()]
-    if drew.empty:
-        return []
+def about_measures(manifest: Mapping[str, Any], trials: pd.DataFrame) -> list[str]:
+    """Where the extra subjects, the error rates or the guess rates need care."""
+    groups = _by_planner(trials)
     return [
-        f"The guess rate of {', '.join(drew['planner'].unique())} is averaged over private draws, "
-        "at a sample of the decisions. Beside its Monte Carlo error, it may be off by up to 0.03."
+        *_at_the_limit(groups),
+        *_disagreement(manifest, groups, "", ""),
+        *_disagreement(manifest, groups, "stressed_", " under the stress"),
+        *_error_rates(manifest, groups),
+        *_estimated_guesses(trials),
     ]
 
 
-def _separation(groups: Mapping[Any, pd.DataFrame]) -> Iterator[str]:
-    shares = {
-        name: trials.filter(like="separated").any(axis=1).mean() for name, trials in groups.items()
-    }
-    if max(shares.values()) >= _SEPARATION:
+def _by_planner(trials: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    return {str(name): own for name, own in trials.groupby("planner", sort=False)}
+
+
+def _listed(items: list[str], separator: str = ", ") -> str:
+    more = len(items) - _MOST_LISTED
+    return separator.join(items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _as_ratio(parts: Iterable[float]) -> str:
+    return " : ".join(f"{part:.1f}" for part in parts)
+
+
+def _following_weights(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> str:
+    """The names of the rules that favour arms by weights which depend on the covariates."""
+    names = [name for name, planner in planners.items() if planner.follows_weights]
+    return _listed(names) if protocol.family.weights_vary else ""
+
+
+def _shares(groups: Mapping[str, pd.DataFrame], columns: str) -> dict[str, float]:
+    """For each rule, the share of its trials in which any column that matches this is true."""
+    return {name: own.filter(regex=columns).any(axis=1).mean() for name, own in groups.items()}
+
+
+def _few_events(groups: Mapping[str, pd.DataFrame], least: float) -> Iterator[str]:
+    share, null = (max(_shares(groups, x).values()) for x in ("^few_events", "^null_few_events"))
+    if max(share, null) >= least:
+        which = f"{share:.0%} of the trials" if share >= least else f"{null:.0%} of the null trials"
+        yield (
+            f"Up to {which} have few events: an arm has under {FEW}, or under {FEW} subjects "
+            "without one. No test then keeps its level exactly, so the type I error and the "
+            "coverage can be off under any rule, mostly on the safe side. A marginal difference "
+            "or ratio gets a score test and its interval in those trials."
+        )
+
+
+def _separation(groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    shares = _shares(groups, "^separated")
+    if max(shares.values()) >= _SOME:
         each = ", ".join(f"{share:.0%} under {name}" for name, share in shares.items())
-        if len(shares) > 6:
+        if len(shares) > _MOST_LISTED:
             each = f"{min(shares.values()):.0%} to {max(shares.values()):.0%}"
         yield (
             f"Trials separated ({each}): their effect has no finite maximum likelihood estimate, "
-            "as when an arm has no event. They get the Cauchy prior's estimate and a score test."
+            "as when an arm has no event. They get a score test, and the Cauchy prior's estimate; "
+            "or, for a marginal ratio, half an event on the arm that has none."
         )
 
 
 def _missed_ratio(planner: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[str]:
-    ratio = planner["settings"].get("ratio")
-    counts = trials.filter(regex=r"^arm_\d+$").dropna().to_numpy(np.float64)
-    if not ratio or not counts.size:  # Release 0.1 did not keep the counts.
-        return
-    targets = np.outer(counts.sum(axis=1), np.divide(ratio, sum(ratio)))
-    least = max(_SHARE * counts.sum(axis=1).mean(), 0.5)
-    misses = map(statistics.mean, (counts - targets).T)
-    if any(abs(miss.value) > max(least, 3 * miss.se) for miss in misses):
-        got, wanted = (" : ".join(f"{x:.1f}" for x in y.mean(axis=0)) for y in (counts, targets))
+    # Releases up to 0.2 kept a ratio only among a built-in planner's settings.
+    ratio = planner.get("ratio", planner["text"] and planner["settings"].get("ratio"))
+    counts = validity.arm_counts(trials)
+    if validity.misses_ratio(counts, ratio, _MISSED_SHARE):
+        got = counts.mean(axis=0)
+        wanted = got.sum() * np.divide(ratio, sum(ratio))
         yield (
-            f"{planner['name']} misses its ratio: the arms get {got} subjects on average, not "
-            f"{wanted}. Small strata or an initial design can cause that."
+            f"{planner['name']} misses its ratio: the arms get {_as_ratio(got)} subjects on "
+            f"average, not {_as_ratio(wanted)}. Small strata or an initial design can cause "
+            "that."
+        )
+
+
+def _at_the_limit(groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    counts = {
+        name: int((own["extra_subjects"] >= extra_subjects.MOST * own["subjects"]).sum())
+        for name, own in groups.items()
+        if "extra_subjects" in own
+    }
+    if each := [f"{count:,} under {name}" for name, count in counts.items() if count]:
+        yield (
+            f"Some designs can hardly estimate the effect at all, as when an arm is empty "
+            f"({_listed(each)}). Their extra subjects count as {extra_subjects.MOST} times the "
+            "trial's size, which weighs heavily in the mean."
+        )
+
+
+def _disagreement(
+    manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame], prefix: str, where: str
+) -> Iterator[str]:
+    """Check the formula for the extra subjects against the simulated squared errors."""
+    formula, simulated = f"{prefix}extra_subjects", f"{prefix}simulated_extra_subjects"
+    if formula not in next(iter(groups.values())):
+        return
+    gaps = {name: (own[simulated] - own[formula]).to_numpy() for name, own in groups.items()}
+    family = manifest["scenario"].get("response", {}).get("family", "logistic")
+    common, relative = np.zeros(1), ""
+    if not families()[family].has_mean:
+        # The formula takes Cox's analysis in a Poisson form, whose target and scale differ a
+        # little, and alike for every rule. So only the differences between rules are checked.
+        best = min(groups, key=lambda name: groups[name][formula].mean())
+        common, relative = gaps[best], f", if it is right for {best}"
+    found = []
+    for name, own in groups.items():
+        gap = statistics.mean(gaps[name] - common)
+        # Squared errors are skewed, so a few trials understate their spread. This is its floor.
+        floor = np.sqrt(2 * np.mean((own["subjects"] + own[formula]) ** 2) / len(own))
+        if abs(gap.value) > 3 * max(gap.se, floor):
+            stated = own[formula].mean()
+            implied = tables.with_error(stated + gap.value, gap.high - gap.value)
+            found.append(f"{implied} for {name}, not {stated:z.{int(abs(stated) < 10)}f}")
+    if found:
+        yield (
+            f"The simulated squared errors{where} disagree with the formula for extra "
+            f"subjects{relative}. They imply {_listed(found, '; ')}. The formula leaves out "
+            "what small trials add under any rule, and takes the design as fixed, which it is not "
+            "if the rule reads the responses or the trial can stop early."
+        )
+
+
+def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    alpha = validity.alpha_of(manifest)
+    if wide := [x for x, own in groups.items() if validity.falls_short(~own["covered"], alpha)]:
+        yield (
+            f"The intervals of {_listed(wide)} cover the truth more often than the {1 - alpha:g} "
+            "that they promise, so the tests are conservative. The usual standard error takes no "
+            "credit for balance on terms that the analysis lacks; a re-randomisation test does."
+        )
+    if not manifest["null"]:
+        return
+    levels = zip(manifest["contrasts"], validity.null_levels(manifest), strict=True)
+    if false := [name for name, level in levels if level is None]:
+        yield (
+            f"No type I error is given for {_listed(false)}: with the other contrasts at their "
+            "margins, the hypothesis that it tests is false."
+        )
+    claims = [statistics.false_claims(manifest, own) for own in groups.values()]
+    high = [x.mean() for x in claims if x is not None and validity.exceeds(x, alpha)]
+    holm = manifest["scenario"].get("analysis", {}).get("multiplicity") == "holm"
+    if high and len(manifest["contrasts"]) > 1 and not holm:
+        yield (
+            f"With no effect, the chance of a false claim about some contrast (the familywise "
+            f'error) is up to {max(high):.2g}. analysis.multiplicity = "holm" holds it to '
+            f"{alpha:g}."
+        )
+
+
+def _estimated_guesses(trials: pd.DataFrame) -> Iterator[str]:
+    if "private_draws" not in trials:
+        return
+    drew = trials[trials["private_draws"].eq(True) & trials["guess_rate"].notna()]
+    if len(drew):
+        yield (
+            f"The guess rate of {_listed(list(drew['planner'].unique()))} is averaged over private "
+            "draws, at a sample of the decisions. Beside its Monte Carlo error, it may be off by "
+            "up to 0.03."
         )

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from planners.reporting import validity
 from planners.reporting.tables import COUNTS, EXTRA, MEANS
 from seqdesign_env.common.arrays import Array, Floats
 
@@ -15,10 +16,15 @@ QUANTILES = {"q10": 0.1, "q40": 0.4, "median": 0.5, "q60": 0.6, "q90": 0.9}
 
 
 class Estimate(NamedTuple):
+    """A figure, its Monte Carlo standard error, and the ends of its 95% interval."""
+
     value: float
     se: float
     low: float
     high: float
+
+
+_UNKNOWN = Estimate(math.nan, math.nan, math.nan, math.nan)
 
 
 def mean(values: Array) -> Estimate:
@@ -43,19 +49,23 @@ def proportion(events: Array) -> Estimate:
 
 
 def root_mean_square(errors: Floats) -> Estimate:
+    """The square root of the mean squared error, and of each end of its interval."""
     squares = mean(errors**2)
     value, low, high = np.sqrt(np.maximum([squares.value, squares.low, squares.high], 0)).tolist()
     return Estimate(value, squares.se / (2 * value) if value else squares.se, low, high)
 
 
 def design_measures(trials: pd.DataFrame) -> dict[str, Estimate]:
-    """A measure that a stored study lacks is NaN."""
+    """The mean of each measure of one planner's designs; NaN if a stored study lacks it."""
     columns = trials.reindex(columns=[*MEANS, *COUNTS])
     return {name: mean(columns[name].to_numpy()) for name in (*MEANS, *COUNTS)}
 
 
-def inference_measures(trials: pd.DataFrame, suffix: str = "") -> dict[str, Estimate]:
-    """For the contrast whose columns end in `suffix`."""
+def inference_measures(
+    manifest: Mapping[str, Any], trials: pd.DataFrame, contrast: int = 0
+) -> dict[str, Estimate]:
+    """The measures of one planner's final analyses, for the contrast with this index."""
+    suffix = validity.suffix(contrast)
     errors = (trials[f"estimate{suffix}"] - trials[f"true_effect{suffix}"]).to_numpy()
     rates = {
         "coverage": "covered",
@@ -64,16 +74,31 @@ def inference_measures(trials: pd.DataFrame, suffix: str = "") -> dict[str, Esti
         "separation": "separated",
         "stressed_coverage": "stressed_covered",
     }
-    extra = {name: mean(trials[name + suffix].to_numpy()) for name in EXTRA if name in trials}
-    return (
-        {"bias": mean(errors), "rmse": root_mean_square(errors)}
-        | extra
-        | {
-            name: proportion(trials[column + suffix].to_numpy())
-            for name, column in rates.items()
-            if column + suffix in trials
-        }
-    )
+    measures = {name: mean(trials[name + suffix].to_numpy()) for name in EXTRA if name in trials}
+    measures |= {"bias": mean(errors), "rmse": root_mean_square(errors)}
+    for name, column in rates.items():
+        if column in trials:
+            measures[name] = proportion(trials[column + suffix].to_numpy())
+    if manifest["null"] and validity.null_levels(manifest)[contrast] is None:
+        measures["type_i_error"] = _UNKNOWN  # To reject a false hypothesis is no error.
+    return measures
+
+
+def false_claims(manifest: Mapping[str, Any], trials: pd.DataFrame) -> pd.Series | None:
+    """Whether each null trial rejected any true hypothesis; None if the study cannot tell."""
+    margin = manifest["scenario"].get("analysis", {}).get("margin")
+    if not manifest["null"] or (margin and "null_levels" not in manifest):
+        return None  # Release 0.2 did not record which hypotheses held at its margins.
+    true = [k for k, level in enumerate(validity.null_levels(manifest)) if level]
+    return trials[[f"null_rejected{validity.suffix(k)}" for k in true]].any(axis=1)
+
+
+def summary_measures(manifest: Mapping[str, Any], trials: pd.DataFrame) -> dict[str, Estimate]:
+    """One planner's row of `Study.summary`."""
+    measures = design_measures(trials) | inference_measures(manifest, trials)
+    if (claims := false_claims(manifest, trials)) is not None:
+        measures["familywise_error"] = proportion(claims.to_numpy())
+    return measures
 
 
 def paired_measures(trials: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, Estimate | float]:
@@ -82,7 +107,7 @@ def paired_measures(trials: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, E
     def difference(column: str) -> Floats:
         return np.subtract(trials[column].to_numpy(), baseline[column].to_numpy(), dtype=np.float64)
 
-    compared = ["loss", "guess_rate", *(name for name in EXTRA if name in trials)]
+    compared = ["loss", "guess_rate", *(name for name in trials.columns if name.startswith(EXTRA))]
     log_ratios = np.clip(difference("log_psi"), -700, 700)
     log_mean = mean(log_ratios)
     ratio, low, high = np.exp(
@@ -96,7 +121,7 @@ def paired_measures(trials: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, E
 
 
 def as_row(measures: Mapping[str, Estimate | float]) -> dict[str, float]:
-    """The values first, and then each one's `_se`, `_low` and `_high`."""
+    """A table's row: all the values, and then each estimate's `_se`, `_low` and `_high`."""
     row = {name: x.value if isinstance(x, Estimate) else x for name, x in measures.items()}
     for name, x in measures.items():
         if isinstance(x, Estimate):

@@ -17,7 +17,7 @@ from planners.reporting.results import estimable_curves
 from planners.studies import notes, statistics
 from planners.studies.efficiency import efficiency_curves
 from planners.studies.running.job import Chunk, curve_measures
-from planners.studies.running.measures import suffix
+from planners.studies.storage import old_margins
 from planners.studies.storage.folder import Store, gaps, read_manifest
 from planners.studies.storage.manifest import command
 from seqdesign_env.common import checks
@@ -28,13 +28,22 @@ from seqdesign_env.tables.decoding import TableWarning
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """What `compare` returns.
+    """The results of running planners on the same simulated trials.
+
+    `compare` and `load_study` return one. Printing it shows the main measures and the notes.
 
     Attributes:
-        trials: A row for each planner and replicate.
-        curves: A row for each planner, kept replicate and sample size: Ψ at the truth, the largest
-            probability of that subject's coin (`guess`), and each `estimate:TERM`.
+        trials: A table with a row for each planner and replicate.
+        curves: A table with a row for each planner, kept replicate and sample size. It has the
+            criterion Ψ at the true coefficients (`psi`), the largest arm probability for that
+            subject (`guess`), and the running estimate of each term (`estimate:TERM`).
         manifest: The scenario, planners, seed and library versions, as plain data.
+
+    Example:
+        >>> from planners import Myopic, Random, compare
+        >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 20)
+        >>> study.planners, len(study.trials)
+        (['random', 'myopic'], 40)
     """
 
     trials: pd.DataFrame
@@ -44,43 +53,83 @@ class Study:
 
     @property
     def planners(self) -> list[str]:
-        """The planners' names."""
+        """The planners' names, in the order in which they were given."""
         return [planner["name"] for planner in self.manifest["planners"]]
 
     @property
     def scenario(self) -> Scenario:
-        """The scenario. A stored study rebuilds it from the manifest."""
+        """The scenario that was simulated. A stored study rebuilds it from the manifest."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TableWarning)
             return self._scenario or load_scenario(self.manifest["scenario"])
 
     @property
     def command(self) -> str | None:
-        """The command that repeats the study, unless a part of it was written in Python."""
+        """The command that repeats the study, or None if a part of it was written in Python."""
         return command(self.manifest)
 
     def summary(self) -> pd.DataFrame:
-        """Each measure's mean by planner, then its `_se` and 95% `_low` and `_high`."""
+        """Average each measure over the replicates.
+
+        Returns:
+            A table with a row for each planner. A measure such as `loss` has four columns: itself,
+            its Monte Carlo standard error `loss_se`, and its 95% interval from `loss_low` to
+            `loss_high`. Extra subjects, bias, RMSE, coverage, power and type I error are those of
+            the first contrast; `effects` has every contrast's.
+
+        Example:
+            >>> from planners import Myopic, Random, compare
+            >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 20)
+            >>> study.summary()[["extra_subjects", "guess_rate"]].round(1)
+                     extra_subjects  guess_rate
+            planner
+            random              6.8         0.5
+            myopic              0.2         1.0
+        """
         rows = {
-            name: statistics.design_measures(trials) | statistics.inference_measures(trials)
+            name: statistics.summary_measures(self.manifest, trials)
             for name, trials in self._by_planner()
         }
         return _frame(rows, ["planner"])
 
     def effects(self) -> pd.DataFrame:
-        """Bias, RMSE, coverage and power for every contrast; `summary` has the first one's."""
+        """Summarise the final analysis of every contrast.
+
+        Returns:
+            A table like that of `summary`, with a row for each planner and contrast. It has the
+            extra subjects, bias, RMSE, coverage, power and share of separated trials. A study with
+            `null=True` adds the type I error, which is NaN for a hypothesis that is false there.
+
+        Example:
+            >>> from planners import Random, compare
+            >>> trial = {"subjects": 30, "arms": ["none", "low", "high"], "response": "normal"}
+            >>> compare(trial, {"random": Random()}, 20).effects().index.tolist()
+            [('random', 'treatment[low]'), ('random', 'treatment[high]')]
+        """
         rows = {
-            (name, contrast): statistics.inference_measures(trials, suffix(k))
+            (name, contrast): statistics.inference_measures(self.manifest, trials, k)
             for name, trials in self._by_planner()
             for k, contrast in enumerate(self.manifest["contrasts"])
         }
         return _frame(rows, ["planner", "contrast"])
 
     def ratios(self, baseline: str | None = None) -> pd.DataFrame:
-        """Each planner against the baseline (by default the first), paired by replicate.
+        """Compare each planner with a baseline, trial by trial.
 
-        `psi_ratio` is the geometric mean of Ψ/Ψ_baseline, so below 1 is better. `q10` to `q90`
-        are the ratio's quantiles over the replicates.
+        Args:
+            baseline: A planner's name. By default it is the first.
+
+        Returns:
+            A table like that of `summary`. `psi_ratio` is the geometric mean of Ψ/Ψ_baseline, so
+            below 1 is better, and `q10` to `q90` are that ratio's quantiles over the replicates.
+            `extra_subjects_difference`, `loss_difference` and `guess_rate_difference` are the
+            planner's means less the baseline's.
+
+        Example:
+            >>> from planners import Myopic, Random, compare
+            >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 20)
+            >>> bool(study.ratios("random").extra_subjects_difference_high["myopic"] < 0)
+            True
         """
         baseline = self.planners[0] if baseline is None else baseline
         checks.one_of("baseline", baseline, self.planners)
@@ -92,19 +141,47 @@ class Study:
         return _frame(rows, ["planner"])
 
     def notes(self, brief: bool = False) -> list[str]:
-        """The true effect in plain terms, and anything that could mislead a reader."""
-        first = self.manifest.get("notes") or [
-            f"This study was run by seqdesign {self.manifest['versions']['seqdesign']}. The "
+        """Say what the true effect is, and anything that could mislead a reader of the numbers.
+
+        Args:
+            brief: Whether to keep only the notes that matter for choosing a rule.
+
+        Returns:
+            The notes, each of a few plain sentences.
+
+        Example:
+            >>> from planners import Myopic, Random, compare
+            >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 20)
+            >>> print(study.notes()[0][:42])
+            The true effect of treated against control
+        """
+        manifest = self.manifest
+        stored = manifest.get("notes") or [
+            f"This study was run by seqdesign {manifest['versions']['seqdesign']}. The "
             "upgrade notes say which results have been corrected since."
         ]
-        return [
-            *(note for note in first if not (brief and note in self.manifest.get("details", ()))),
-            *notes.about_trials(self.manifest["planners"], self.trials, brief),
-            *notes.about_guesses(self.trials),
+        if old_margins.has_old_margin(manifest):
+            stored = old_margins.corrected(stored, self.scenario.protocol)
+        found = [
+            *stored,
+            *notes.about_trials(manifest["planners"], self.trials, brief),
+            *notes.about_measures(manifest, self.trials),
         ]
+        return notes.in_brief(found) if brief else found
 
     def efficiency_curves(self) -> pd.DataFrame:
-        """`curves` with the efficiency, at twelve sample sizes of the first hundred replicates."""
+        """Work out the efficiency along the trials, which takes a new bound at each size.
+
+        Returns:
+            The rows of `curves` at twelve sample sizes of the first hundred replicates, with a
+            further column, `efficiency`.
+
+        Example:
+            >>> from planners import Myopic, Random, compare
+            >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 20)
+            >>> study.efficiency_curves().subjects.nunique()
+            12
+        """
         curves = efficiency_curves(self.scenario, self.manifest["seed"], estimable_curves(self))
         ends = curves.merge(self.trials, on=["planner", "replicate", "subjects"])
         if (ends["efficiency_x"] - ends["efficiency_y"]).abs().max() > 1e-3:
@@ -112,27 +189,59 @@ class Study:
         return curves
 
     def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
-        """Write one self-contained HTML page, and return its path."""
+        """Write the study as one HTML page, which needs no other file and no network.
+
+        Args:
+            path: The file to write.
+
+        Returns:
+            That path.
+
+        Example:
+            >>> import tempfile
+            >>> from planners import Random, compare
+            >>> study = compare("linear-5", {"random": Random()}, 5, curves=0)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     "Which rule?" in study.report(f"{folder}/report.html").read_text("utf-8")
+            True
+        """
         from planners.reporting.page import render  # Matplotlib is slow to import.
 
         Path(path).write_text(render(self), encoding="utf-8")
         return Path(path)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `trials` for a spreadsheet. A name that looks like a formula gets an apostrophe."""
+        """Write `trials` as a CSV file that a spreadsheet opens safely.
+
+        A planner's name that looks like a formula gets an apostrophe in front.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> import tempfile, pandas
+            >>> from planners import Myopic, Random, compare
+            >>> study = compare("linear-5", {"random": Random(), "myopic": Myopic()}, 20)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     study.to_csv(f"{folder}/trials.csv")
+            ...     len(pandas.read_csv(f"{folder}/trials.csv"))
+            40
+        """
         safe = {name: for_spreadsheet(name) for name in self.planners}
         trials = self.trials.assign(planner=self.trials["planner"].map(safe))
         trials.to_csv(Path(path), index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
     def __repr__(self) -> str:
-        table = tables.formatted(self.summary(), tables.MEANS)
+        table = tables.formatted(self.summary(), (*tables.EXTRA, *tables.MEANS))
         table = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
         lines = [tables.heading(self.manifest), table.to_string()]
         lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes()]
         return for_terminal("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        table = tables.formatted(self.summary(), tables.MEANS).to_html(escape=True)
+        table = tables.formatted(self.summary(), (*tables.EXTRA, *tables.MEANS)).to_html(
+            escape=True
+        )
         return table + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
 
     def _by_planner(self) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -147,7 +256,24 @@ def _frame(rows: dict[Any, Any], index: list[str]) -> pd.DataFrame:
 
 
 def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Study:
-    """Read a stored study. An unfinished or damaged one is refused, unless `partial` is set."""
+    """Read a study that `compare` stored in a folder.
+
+    Args:
+        folder: The folder that was given as `out`.
+        partial: Whether to accept an unfinished or damaged study, and return the replicates that
+            it has. Otherwise such a study is refused.
+
+    Returns:
+        The study, with the numbers that were stored.
+
+    Example:
+        >>> import tempfile
+        >>> from planners import Random, compare, load_study
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study = compare("linear-5", {"random": Random()}, 8, out=folder)
+        ...     load_study(folder).trials.equals(study.trials)
+        True
+    """
     manifest = read_manifest(Path(folder))
     chunks, damaged = Store(Path(folder), manifest).read()
     missing = sum(map(len, gaps(chunks, manifest["replicates"])))
@@ -175,7 +301,7 @@ def assemble(
 
 
 def _ordered(frames: list[pd.DataFrame], manifest: dict[str, Any]) -> pd.DataFrame:
-    """By planner and then by replicate, up to the number asked for."""
+    """The frames as one, sorted by planner and replicate, and cut to the manifest's replicates."""
     frame = pd.concat(frames, ignore_index=True)
     frames.clear()
     wanted = (frame["replicate"] < manifest["replicates"]).to_numpy()

@@ -13,7 +13,7 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.newton import maximise, summed
-from seqdesign_env.model.response import ANSWERED, LARGEST_ETA, TOTAL
+from seqdesign_env.model.response import LARGEST_ETA
 
 
 class Fit(NamedTuple):
@@ -51,38 +51,31 @@ def fit(
         if family.weights_vary:  # Least squares on η is the answer if the model is right.
             start = _least_squares(rows, counts, truth, prior)[0]
     eta = (rows @ start[..., None])[..., 0]
-    weights = family.weights(truth, places)
     if not family.weights_vary:
+        weights = family.weights(truth)
         step, information = _least_squares(rows, counts * weights, truth - eta, prior)
         return Fit(start + step, information, truth, weights, weights)
     if not family.has_mean:
+        weights = family.weights(truth, places)  # The chance of an event
         found = maximise(_poisson_form, rows, counts * weights, eta - truth, prior)
         variances = _poisson_form_variances(weights, np.exp(np.minimum(found.eta, LARGEST_ETA)))
         return Fit(start + found.beta, found.information, weights, np.ones_like(eta), variances)
     means = family.mean(truth)
-    found = maximise(family.derivatives, rows, _tallies(counts, counts * means), eta, prior)
+    tallies = np.stack([counts, counts, counts * means], axis=2)  # Enrolled, answered and total
+    found = maximise(family.derivatives, rows, tallies, eta, prior)
     slopes = score_slopes(family, found.eta)
-    variances = weights * (slopes / score_slopes(family, truth)) ** 2
+    variances = slopes**2 * family.variance(means)
     return Fit(start + found.beta, found.information, means, slopes, variances)
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def score_slopes(family: Family, eta: Floats) -> Floats:
     """k at each η, where the score of a response y is k (y − mean).
 
-    With w the family's weight, the response's variance is w/k², and its mean has slope w/k in η.
+    With w the family's weight, the mean then has a slope of w/k in η.
     """
-    if not family.weights_vary:
-        return family.weights(eta)
-    ones = np.ones((eta.size, 1))  # The score of a total of 1, with no mean to subtract, is k.
-    score, _ = family.derivatives(ones[..., None], eta.reshape(-1, 1), _tallies(0 * ones, ones))
-    return score.reshape(eta.shape)
-
-
-def _tallies(subjects: Floats, totals: Floats) -> Floats:
-    """The numbers of subjects and the sums of their responses, as a family's fit reads them."""
-    tallies = np.zeros((*subjects.shape, TOTAL + 1))
-    tallies[..., ANSWERED], tallies[..., TOTAL] = subjects, totals
-    return tallies
+    variances = family.variance(family.mean(eta))  # 0 where a risk has rounded to 0 or 1
+    return np.where(variances > 0, np.sqrt(family.weights(eta)) / np.sqrt(variances), 1.0)
 
 
 def _least_squares(

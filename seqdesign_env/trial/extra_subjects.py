@@ -159,8 +159,8 @@ def _analyse(protocol: TrialProtocol, subjects: _Subjects, start: Floats | None)
         effects, direct = contrast(gradients[0], fit.beta), np.zeros(1)
     directions = solve(fit.information + np.diag(prior), gradients)
     influences = directions @ rows.swapaxes(1, 2) + direct  # [B, m, rows], of each row's score
-    variances = np.sum(influences**2 * (counts * fit.score_variances)[:, None], axis=2)
-    return _Estimate(fit.beta, effects, variances + np.sum(directions**2 * prior, axis=2))
+    variances = np.sum(influences * (counts * fit.score_variances)[:, None] * influences, axis=2)
+    return _Estimate(fit.beta, effects, variances + np.sum(directions * prior * directions, axis=2))
 
 
 def _standardise(

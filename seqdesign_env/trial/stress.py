@@ -13,12 +13,14 @@ import functools
 import numpy as np
 from scipy.special import ndtri
 
-from seqdesign_env.common.arrays import Bools, Floats, slices
+from seqdesign_env.common.arrays import Bools, Floats, slices, take
 from seqdesign_env.common.streams import TRUTH, Streams
+from seqdesign_env.model.basis import RIDGE
+from seqdesign_env.model.design.information import solve
 from seqdesign_env.scenario.laws import layout_streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.scenario.true_effects import compare_means, population
+from seqdesign_env.scenario.true_effects import Population, compare_means, population
 from seqdesign_env.scenario.variables import Covariate
 from seqdesign_env.trial.draws import Draws
 
@@ -26,8 +28,8 @@ SIZE = 0.5
 """The standard deviation that the stress adds to η, in the family's unit."""
 
 _MOST_LEVELS = 32  # With more, a covariate's levels get this many fixed random scores instead.
-_MOST_POINTS = 1 << 14  # Of the true law, for the terms' means and variances
-_POINTS = 1 << 12  # The fewest over which the change in a marginal effect is averaged
+_MOST_POINTS = 1 << 14  # The points of the true law that give the terms' means and variances
+_POINTS_TO_AVERAGE, _POINTS_TO_FIT = 4096, 1024  # Those for a marginal and a conditional effect
 
 
 def lacking(protocol: TrialProtocol) -> Bools:
@@ -53,7 +55,7 @@ def stressed(scenario: Scenario, draws: Draws, streams: Streams) -> tuple[Draws,
     for part in slices(len(own), each):
         matrices = stress.draw(own[part])
         shifts[part] = stress.shifts(stress.columns(draws.covariates[part]), matrices)[..., None]
-        if protocol.analysis.marginal:
+        if protocol.family.weights_vary:  # Otherwise a shift common to the arms cancels.
             effects[part] += stress.change_in_effects(draws.truth[part], matrices)
     return draws._replace(shifts=shifts + draws.shifts if draws.shifts.size else shifts), effects
 
@@ -70,7 +72,7 @@ class _Stress:
         self._scores = [_scores(item) for item in protocol.covariates]
         widths = [1 if scores is None else scores.shape[1] for scores in self._scores]
         owner = np.repeat(np.arange(len(widths)), widths)  # The covariate of each column
-        points, _, weights = self._points(_MOST_POINTS)
+        points, _, weights, _ = self._points(_MOST_POINTS)
         self._centre = np.zeros(len(owner))
         raw = self.columns(points)
         self._centre = raw[0] + weights @ (raw - raw[0])  # Exact for a constant
@@ -108,32 +110,67 @@ class _Stress:
         return shifts
 
     def change_in_effects(self, truth: Floats, matrices: Floats) -> Floats:
-        """[B, m] what the matrices add to the marginal effects of the coefficients `truth`."""
-        protocol, codes = self._scenario.protocol, self._scenario.true_terms.coding.codes
-        features, columns, drifts, weights = self._sample
-        changes = []
-        for part in slices(len(truth), max(columns.size, len(weights) * len(codes))):
-            eta = (truth[part, None] * codes) @ features.T + drifts
-            both = eta, eta + self.shifts(columns, matrices[part])[:, None]
-            means = (np.sum(protocol.family.mean(x) * weights, axis=2) for x in both)
-            before, after = (compare_means(protocol.analysis.estimand, x) for x in means)
-            changes.append(after - before)
-        return np.concatenate(changes)
+        """[B, m] what the matrices add to the true effects of the coefficients `truth` [B, Q].
+
+        Both effects are taken on one sample of the true law, so most of its error cancels.
+        """
+        people, features, columns = self._sample
+        codes = self._scenario.true_terms.coding.codes
+        changes, before = [], dict[bytes, Floats]()
+        for beta, matrix in zip(truth, matrices, strict=True):
+            eta = features @ (beta * codes).T + people.drifts[:, None]
+            if (key := beta.tobytes()) not in before:
+                before[key] = self._effects(eta)
+            changes.append(self._effects(eta + self.shifts(columns, matrix[None]).T) - before[key])
+        return np.array(changes)
+
+    def _effects(self, eta: Floats) -> Floats:
+        """[m] what an endless trial would estimate, if the sample had this η [S, arms]."""
+        protocol, people = self._scenario.protocol, self._sample[0]
+        plan, family = protocol.analysis, protocol.family
+        if plan.marginal:
+            means = people.weights @ family.mean(eta)
+            effects: Floats = compare_means(plan.estimand, means[None])[0]
+            return effects
+        rows, contrasts, projection = self._regression
+        shares = np.outer(people.weights, protocol.shares).ravel()
+        beta = projection @ (shares * eta.ravel())
+        places = people.subjects.repeat(len(protocol.arms))
+        return contrasts @ (beta + family.fit_truth(rows, rows @ beta, eta.ravel(), shares, places))
 
     @functools.cached_property
-    def _sample(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Far more subjects than a trial has: their true features, columns, drifts and weights."""
-        points, drifts, weights = self._points(max(_POINTS, 4 * self._scenario.protocol.subjects))
-        return self._scenario.true_terms.features(points), self.columns(points), drifts, weights
+    def _regression(self) -> tuple[Floats, Floats, Floats]:
+        """The sample's rows in the analysis, its contrasts, and the matrix for least squares."""
+        protocol, people = self._scenario.protocol, self._sample[0]
+        terms, basis = protocol.analysis.regression.terms, protocol.analysis.regression.basis
+        scales = np.sqrt(np.diag(basis.ridge) / RIDGE)
+        rows = (
+            terms.features(people.covariates, basis.origin)[:, None] * terms.coding.codes / scales
+        )
+        rows = rows.reshape(-1, len(scales))
+        information = rows.T * np.outer(people.weights, protocol.shares).ravel() @ rows
+        projection = solve(information[None], rows[None])[0].T
+        return rows, basis.vectors(protocol.analysis.contrasts) / scales, projection
 
-    def _points(self, most: int) -> tuple[Floats, Floats, Floats]:
-        """Points of the true law with their drifts and weights; a fixed sample if they are many."""
-        points, drifts, weights, _ = population(self._scenario.protocol, self._scenario.truth)
-        if len(weights) <= most:
-            return points, drifts, weights
+    @functools.cached_property
+    def _sample(self) -> tuple[Population, Floats, Floats]:
+        """Points of the true law, with their features in the truth and their `columns`."""
+        protocol = self._scenario.protocol
+        if protocol.analysis.marginal:
+            people = self._points(max(_POINTS_TO_AVERAGE, 4 * protocol.subjects))
+        else:
+            people = self._points(max(_POINTS_TO_FIT, 32 * len(protocol.terms)))
+        features = self._scenario.true_terms.features(people.covariates)
+        return people, features, self.columns(people.covariates)
+
+    def _points(self, most: int) -> Population:
+        """The true law; or, if that has over `most` points, a fixed sample of so many."""
+        people = population(self._scenario.protocol, self._scenario.truth)
+        if len(people.weights) <= most:
+            return people
         levels = (np.arange(most) + layout_streams().uniform(most)[0]) / most
-        chosen = np.searchsorted(np.cumsum(weights)[:-1], levels)
-        return points[chosen], drifts[chosen], np.full(most, 1 / most)
+        chosen = take(people, np.searchsorted(np.cumsum(people.weights)[:-1], levels))
+        return chosen._replace(weights=np.full(most, 1 / most))
 
 
 _stress_of = functools.lru_cache(maxsize=4)(_Stress)

@@ -10,7 +10,7 @@ from typing import Any
 
 from planners.studies.running.job import Chunk, Job
 
-_POLL = 0.5  # Seconds
+_POLL = 0.5  # Seconds between checks that the scheduler still has workers
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,10 @@ class Cluster:
     stored: bool
 
     def run(self, job: Job, batches: Sequence[range]) -> Iterator[Chunk]:
-        """Each task carries the whole job, so it can be rerun wherever a worker is lost."""
+        """Yield the batches' chunks as they finish.
+
+        Each task carries the whole job, so Dask can run it again elsewhere if a worker is lost.
+        """
         try:
             import distributed
         except ImportError:
@@ -75,7 +78,7 @@ class Cluster:
             ) from None
         except Exception as error:
             if task.status == "error" and not isinstance(error, CancelledError):
-                raise  # The job's own
+                raise  # The job itself failed, and not the cluster.
             raise self._failure(f"lost the Dask scheduler at {self.address}") from None
         return chunk
 
@@ -87,7 +90,7 @@ class Cluster:
 
 @contextlib.contextmanager
 def _quiet(*names: str) -> Iterator[None]:
-    """Dask logs a traceback for each of the failures that we report."""
+    """Silence these loggers, which would add a traceback to each failure that we report."""
     loggers = [
         logging.getLogger(name)
         for name in {*names, *logging.root.manager.loggerDict}

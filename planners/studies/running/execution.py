@@ -15,13 +15,13 @@ from planners.studies.running.job import Chunk, Job
 from seqdesign_env.common import checks
 from seqdesign_env.scenario.protocol import TrialProtocol
 
-_BATCH = 1024  # Stays in the processor's cache
-_SHARED_BATCH = 4096  # Makes threads wait less often for the GIL
+_BATCH = 1024  # A batch of this many trials stays in the processor's cache.
+_SHARED_BATCH = 4096  # With several workers, larger batches make threads wait less for the GIL.
 _BATCH_NUMBERS = 32_000_000  # What one batch may hold: about 250 MB
 
 
 def checked_workers(workers: int) -> int:
-    """The number of cores to use."""
+    """The number of cores that `workers` asks for, where −1 means all."""
     if workers == -1:
         import joblib
 
@@ -32,7 +32,10 @@ def checked_workers(workers: int) -> int:
 def cut(
     missing: Sequence[range], protocol: TrialProtocol, workers: int = 1, pieces: int = 1
 ) -> list[range]:
-    """Batches that fit in memory and share out evenly: `pieces` at least, if each gets eight."""
+    """Cut the `missing` replicates into batches that fit in memory and keep every worker busy.
+
+    There are at least `pieces` batches, unless that would leave one with under eight replicates.
+    """
     q = len(protocol.terms)
     total = sum(map(len, missing))
     rows = 0 if protocol.strata < protocol.subjects else q + 3
@@ -54,7 +57,7 @@ def execute(
     cluster: Cluster | None,
     report: Callable[[float], None],
 ) -> Generator[Chunk, None, None]:
-    """Chunks, in the order that they finish. `report` hears how many more trials are done."""
+    """Run the batches, and yield their chunks as they finish. `report` is told of trials done."""
     if not batches:
         return
     if cluster is None and min(workers, len(batches)) == 1:
@@ -72,7 +75,11 @@ def execute(
 
 
 def _is_compiled(job: Job) -> bool:
-    """Our kernels release the GIL, so threads will do and start at once. Users' code holds it."""
+    """Whether the job runs only built-in code.
+
+    Its kernels release the GIL, so it can run on threads, which start at once. A user's Python code
+    holds the GIL, and needs processes.
+    """
     ours = all(map(planner_text, job.planners.values()))
     return ours and job.scenario.protocol.problem.built_in
 
@@ -80,6 +87,7 @@ def _is_compiled(job: Job) -> bool:
 def _on_threads(
     job: Job, batches: Sequence[range], workers: int, report: Callable[[float], None]
 ) -> Iterator[Chunk]:
+    """A thread cannot be killed, so each quits at its next report once the run is abandoned."""
     abandoned = threading.Event()
 
     def report_or_quit(done: float) -> None:

@@ -38,13 +38,13 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """All that decides a replicate's results. The number of replicates is not part of it."""
+    """Everything that decides a replicate's results. The number of replicates is not part of it."""
 
     scenario: Scenario
     planners: Mapping[str, Planner]
     seed: int
-    bound: bool = False
-    null: Scenario | None = None
+    bound: bool = False  # Measure efficiency and loss.
+    null: Scenario | None = None  # Play every trial again in this scenario, for the type I error.
     curves: int = 0  # Replicates below this keep their curves by sample size.
     held_out: bool = False  # Play trials that no seed gives to a study or an environment.
     extra: bool = False  # Measure the extra subjects.
@@ -90,12 +90,14 @@ class Job:
         return Chunk(replicates, _stack(trials), _stack(curves) if curves else None)
 
     def draw(self, replicates: range) -> tuple[Streams, Draws]:
+        """These replicates' random streams, and the subjects and truth that are drawn from them."""
         streams = Streams.of_replicates(self.seed, replicates.start, replicates.stop)
         if self.held_out:
             streams = streams.child(SCORING)
         return streams, draw_trials(self.scenario, streams)
 
     def start(self, draws: Draws) -> Simulator:
+        """A simulator of these trials, with the initial design enrolled."""
         return Simulator(self.scenario.protocol, draws, self.scenario.truth.selection_bias)
 
     def _measure(
@@ -107,7 +109,11 @@ class Job:
         start: int,
         recorder: "_Recorder",
     ) -> dict[str, Array]:
-        """Play one planner. If it made private draws, go through its trials again to hide them."""
+        """Play one planner, and return its columns with the `arms` and `selected` of each trial.
+
+        A recruiter cannot see a planner's own random numbers. If it drew any, its trials are
+        replayed to average the guess rate over them.
+        """
         planner = self.planners[name]
         groups = []
         for done in play(name, planner, self.start(draws), streams, start, recorder.watch):
@@ -148,7 +154,7 @@ class Job:
     def _against_bound(
         self, draws: Draws, columns: Mapping[str, Array], known: dict[bytes, Floats]
     ) -> dict[str, Floats]:
-        """Planners share a bound unless their trials stopped at different sizes."""
+        """Efficiency and loss. `known` keeps the bounds, for planners whose trials end alike."""
         protocol = self.scenario.protocol
         sizes = columns["subjects"]
         if (key := sizes.tobytes()) not in known:
@@ -184,6 +190,7 @@ class _Recorder:
         self._values = np.full(shape, np.nan)
 
     def watch(self, now: Running) -> None:
+        """Take note of the running trials at one sample size."""
         self._report(len(now.trials) * self._share)
         kept = int(np.searchsorted(now.trials, len(self.replicates)))
         if kept:
@@ -197,13 +204,14 @@ class _Recorder:
             values[3:, places] = state.estimate[:kept].T
 
     def enter(self, checks: Checks) -> None:
-        """Where the planner drew, the curve has the guess at the checked decisions alone."""
+        """For a planner with private draws, fill in the guesses at the checked decisions."""
         kept = checks.trials < len(self.replicates)
         place = 2, checks.subjects[kept] + 1 - self.protocol.initial, checks.trials[kept]
         known = self._values[place]
         self._values[place] = np.where(np.isnan(known), checks.chances[kept], known)
 
     def frame(self, planner: str) -> pd.DataFrame:
+        """The planner's rows of `Study.curves`."""
         values = self._values.swapaxes(1, 2)
         reached = ~np.isnan(values[0])
         replicate, step = np.nonzero(reached)

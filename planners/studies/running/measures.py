@@ -8,7 +8,9 @@ from planners.core.coins import shares
 from planners.core.counts import Tally, factors_of
 from planners.core.play import Running, per_decision
 from planners.core.policy import Planner
-from seqdesign_env.common.arrays import Array, Floats, exp_finite
+from planners.reporting.validity import suffix
+from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite
+from seqdesign_env.inference.few_events import FEW
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import Draws
 from seqdesign_env.trial.extra_subjects import Split
@@ -16,9 +18,9 @@ from seqdesign_env.trial.simulator import Simulator
 
 
 def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array]:
-    """Columns of `Study.trials` for these finished trials, all but those that need the bound.
+    """The columns of `Study.trials` for these finished trials, given their true `effects` [B, m].
 
-    `effects` [B, m] are the true ones.
+    Efficiency, loss and extra subjects are added later, since planners share what those need.
     """
     simulator = done.simulator
     protocol = simulator.protocol
@@ -60,23 +62,20 @@ def against_split(
 
 
 def arm_totals(simulator: Simulator) -> dict[str, Array]:
+    """The number of subjects on each arm, as the columns `arm_0`, `arm_1` and so on."""
     treatments, arms = simulator.state.treatments, range(len(simulator.protocol.arms))
     return {f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in arms}
 
 
 def null_rejections(simulator: Simulator) -> dict[str, Array]:
-    """The verdicts of trials that were run under the null."""
+    """Whether each contrast was declared significant, in trials that were run under the null."""
     rejected = simulator.rejections(simulator.state.analysis())
-    return {f"null_rejected{suffix(k)}": column for k, column in enumerate(rejected.T)}
-
-
-def suffix(contrast_index: int) -> str:
-    """The columns of the first contrast have plain names; the second's end in _2, and so on."""
-    return f"_{contrast_index + 1}" if contrast_index else ""
+    verdicts = {f"null_rejected{suffix(k)}": column for k, column in enumerate(rejected.T)}
+    return verdicts | {"null_few_events": _few_events(simulator)}
 
 
 def inference(simulator: Simulator, truth: Floats) -> dict[str, Array]:
-    """The final analysis of each contrast, beside its true value."""
+    """The columns for the final analysis of each contrast, whose true values are `truth` [B, m]."""
     protocol = simulator.protocol
     analysis = simulator.state.analysis()
     results: dict[str, Array] = {
@@ -88,7 +87,24 @@ def inference(simulator: Simulator, truth: Floats) -> dict[str, Array]:
         "separated": analysis.separated,
     }
     contrasts = range(truth.shape[1])
-    return {name + suffix(k): values[:, k] for k in contrasts for name, values in results.items()}
+    columns = {name + suffix(k): x[:, k] for k in contrasts for name, x in results.items()}
+    return columns | {"few_events": _few_events(simulator)}
+
+
+def _few_events(simulator: Simulator) -> Bools:
+    """[B] whether some arm has few events; or, for a binary response, few subjects without one."""
+    state, family = simulator.state, simulator.protocol.family
+    few = np.zeros(len(state), np.bool_)
+    if family.weights_vary:  # Otherwise the response is a measurement, and has no events.
+        events = np.atleast_3d(state.responses)[..., -1]
+        answered = ~np.isnan(events)
+        for arm in range(len(simulator.protocol.arms)):
+            own = answered & (state.treatments == arm)
+            total = np.where(own, events, 0.0).sum(axis=1)
+            few |= total < FEW
+            if family.has_mean:
+                few |= own.sum(axis=1) * family.limits[-1][1] - total < FEW
+    return few
 
 
 def _imbalances(simulator: Simulator, planner: Planner) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""Descriptions of planners and criterion functions, by which a stored study knows its own."""
+"""Describes planners and criterion functions, so that a stored study can tell if they changed."""
 
 import dataclasses
 import functools
@@ -53,11 +53,12 @@ def describe(item: Any, depth: int = 0) -> Any:
 
 
 def agree(one: Any, other: Any) -> bool:
-    """Whether two descriptions match in all that both record: releases differ in that."""
+    """Whether two descriptions match. A setting that only one release records is ignored."""
     if isinstance(one, dict) and isinstance(other, dict) and "class" in one and "class" in other:
         return all(agree(one[key], other[key]) for key in one.keys() & other.keys())
     return bool(one == other)
 
 
 def digest(content: bytes) -> str:
+    """A short hash."""
     return hashlib.sha256(content).hexdigest()[:16]

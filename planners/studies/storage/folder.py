@@ -20,6 +20,7 @@ import pandas as pd
 
 from planners.studies.running.job import Chunk, Job
 from planners.studies.storage.manifest import FORMAT, IDENTITY, differences, fingerprint
+from planners.studies.storage.old_margins import tests_other_hypotheses
 from planners.studies.storage.verification import changed_planners
 
 MANIFEST = "manifest.json"
@@ -39,13 +40,13 @@ _ENTRIES = (
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """The manifest, checked."""
+    """The folder's manifest. One that is missing, damaged or of a later format is refused."""
     path = folder / MANIFEST
     try:
         manifest = json.loads(path.read_bytes())
         version = manifest["format"]
         if version == FORMAT:
-            later = {key: manifest[key] for key in ("notes", "details") if key in manifest}
+            later = {key: manifest[key] for key in ("notes", "null_levels") if key in manifest}
             later |= {key: manifest.get(key, False) for key in ("stress", "extra_subjects")}
             return {"format": version} | {key: manifest[key] for key in _ENTRIES} | later
     except (FileNotFoundError, NotADirectoryError):
@@ -58,7 +59,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 class Store:
-    """The chunks of one study."""
+    """Reads and writes the chunks of the study that `manifest` describes, in its folder."""
 
     def __init__(self, folder: Path, manifest: Mapping[str, Any]) -> None:
         self.folder = folder
@@ -77,7 +78,7 @@ class Store:
         return chunks, damaged
 
     def tidy(self, chunks: list[Chunk], damaged: list[Path]) -> None:
-        """Remove the files of any other chunk than these, and name the damaged ones."""
+        """Delete every chunk file but those of `chunks`, with a warning for each damaged one."""
         for path in damaged:
             warnings.warn(f"{path} is damaged; its replicates are computed again", stacklevel=2)
         spans = {chunk.replicates for chunk in chunks}
@@ -87,6 +88,7 @@ class Store:
                     path.unlink()
 
     def write(self, chunk: Chunk) -> None:
+        """Store a chunk. Its trials come last, so that it counts only once it is whole."""
         for kind, frame in (("curves", chunk.curves), ("trials", chunk.trials)):
             if frame is not None:
                 content = frame.to_parquet(index=False)
@@ -132,12 +134,15 @@ def open_for_writing(
         first = read_manifest(folder) if stored else manifest
         store = Store(folder, first)
         chunks, damaged = store.read()
-        # A study that began without the extra subjects goes on without them.
-        manifest["extra_subjects"] = first["extra_subjects"]
+        manifest["extra_subjects"] = first["extra_subjects"]  # False up to release 0.2
         upgraded = first["versions"]["seqdesign"] != manifest["versions"]["seqdesign"]
-        if changed := changed_planners(job, chunks, upgraded):
+        if tests_other_hypotheses(first, job.scenario.protocol):
+            changed = list(job.planners)  # Even if the replicates that are run again would agree
+        else:
+            changed = changed_planners(job, chunks, upgraded)
+        if changed:
             _object(folder, first, changed, upgraded, bool(gaps(chunks, manifest["replicates"])))
-            manifest.pop("notes")  # They are about this release's results.
+            del manifest["notes"], manifest["null_levels"]  # They describe this release's results.
             manifest.update(first, replicates=manifest["replicates"])
         if manifest["replicates"] > stored:
             identity = {key: first[key] for key in IDENTITY}  # The checksums cover it as it is.
@@ -149,7 +154,11 @@ def open_for_writing(
 def _object(
     folder: Path, stored: Mapping[str, Any], changed: list[str], upgraded: bool, unfinished: bool
 ) -> None:
-    """Refuse to mix results. A finished study of built-in rules is returned, with a warning."""
+    """Raise an error, because the `changed` planners no longer give the stored results.
+
+    A finished study of built-in rules, from an earlier release, needs no new trials. It only gets a
+    warning, and its stored numbers are used.
+    """
     built_in = all(item["text"] for item in stored["planners"] if item["name"] in changed)
     cause = "the rule has been edited, or draws random numbers other than from `streams`"
     if upgraded:
@@ -185,6 +194,7 @@ def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
 
 
 def _write(folder: Path, name: Path, content: bytes) -> None:
+    """Write a file so that it appears whole or not at all."""
     partial = folder / _PARTIAL
     try:
         (folder / name).parent.mkdir(exist_ok=True)

@@ -8,10 +8,13 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from planners.core.catalogue import planner_text
 from planners.studies import notes
 from planners.studies.running.job import Job
 from planners.studies.storage.fingerprints import agree, describe, digest
+from seqdesign_env.scenario.scenario import Scenario
 
 FORMAT = 1
 _EVERY_TIME = {"every": 1, "growth": 0.0}  # Release 0.1 did not record this schedule.
@@ -20,9 +23,15 @@ IDENTITY = ("scenario", "planners", "seed", "bound", "null", "curves")
 
 
 def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
+    """The record of a study of this many replicates: its settings, notes and library versions."""
     protocol = job.scenario.protocol
     planners = [
-        {"name": name, "text": planner_text(planner), "settings": describe(planner)}
+        {
+            "name": name,
+            "text": planner_text(planner),
+            "settings": describe(planner),
+            "ratio": notes.ratio_of(protocol, planner),
+        }
         for name, planner in job.planners.items()
     ]
     return {
@@ -44,14 +53,28 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "degree": protocol.problem.degree,
         "notes": notes.about_scenario(job.scenario)
         + notes.about_rules(protocol, job.planners)
+        + notes.about_stress(protocol, job.planners, job.stress)
         + notes.caveats(protocol, job.planners),
-        "details": notes.details(job.scenario),
+        "null_levels": _null_levels(job.null) if job.null else [],
         "versions": dict(_versions()),
     }
 
 
+def _null_levels(null: Scenario) -> list[float | None]:
+    """The level of each contrast's test, or None if its hypothesis is false in this scenario."""
+    protocol = null.protocol
+    settings, nulls = protocol.spec.analysis, protocol.analysis.nulls
+    levels = np.where(nulls != 0, settings.alpha / settings.sides, settings.alpha)
+    gaps = null.true_effects(null.truth.coefficients[None])[0] - nulls
+    # A one-sided hypothesis is also true when the effect is worse than the value that it names.
+    better = np.where(nulls != 0, -np.sign(nulls), protocol.family.good_sign)
+    gaps = np.where((nulls != 0) | (settings.sides == 1), better * gaps, np.abs(gaps))
+    false = nulls.any() & (gaps > 1e-5 * np.abs(nulls).max())
+    return [None if x else float(level) for x, level in zip(false, levels, strict=True)]
+
+
 def fingerprint(manifest: Mapping[str, Any]) -> str:
-    """Equal for two manifests exactly when they are of the same study."""
+    """A hash of the entries that decide the results. Each chunk's checksum includes it."""
     stress = ["stress"] if manifest["stress"] else []  # Older studies keep their fingerprints.
     return digest(json.dumps([manifest[key] for key in IDENTITY] + stress).encode())
 
@@ -68,7 +91,7 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
 
 def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     def parts(scenario: Mapping[str, Any]) -> tuple[Any, Any]:
-        """The criterion function, and the rest with the keys whose order matters."""
+        """The criterion function; and the other settings, with the order of covariates and arms."""
         criterion = dict(scenario.get("criterion", {}))
         scenario = {key: x for key, x in scenario.items() if (key, x) != ("refit", _EVERY_TIME)}
         orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]

@@ -25,7 +25,11 @@ def changed_planners(job: Job, chunks: list[Chunk], upgraded: bool) -> list[str]
 
 
 def _samples(chunks: list[Chunk], upgraded: bool) -> Iterator[pd.DataFrame]:
-    """The first replicates. A correction may touch few, so then more, and some that separated."""
+    """The stored replicates to run again: the first few.
+
+    A later release's correction may touch only a few trials. So after an upgrade more are taken,
+    with some of those that separated.
+    """
     wanted = _FIRST_AFTER_UPGRADE if upgraded else _FIRST
     for chunk in chunks:
         if wanted > 0:
@@ -40,6 +44,7 @@ def _samples(chunks: list[Chunk], upgraded: bool) -> Iterator[pd.DataFrame]:
 
 
 def _same(stored: pd.DataFrame, again: pd.DataFrame) -> bool:
+    """Whether the columns that both have agree, but for rounding."""
     for column in stored.columns.intersection(again.columns).drop("loss"):  # Efficiency covers it.
         old, new = stored[column].to_numpy(), again[column].to_numpy()
         if old.dtype.kind != "f":

@@ -44,14 +44,14 @@ def test_compare_prints_the_librarys_results_as_json_or_plain_text():
     assert "\x1b" not in text
     assert "[red]small" in text
     assert "Paired with myopic" in text
-    assert "an odds ratio of 7.39" in text
+    assert "7.39 for response 1" in text
     assert output("report study").split() == ["Wrote", "study/report.html"]
 
 
 def test_brief_keeps_the_first_table_and_the_true_effect():
     whole, brief = (output(f"compare small.toml -n 10 {x}") for x in ("", "--brief"))
     assert "Which rule?" in brief
-    assert "an odds ratio of 7.39" in brief
+    assert "7.39 for response 1" in brief
     assert set(brief.splitlines()) < set(whole.splitlines())
     assert not any(words in brief for words in ("Paired with", "Final analysis", "signed coding"))
 

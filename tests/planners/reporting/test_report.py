@@ -7,6 +7,8 @@ import shlex
 import xml.etree.ElementTree as ET
 
 import gymnasium as gym
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import CONTINUOUS, ENV, NORMAL, ZOO, assert_same_study, paper, small
 from matplotlib.figure import Figure
@@ -14,7 +16,8 @@ from typer.testing import CliRunner
 
 from planners import Minimisation, Myopic, Random, compare, load_study, plots, sample_size
 from planners.cli import app
-from planners.reporting import choice
+from planners.reporting import choice, tables
+from planners.studies import statistics
 
 HOSTILE = ["<script>alert(1)</script>", "=HYPERLINK(1)", "_$\\frac{a$ [bold]\x1b[31m"]
 
@@ -138,6 +141,15 @@ def test_the_notes_give_the_whole_effect_and_what_could_mislead(tmp_path):
     text = page(study, tmp_path).text
     assert f"{study.trials.separated.mean():.0%} under r" in text
     assert "starts from an optimised initial design of 4 subjects" in text
+
+
+@pytest.mark.parametrize(
+    ("hits", "trials", "shown"),
+    [(20, 20, "1.00 (0.84 to 1)"), (0, 200, "0.000 (0 to 0.019)"), (50, 100, "0.50 ± 0.10")],
+)
+def test_a_lopsided_interval_is_written_out(hits, trials, shown):
+    row = statistics.as_row({"power": statistics.proportion(np.arange(trials) < hits)})
+    assert tables.formatted(pd.DataFrame([row]), ["power"]).power.item() == shown
 
 
 def test_a_missed_ratio_is_said():

@@ -1,0 +1,102 @@
+"""Finds where a rule did not do what the trial's plan promises, beyond Monte Carlo error."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr, bdtrc
+
+from planners.reporting.results import Results
+
+_BY_CHANCE = 0.0025  # How often a sound rule may be singled out by one check
+_TOO_HIGH, _TOO_LOW = 1.2, 0.5  # An error rate matters beyond these multiples of its level.
+_FAR_FROM_RATIO = 0.03  # The miss in an arm's share of the subjects that earns a warning
+
+
+def suffix(contrast_index: int) -> str:
+    """The columns of the first contrast have plain names; the second's end in _2, and so on."""
+    return f"_{contrast_index + 1}" if contrast_index else ""
+
+
+def alpha_of(manifest: Mapping[str, Any]) -> float:
+    """The study's `analysis.alpha`."""
+    return float(manifest["scenario"].get("analysis", {}).get("alpha", 0.05))
+
+
+def null_levels(manifest: Mapping[str, Any]) -> list[float | None]:
+    """The type I error that each contrast's test promises; None if its hypothesis is false.
+
+    A hypothesis can be false in the null scenario when margins cannot all be met at once.
+    """
+    if "null_levels" in manifest:
+        return list(manifest["null_levels"])
+    # Releases up to 0.2 did not record them, and gave the first contrast any margin.
+    analysis, alpha = manifest["scenario"].get("analysis", {}), alpha_of(manifest)
+    first = alpha / analysis.get("sides", 2) if analysis.get("margin") else alpha
+    return [first, *[alpha] * (len(manifest["contrasts"]) - 1)]
+
+
+def exceeds(errors: pd.Series, level: float, checks: int = 1) -> bool:
+    """Whether these trials erred clearly more often than `level`, in one of so many `checks`."""
+    count, trials = int(errors.sum()), len(errors)
+    unlikely = count > 0 and bdtrc(count - 1, trials, level) < _BY_CHANCE / checks
+    return bool(unlikely and count > _TOO_HIGH * level * trials)
+
+
+def falls_short(errors: pd.Series, level: float) -> bool:
+    """Whether these trials erred clearly less often than `level`."""
+    count, trials = int(errors.sum()), len(errors)
+    return bool(bdtr(count, trials, level) < _BY_CHANCE and count < _TOO_LOW * level * trials)
+
+
+def arm_counts(trials: pd.DataFrame) -> np.ndarray:
+    """[trials, arms] the subjects on each arm. A study of release 0.1 has no rows here."""
+    counts = trials.filter(regex=r"^arm_\d+$").dropna().to_numpy(np.float64)
+    return counts if counts.size else np.empty((0, 0))
+
+
+def misses_ratio(counts: np.ndarray, ratio: Sequence[float] | None, least: float) -> bool:
+    """Whether an arm's mean count is clearly off its target, by over `least` of the subjects."""
+    if not ratio or len(counts) < 2:
+        return False
+    sizes = counts.sum(axis=1)
+    misses = counts - np.outer(sizes, np.divide(ratio, sum(ratio)))
+    errors = misses.std(axis=0, ddof=1) / np.sqrt(len(counts))
+    bar = np.maximum(3 * errors, max(least * sizes.mean(), 0.5))
+    return bool(np.any(np.abs(misses.mean(axis=0)) > bar))
+
+
+def warnings_of(study: Results) -> dict[str, str]:
+    """For each rule that has any: its low coverage, high type I error or missed ratio, in brief.
+
+    Every contrast is checked, and the worst figure is given.
+    """
+    manifest = study.manifest
+    alphas = [alpha_of(manifest)] * len(manifest["contrasts"])
+    ratio = manifest["scenario"].get("ratio", ())
+    found = {}
+    for name, trials in study.trials.groupby("planner", sort=False):
+        words = []
+        if miss := _worst(trials, "covered", False, alphas):
+            words.append(f"coverage {1 - miss:.2f}")
+        elif miss := _worst(trials, "stressed_covered", False, alphas):
+            words.append(f"stressed coverage {1 - miss:.2f}")
+        if rate := _worst(trials, "null_rejected", True, null_levels(manifest)):
+            words.append(f"type I error {rate:.2g}")
+        if len(set(ratio)) > 1 and misses_ratio(arm_counts(trials), ratio, _FAR_FROM_RATIO):
+            words.append("misses the ratio")
+        if words:
+            found[str(name)] = ", ".join(words)
+    return found
+
+
+def _worst(trials: pd.DataFrame, column: str, error: bool, levels: Sequence[float | None]) -> float:
+    """The highest rate at which a contrast's `column` is `error`, of those above their level."""
+    rates = [
+        float(errors.mean())
+        for k, level in enumerate(levels)
+        if level and column in trials
+        if exceeds(errors := trials[column + suffix(k)] == error, level, len(levels))
+    ]
+    return max(rates, default=0.0)
