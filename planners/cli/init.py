@@ -41,7 +41,7 @@ def init(
     ] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
     decimal: Annotated[
-        str | None, Option(help="The decimal mark, if the table leaves it open.")
+        str | None, Option(help="The decimal mark, if the numbers do not show it.")
     ] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
     drop: Annotated[
@@ -55,6 +55,7 @@ def init(
 ) -> None:
     """Write a scenario file from a table of patients. In a terminal, it asks when in doubt."""
     from planners.cli import output
+    from planners.cli.suggestion import first_comparison
     from seqdesign_env.drafting.template import missing_codes, write_scenario
 
     reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
@@ -75,4 +76,4 @@ def init(
     )
     for line in summary:
         output.say(line, sys.stderr if line.startswith("warning: ") else None)
-    output.say(f"Wrote {out}. Check it, then run: seqdesign compare {out}")
+    output.say(f"Wrote {out}. Check it, then run: {first_comparison(summary.scenario, out)}")

@@ -15,7 +15,7 @@ from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
 from seqdesign_env.model.families import families, usual_family
 from seqdesign_env.model.families.base import Family, Holds
-from seqdesign_env.tables.cells import canonical, is_duration, readings
+from seqdesign_env.tables.cells import canonical, is_duration, readings, yes_or_no
 from seqdesign_env.tables.dates import holds_dates
 from seqdesign_env.tables.table import Table
 
@@ -176,7 +176,7 @@ def _family(column: Column, guesses: Guesses) -> tuple[type[Family], str]:
     measured, counted = usual_family(Holds.MEASUREMENTS), usual_family(Holds.COUNTS)
     if len(column.levels) == 2 or column.answers:
         return usual_family(Holds.BINARY), "it has two values (--family)"
-    if not (column.value_labels or all(map(readings, column.levels))):
+    if not (all(map(readings, column.levels)) or _is_labelled_scale(column)):
         raise ValueError(
             f"column {column.name!r} has the values {column.levels[:8]}; a response needs two "
             "labels, or numbers, as there is no ordinal family. Recode it, or mark a label as "
@@ -213,6 +213,13 @@ def _family(column: Column, guesses: Guesses) -> tuple[type[Family], str]:
     guess = counted if counts and (named or (skewed and low == 0 and len(steps) > 3)) else measured
     name, why = guesses.settle(doubt, "--family", [measured.name, counted.name], guess.name)
     return families()[name], why
+
+
+def _is_labelled_scale(column: Column) -> bool:
+    """Whether its labels have consecutive codes, and are not yes, no and a reason for a gap."""
+    codes = sorted(column.value_labels)
+    answers = any(yes_or_no(label) is not None for label in column.levels)
+    return len(codes) > 2 and bool(np.all(np.diff(codes) == 1)) and not answers
 
 
 def _binary(family: type[Family], column: Column, given: str | None, guesses: Guesses) -> Response:

@@ -7,9 +7,16 @@ from typing import Any
 from seqdesign_env.drafting.choices import Ask, Choices, Guesses
 from seqdesign_env.drafting.draft import draft
 from seqdesign_env.scenario.effects import describe_arms
-from seqdesign_env.scenario.scenario import scenario_from_toml
+from seqdesign_env.scenario.scenario import Scenario, scenario_from_toml
 from seqdesign_env.scenario.spec import parse
 from seqdesign_env.tables.cells import readings
+from seqdesign_env.tables.toml import parse_toml
+
+
+class Summary(list[str]):
+    """The lines that tell the user what was chosen, with the `scenario` that was written."""
+
+    scenario: Scenario
 
 
 def write_scenario(
@@ -21,11 +28,23 @@ def write_scenario(
     covariates: Sequence[str],
     ask: Ask | None = None,
     **choices: Any,
-) -> list[str]:
-    """Write a new scenario file that is known to load, and return a summary of each choice made.
+) -> Summary:
+    """Write a new scenario file from a table of patients, having checked that it loads.
 
-    `reading` holds keys of the scenario's [table], and `choices` the other fields of `Choices`.
-    What is not given is guessed. A doubt goes to `ask`, or ends the summary as a warning.
+    Whatever is not given is guessed.
+
+    Args:
+        path: The table's file.
+        out: The file to write. It must not exist.
+        reading: The keys of the scenario's [table] that say how the table is written.
+        treatment: The column of arms, or a factorial's columns.
+        response: The column of responses.
+        covariates: The covariates' columns.
+        ask: How to put a question to the user. Without it, each doubt becomes a warning.
+        choices: The other fields of `Choices`.
+
+    Returns:
+        A line for each choice, then the effect, then the lines that start with "warning: ".
     """
     if out.exists():
         raise ValueError(f"{out} exists and is left as it is; choose another file with --out")
@@ -37,10 +56,12 @@ def write_scenario(
     scenario = scenario_from_toml(text, out, None)
     with out.open("x", encoding="utf-8") as file:
         file.write(text)
-    fitted = scenario.to_dict()["truth"].get("fit")
+    fitted = parse_toml(text)["truth"].get("fit")
     subject = "The fitted effect" if fitted else "The placeholder effect"
     doubts = [f"warning: {doubt}" for doubt in guesses.doubts]
-    return [*guesses.lines, describe_arms(scenario, subject), *doubts]
+    summary = Summary([*guesses.lines, describe_arms(scenario, subject), *doubts])
+    summary.scenario = scenario
+    return summary
 
 
 def missing_codes(flags: Sequence[str]) -> dict[str, list[Any]]:

@@ -59,6 +59,7 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?", re.ASCII)
 
 
+_PLAIN = re.compile(r"-?\d+(\.(?!\d{3}\Z)\d+)?", re.ASCII)  # Not 1.234, whose mark may group digits
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
@@ -103,8 +104,10 @@ def as_number(cell: Any) -> Any:
     A label that is itself a number, or that says the value is missing, is kept. "None" does not
     say so here, because it is the usual label of a count of 0.
     """
+    if code_of(cell) is None:
+        return cell
     speaks = readings(cell) or (is_missing(cell) and canonical(cell) != "none")
-    return cell if code_of(cell) is None or speaks else cell.code
+    return cell if speaks else cell.code
 
 
 def readings(cell: Any) -> dict[str, float]:
@@ -112,6 +115,8 @@ def readings(cell: Any) -> dict[str, float]:
 
     Text such as 1,234 has two readings, and text that is no number has none.
     """
+    if isinstance(cell, str) and _PLAIN.fullmatch(cell):  # Most cells, so this is worth its speed.
+        return dict.fromkeys("." if "." in cell else ".,", float(cell))
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
     if isinstance(cell, datetime.timedelta):

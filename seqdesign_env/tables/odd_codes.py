@@ -17,7 +17,7 @@ def odd_codes(table: Table, name: str, suspect: Callable[[float], object]) -> It
     codes = sorted(filter(suspect, {*distinct[:3], *distinct[-3:]}))
     for code in codes:
         # Suspects of a like size, such as 98 and 99, must not hide each other.
-        rest = [x for x in distinct if x != code and (x not in codes or abs(x) < abs(code) / 2)]
+        rest = [x for x in distinct if x != code and (x not in codes or abs(x) < 0.8 * abs(code))]
         if len(rest) < 2:
             continue
         distance = max(rest[0] - code, code - rest[-1])

@@ -46,6 +46,7 @@ def test_a_new_file_among_the_families_is_accepted_by_the_command(tmp_path):
     program = (
         "import pkgutil; listed = pkgutil.iter_modules\n"
         "pkgutil.iter_modules = lambda path: listed(path.append('.') or path)\n"
+        "import seqdesign_env.scenario.spec; pkgutil.iter_modules = listed\n"
         "from planners.cli import app; app()"
     )
     words = ["init", ROOT / "tests" / "exports" / "space.txt", "--family", "added"]

@@ -160,11 +160,11 @@ def test_a_scenario_file_saved_on_windows_opens(encoding, tmp_path):
 
 
 def test_init_refuses_to_guess_among_thousands_of_columns(tmp_path):
-    names = [f"gene{k}" for k in range(20_000)]
+    names = [f"gene{k}" for k in range(2000)]
     (tmp_path / "p.csv").write_text(
-        "\n".join(",".join(row) for row in (names, "1" * 20_000, "2" * 20_000))
+        "\n".join(",".join(row) for row in (names, "1" * 2000, "2" * 2000))
     )
-    with pytest.raises(ValueError, match="20,000 columns, past the limit of 1,000.*--covariate"):
+    with pytest.raises(ValueError, match="2,000 columns, past the limit of 1,000.*--covariate"):
         write_scenario(tmp_path / "p.csv", tmp_path / "p.toml", {}, None, None, [])
     write_scenario(tmp_path / "p.csv", tmp_path / "p.toml", {}, None, None, ["gene7"])
     assert load_scenario(tmp_path / "p.toml").protocol.terms[1] == "gene7"
