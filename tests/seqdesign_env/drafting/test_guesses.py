@@ -152,5 +152,5 @@ def test_the_suggested_command_runs(table):
     words = re.search("run: seqdesign (.*)", init(table).said)[1]
     said = command(f"{words} -n 4 --workers 1")
     assert "--stress --brief" in words
-    adaptive = "minimisation" if "smoker" in table else "efron"
+    adaptive = "efron" if list(table) == ["arm", "response"] else "minimisation"
     assert all(rule in said for rule in ("balanced", "blocks", adaptive, "random"))
