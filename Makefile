@@ -5,8 +5,11 @@ BIN := .venv/bin
 
 # The paper's three planners, beside a fair coin, on the paper's trial and on a real one.
 demo: .venv/installed
+	@echo "Three planners allocate the same simulated subjects. myopic treats each subject as the last,"
+	@echo "backward looks a few subjects ahead, and rollout simulates the rest of the trial. random is"
+	@echo "a fair coin, for comparison. The first run also compiles them, which can take a minute."
+	@echo
 	@echo "1. The paper's trial: 100 subjects, one binary covariate and a binary response."
-	@echo "   The first run compiles the planners, which takes about a minute."
 	@echo
 	@$(BIN)/seqdesign compare paper-static --brief --replicates 300 -p myopic \
 		-p backward:horizon=3 -p rollout:trajectories=10 -p random
