@@ -14,10 +14,26 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Atkinson(ModelPlanner):
-    """Arm t's probability is proportional to d_t^`gamma`, and its value is d_t.
+    """Atkinson's optimum biased coin, which favours an arm by how much it would add to precision.
 
-    For D_A, d_t = w(x_t) x_t' I⁻¹A (A'I⁻¹A)⁻¹ A'I⁻¹ x_t, with I over the earlier subjects. Other
-    criteria use their own sensitivity. `gamma=1` is Atkinson's rule, and 0 is a fair coin.
+    Arm t's value is its sensitivity d_t: the rate at which the criterion improves as this subject
+    is added on that arm. Its probability is in proportion to d_t to the power `gamma`. For the D_A
+    criterion, d_t = w(x_t) x_t' I⁻¹A (A'I⁻¹A)⁻¹ A'I⁻¹ x_t, where x_t is the subject's model row and
+    I is the information of the earlier subjects. Other criteria use their own sensitivity.
+
+    Args:
+        gamma: 1 is Atkinson's rule, and 0 is a fair coin. A larger power is more predictable.
+
+    Example:
+        Of three subjects with z = 1, two are on arm 0. A fourth arrives.
+
+        >>> from planners import Atkinson
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1, 1]}, [0, 0, 1], [1, 0, 1])
+        >>> policy = Atkinson().bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.2, 0.8])
     """
 
     command = "atkinson"
@@ -39,7 +55,7 @@ class Atkinson(ModelPlanner):
 
 
 def sharpened(sensitivities: Floats, gamma: float) -> Floats:
-    """[B, arms] d^gamma, up to a factor that keeps the largest at 1."""
+    """[B, arms] the sensitivities to the power `gamma`, scaled so that each largest one is 1."""
     floored = sensitivities + 1e-300
     powers: Floats = (floored / across_arms(np.maximum, floored)) ** gamma
     return powers

@@ -1,4 +1,4 @@
-"""The paper's nonmyopic rule."""
+"""The paper's nonmyopic rule. Its recursion is in `planners.lookahead.recursion`."""
 
 import bisect
 from collections.abc import Callable
@@ -19,17 +19,36 @@ MAX_HORIZON = 200
 
 @dataclass(frozen=True)
 class BackwardInduction(CoinPlanner):
-    """An arm's value is Ψ_N(t) = E_y E_z min_t' Ψ_{N−1}(t'), where Ψ_0 is the myopic value.
+    """Give each subject the arm that is best once the next few subjects are allowed for.
+
+    An arm's value is Ψ_N(t) = E_y E_z min Ψ_{N−1}: the criterion to expect after N more subjects,
+    over their covariates z and the responses y, if each of them gets the best arm. Ψ_0 is the
+    myopic value (Tackney, Woods and Shpitser, equations 15 and 16). Smaller is better.
 
     Args:
         horizon: N, the number of future subjects. It is cut at the end of the trial.
-        future: The law of their covariates: the protocol's "assumed" one, or the "empirical" one.
-        refit: Refit the model after each imagined response. False freezes the estimate.
-        coin: "greedy", "paper", or the probability of the best arm.
-        nodes: The number of points that stand for the covariate law. By default up to 64 discrete
-            strata are summed over exactly, and any other law takes 8 points.
-        max_states: A search with more states than this is refused. A state of a model with more
-            than 10 terms counts as (terms/10)² states.
+        future: The law of the future subjects' covariates: the one that the scenario has "assumed",
+            or the "empirical" law of the subjects so far.
+        refit: Refit the model after each imagined response, as the paper does. False freezes the
+            estimate, which is much faster.
+        coin: How the values become probabilities. "greedy" takes the arm with the least value.
+            "paper" is the paper's coin, in proportion to 1/value (equation 9). A number is the
+            probability of the best arm, and the other arms share the rest.
+        nodes: The number of points that stand for the covariates' law. By default, up to 64
+            combinations of discrete covariates are summed over exactly, and any other law takes 8.
+        max_states: A search through more imagined histories than this is refused. In a model with
+            more than 10 terms, each history counts (terms/10)² times.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import BackwardInduction
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = BackwardInduction(horizon=2).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0., 1.])
     """
 
     command = "backward"
@@ -46,7 +65,7 @@ class BackwardInduction(CoinPlanner):
         checks.whole("horizon", self.horizon, 0)
         checks.one_of("future", self.future, FUTURES)
         checks.flag("refit", self.refit)
-        checks.whole("max_states", self.max_states, 1)
+        checks.whole("max_states", self.max_states, 1, 10**12)
         if self.nodes is not None:
             checks.whole("nodes", self.nodes, 1, 100_000)
 
@@ -65,6 +84,7 @@ class BackwardInduction(CoinPlanner):
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
         # `check` covers a trial run by the protocol, but a history can be given at any point.
+        """[B, arms] log Ψ_N for each arm of the arriving subject (equation 15)."""
         place = state.protocol, state.subject, state.waiting
         search = self._afford(state.protocol, state.subject, lambda search: search.states(*place))
         return search.solve(state, streams, backward_induction)
@@ -72,7 +92,7 @@ class BackwardInduction(CoinPlanner):
     def _afford(
         self, protocol: TrialProtocol, subject: int, states: Callable[[Search], int]
     ) -> Search:
-        """The search from this subject on, unless it passes the budget."""
+        """The search from this subject on. It is refused if its `states` pass the budget."""
 
         def search(horizon: int) -> Search:
             return Search(horizon, self.future, self.refit, self.nodes)
@@ -93,7 +113,11 @@ class BackwardInduction(CoinPlanner):
 
 
 def _most_states(search: Search, protocol: TrialProtocol) -> int:
-    """Over all decisions. They differ by their place in a batch, and until the lag has passed."""
+    """The size of the largest search in a trial.
+
+    Searches differ by the subject's place in its batch, and while the first responses are delayed,
+    so only the first batch and one later batch need to be counted.
+    """
     first = protocol.initial
     last = protocol.subjects - 1
     batch = protocol.spec.batch

@@ -18,17 +18,31 @@ _PAST = 1 + 1e-9  # Discrete covariates land exactly on c, and rounding must not
 
 @dataclass(frozen=True)
 class BalancingWalk(Planner):
-    """The second of two arms gets the probability q (1 − `phi` x'w/c), where q is its share.
+    """The balancing walk: a coin that leans against the imbalance, the more so the larger that is.
 
-    x is the subject's standardised features, scaled to length 1, and w sums 2(t − q) x over the
-    earlier subjects. The walk restarts when |x'w| passes c. With more arms, a walk decides between
-    the two halves of the arms, and so on down. The values are the probabilities.
+    The second of two arms, whose target share is q, gets the probability `q (1 − phi x'w/c)`. Here
+    x is the subject's standardised features, scaled to length 1, and the imbalance w sums
+    `2 (t − q) x` over the earlier subjects, whose arms t are 0 or 1. The walk restarts from w = 0
+    when `|x'w|` passes the threshold c. With more arms, one walk decides between the two halves of
+    the arms, and so on down. The values are the probabilities.
 
     Args:
-        phi: From 0, a plain coin, to 1.
-        delta: The chance of a restart that c allows for: c = min(1/q, 9.32) ln(2n/delta).
-        threshold: A fixed c in place of that. Smaller balances harder.
-        ratio: The target ratio of the arms.
+        phi: How hard the coin leans, from 0 (a plain coin) to 1.
+        delta: The chance of a restart that the default threshold allows for. That threshold is
+            `c = min(1/q, 9.32) ln(2n/delta)`.
+        threshold: A fixed c in place of the default. A smaller one balances harder.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import BalancingWalk
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = BalancingWalk(threshold=8).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.38, 0.62])
     """
 
     command = "walk"

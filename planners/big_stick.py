@@ -16,15 +16,29 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class BigStick(Planner):
-    """A plain coin among the arms that would not then lead another by more than `bound`.
+    """The big stick: a plain coin among the arms that would not then lead by more than `bound`.
 
     An arm's value is its lead over the arm that is furthest behind.
 
     Args:
-        bound: The largest difference between two arms' counts.
-        strata: The covariates that define the strata; True for all of them, False for none.
-        cuts: Cut points of the continuous ones. The default is the assumed law's median.
-        ratio: The target ratio of the arms. Each count is divided by its part, the least being 1.
+        bound: The largest difference allowed between two arms' counts.
+        strata: The covariates whose combinations of levels are the strata. The rule runs separately
+            in each stratum. True takes all the covariates, and False makes one stratum of everybody.
+        cuts: The values at which to cut each continuous covariate into levels, by its name. The
+            default is one cut, at the assumed law's median.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+            Each arm's count is divided by its part of the ratio, with the smallest part taken as 1.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import BigStick
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = BigStick(bound=2).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0., 1.])
     """
 
     command = "bigstick"
@@ -44,4 +58,5 @@ class BigStick(Planner):
         step = target.min() / target
         levels = arm_counts(state, "strata", self.strata, self.cuts)[:, STRATUM] * step
         leads = levels - across_arms(np.minimum, levels)
-        return Plan(normalised((leads + step <= self.bound + 1e-9) * target), leads)
+        bound = min(self.bound, state.protocol.subjects)  # No arm can lead by more.
+        return Plan(normalised((leads + step <= bound + 1e-9) * target), leads)

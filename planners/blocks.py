@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from planners.core.coins import Ratio, normalised, ratio_text, shares, whole_par
 from planners.core.counts import STRATUM, Cuts, Factors, Strata, Tally, arm_counts, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.compiled.jit import helper, kernel
+from seqdesign_env.compiled.jit import helper, kernel, routine
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
+MAX_SIZE = 10**9
 MAX_RANDOM_SIZE = 200
+_FEW = 8
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,26 @@ class PermutedBlocks(Planner):
     arm that the initial design overfilled gets no place until the others have caught up.
 
     Args:
-        size: A multiple of the ratio's total. By default, twice the smallest such block. With a
-            list, each block's size is drawn from it, and hidden: the probabilities are a
-            recruiter's, averaged over where the block may end, which gives the same law.
-        strata: The covariates that define the strata; True for all of them, False for none.
-        cuts: Cut points of the continuous ones. The default is the assumed law's median.
-        ratio: The target ratio of the arms.
+        size: The size of a block, which must hold the ratio exactly. The default is twice the
+            smallest such size. Given a list, each block's size is drawn from it and kept hidden.
+            The probabilities are then those that a recruiter could work out, by averaging over
+            where the block may end. That gives each sequence the same chance as drawing the sizes.
+        strata: The covariates whose combinations of levels are the strata. The rule runs separately
+            in each stratum. True takes all the covariates, and False makes one stratum of everybody.
+        cuts: The values at which to cut each continuous covariate into levels, by its name. The
+            default is one cut, at the assumed law's median.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import PermutedBlocks
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = PermutedBlocks(size=6, strata=True).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.25, 0.75])
     """
 
     command = "blocks"
@@ -62,7 +79,7 @@ class PermutedBlocks(Planner):
         if self.size is None:
             return [2 * int(whole_parts(self.ratio, protocol).sum())]
         if not isinstance(self.size, tuple):
-            sizes = [checks.whole("size", self.size, 2)]
+            sizes = [checks.whole("size", self.size, 2, MAX_SIZE)]
         elif not (sizes := [checks.whole("size", x, 2, MAX_RANDOM_SIZE) for x in self.size]):
             raise ValueError("size is an empty list; give the sizes to draw from, as in [2, 4, 6]")
         target = shares(self.ratio, protocol)
@@ -77,7 +94,12 @@ class PermutedBlocks(Planner):
 
 
 class _HiddenEnds:
-    """For each trial and stratum, the posterior of the number of places left in its block."""
+    """For each trial and stratum, the posterior of the number of places left in its block.
+
+    A posterior is as long as the largest block, and most strata of a finely cut trial stay tiny.
+    So a stratum keeps just its arms until it has `_FEW` subjects, and then gets a row of its own.
+    Row 0 is where the posterior of a tiny stratum is worked out when it is needed.
+    """
 
     def __init__(
         self, state: TrialState, factors: Factors, sizes: list[int], target: Floats
@@ -85,19 +107,36 @@ class _HiddenEnds:
         self._tally = Tally(state.protocol, factors, len(state))
         self._prior = np.bincount(sizes)[1:] / len(sizes)
         self._target = target
-        self._left = np.tile(self._prior, (len(state), self._tally.slots, 1))
-        self._surplus = np.zeros((len(state), self._tally.slots, len(target)))
+        strata = len(state), self._tally.slots
+        rows = len(state), 1 + min(self._tally.slots, state.protocol.subjects // _FEW)
+        self._strata = _Strata(
+            early_arms=np.zeros((*strata, _FEW), np.int8),
+            seen=np.zeros(strata, np.int8),
+            rows=np.zeros(strata, np.int64),
+            rows_used=np.zeros(len(state), np.int64),
+            beliefs=np.zeros((*rows, len(self._prior))),
+            surpluses=np.zeros((*rows, len(target))),
+        )
 
     def update(self, state: TrialState) -> tuple[Floats, Floats]:
         """[B, arms] the arriving subject's probabilities, and the places to be expected."""
         treatments = state.treatments[:, self._tally.counted :].copy()
         self._tally.update(state)
         chances, places = np.empty((2, len(state), len(self._target)))
-        beliefs = self._left, self._surplus
-        _filter(
-            self._prior, self._target, self._tally.strata, treatments, *beliefs, chances, places
-        )
+        slots = self._tally.strata
+        _filter(self._prior, self._target, slots, treatments, self._strata, chances, places)
         return normalised(chances), places
+
+
+class _Strata(NamedTuple):
+    """What `_HiddenEnds` knows of the S strata of B trials."""
+
+    early_arms: Array  # [B, S, _FEW] the arms of each stratum's first subjects
+    seen: Array  # [B, S] how many of those there are
+    rows: Ints  # [B, S] each stratum's row in the last two arrays, or 0 if it has none yet
+    rows_used: Ints  # [B]
+    beliefs: Floats  # [B, rows, largest size]; entry k is the chance that k + 1 places are left
+    surpluses: Floats  # [B, rows, arms] each arm's count, less its share of the stratum
 
 
 @helper
@@ -112,41 +151,69 @@ def _places(target: Floats, surplus: Floats, left: int, arm: int) -> tuple[float
     return own, own / max(total, 1.0)
 
 
+@routine
+def _learn(prior: Floats, target: Floats, belief: Floats, surplus: Floats, arm: int) -> None:
+    """Bayes' rule for one more subject of a stratum, who got this arm."""
+    size, total = len(prior), 0.0
+    for k in range(size):
+        if belief[k]:
+            total += belief[k] * _places(target, surplus, k + 1, arm)[1]
+    for k in range(size):
+        if total and belief[k]:  # An initial design may do what no block would, and tell nothing.
+            belief[k] = belief[k] * _places(target, surplus, k + 1, arm)[1] / total
+    ended = belief[0]
+    for k in range(size):
+        belief[k] = ended * prior[k] + (belief[k + 1] if k + 1 < size else 0.0)
+    for other in range(len(target)):
+        surplus[other] += (other == arm) - target[other]
+
+
+@routine
+def _replay(prior: Floats, target: Floats, belief: Floats, surplus: Floats, arms: Array) -> None:
+    """Work out a stratum's posterior from the start, from the `arms` of all its subjects."""
+    for k in range(len(prior)):
+        belief[k] = prior[k]
+    for arm in range(len(target)):
+        surplus[arm] = 0.0
+    for i in range(len(arms)):
+        _learn(prior, target, belief, surplus, int(arms[i]))
+
+
 @kernel
 def _filter(
     prior: Floats,
     target: Floats,
-    strata: Ints,
+    slots: Ints,
     treatments: Ints,
-    beliefs: Floats,
-    surpluses: Floats,
+    strata: _Strata,
     chances: Floats,
     places: Floats,
 ) -> None:
-    """Bayes' rule for each new subject. `beliefs[..., k]` is the chance of k + 1 places left."""
-    size = len(prior)
-    joint = np.empty(size)
-    for trial in range(len(strata)):
+    """Take in the subjects with `treatments`. Write the next one's `chances` and `places`."""
+    early_arms, seen, rows, rows_used, beliefs, surpluses = strata
+    for trial in range(len(slots)):
         for i in range(treatments.shape[1]):
-            arm = treatments[trial, i]
-            belief = beliefs[trial, strata[trial, i]]
-            surplus = surpluses[trial, strata[trial, i]]
-            total = 0.0
-            for k in range(size):
-                joint[k] = belief[k] * _places(target, surplus, k + 1, arm)[1] if belief[k] else 0.0
-                total += joint[k]
-            for k in range(size):  # An initial design may do what no block would, and tell nothing.
-                joint[k] = joint[k] / total if total else belief[k]
-            for k in range(size):
-                belief[k] = joint[0] * prior[k] + (joint[k + 1] if k + 1 < size else 0.0)
-            for other in range(len(target)):
-                surplus[other] += (other == arm) - target[other]
+            slot, arm = slots[trial, i], treatments[trial, i]
+            row = rows[trial, slot]
+            if row:
+                _learn(prior, target, beliefs[trial, row], surpluses[trial, row], arm)
+                continue
+            early_arms[trial, slot, seen[trial, slot]] = arm
+            seen[trial, slot] += 1
+            if seen[trial, slot] == _FEW:
+                rows_used[trial] += 1
+                new = rows[trial, slot] = rows_used[trial]
+                arms = early_arms[trial, slot]
+                _replay(prior, target, beliefs[trial, new], surpluses[trial, new], arms)
 
-        belief = beliefs[trial, strata[trial, -1]]
-        surplus = surpluses[trial, strata[trial, -1]]
+        slot = slots[trial, -1]
+        belief, surplus = beliefs[trial, rows[trial, slot]], surpluses[trial, rows[trial, slot]]
+        if not rows[trial, slot]:
+            _replay(prior, target, belief, surplus, early_arms[trial, slot, : seen[trial, slot]])
         for arm in range(len(target)):
             chances[trial, arm] = places[trial, arm] = 0.0
-            for k in range(size):
-                count, chance = _places(target, surplus, k + 1, arm)
-                chances[trial, arm] += belief[k] * chance
-                places[trial, arm] += belief[k] * count
+            for k in range(len(prior)):
+                if belief[k]:
+                    count, chance = _places(target, surplus, k + 1, arm)
+                    chances[trial, arm] += belief[k] * chance
+                    places[trial, arm] += belief[k] * count

@@ -14,11 +14,26 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Caraee(ModelPlanner):
-    """Arm t's probability is proportional to ethics_t × efficiency_t^`gamma`.
+    """A coin that weighs the subject's own prospects (ethics) against the trial's precision.
 
-    Ethics, which is also the arm's value, is the subject's own chance of the good outcome at the
-    estimate. Efficiency is Atkinson's d_t. A normal response is good on the good side of
-    `response.threshold`, or else of the subject's mean prediction over the arms.
+    Arm t's probability is in proportion to ethics × efficiency to the power `gamma`. Ethics, which
+    is also the arm's value, is the subject's chance of the good outcome at the current estimate.
+    Efficiency is the sensitivity d_t of `Atkinson`. A normal response counts as good on the good
+    side of `response.threshold`, or else of the subject's mean prediction over the arms.
+
+    Args:
+        gamma: The weight of efficiency. At 0, only the subject's own prospects count.
+
+    Example:
+        Arm 1 has had both of the good outcomes so far.
+
+        >>> from planners import Caraee
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
+        >>> policy = Caraee(gamma=0).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.1, 0.9])
     """
 
     command = "caraee"
@@ -35,6 +50,9 @@ class Caraee(ModelPlanner):
         return True
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        ethics = state.protocol.family.chance_of_good(state.predictors())
+        family = state.protocol.family
+        # A linear model's posterior mean is its estimate, without the ridge's pull towards y = 0.
+        fitted = state if family.weights_vary else state.averaged()
+        ethics = family.chance_of_good(fitted.predictors())
         efficiency = sharpened(state.outlook().sensitivities, self.gamma)
         return Plan(normalised(np.maximum(ethics, 1e-100) * efficiency), ethics)

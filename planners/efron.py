@@ -12,15 +12,28 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Efron(Planner):
-    """The arm that is furthest behind its target gets `probability`.
+    """Efron's biased coin, which favours the arm that is furthest behind its target.
 
-    An arm's value is its count minus its target count.
+    An arm's value is its count, less its target count, in the arriving subject's stratum.
 
     Args:
-        probability: Of the arm that is behind.
-        strata: The covariates that define the strata; True for all of them, False for none.
-        cuts: Cut points of the continuous ones. The default is the assumed law's median.
-        ratio: The target ratio of the arms.
+        probability: The probability of the arm that is behind.
+        strata: The covariates whose combinations of levels are the strata. The rule runs separately
+            in each stratum. True takes all the covariates, and False makes one stratum of everybody.
+        cuts: The values at which to cut each continuous covariate into levels, by its name. The
+            default is one cut, at the assumed law's median.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import Efron
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = Efron().bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.33, 0.67])
     """
 
     command = "efron"

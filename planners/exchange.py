@@ -13,10 +13,29 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Exchange(CoinPlanner):
-    """An arm's value is the least Ψ at the end of the batch, over the rest of the batch's arms.
+    """Allocate a batch of subjects, whose covariates are all known, with the whole batch in view.
 
-    The rest are found by coordinate exchange from `restarts` random designs, or from every design
-    when there are no more than that. Without batches this is the myopic rule.
+    An arm's value is the least criterion Ψ that the rest of the batch can then reach. Their arms
+    are found by coordinate exchange, which changes one subject's arm at a time while that helps.
+    Without batches this is the myopic rule.
+
+    Args:
+        restarts: The number of random designs that the exchange starts from. If the rest of the
+            batch has no more designs than this, every one is tried.
+        coin: How the values become probabilities. "greedy" takes the arm with the least value.
+            "paper" is the paper's coin, in proportion to 1/value (equation 9). A number is the
+            probability of the best arm, and the other arms share the rest.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import Exchange
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = Exchange().bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0., 1.])
     """
 
     command = "exchange"

@@ -16,21 +16,37 @@ from seqdesign_env.trial.state import TrialState
 
 MAX_STATES = 20_000
 _MAX_ENTRIES = 20_000_000
+_MAX_WORK = 2_000_000  # States × rounds of the search for an eigenvector: a second or two
 
 
 @dataclass(frozen=True)
 class MaximalProcedure(Planner):
-    """Every sequence that keeps the arms within `bound` and ends balanced is equally likely.
+    """Every sequence of arms that stays within `bound` and ends balanced is equally likely.
 
-    An arm's value is in proportion to the number of such completions. If n cannot be balanced, the
-    sequences end as near to it as they can. A stratum has no known end, so it takes the limit of a
-    distant one. Outside the bound, as after an initial design, the arm furthest behind is next.
+    An arm's value is in proportion to the number of such sequences that go on with it. If n
+    subjects cannot be balanced, the sequences end as near to balance as they can. A stratum's final
+    size is unknown, so there the end is taken to be far off. Outside the bound, as after an initial
+    design, the arm that is furthest behind comes next.
 
     Args:
-        bound: The largest difference between two arms' counts.
-        strata: The covariates that define the strata; True for all of them, False for none.
-        cuts: Cut points of the continuous ones. The default is the assumed law's median.
-        ratio: The target ratio of the arms. Each count is divided by its part, the least being 1.
+        bound: The largest difference allowed between two arms' counts.
+        strata: The covariates whose combinations of levels are the strata. The rule runs separately
+            in each stratum. True takes all the covariates, and False makes one stratum of everybody.
+        cuts: The values at which to cut each continuous covariate into levels, by its name. The
+            default is one cut, at the assumed law's median.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+            Each arm's count is divided by its part of the ratio, with the smallest part taken as 1.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import MaximalProcedure
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = MaximalProcedure(bound=3).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.29, 0.71])
     """
 
     command = "maximal"
@@ -42,6 +58,8 @@ class MaximalProcedure(Planner):
 
     def check(self, protocol: TrialProtocol) -> None:
         checks.whole("bound", self.bound, 1)
+        if self.bound > MAX_STATES:
+            raise _too_many_states(self.bound)
         self._paths(protocol)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
@@ -54,11 +72,26 @@ class MaximalProcedure(Planner):
     def _paths(self, protocol: TrialProtocol) -> "_Paths":
         stratified = len(factors_of(protocol, "strata", self.strata, self.cuts).columns) > 0
         parts = tuple(whole_parts(self.ratio, protocol).tolist())
-        return _paths(parts, self.bound, None if stratified else protocol.subjects)
+        if stratified:
+            return _paths(parts, self.bound, None)
+        # No arm can lead by more than n, so a wider bound allows the same sequences.
+        return _paths(parts, min(self.bound, protocol.subjects), protocol.subjects)
+
+
+def _too_many_states(bound: int) -> ValueError:
+    return ValueError(
+        f"bound {bound} with these arms passes the limit of {MAX_STATES:,} states; lower it, or "
+        "use BigStick"
+    )
 
 
 class _Paths:
-    """The counts that lie within the bound, less whole rounds of the ratio, and the ways on."""
+    """Counts the sequences that stay within the bound.
+
+    A state is the arms' counts, less as many whole rounds of the ratio as they hold. Its "ways" are
+    the relative number of allowed sequences from there to the end. With `subjects` None, that end
+    is far off.
+    """
 
     def __init__(self, parts: tuple[int, ...], bound: int, subjects: int | None) -> None:
         self.parts, self._bound = np.array(parts), bound
@@ -68,7 +101,7 @@ class _Paths:
         self._after = np.column_stack(
             [self._find(states + x) for x in np.eye(len(parts), dtype=int)]
         )
-        self._distant = self._limiting_ways()
+        self._distant = self._limiting_ways(states)
         self._ways: list[Floats] = []
         if subjects is not None:
             self._count_back(states, subjects)
@@ -80,14 +113,17 @@ class _Paths:
         return np.where(state[:, None] < 0, 0.0, ways[self._after[state]])
 
     def _spread(self, counts: Ints) -> Floats:
+        """The largest difference between two arms, with each count divided by its part."""
         spread: Floats = np.ptp(counts * self.parts.min() / self.parts, axis=1)
         return spread
 
     def _reduced(self, counts: Ints) -> Ints:
+        """The states of these counts."""
         reduced: Ints = counts - (counts // self.parts).min(axis=1, keepdims=True) * self.parts
         return reduced
 
     def _key(self, reduced: Ints) -> Ints:
+        """One whole number for each state, by which the states are sorted."""
         keys: Ints = np.ravel_multi_index(tuple(reduced.T), tuple(self._limit), mode="clip")
         return keys
 
@@ -110,31 +146,40 @@ class _Paths:
             seen |= fresh
             newest = np.array(list(fresh), np.int64)
             if len(seen) > MAX_STATES:
-                raise ValueError(
-                    f"bound {self._bound} with these arms passes the limit of {MAX_STATES:,} "
-                    "states; lower it, or use BigStick"
-                )
+                raise _too_many_states(self._bound)
         return np.array(sorted(seen))
 
     def _step_back(self, ways: Floats) -> Floats:
-        """With one more subject left. The last entry is 0, for the index −1."""
+        """The ways with one more subject left. The last entry is 0, and the index −1 reads it."""
         earlier = np.append(ways[self._after].sum(axis=1), 0.0)
         scaled: Floats = earlier / earlier.max()
         return scaled
 
-    def _limiting_ways(self) -> Floats:
-        """The Perron vector of the steps."""
+    def _limiting_ways(self, states: Ints) -> Floats:
+        """The ways on when the end is far off: the leading eigenvector of the matrix of steps."""
+        if self.parts.tolist() == [1, 1]:  # A walk between two walls, whose eigenvector is known
+            leads = states[:, 0] - states[:, 1]
+            return np.append(np.cos(np.pi / 2 * leads / (self._bound + 1)), 0.0)
         from scipy.sparse import coo_array
-        from scipy.sparse.linalg import eigs
+        from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
         size = len(self._keys)
         state, arm = np.nonzero(self._after >= 0)
-        steps = coo_array((np.ones(len(state)), (state, self._after[state, arm])), (size, size))
+        # Under a ratio the ways span many orders of magnitude. Weighting each step by its arm's
+        # share takes out a known factor, `tilt`, and leaves a vector that can be found accurately.
+        target = self.parts / self.parts.sum()
+        tilt = states @ (np.log(target) - target @ np.log(target))
+        steps = coo_array((target[arm], (state, self._after[state, arm])), (size, size))
         if size <= 200:
             values, vectors = np.linalg.eig(steps.toarray())
         else:
-            values, vectors = eigs(steps.tocsr(), 1, which="LR", v0=np.ones(size))
-        ways = np.abs(vectors[:, values.real.argmax()])
+            try:
+                values, vectors = eigs(
+                    steps.tocsr(), 1, which="LR", v0=np.ones(size), maxiter=_MAX_WORK // size
+                )
+            except ArpackNoConvergence:
+                raise self._too_wide("count the sequences of these arms") from None
+        ways = np.abs(vectors[:, values.real.argmax()]) * np.exp(tilt - tilt.max())
         return np.append((ways / ways.max()), 0.0)
 
     def _count_back(self, states: Ints, subjects: int) -> None:
@@ -151,11 +196,13 @@ class _Paths:
             if everywhere and np.ptp(relative) < 1e-10 * relative.max():
                 return
             if len(self._ways) * len(ways) > _MAX_ENTRIES:
-                raise ValueError(
-                    f"bound {self._bound} is too wide to count the sequences of {subjects:,} "
-                    "subjects; lower it, or use BigStick"
-                )
+                raise self._too_wide(f"count the sequences of {subjects:,} subjects")
             ways = self._step_back(ways)
+
+    def _too_wide(self, task: str) -> ValueError:
+        return ValueError(
+            f"a bound of {self._bound} is too wide to {task}; lower it, or use BigStick"
+        )
 
 
 _paths = functools.lru_cache(maxsize=16)(_Paths)

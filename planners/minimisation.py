@@ -19,19 +19,32 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Minimisation(Planner):
-    """The arm that leaves the least imbalance on the subject's margins gets `probability`.
+    """Favour the arm that leaves the least imbalance among the subjects who are like this one.
 
-    An arm's value is the weighted sum, over the factors, of the range or variance of the arms'
-    counts if the subject took that arm. Under a ratio, each count is divided by its arm's part
-    (the smallest part being 1) before the subject is added, so arms that are on target tie.
+    For each factor, take the earlier subjects who share the arriving subject's level: its margin.
+    An arm's value is the weighted sum, over those margins, of the arms' imbalance if the subject
+    took that arm. Under a ratio, each count is first divided by its arm's part (the smallest part
+    being 1), so arms that are on target tie.
 
     Args:
-        probability: Of the best arm.
-        weights: Of the factors, by name. One that is left out has weight 1.
-        measure: "range" or "variance".
-        factors: The covariates to balance; True for all of them.
-        cuts: Cut points of the continuous ones. The default is the assumed law's median.
-        ratio: The target ratio of the arms.
+        probability: The probability of the best arm.
+        weights: The weight of each factor, by its name. One that is left out has weight 1.
+        measure: How imbalance is measured: the "range" or the "variance" of the arms' counts.
+        factors: The covariates to balance. True takes them all.
+        cuts: The values at which to cut each continuous covariate into levels, by its name. The
+            default is one cut, at the assumed law's median.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import Minimisation
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = Minimisation().bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.2, 0.8])
     """
 
     command = "minimisation"
@@ -70,10 +83,30 @@ class Minimisation(Planner):
 
 @dataclass(frozen=True)
 class HuHu(Minimisation):
-    """Minimisation that also weighs the `overall` imbalance and that within the `stratum`.
+    """Minimisation that also weighs the imbalance of the whole trial and of the subject's stratum.
 
-    The margins share the weight `margins` in proportion to their `weights`. The other arguments
-    are those of `Minimisation`.
+    Args:
+        probability: The probability of the best arm.
+        weights: The weight of each factor, by its name. One that is left out has weight 1.
+        measure: How imbalance is measured: the "range" or the "variance" of the arms' counts.
+        factors: The covariates to balance. True takes them all.
+        cuts: The values at which to cut each continuous covariate into levels, by its name. The
+            default is one cut, at the assumed law's median.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+        overall: The weight of the imbalance among all the subjects.
+        stratum: The weight of the imbalance among those who share all of this subject's levels.
+        margins: The weight that the factors' margins share, in proportion to their `weights`.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import HuHu
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = HuHu().bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.15, 0.85])
     """
 
     command = "huhu"
@@ -122,6 +155,7 @@ def _spread(counts: Floats, scale: Floats, chosen: int, use_range: bool) -> floa
 def _imbalance(
     counts: Floats, weights: Floats, scale: Floats, use_range: bool, out: Floats
 ) -> None:
+    """Write each arm's value to `out` [B, arms], from the groups' `counts` [B, groups, arms]."""
     trials, groups, arms = counts.shape
     for trial in range(trials):
         for chosen in range(arms):

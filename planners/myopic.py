@@ -1,4 +1,4 @@
-"""The myopic rule."""
+"""The paper's myopic rule, which looks no further than the arriving subject."""
 
 from dataclasses import dataclass
 
@@ -11,11 +11,28 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Myopic(CoinPlanner):
-    """An arm's value is Ψ at the current estimate, as if the arriving subject were the last.
+    """Give each subject the arm that would make the design best if the trial ended now.
+
+    An arm's value is the criterion Ψ with the arriving subject on that arm, at the current estimate
+    (Tackney, Woods and Shpitser, equation 8 and Algorithm 1). Smaller is better.
 
     Args:
-        coin: "greedy", "paper", or the probability of the best arm.
-        posterior: Average each subject's weight over the estimate's uncertainty.
+        coin: How the values become probabilities. "greedy" takes the arm with the least value.
+            "paper" is the paper's coin, in proportion to 1/value (equation 9). A number is the
+            probability of the best arm, and the other arms share the rest.
+        posterior: Average each subject's weight in the information over the estimate's uncertainty,
+            so that an early, noisy estimate is trusted less. A normal response is not affected.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import Myopic
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = Myopic(coin=0.8).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.2, 0.8])
     """
 
     command = "myopic"
@@ -29,6 +46,7 @@ class Myopic(CoinPlanner):
         checks.flag("posterior", self.posterior)
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
+        """[B, arms] log Ψ with the arriving subject on each arm (equation 8)."""
         if self.posterior and state.protocol.family.weights_vary:
             state = state.averaged()
         return state.outlook().log_values()

@@ -43,23 +43,39 @@ def _explains_guess_rate(kind: _Class) -> _Class:
 @_explains_guess_rate
 @dataclass(frozen=True)
 class OptimalCoin(ModelPlanner):
-    """Minimise E[final log Ψ] + `price` × Σ (largest arm probability − 1/arms).
+    """The coin that gives the most precise design for a given amount of predictability.
+
+    It minimises E[final log Ψ] + `price` × Σ (largest arm probability − 1/arms), where Ψ is the
+    criterion and the sum is over the decisions. An arm's value is that cost from this subject on.
+    With two arms, the coin is fair while their values differ by less than the price, and otherwise
+    as biased as it may be. The estimate is frozen, and the plan is renewed at each subject.
 
     If the trial may end at k < n subjects, by a shortfall or at a look, log Ψ there counts k/n
     times, so that the cost is in proportion to the subjects wasted.
 
-    The estimate is frozen, and the plan is renewed at each subject. With two arms the coin is fair
-    while the arms' values differ by less than the price, and otherwise as biased as it may be.
-
-    The plan is exact, over the counts in each stratum and arm, once the covariates are discrete
-    and the rest of the trial fits in `max_states`. Otherwise it is the approximation in `radial`.
+    The plan is exact once the covariates are discrete and the rest of the trial fits in
+    `max_states`. Otherwise it is approximate. It trusts the design's model; `BalancedCoin` is the
+    safer rule if that may be wrong.
 
     Args:
-        price: In units of log Ψ. `calibrate` finds it for a guess rate.
+        price: The cost of predictability, in units of log Ψ. `OptimalCoin.calibrate` finds the
+            price that gives a guess rate.
         max_probability: No arm's probability is ever above this.
-        max_states: The budget of the exact method.
-        posterior: Average over the estimate's uncertainty, if the weights depend on it.
+        max_states: The most imagined histories that the exact method may go through.
+        posterior: Average each subject's weight in the information over the estimate's uncertainty.
+            A normal response is not affected.
         stop_chance: The chance to plan for that an interim look ends the trial.
+
+    Example:
+        Later subjects can repair an imbalance of two, so the coin is still fair.
+
+        >>> from planners import OptimalCoin
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = OptimalCoin(price=0.01).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.5, 0.5])
     """
 
     command = "optimal"
@@ -89,11 +105,27 @@ class OptimalCoin(ModelPlanner):
         posterior: bool = False,
         **settings: Any,
     ) -> "OptimalCoin":
-        """The planner with the lowest price at which the guess rate is at most `guess_rate`.
+        """Find, by simulation, the lowest price at which the guess rate is at most `guess_rate`.
 
-        The price is found on `replicates` simulated trials, which no study with this seed shares.
         It aims at least two standard errors low, so that the rate holds on other trials.
-        `settings` are the planner's other arguments.
+
+        Args:
+            scenario: The trial to simulate, in any form that `load_scenario` takes.
+            guess_rate: How often a recruiter who knows the rule and the history may call the arm.
+            max_probability: No arm's probability is ever above this.
+            seed: Fixes the simulated trials. No study shares them, even with the same seed.
+            replicates: The number of simulated trials.
+            posterior: As in `OptimalCoin`.
+            **settings: The planner's other arguments, such as `stop_chance`.
+
+        Returns:
+            The planner with that price.
+
+        Example:
+            >>> from planners import OptimalCoin
+            >>> coin = OptimalCoin.calibrate("linear-5", guess_rate=0.65, replicates=40)
+            >>> 1e-5 < coin.price < 1e-3
+            True
         """
         loaded = load_scenario(scenario)
 

@@ -15,7 +15,25 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Oracle(Planner):
-    """`planner`, deciding at `coefficients` in place of the estimate. No real trial can do this."""
+    """Another planner, made to decide at given coefficients in place of the running estimate.
+
+    No real trial can do this. Given the true coefficients, it shows what knowing them is worth.
+
+    Args:
+        planner: The planner that decides.
+        coefficients: The coefficients, by the names of the model's terms. The others are 0.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import Myopic, Oracle
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = Oracle(Myopic(), {"z": 1, "treatment": 1}).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0., 1.])
+    """
 
     command = "oracle"
 

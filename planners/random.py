@@ -13,7 +13,22 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Random(Planner):
-    """A fair coin, or one with the odds in `ratio`. Every arm's value is zero."""
+    """Complete randomisation: a plain coin, which ignores the history. Every arm's value is 0.
+
+    Args:
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+
+    Example:
+        Two subjects with z = 1 are on arm 0, and a third arrives.
+
+        >>> from planners import Random
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = Random(ratio=[1, 3]).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.25, 0.75])
+    """
 
     command = "random"
 

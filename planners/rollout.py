@@ -11,20 +11,36 @@ from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.state import TrialState
 
-_CACHED = 1 << 16  # Futures of this many numbers stay in the cache, and their memory is reused.
+_CACHED = 1 << 16  # Draw this many numbers at a time, so that they stay in the processor's cache.
 
 
 @dataclass(frozen=True)
 class Rollout(CoinPlanner):
-    """An arm's value is the mean final Ψ over simulated completions of the trial.
+    """Give each subject the arm that does best, on average, in simulated completions of the trial.
 
-    Each completion draws the remaining covariates and allocates them by the myopic argmin (the
-    first arm on a tie), with the estimate frozen. All arms share the same draws.
+    A completion draws the covariates of all the remaining subjects, and gives each of them the
+    myopic rule's arm (the first arm on a tie), with the estimate frozen. An arm's value is the mean
+    final criterion Ψ, and all arms share the same draws. This is the pseudo-nonmyopic rule of
+    Tackney, Woods and Shpitser, equations 19 to 27.
 
     Args:
-        trajectories: M, the number of completions.
-        future: The law of the covariates: the protocol's "assumed" one, or the "empirical" one.
-        coin: "greedy", "paper", or the probability of the best arm.
+        trajectories: M, the number of completions for each decision.
+        future: The law of the future subjects' covariates: the one that the scenario has "assumed",
+            or the "empirical" law of the subjects so far.
+        coin: How the values become probabilities. "greedy" takes the arm with the least value.
+            "paper" is the paper's coin, in proportion to 1/value (equation 9). A number is the
+            probability of the best arm, and the other arms share the rest.
+
+    Example:
+        With 97 subjects to come, the arms' values barely differ, so the paper's coin is fair.
+
+        >>> from planners import Rollout
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
+        >>> policy = Rollout(trajectories=20, coin="paper").bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.5, 0.5])
     """
 
     command = "rollout"
@@ -39,6 +55,7 @@ class Rollout(CoinPlanner):
         checks.one_of("future", self.future, futures.FUTURES)
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
+        """[B, arms] the logarithm of the mean final Ψ over the completions (equations 24 to 26)."""
         values = np.empty((len(state), len(state.protocol.arms)))
         for part in slices(len(state), self.trajectories * values.shape[1]):
             final = self._final_log_psi(state[part], Streams(streams.keys[part]))
@@ -47,7 +64,7 @@ class Rollout(CoinPlanner):
         return values
 
     def _final_log_psi(self, state: TrialState, streams: Streams) -> Floats:
-        """[B, arms, M] of each completion, by the arriving subject's arm."""
+        """[B, arms, M] each completion's final log Ψ, by this subject's arm (equations 20 to 23)."""
         protocol, problem, subject = state.protocol, state.protocol.problem, state.subject
         seen, information, estimate = state.covariates, state.information, state.estimate
         numbers = (protocol.subjects - subject) * len(protocol.terms)

@@ -9,28 +9,42 @@ from planners.core.coins import Ratio, check_favour, favour, shares
 from planners.core.counts import STRATUM, Cuts, Strata, Tally, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
 
 @dataclass(frozen=True)
 class SufficientBalance(Planner):
-    """A plain coin, unless the arms differ on a covariate by more than chance would allow.
+    """A plain coin, unless the two arms differ on a covariate by more than chance would allow.
 
-    Each covariate whose Welch t or χ² test between the two arms has p below `threshold` votes for
-    the arm that would reduce its imbalance. A continuous one votes only if the subject lies beyond
-    both arms' means. An arm's value is its number of votes.
+    Each covariate whose Welch t or χ² test between the arms has a p-value below `threshold` votes
+    for the arm that would reduce its imbalance. A continuous one votes only if the subject lies
+    beyond both arms' means. An arm's value is its number of votes.
 
     Args:
-        probability: Of the arm with more votes.
+        probability: The probability of the arm with more votes.
         threshold: The p-value below which a covariate votes.
-        burn_in: The number of subjects in the stratum before any vote.
-        factors: The covariates that vote; True for all of them.
-        strata: The covariates within whose strata the arms are compared; False for none.
-        cuts: Cut points of the continuous ones among `strata`.
-        ratio: The target ratio of the two arms.
+        burn_in: The number of subjects that a stratum must have before any covariate votes.
+        factors: The covariates that vote. True takes them all.
+        strata: The covariates whose combinations of levels are the strata. The rule runs separately
+            in each stratum. True takes all the covariates, and False makes one stratum of everybody.
+        cuts: The values at which to cut each continuous covariate into levels, by its name. The
+            default is one cut, at the assumed law's median.
+        ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.
+
+    Example:
+        Both subjects with z = 1 are on arm 0, and another arrives.
+
+        >>> from planners import SufficientBalance
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1, 1, -1, -1, 1]}, [0, 0, 1, 1], [0, 1, 0, 1])
+        >>> policy = SufficientBalance(burn_in=4).bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.3, 0.7])
     """
 
     command = "sufficient"
@@ -51,7 +65,7 @@ class SufficientBalance(Planner):
             )
         check_favour("probability", self.probability, shares(self.ratio, protocol))
         checks.number("threshold", self.threshold, 0, 1)
-        checks.whole("burn_in", self.burn_in, 0)
+        checks.whole("burn_in", self.burn_in, 0, 10**9)
         factors_of(protocol, "strata", self.strata, self.cuts)
         if not len(factors_of(protocol, "factors", self.factors, None).columns):
             raise ValueError("sufficient has nothing to balance; give a factor, or use Random")
@@ -70,42 +84,84 @@ class SufficientBalance(Planner):
 
 
 class _Totals:
-    """By trial, stratum and arm: a factor's counts of each level, or its sum and sum of squares."""
+    """Running sums for each trial and stratum, from which each covariate's test is made.
+
+    A continuous covariate has each arm's sum and sum of squares. A factor has `_Levels`.
+    """
 
     def __init__(self, settings: SufficientBalance, state: TrialState) -> None:
         protocol = state.protocol
         strata = factors_of(protocol, "strata", settings.strata, settings.cuts)
         self._tally = Tally(protocol, strata, len(state))
-        self._totals = {
-            k: np.zeros((len(state), self._tally.slots, 2, len(protocol.covariates[k].levels) or 2))
-            for k in factors_of(protocol, "factors", settings.factors, None).columns.tolist()
-        }
+        self._sums, self._levels = dict[int, Floats](), list[_Levels]()
+        for k in factors_of(protocol, "factors", settings.factors, None).columns.tolist():
+            if not protocol.covariates[k].levels:
+                self._sums[k] = np.zeros((len(state), self._tally.slots, 2, 2))
+            elif k not in strata.columns:  # Otherwise it has one level in a stratum, and no vote.
+                names = tuple(protocol.covariates[j].name for j in (*strata.columns, k))
+                cells = factors_of(protocol, "strata", names, settings.cuts)
+                self._levels.append(_Levels(Tally(protocol, cells, len(state)), self._tally))
 
     def update(self, state: TrialState) -> tuple[Floats, list[tuple[Floats, Floats]]]:
-        """The stratum's counts [B, 2]; and each factor's p-value and lean towards arm 1, [B]."""
-        protocol, start = state.protocol, self._tally.counted
+        """The arms' counts [B, 2] in the arriving subject's stratum, and each covariate's test.
+
+        A test is its p-value [B], and its lean [B], which is above 0 if it calls for arm 1.
+        """
+        start = self._tally.counted
         counts = self._tally.update(state)[:, STRATUM]
-        trials = np.arange(len(state))
-        earlier = trials[:, None], self._tally.strata[:, :-1], state.treatments[:, start:]
-        tests = []
-        for k, totals in self._totals.items():
-            covariate = protocol.covariates[k]
+        trials, strata = np.arange(len(state)), self._tally.strata
+        treatments = state.treatments[:, start:].copy()
+        tests = [levels.test(state, strata, treatments, counts) for levels in self._levels]
+        for k, sums in self._sums.items():
             values = state.covariates[:, start : state.subject + 1, k]
-            if covariate.levels:
-                levels = covariate.level_of(values)
-                np.add.at(totals, (*earlier, levels[:, :-1]), 1.0)
-                tests.append(_chi_squared(totals[trials, self._tally.strata[:, -1]], levels[:, -1]))
-            else:
-                values = values - protocol.moments.means[k]
-                np.add.at(totals, earlier, values[:, :-1, None] ** [1, 2])
-                tests.append(
-                    _welch(totals[trials, self._tally.strata[:, -1]], counts, values[:, -1])
-                )
+            values = values - state.protocol.moments.means[k]
+            earlier = trials[:, None], strata[:, :-1], treatments
+            np.add.at(sums, earlier, values[:, :-1, None] ** [1, 2])
+            tests.append(_welch(sums[trials, strata[:, -1]], counts, values[:, -1]))
         return counts, tests
+
+
+class _Levels:
+    """One factor's χ² test in each stratum, at a cost that does not grow with its levels.
+
+    Of a stratum's N subjects, A are on arm 1; and of the n_l at level l, a_l are. Then
+    χ² = (Σ a_l²/n_l − A²/N) N²/(A (N − A)), and a new subject changes one term of the sum.
+    """
+
+    def __init__(self, cells: Tally, strata: Tally) -> None:
+        self._cells = cells  # A cell is one level within one stratum.
+        self._counts = np.zeros((len(cells.counts), cells.slots, 2), np.int32)  # n_l and a_l
+        self._sums = np.zeros((len(cells.counts), strata.slots, 2))  # Σ a_l²/n_l, and its terms
+
+    @np.errstate(divide="ignore", invalid="ignore")  # A test that cannot be made has a p of NaN.
+    def test(
+        self, state: TrialState, strata: Ints, treatments: Ints, counts: Floats
+    ) -> tuple[Floats, Floats]:
+        """Take in the new subjects, and give the p-value and the lean for the arriving one."""
+        level = self._cells.update(state)[:, STRATUM]
+        _add_to_sums(strata, self._cells.strata, treatments, self._counts, self._sums)
+        squares, levels = self._sums[np.arange(len(state)), strata[:, -1]].T
+        share = counts[:, 1] / counts.sum(axis=1)
+        statistic = np.maximum(squares - share * counts[:, 1], 0.0) / (share * (1 - share))
+        return chdtrc(levels - 1, statistic), (share * level.sum(axis=1) - level[:, 1]).round(9)
+
+
+@kernel
+def _add_to_sums(strata: Ints, cells: Ints, treatments: Ints, counts: Array, sums: Floats) -> None:
+    """Add each new subject to its cell's `counts`, and bring its stratum's `sums` into line."""
+    for trial in range(len(treatments)):
+        for i in range(treatments.shape[1]):
+            stratum, cell = strata[trial, i], cells[trial, i]
+            subjects, treated = counts[trial, cell, 0], counts[trial, cell, 1]
+            after = treated + treatments[trial, i]
+            sums[trial, stratum, 0] += after**2 / (subjects + 1) - treated**2 / max(subjects, 1)
+            sums[trial, stratum, 1] += subjects == 0
+            counts[trial, cell, 0], counts[trial, cell, 1] = subjects + 1, after
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # A test that cannot be made has a p of NaN.
 def _welch(totals: Floats, counts: Floats, arriving: Floats) -> tuple[Floats, Floats]:
+    """The p-value and lean of Welch's t test, from `totals` [B, arms, (sum, sum of squares)]."""
     means = totals[..., 0] / counts
     errors2 = np.maximum(totals[..., 1] / counts - means**2, 0.0) / (counts - 1)
     shares = errors2 / errors2.sum(axis=1, keepdims=True)
@@ -114,12 +170,3 @@ def _welch(totals: Floats, counts: Floats, arriving: Floats) -> tuple[Floats, Fl
     p_value = 2 * stdtr(freedom, -np.abs(gap) / np.sqrt(errors2.sum(axis=1)))
     beyond = 1.0 * (arriving > means.max(axis=1)) - (arriving < means.min(axis=1))
     return p_value, -beyond * gap
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def _chi_squared(table: Floats, arriving: Ints) -> tuple[Floats, Floats]:
-    by_level = table.sum(axis=1, keepdims=True)
-    expected = table.sum(axis=2, keepdims=True) * by_level / by_level.sum(axis=2, keepdims=True)
-    statistic = np.nansum((table - expected) ** 2 / expected, axis=(1, 2))
-    p_value = chdtrc(np.count_nonzero(by_level, axis=(1, 2)) - 1, statistic)
-    return p_value, (expected - table)[np.arange(len(table)), 1, arriving].round(9)

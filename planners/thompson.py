@@ -17,10 +17,23 @@ _POINTS = 256
 
 @dataclass(frozen=True)
 class Thompson(ModelPlanner):
-    """An arm's probability is its posterior chance of being the best for this subject.
+    """Thompson sampling: an arm's probability is its chance of being the best for this subject.
 
-    That is the law of drawing β and taking the best arm, with no private draw to hide. The
-    posterior is that of `posterior=True`, and an arm's value is the posterior mean of η.
+    That chance comes from a normal approximation to the posterior of the coefficients. It is the
+    same as drawing the coefficients and taking the best arm, but it is computed rather than drawn,
+    so the stated probabilities are exact. An arm's value is the posterior mean of the subject's
+    linear predictor η. The rule has no settings.
+
+    Example:
+        Arm 1 has had both of the good outcomes so far.
+
+        >>> from planners import Thompson
+        >>> from seqdesign_env import load_scenario
+        >>> protocol = load_scenario("paper-static").protocol
+        >>> history = protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
+        >>> policy = Thompson().bind(protocol, seed=0)
+        >>> policy.decide(history).probabilities.round(2)
+        array([0.1, 0.9])
     """
 
     command = "thompson"
@@ -47,7 +60,10 @@ class Thompson(ModelPlanner):
 
 
 def _all_positive(means: Floats, covariances: Floats) -> Floats:
-    """[B] P(every entry > 0) for normal vectors, by Genz's conditioning on a fixed lattice."""
+    """[B] the chance that every entry of a normal vector is above 0.
+
+    This is Genz's method: each entry is conditioned on the earlier ones, at a fixed set of points.
+    """
     size = means.shape[1]
     floor = 1e-10 * np.einsum("bjj->b", covariances) + 1e-18  # The leads may be linearly dependent.
     root = np.linalg.cholesky(covariances + floor[:, None, None] * np.eye(size))

@@ -12,7 +12,10 @@ from seqdesign_env.scenario.scenario import Scenario
 
 @dataclass
 class Calibrator:
-    """For `parse_planner`. The seed is fixed, so that one text always means one rule."""
+    """Calibrates planners for `parse_planner`, and keeps a note of each price that it finds.
+
+    The calibration's seed is fixed, so the same command line always means the same rule.
+    """
 
     scenario: Callable[[], Scenario]
     notes: list[str] = field(default_factory=list)

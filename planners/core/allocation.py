@@ -16,20 +16,20 @@ class Allocation(NamedTuple):
 
     subject: int  # Counted from 1
     row: int  # In the file
-    pending: int
+    pending: int  # Earlier subjects whose responses are still to come
     seed: int
     decision: Decision
 
 
 def read_trial(protocol: TrialProtocol, table: Path) -> Records:
-    """A trial's own subjects, in order of enrolment."""
+    """Read the table of a real trial's subjects, whose rows are in order of enrolment."""
     return read_records(protocol.spec, table, "enrolled", typical=protocol.typical_subjects(1025))
 
 
 def allocate(
     protocol: TrialProtocol, enrolled: Path, planner: Planner, seed: int | None
 ) -> Allocation:
-    """Decide for the first row with no arm. With no seed, one is drawn from the system."""
+    """Choose the arm for the table's first row that has none. With no seed, one is drawn."""
     records = read_trial(protocol, enrolled)
     table, covariates, treatments, responses, lost = records
     layout = protocol.spec.table

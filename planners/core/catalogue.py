@@ -24,7 +24,7 @@ _TOKEN = re.compile(
 
 @functools.cache
 def catalogue() -> dict[str, type[Planner]]:
-    """Every planner in this package that sets a `command`. A new file needs no other entry."""
+    """Every planner in this package, by its `command`. A planner in a new file is found too."""
     found = {}
     for module in pkgutil.iter_modules([str(Path(__file__).parents[1])]):
         if not module.ispkg:
@@ -82,7 +82,7 @@ def parse_planners(texts: Iterable[str], calibrate: Calibrate | None = None) -> 
 
 
 def planner_text(planner: Planner) -> str | None:
-    """What `parse_planner` reads back to an equal planner; None for one that it does not know."""
+    """The text that `parse_planner` reads back as this planner, or None if it is not built in."""
     instance: Any = planner
     if catalogue().get(planner.command or "") is not type(planner):
         return None
@@ -97,6 +97,7 @@ def planner_text(planner: Planner) -> str | None:
 
 
 def _value_text(value: Any) -> str:
+    """A setting as TOML. Mappings were frozen as tuples of pairs."""
     if isinstance(value, tuple) and value and isinstance(value[0], tuple):
         return "{" + ",".join(f"{_value_text(key)}={_value_text(x)}" for key, x in value) + "}"
     if isinstance(value, tuple):

@@ -34,18 +34,18 @@ class ModelPlanner(Planner):
 
 
 class CoinPlanner(ModelPlanner):
-    """A planner that finds each arm's Ψ, and leaves the choice to its `coin`.
+    """A planner that values each arm by a criterion Ψ, and leaves the choice to its `coin`.
 
-    "greedy" takes the smallest, and arms within a relative 1e-9 share the probability. "paper" is
-    proportional to 1/Ψ. A number p takes the best arm with probability p; the others share the
-    rest.
+    "greedy" takes the arm with the least Ψ, and arms within a relative 1e-9 of it share the
+    probability. "paper" is in proportion to 1/Ψ (Tackney, Woods and Shpitser, equations 9 and 27).
+    A number p takes the best arm with probability p, and the other arms share the rest.
     """
 
     coin: Coin
 
     @abc.abstractmethod
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
-        """[B, arms] log Ψ."""
+        """[B, arms] the logarithm of each arm's value, in each of B trials. Smaller is better."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,7 +109,7 @@ def ratio_text(ratio: Ratio, protocol: TrialProtocol) -> str:
 def whole_parts(ratio: Ratio, protocol: TrialProtocol) -> Ints:
     """[arms] the ratio in its lowest whole numbers."""
     places = np.outer(np.arange(1, 201), shares(ratio, protocol))
-    whole = np.all(np.abs(places - np.rint(places)) < 1e-9, axis=1)
+    whole = np.all(np.abs(places - np.maximum(np.rint(places), 1)) < 1e-9, axis=1)
     if not whole.any():
         raise ValueError(
             f"ratio {ratio_text(ratio, protocol)} must be whole numbers that sum to at most 200"
@@ -141,6 +141,7 @@ def favour(values: Floats, probability: float, target: Floats) -> Floats:
 
 @kernel
 def _favour(values: Floats, kept: float, target: Floats, chances: Floats) -> None:
+    """Every arm keeps the fraction `kept` of its share, and the best arms divide the remainder."""
     for trial in range(len(values)):
         least, total = values[trial, 0], 0.0
         for arm in range(values.shape[1]):

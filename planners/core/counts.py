@@ -1,4 +1,8 @@
-"""Counts of the arms overall, within a subject's stratum and on each of its margins."""
+"""Counts of the arms among the earlier subjects, in the groups that the arriving subject is in.
+
+A factor is a covariate with levels, or a continuous one cut into levels. A subject's stratum is
+everyone who shares all its levels, and each of its margins is everyone who shares one of them.
+"""
 
 import copy
 import functools
@@ -30,7 +34,10 @@ class Factors(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def factors_of(protocol: TrialProtocol, field: str, names: Strata, cuts: Any) -> Factors:
-    """The named covariates, or all if True. A continuous one is cut at its median by default."""
+    """The covariates in `names` as factors: all of them if True, and none if False.
+
+    A continuous one is cut at its `cuts`, or else at its median. Errors name the setting `field`.
+    """
     known = [covariate.name for covariate in protocol.covariates]
     chosen = names
     if isinstance(names, bool):
@@ -68,9 +75,10 @@ def _cut_points(protocol: TrialProtocol, column: int, given: Any) -> list[float]
 
 
 class Tally:
-    """The counts of B trials, kept up to date as subjects are allocated.
+    """The arms' counts in every group of B trials, kept up to date as subjects are allocated.
 
-    Unless it is `stratified`, everyone is in one stratum, which saves most of the work.
+    The strata that occur are numbered by a hash table with `slots` places. If `stratified` is
+    false, everyone is put in one stratum, which saves most of the work.
     """
 
     def __init__(
@@ -94,9 +102,10 @@ class Tally:
         return part
 
     def update(self, state: TrialState) -> Floats:
-        """Catch up with the state. Returns [B, 2 + F, arms]: the arriving subject's groups.
+        """Count the new subjects. Returns [B, 2 + F, arms]: the arriving subject's groups.
 
-        `strata` [B, T] then numbers the stratum of each subject just read, the arriving one last.
+        Afterwards `strata` [B, T] holds the stratum's number for each subject who was just counted,
+        and last for the arriving one.
         """
         out = np.empty((len(state), MARGINS + len(self.factors.columns), self.counts.shape[2]))
         covariates = state.covariates[:, self._read : state.subject + 1].copy()
@@ -113,7 +122,10 @@ class Tally:
 def arm_counts(
     state: TrialState, field: str, names: Strata, cuts: Cuts, stratified: bool = True
 ) -> Floats:
-    """[B, 2 + F, arms] earlier subjects: all, in the arriving one's stratum, and on its margins."""
+    """[B, 2 + F, arms] the earlier subjects: overall, in this stratum, and on its F margins.
+
+    The tally is kept in `state.memory`, so each call counts only the subjects who are new.
+    """
     key = Tally, names, cuts, stratified
     if key not in state.memory:
         factors = factors_of(state.protocol, field, names, cuts)

@@ -11,11 +11,12 @@ def falling_root(
     tolerance: float,
     limits: tuple[float, float],
 ) -> tuple[float, float]:
-    """A point where a falling, noisy function is within `tolerance` of 0, and its slope there.
+    """Where a falling, noisy function comes within `tolerance` of 0, and its slope there.
 
-    It takes secant steps from `x` and a guess of the slope, kept inside the bracket, so a good
-    start needs one or two evaluations. At a jump it gives the side below zero; with no root, the
-    limit that it reached.
+    It takes secant steps from `x`, starting with the guessed `slope`, and stays between the points
+    known to lie on either side of the root. So a good start needs one or two evaluations. If the
+    function jumps across 0, the result is on the side below 0. If it has no root within `limits`,
+    the result is the limit that was reached.
     """
     low = -math.inf
     high = math.inf

@@ -18,9 +18,10 @@ from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.simulator import Simulator
 
 MAX_REPLICATES = 1_000_000
-_OWN_TRIALS = 1 << 100  # Replicates from here on belong to no study.
-_TOLERANCE = 0.0015  # Of the guess rate
-_LONG, _GROWTH = 300, 0.04  # From this many subjects, the search refits at this growth.
+_OWN_TRIALS = 1 << 100  # Calibration numbers its replicates from here, so no study shares them.
+_TOLERANCE = 0.0015  # How near to its target the guess rate must come
+_LONG = 300  # In a trial of at least this many subjects, the search refits the estimate
+_GROWTH = 0.04  # only when the responses have grown by this share.
 _REACH = 20.0  # How far the log price may move from its start
 
 
@@ -31,10 +32,11 @@ def find_price(
     seed: int,
     replicates: int,
 ) -> float:
-    """Search the log price on an eighth of the trials, then refine it on all of them.
+    """The price at which the planner `build(price)` has a guess rate just below `guess_rate`.
 
-    Where each fit reads hundreds of rows, the trials are refitted less often, and a last small step
-    is taken on trust. Both move the guess rate by less than its Monte Carlo error.
+    The log price is searched on an eighth of the trials, and then refined on all of them. In a long
+    trial whose fits are slow, the estimate is refitted less often, and the search's last small step
+    is not checked by another simulation. Both move the rate by less than its Monte Carlo error.
     """
     protocol = scenario.protocol
     fair = 1 / len(protocol.arms)
@@ -68,6 +70,7 @@ def find_price(
 
 
 def _simulate(scenario: Scenario, planner: Planner, streams: Streams) -> Floats:
+    """Each simulated trial's guess rate."""
     protocol = scenario.protocol
     rates = list[Floats]()
     for part in slices(len(streams), protocol.subjects * len(protocol.terms), 1 << 20):

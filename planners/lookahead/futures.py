@@ -19,7 +19,10 @@ MAX_STRATA = 64
 def _transform(
     protocol: TrialProtocol, seen: Floats, future: str, uniforms: Floats, subjects: Ints
 ) -> Floats:
-    """[B, M, T, width] uniforms → [B, M, T, covariates]. `seen` are the covariates so far."""
+    """Turn [B, M, T, width] uniforms into [B, M, T, covariates] imagined subjects.
+
+    The "empirical" law resamples `seen`, the covariates so far.
+    """
     if future == "assumed":
         return protocol.law.transform(uniforms, subjects)
     drawn: Floats = seen[
@@ -29,6 +32,7 @@ def _transform(
 
 
 def _width(protocol: TrialProtocol, future: str) -> int:
+    """How many uniform numbers make one imagined subject."""
     return protocol.law.width if future == "assumed" else 1
 
 
@@ -40,7 +44,11 @@ def trajectories(
     streams: Streams,
     chosen: slice,
 ) -> Floats:
-    """[B, chosen, n − subject, covariates]: those `seen` from `subject` on, then draws up to n."""
+    """[B, chosen, n − subject, covariates] the `chosen` ones of a rollout's trajectories.
+
+    Each starts with the subjects who are already `seen`, from the arriving `subject` on, and goes
+    on with draws up to subject n (Tackney, Woods and Shpitser, equation 19).
+    """
     count = chosen.stop - chosen.start
     subjects = np.arange(seen.shape[1], protocol.subjects)
     shape = len(subjects), _width(protocol, future)
@@ -50,7 +58,7 @@ def trajectories(
 
 
 class Nodes(NamedTuple):
-    """A finite law for the arriving subject and each of the next few."""
+    """A few points that stand for the covariates of the arriving subject and the next ones."""
 
     points: Floats  # [B, S, covariates]
     probabilities: list[Floats]  # For each subject, [B, the points in its span]
@@ -67,10 +75,11 @@ def exact_strata(protocol: TrialProtocol, future: str, nodes: int | None) -> int
 def spans(
     protocol: TrialProtocol, future: str, nodes: int | None, waiting: int, count: int
 ) -> list[range]:
-    """For each of `count` subjects, the indices of the points that it can be.
+    """For each of `count` subjects, its span: the indices of the points that it can be.
 
-    Subjects with the same span can swap places, which is what lets states merge. When the law
-    covers every stratum, point 0 is both the arriving subject and one of those strata.
+    The first `waiting` subjects are known, so each has one point. Subjects with the same span can
+    swap places, which is what lets histories merge. When the law covers every stratum, point 0 is
+    both the arriving subject and one of those strata.
     """
     strata = exact_strata(protocol, future, nodes)
     size = strata or nodes or DEFAULT_NODES
@@ -84,7 +93,7 @@ def spans(
 def quadrature(
     state: TrialState, future: str, nodes: int | None, streams: Streams, layout: list[range]
 ) -> Nodes:
-    """The points and probabilities that go with the spans in `layout`."""
+    """The points that the spans in `layout` refer to, and each subject's chance of each."""
     protocol = state.protocol
     size = len(state)
     known = min(state.waiting, len(layout))

@@ -12,7 +12,12 @@ from seqdesign_env.trial.state import TrialState
 
 
 class ImaginedTrials:
-    """B trials, and the model row of each slot: every point on every arm, then the real pending."""
+    """B real trials, to which imagined subjects can be added.
+
+    A slot is a kind of subject that can be added, and `rows` [B, slots, q] holds their model rows.
+    There is a slot for every one of the `points` on every arm. Then there is one for each of the
+    first `pending` real subjects whose responses are still to come.
+    """
 
     def __init__(self, state: TrialState, points: Floats, pending: int) -> None:
         protocol, problem = state.protocol, state.protocol.problem
@@ -48,7 +53,10 @@ class ImaginedTrials:
     def outlook(
         self, nodes: Array, beta: Floats, information: Floats | None, span: range
     ) -> Outlook:
-        """Try each point of `span` at each node. With no `information` the estimate is frozen."""
+        """Ψ at each node, and how a subject at each point of `span` would change it on each arm.
+
+        `information` is what `refit` returned, or None to keep the real trials' estimate.
+        """
         protocol = self._state.protocol
         q = beta.shape[2]
         averaged = self._state.weights(self._features)
@@ -78,7 +86,7 @@ def _pool(
     count: int,
     out: Sample,
 ) -> None:
-    """The samples of `count` (trial, node) pairs, from number `start` on."""
+    """Write to `out` the real and imagined data, for `count` (trial, node) pairs from `start`."""
     rows, counts, used = out.rows, out.counts, out.cells
     q = rows.shape[2]
     for item in range(count):
@@ -107,7 +115,7 @@ def _pool(
 def _accumulate(
     base: Floats, slot_rows: Floats, weights: Floats, nodes: Array, out: Floats
 ) -> None:
-    """Each (trial, node) pair's information at fixed weights. Equal slots are adjacent."""
+    """Write to `out` each (trial, node) pair's information: `base`, plus the node's subjects."""
     q, length = base.shape[1], nodes.shape[1]
     for item in range(len(out)):
         trial, node = divmod(item, len(nodes))

@@ -1,9 +1,11 @@
-"""The states of a lookahead, with equal ones merged. It depends on no trial's data.
+"""The imagined histories of a lookahead, with equal ones merged. It depends on no trial's data.
 
 A lookahead is a sequence of steps: a subject gets an arm, or the oldest pending response comes in.
-A node lists the subjects added so far, each as 3·slot + outcome, where slot = point·arms + arm and
-the outcome is 0 (pending), 1 (y = 0) or 2 (y = 1). Order matters only among subjects whose
-responses are still to come in, so the others are sorted, and equal lists are one node.
+A node is one history. It lists the subjects added so far, each as 3·slot + outcome. The slot is
+point·arms + arm, where the point stands for the covariates. The outcome is 0 (pending), 1 (y = 0)
+or 2 (y = 1). Order matters only among subjects whose responses are still to come in, so the others
+are sorted, and equal lists become one node. For the paper's trial and a horizon of N, that leaves
+at most C(N + 8, 8) nodes of the 8^N histories.
 """
 
 import functools
@@ -29,7 +31,7 @@ class Layer(NamedTuple):
 
     nodes: Array  # [N, subjects]
     answered: int  # The first so many subjects have a response
-    queued: int  # and those from there up to this one will get one.
+    queued: int  # The subjects from `answered` up to this index will get a response
     children: Ints  # [nodes before the step, choices], indices into `nodes`
     parents: Ints  # [N], one of the nodes that lead to each
 
@@ -86,4 +88,5 @@ def count_states(steps: Sequence[Step]) -> int:
 
 
 def _multisets(subjects: Counter[range], outcomes: int) -> int:
+    """The ways to give these subjects slots and outcomes, if order within a span is ignored."""
     return math.prod(math.comb(outcomes * len(slots) + k - 1, k) for slots, k in subjects.items())

@@ -9,13 +9,17 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 
 _SAMPLE = 8192
 _MOST_STRATA = 128
-_PERIODS = 256
-_RANK = 1e-10  # A treatment term's feature repeats another column, so the rank is never full.
+_PERIODS = 256  # A law that changes is taken as constant within this many parts of the trial.
+_RANK = 1e-10  # For pseudo-inverses: a treatment term's feature always repeats another column.
 _WORK = 256  # Kinds × iterations to spend on an ideal design, beyond a floor of iterations
 
 
 class Population:
-    """`features` [S, q] of the kinds, and how many of each to expect as the trial goes."""
+    """A protocol's assumed law, reduced to S kinds of subject.
+
+    The kinds are the strata if there are few, and otherwise a sample. `features` [S, q] describes
+    them, and `after` says how many of each to expect in the rest of the trial.
+    """
 
     def __init__(self, protocol: TrialProtocol) -> None:
         n = protocol.subjects
@@ -83,6 +87,7 @@ class Population:
         return share
 
     def _optimise(self, beta: Floats, weights: Floats | None) -> Floats:
+        """The ideal design's information. A criterion that is not smooth gets an even split."""
         smooth = self.protocol.problem.smooth
         iterations = max(_WORK // len(self.features), 16) if smooth else 1
         return self._share(beta, weights, self.after(0), iterations)
@@ -90,6 +95,10 @@ class Population:
     def _share(
         self, beta: Floats, weights: Floats | None, counts: Floats, iterations: int
     ) -> Floats:
+        """The information of `counts` [S] subjects, split between the arms.
+
+        One iteration splits them evenly, and more move towards the best shares.
+        """
         features, counts = (np.repeat(x[None], len(beta), axis=0) for x in (self.features, counts))
         return self.protocol.problem.relax(beta, features, counts, iterations, weights).information
 
@@ -98,9 +107,10 @@ population_of = functools.lru_cache(maxsize=16)(Population)
 
 
 def _thinned_sample(protocol: TrialProtocol) -> tuple[Floats, Floats]:
-    """Features and their shares. If w depends on β they are used at every decision, so few.
+    """A sample of subjects' features, and the share of the population that each stands for.
 
-    They are picked in proportion to leverage, so that rare levels are among them.
+    If the weights depend on β, the sample is read at every decision, so only a few are kept. They
+    are picked in proportion to their leverage, so that rare levels are among them.
     """
     sample = protocol.problem.features(protocol.typical_subjects(_SAMPLE))
     if not protocol.family.weights_vary:
