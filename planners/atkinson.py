@@ -33,7 +33,7 @@ class Atkinson(ModelPlanner):
         >>> history = protocol.observe({"z": [1, 1, 1, 1]}, [0, 0, 1], [1, 0, 1])
         >>> policy = Atkinson().bind(protocol, seed=0)
         >>> policy.decide(history).probabilities.round(2)
-        array([0.2, 0.8])
+        array([0.14, 0.86])
     """
 
     command = "atkinson"

@@ -34,7 +34,7 @@ class PermutedBlocks(Planner):
             The probabilities are then those that a recruiter could work out, by averaging over
             where the block may end. That gives each sequence the same chance as drawing the sizes.
         strata: The covariates whose combinations of levels are the strata. The rule runs separately
-            in each stratum. True takes all the covariates, and False makes one stratum of everybody.
+            in each stratum. True takes all the covariates, and False means no strata.
         cuts: The values at which to cut each continuous covariate into levels, by its name. The
             default is one cut, at the assumed law's median.
         ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.

@@ -7,6 +7,7 @@ import numpy as np
 from planners.atkinson import sharpened
 from planners.core.coins import ModelPlanner, normalised
 from planners.core.policy import Plan
+from planners.core.predictions import predictors
 from seqdesign_env.common import checks
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.state import TrialState
@@ -25,7 +26,7 @@ class Caraee(ModelPlanner):
         gamma: The weight of efficiency. At 0, only the subject's own prospects count.
 
     Example:
-        Arm 1 has had both of the good outcomes so far.
+        A response of 1 is the bad outcome here, and arm 1 has had both of those so far.
 
         >>> from planners import Caraee
         >>> from seqdesign_env import load_scenario
@@ -33,7 +34,7 @@ class Caraee(ModelPlanner):
         >>> history = protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
         >>> policy = Caraee(gamma=0).bind(protocol, seed=0)
         >>> policy.decide(history).probabilities.round(2)
-        array([0.1, 0.9])
+        array([0.85, 0.15])
     """
 
     command = "caraee"
@@ -50,9 +51,6 @@ class Caraee(ModelPlanner):
         return True
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        family = state.protocol.family
-        # A linear model's posterior mean is its estimate, without the ridge's pull towards y = 0.
-        fitted = state if family.weights_vary else state.averaged()
-        ethics = family.chance_of_good(fitted.predictors())
+        ethics = state.protocol.family.chance_of_good(predictors(state))
         efficiency = sharpened(state.outlook().sensitivities, self.gamma)
         return Plan(normalised(np.maximum(ethics, 1e-100) * efficiency), ethics)

@@ -19,7 +19,7 @@ class Efron(Planner):
     Args:
         probability: The probability of the arm that is behind.
         strata: The covariates whose combinations of levels are the strata. The rule runs separately
-            in each stratum. True takes all the covariates, and False makes one stratum of everybody.
+            in each stratum. True takes all the covariates, and False means no strata.
         cuts: The values at which to cut each continuous covariate into levels, by its name. The
             default is one cut, at the assumed law's median.
         ratio: The target ratio of the arms' sizes. The default is the scenario's `ratio`.

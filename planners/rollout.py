@@ -64,7 +64,7 @@ class Rollout(CoinPlanner):
         return values
 
     def _final_log_psi(self, state: TrialState, streams: Streams) -> Floats:
-        """[B, arms, M] each completion's final log Ψ, by this subject's arm (equations 20 to 23)."""
+        """[B, arms, M] each completion's final log Ψ, by the first arm (equations 20 to 23)."""
         protocol, problem, subject = state.protocol, state.protocol.problem, state.subject
         seen, information, estimate = state.covariates, state.information, state.estimate
         numbers = (protocol.subjects - subject) * len(protocol.terms)

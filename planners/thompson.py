@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from planners.core.coins import ModelPlanner, normalised
 from planners.core.policy import Plan
+from planners.core.predictions import predictors
 from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.state import TrialState
@@ -25,7 +26,7 @@ class Thompson(ModelPlanner):
     linear predictor η. The rule has no settings.
 
     Example:
-        Arm 1 has had both of the good outcomes so far.
+        A response of 1 is the bad outcome here, and arm 1 has had both of those so far.
 
         >>> from planners import Thompson
         >>> from seqdesign_env import load_scenario
@@ -33,7 +34,7 @@ class Thompson(ModelPlanner):
         >>> history = protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
         >>> policy = Thompson().bind(protocol, seed=0)
         >>> policy.decide(history).probabilities.round(2)
-        array([0.1, 0.9])
+        array([0.92, 0.08])
     """
 
     command = "thompson"
@@ -46,7 +47,7 @@ class Thompson(ModelPlanner):
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         posterior = state.averaged()
         assert posterior.covariance is not None
-        eta, rows = posterior.predictors(), state.rows()
+        eta, rows = predictors(posterior), state.rows()
         merits = state.protocol.family.good_sign * eta / state.protocol.family.unit
         covariance = posterior.covariance / state.protocol.family.unit**2
         chances = np.empty(eta.shape)
