@@ -54,7 +54,7 @@ class Guesses:
                 self.doubts.append(f"cannot tell {what}; give {flag} ({listed(likely)})")
             return None
         options = [*dict.fromkeys([*likely, *others]), "(none)"]
-        answer = self.ask(f"{what[0].upper()}{what[1:]}?", options, [*likely, "(none)"][0])
+        answer = self.ask(f"Please say {what}", options, [*likely, "(none)"][0])
         return None if answer == "(none)" else answer
 
     def settle(self, doubt: str, flag: str, options: Sequence[Any], guess: Any) -> tuple[Any, str]:
@@ -67,7 +67,7 @@ class Guesses:
                 f"cannot tell {doubt}, so {guess!r} is assumed; give {flag} ({listed(options)})"
             )
             return guess, f"a guess, which {flag} changes"
-        answer = self.ask(f"{doubt[0].upper()}{doubt[1:]}?", list(map(str, options)), str(guess))
+        answer = self.ask(f"Please say {doubt}", list(map(str, options)), str(guess))
         return pick(flag, answer, options), GIVEN
 
 

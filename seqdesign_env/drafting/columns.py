@@ -20,6 +20,7 @@ from seqdesign_env.tables.cells import (
     is_duration,
     is_error,
     is_missing,
+    labels_a_gap,
     readings,
     tidy,
     yes_or_no,
@@ -29,6 +30,7 @@ from seqdesign_env.tables.table import Table
 
 # The usual codes for a missing value
 _SENTINEL = re.compile(r"-?9+(\.9+)?|-?(88+|77+|9+8)|-1")
+_MARKUP = re.compile(r"</?\w+>|&\w+;|\x1b\[[\d;]*m")  # HTML, and a terminal's colours
 _NEVER_LABELS = ("", "#n/a", "nan", ".")
 
 
@@ -178,9 +180,10 @@ class Column:
         """The labels that are a commoner one with marks added, as **South** is."""
         commonest: dict[str, str] = {}
         for label in [] if self.numeric else sorted(self._sizes, key=lambda x: -self._sizes[x]):
-            usual = commonest.setdefault(words(label), label)
-            signs = _signs(usual) in ([], _signs(label))  # HER2+ and HER2- do differ.
-            if words(label) and signs and self._sizes[label] < self._sizes[usual]:
+            plain = _MARKUP.sub("", label)
+            usual = commonest.setdefault(words(plain), label)
+            signs = _signs(usual) in ([], _signs(plain))  # HER2+ and HER2- do differ.
+            if words(plain) and signs and self._sizes[label] < self._sizes[usual]:
                 problem = f"differs from {usual!r} only by marks, and is taken as another level"
                 yield self.fault(label, f"{problem}; if they are the same, correct it")
 
@@ -188,8 +191,8 @@ class Column:
         """Whether a cell among labels is missing. If a file quotes its text, a bare NA is."""
         if is_error(cell):
             return True
-        if self.words_missing and canonical(cell) != "none":
-            return is_missing(cell) and not (self.table.quotes and tidy(cell) == "NA" != cell)
+        if self.words_missing:
+            return labels_a_gap(cell) and not (self.table.quotes and tidy(cell) == "NA" != cell)
         return canonical(cell) in _NEVER_LABELS or (self.table.quotes and cell == "NA")
 
 

@@ -16,7 +16,7 @@ from seqdesign_env.drafting.explained import excess_events
 from seqdesign_env.model.families import families, usual_family
 from seqdesign_env.model.families.base import Family, Holds
 from seqdesign_env.tables.cells import canonical, is_duration, readings, yes_or_no
-from seqdesign_env.tables.dates import holds_dates
+from seqdesign_env.tables.dates import SERIALS, holds_dates
 from seqdesign_env.tables.table import Table
 
 _LONGEST_SCALE = 10  # Whole numbers up to this may be the steps of an ordinal scale
@@ -270,6 +270,12 @@ def _survival(
         raise ValueError(
             f"no censored subject has a value in {time.name!r}; give each the time, or the date, "
             "at which they were last seen"
+        )
+    days = time.levels if time.numeric else [0]
+    if SERIALS[0] < days[0] and days[-1] < min(SERIALS[1], 1.25 * days[0]):
+        raise ValueError(
+            f"the times in {time.name!r} look like a spreadsheet's numbers for dates; name the "
+            "column of start dates with --start"
         )
     early = names.sense(event.name) > 0 and not names.CENSORED.names(event.name)
     merit = "by default (--good)"

@@ -98,16 +98,17 @@ def is_duration(cell: Any) -> bool:
     return isinstance(cell, datetime.timedelta | datetime.time)
 
 
+def labels_a_gap(label: Any) -> bool:
+    """Whether a label says that the value is missing. "None" does not: it often labels a 0."""
+    return is_missing(label) and canonical(label) != "none"
+
+
 def as_number(cell: Any) -> Any:
     """What to read where a number is wanted: a value label's code, or else the cell itself.
 
-    A label that is itself a number, or that says the value is missing, is kept. "None" does not
-    say so here, because it is the usual label of a count of 0.
+    A label that is itself a number, or that says the value is missing, is kept.
     """
-    if code_of(cell) is None:
-        return cell
-    speaks = readings(cell) or (is_missing(cell) and canonical(cell) != "none")
-    return cell if speaks else cell.code
+    return cell if code_of(cell) is None or readings(cell) or labels_a_gap(cell) else cell.code
 
 
 def readings(cell: Any) -> dict[str, float]:

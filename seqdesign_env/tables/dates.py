@@ -9,20 +9,22 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.tables.cells import is_missing, tidy
+from seqdesign_env.tables.cells import is_missing, readings, tidy
 from seqdesign_env.tables.table import Table
 
 _LAYOUTS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
     *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"),
 )
+SERIALS = 20_000, 60_000
+"""A spreadsheet's numbers for the days from 1954 to 2064, which show if a date loses its format."""
 _FIX = "write the dates as in 2024-01-31"
 
 
 def holds_dates(cells: Sequence[Any]) -> bool:
     """Whether the first value that is not missing is a date. A plain number never counts as one."""
     first = next((tidy(cell) for cell in cells if not is_missing(cell)), "")
-    return not first.isdigit() and any(_instant(first, layout) for layout in _LAYOUTS)
+    return not readings(first) and any(_instant(first, layout) for layout in _LAYOUTS)
 
 
 def days_between(table: Table, start: str, end: str) -> Floats:
@@ -48,7 +50,12 @@ def days_between(table: Table, start: str, end: str) -> Floats:
 
 
 def _instant(text: str, layout: str) -> float | None:
-    """The date in seconds since the year 1, if it is in ISO 8601 or in this `strptime` layout."""
+    """The date in seconds since the year 1, or None if it cannot be read.
+
+    It may be in ISO 8601, a spreadsheet's number for a day, or in this `strptime` layout.
+    """
+    if SERIALS[0] < (serial := readings(text).get(".", 0.0)) < SERIALS[1]:
+        return _seconds(datetime(1899, 12, 30)) + 86400 * serial
     with contextlib.suppress(ValueError):
         return _seconds(datetime.fromisoformat(text))
     with contextlib.suppress(ValueError):

@@ -106,7 +106,12 @@ def test_a_scale_is_not_a_count(name, sizes, family, ordinal):
 
 @pytest.mark.parametrize(
     ("rare", "usual", "warned"),
-    [("**South**", "South", True), ("- South", "South", True), ("HER2+", "HER2-", False)],
+    [
+        ("**South**", "South", True),
+        ("- South", "South", True),
+        ("<b>South</b>", "South", True),
+        ("HER2+", "HER2-", False),
+    ],
 )
 def test_a_level_with_stray_marks_gets_a_warning(rare, usual, warned):
     said = init(CLEAN.assign(site=([rare, usual, usual, "North"] * 5 + ["North"] * 20))).said

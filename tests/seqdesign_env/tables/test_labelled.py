@@ -157,6 +157,19 @@ def test_a_survival_time_may_be_two_dates(layout):
     assert load_scenario(result.scenario.to_dict()).coefficients == result.scenario.coefficients
 
 
+def test_dates_that_a_spreadsheet_left_as_numbers_need_their_start():
+    table = TIMES.assign(entered=44000 + TIMES.index, time=44000 + TIMES.index + TIMES.time)
+    with pytest.raises(ValueError, match="look like a spreadsheet's numbers for dates"):
+        init(table)
+    assert same_truth(init(table, "--start entered"), TIMES)
+
+
+def test_several_codes_may_be_labelled_as_missing():
+    table = CODED.assign(age=[8, 9, *CODED.age[2:]])
+    result = init(saved(table, age={8: "NA", 9: "NA"}))
+    assert same_truth(result, table.assign(age=table.age[2:]))
+
+
 def test_allocate_reads_dates():
     table = dated("%Y-%m-%d")
     init(table, "--response seen --start entered")
