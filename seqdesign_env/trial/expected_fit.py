@@ -82,8 +82,9 @@ def _least_squares(
     rows: Floats, weights: Floats, values: Floats, prior: Floats
 ) -> tuple[Floats, Floats]:
     """The weighted least squares coefficients [B, q] of `values`, and their information."""
-    score, information = summed(rows, weights * values, weights)
-    return solve(information + np.diag(prior), score[:, None])[:, 0], information
+    weighted = rows * weights[..., None]
+    information = weighted.swapaxes(1, 2) @ rows
+    return solve(information + np.diag(prior), values[:, None] @ weighted)[:, 0], information
 
 
 def _poisson_form(rows: Floats, log_ratio: Floats, events: Floats) -> tuple[Floats, Floats]:

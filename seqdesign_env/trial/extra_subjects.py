@@ -14,7 +14,7 @@ the reference error. Then, for a trial of n subjects,
     extra subjects = n (error / reference − 1).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,8 @@ from seqdesign_env.trial.simulator import Simulator
 MOST = 100
 """The limit, in multiples of the trial's size. A design that cannot estimate an effect gets it."""
 
+_SAME = 1e-13  # Shifts in η that differ by this share differ only by rounding.
+
 
 def extra_subjects(simulator: Simulator) -> Floats:
     """[B] each trial's extra subjects for the primary contrast, over the subjects who have an arm.
@@ -46,7 +48,7 @@ class _Subjects(NamedTuple):
     """S kinds of subject in each of B trials. Each kind is listed on A arms: all, or its own."""
 
     features: Floats  # [B, S, q] the covariates' part of the analysis's centred rows
-    arms: Ints  # [B, S, A]
+    arms: Ints  # [B, S, 1] their own arms, or [1, 1, A] all the arms
     counts: Floats  # [B, S, A] how many of the kind respond on that arm; a split makes fractions
     eta: Floats  # [B, S, A] their true linear predictor there
 
@@ -108,36 +110,61 @@ class Split:
         return _Estimate(*map(np.concatenate, zip(*results, strict=True)))
 
     def _subjects(self, part: slice, arms: Ints | None, selected: Floats) -> _Subjects:
-        """Those of some trials. Subjects who are alike are pooled, if there are few kinds."""
-        protocol, draws, counted = self._protocol, take(self._draws, part), self._counted[part]
-        covariates, every = draws.covariates, np.arange(len(protocol.arms))
-        alike = not (draws.shifts.size or selected.size or protocol.family.by_subject)
-        if alike and protocol.strata * len(every) < protocol.subjects:
-            groups = [counted] if arms is None else [counted & (arms == arm) for arm in every]
-            tallies = [protocol.tally_strata(covariates, group) for group in groups]
-            covariates = np.tile(tallies[0][0], (len(counted), 1, 1))
-            counts: Floats = np.stack([tally for _, tally in tallies], axis=2)
-            listed = every
-        else:
-            counts = counted[..., None].astype(np.float64)
-            listed = every if arms is None else arms[..., None]
+        """The subjects of some of the trials, on these `arms` or else split between all."""
+        protocol, draws = self._protocol, take(self._draws, part)
+        counts: Floats = self._counted[part, :, None].astype(np.float64)
+        covariates, shifts, codes = draws.covariates, draws.shifts, protocol.model.coding.codes
+        if selected.size:
+            shifts = selected[..., None] + (shifts if shifts.size else 0.0)
+        if pooled := _pooled(protocol, covariates, shifts, counts[..., 0], arms):
+            covariates, shifts, counts = pooled
         if arms is None:
             counts = counts * protocol.shares
-        listed = np.broadcast_to(listed, counts.shape)
+        listed = np.arange(len(codes))[None, None] if pooled or arms is None else arms[..., None]
 
         problem, regression = protocol.problem, protocol.analysis.regression
         features = problem.features(covariates)
         beta = problem.basis.coefficients(draws.coefficients)
-        eta = features @ (beta[:, None] * protocol.model.coding.codes).swapaxes(1, 2)
-        if draws.shifts.size:
-            eta += draws.shifts
-        if selected.size:
-            eta += selected[..., None]
+        eta = features @ (beta[:, None] * codes).swapaxes(1, 2)
+        if shifts.size:
+            eta += shifts
         if regression is not protocol.regression:
             features = regression.terms.features(covariates, regression.basis.origin)
-        if listed.shape != eta.shape:
+        if counts.shape != eta.shape:
             eta = np.take_along_axis(eta, listed, axis=2)
         return _Subjects(features, listed, counts, eta)
+
+
+def _pooled(
+    protocol: TrialProtocol, covariates: Floats, shifts: Floats, counts: Floats, arms: Ints | None
+) -> tuple[Floats, Floats, Floats] | None:
+    """Each stratum's covariates, shifts in η, and counts by arm: a quicker way to the same fit.
+
+    It is None if the strata are many, or if the subjects of a stratum differ, as under a trend.
+    """
+    if protocol.strata * len(protocol.arms) >= protocol.subjects or protocol.family.by_subject:
+        return None
+    size, strata = len(counts), int(protocol.strata)
+    trial, subject = np.indices(counts.shape)
+    stratum = trial
+    for k, item in enumerate(protocol.covariates):
+        stratum = stratum * len(item.levels) + item.level_of(covariates[..., k])
+    examples = np.zeros(size * strata, np.int64)  # An empty stratum has any subject, and no count.
+    examples[stratum] = subject
+    if (
+        shifts.size
+        and np.abs(shifts[trial, examples[stratum]] - shifts).max() > _SAME * np.abs(shifts).max()
+    ):
+        return None
+    chosen = trial[:, :1], examples.reshape(size, strata)
+    width = 1 if arms is None else len(protocol.arms)
+    cells = stratum if arms is None else stratum * width + np.maximum(arms, 0)
+    totals: Any = np.bincount(cells.ravel(), counts.ravel(), size * strata * width)
+    return (
+        covariates[chosen],
+        shifts[chosen] if shifts.size else shifts,
+        totals.reshape(size, strata, width),
+    )
 
 
 @np.errstate(all="ignore")  # `Split.implied_by` deals with an effect that has no estimate.
@@ -145,8 +172,9 @@ def _analyse(protocol: TrialProtocol, subjects: _Subjects, start: Floats | None)
     """Fit the analysis's model to the true means, and find the variance of each effect."""
     plan, family = protocol.analysis, protocol.family
     basis, codes = plan.regression.basis, plan.regression.terms.coding.codes
-    size, kinds, listed = subjects.arms.shape
-    rows = (subjects.features[:, :, None] * codes[subjects.arms]).reshape(size, kinds * listed, -1)
+    size, kinds, listed = subjects.counts.shape
+    rows = subjects.features[:, :, None] * codes.take(subjects.arms, axis=0)
+    rows = rows.reshape(size, kinds * listed, -1)
     counts, truth = subjects.counts.reshape(size, -1), subjects.eta.reshape(size, -1)
     # A faint prior gives a vast variance, and not an error, to an effect with no information.
     prior = FAINT * family.neutral_weight * np.diag(basis.ridge)
