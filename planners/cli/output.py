@@ -18,6 +18,8 @@ from rich.text import Text
 from seqdesign_env.common.text import for_terminal
 from seqdesign_env.tables.cells import same
 
+_GAP = 2  # The spaces between two columns
+
 
 def say(text: str, file: TextIO | None = None) -> None:
     """Print text, with any control characters made harmless."""
@@ -44,27 +46,43 @@ def tell(notes: list[str]) -> None:
 
 
 def show(frame: pd.DataFrame, title: str) -> None:
-    """Print a table under its title. In a pipe it has no colour and is never wrapped."""
+    """Print a table under its title. In a pipe it has no colour and is never wrapped.
+
+    In a terminal that is too narrow, the headings wrap, and the columns that still do not fit
+    follow in a further table. So no figure is ever broken across lines.
+    """
     if frame.empty:
         return
-    console = Console()
-    # Names fold before numbers do, as long as that leaves them a dozen columns.
-    numbers = sum(
-        2 + max(len(str(cell)) for cell in (name, *frame[name])) for name in frame.columns
-    )
-    crowded = console.is_terminal and numbers + 12 > console.width
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for name in frame.index.names:
-        table.add_column(Text(for_terminal(name)), overflow="fold")
-    for name in frame.columns:
-        table.add_column(
-            Text(for_terminal(name)), justify="right", no_wrap=not crowded, overflow="fold"
-        )
-    for row in frame.reset_index().itertuples(index=False):
-        cells = (f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row)
-        table.add_row(*(Text(for_terminal(cell).replace("\n", "\\n")) for cell in cells))
-    say(f"\n{title}")
-    (console if console.is_terminal else Console(width=10_000)).print(table)
+    text = frame.reset_index().map(_cell).rename(columns=for_terminal)
+    names, columns = text.columns[: frame.index.nlevels], text.columns[frame.index.nlevels :]
+    widths = {name: max(map(len, (name, *text[name]))) + _GAP for name in text.columns}
+    console = Console() if Console().is_terminal else Console(width=10_000)
+    if sum(widths.values()) > console.width:
+        widths = {name: max(map(len, (*name.split(), *text[name]))) + _GAP for name in text.columns}
+    room = console.width + _GAP - min(sum(widths[name] for name in names), console.width // 3)
+    parts: list[list[str]] = []
+    for name in columns:
+        if not parts or sum(widths[x] for x in (*parts[-1], name)) > room:
+            parts.append([])
+        parts[-1].append(name)
+
+    for part in parts:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for name in names:
+            table.add_column(Text(name), overflow="fold")
+        for name in part:
+            heading = Text(textwrap.fill(name, widths[name] - _GAP))
+            table.add_column(
+                heading, justify="right", no_wrap=widths[name] <= room, overflow="fold"
+            )
+        for row in text.loc[text[part].ne("").any(axis=1), [*names, *part]].to_numpy():
+            table.add_row(*map(Text, row))
+        say(f"\n{title}" if part is parts[0] else "")
+        console.print(table)
+
+
+def _cell(value: object) -> str:
+    return for_terminal(f"{value:.4f}" if isinstance(value, float) else value).replace("\n", "\\n")
 
 
 def show_json(content: Any) -> None:

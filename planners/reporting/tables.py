@@ -24,7 +24,8 @@ EXTRA = ("extra_subjects", "stressed_extra_subjects")
 MEANS = ("psi", "efficiency", "loss", "guess_rate", "certain_share")
 DESIGN = ("psi", "efficiency", "certain_share")
 COUNTS = ("subjects", "failures", "imbalance_overall", "imbalance_marginal", "imbalance_stratum")
-INFERENCE = ("bias", "rmse", "coverage", "stressed_coverage", "power", "type_i_error")
+ESTIMATES, TESTS = ("bias", "rmse", "coverage", "stressed_coverage"), ("power", "type_i_error")
+INFERENCE = (*ESTIMATES, *TESTS)
 PAIRED = ("extra_subjects_difference", "psi_ratio", "loss_difference", "guess_rate_difference")
 
 _LOPSIDED = 1.5  # An interval is written out if it reaches this many times as far on one side.
@@ -50,10 +51,10 @@ def formatted(frame: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=frame.index)
 
 
-def by_contrast(effects: pd.DataFrame) -> pd.DataFrame:
-    """`Study.effects` as text. With one contrast, the first table has its extra subjects."""
+def by_contrast(effects: pd.DataFrame, measures: Iterable[str] = INFERENCE) -> pd.DataFrame:
+    """These measures of `Study.effects` as text, after the extra subjects of several contrasts."""
     several = len(effects.index.unique("contrast")) > 1
-    return formatted(effects, (*EXTRA[:several], *INFERENCE))
+    return formatted(effects, (*EXTRA[:several], *measures))
 
 
 def familywise(summary: pd.DataFrame, manifest: Mapping[str, Any]) -> pd.DataFrame:

@@ -145,26 +145,21 @@ def _pooled(
     if protocol.strata * len(protocol.arms) >= protocol.subjects or protocol.family.by_subject:
         return None
     size, strata = len(counts), int(protocol.strata)
-    trial, subject = np.indices(counts.shape)
-    stratum = trial
+    trial = np.arange(size)[:, None]
+    stratum: Ints = np.broadcast_to(trial, counts.shape)
     for k, item in enumerate(protocol.covariates):
         stratum = stratum * len(item.levels) + item.level_of(covariates[..., k])
     examples = np.zeros(size * strata, np.int64)  # An empty stratum has any subject, and no count.
-    examples[stratum] = subject
-    if (
-        shifts.size
-        and np.abs(shifts[trial, examples[stratum]] - shifts).max() > _SAME * np.abs(shifts).max()
-    ):
-        return None
-    chosen = trial[:, :1], examples.reshape(size, strata)
+    examples[stratum] = np.arange(counts.shape[1])
+    chosen = trial, examples.reshape(size, strata)
+    if shifts.size:
+        if np.abs(shifts[trial, examples[stratum]] - shifts).max() > _SAME * np.abs(shifts).max():
+            return None
+        shifts = shifts[chosen]
     width = 1 if arms is None else len(protocol.arms)
     cells = stratum if arms is None else stratum * width + np.maximum(arms, 0)
     totals: Any = np.bincount(cells.ravel(), counts.ravel(), size * strata * width)
-    return (
-        covariates[chosen],
-        shifts[chosen] if shifts.size else shifts,
-        totals.reshape(size, strata, width),
-    )
+    return covariates[chosen], shifts, totals.reshape(size, strata, width)
 
 
 @np.errstate(all="ignore")  # `Split.implied_by` deals with an effect that has no estimate.

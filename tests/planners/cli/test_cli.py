@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -54,6 +55,16 @@ def test_brief_keeps_the_first_table_and_the_true_effect():
     assert "7.39 for response 1" in brief
     assert set(brief.splitlines()) < set(whole.splitlines())
     assert not any(words in brief for words in ("Paired with", "Final analysis", "signed coding"))
+
+
+def test_a_narrow_terminal_breaks_no_figure(monkeypatch):
+    command = "compare small.toml -n 10 --stress --brief"
+    figures = set(re.findall(r"\S+ ± \S+", output(command)))
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("COLUMNS", "50")
+    _, *lines = re.sub(r"\x1b\[[\d;]*m", "", output(command)).splitlines()
+    assert max(map(len, lines)) <= 50
+    assert len(figures & set(re.findall(r"\S+ ± \S+", "\n".join(lines)))) == len(figures) - 1 > 5
 
 
 def test_an_error_is_one_line_and_a_failing_status():
