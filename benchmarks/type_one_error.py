@@ -7,11 +7,16 @@ from planners import compare
 from planners.core.catalogue import parse_planners
 from seqdesign_env import load_scenario
 
-MAIN = ("random", "blocks:strata=true", "minimisation", "atkinson", "myopic")
+MAIN = ("random", "blocks:strata=true", "minimisation", "balanced", "atkinson", "myopic")
+
+
+def chosen(texts):
+    """The planners by name: all of them, or those that --only picks."""
+    return parse_planners(text for text in texts if text.startswith(args.only)).items()
 
 
 def results(scenario, planner, replicates, **options):
-    study = compare(scenario, {"x": planner}, replicates, workers=-1, curves=0, **options)
+    study = compare(scenario, {"x": planner}, replicates, workers=args.workers, curves=0, **options)
     return study.summary().iloc[0]
 
 
@@ -25,7 +30,7 @@ def looks():
     rules = [{}, times | {"efficacy": "obrien-fleming"}, times | {"efficacy": "pocock"}]
     slow = ("backward:horizon=1", "rollout:trajectories=2", "optimal:price=0.0009", "thompson")
     others = ("efron", "huhu", "walk", "exchange", "caraee", "caraee:gamma=0", *slow)
-    for name, planner in parse_planners([*MAIN, *others]).items():
+    for name, planner in chosen([*MAIN, *others]):
         cells = []
         for scenario in map(load_scenario, ("paper-static", "linear-5")):
             for rule in rules:
@@ -52,9 +57,10 @@ def recruitment():
             "optimal:price=7e-5",
             "optimal:price=0.001",
         ),
+        *("balanced", "balanced:max_probability=0.8"),
         *("optimal:price=7e-5,max_probability=0.8", "optimal:price=0.001,max_probability=0.7"),
     ]
-    for name, planner in parse_planners(texts).items():
+    for name, planner in chosen(texts):
         plain = results(scenario, planner, 2000)
         cells = [f"{plain.loss:.2f}", f"{plain.guess_rate:.3f}", f"{plain.certain_share:.2f}"]
         for fault in ({"selection_bias": 0.1}, {"selection_bias": 0.25}, {"trend": 2}):
@@ -70,9 +76,7 @@ def wrong_model():
     right = {"intercept": -1, "u": 1, "v": 0.5, "treatment": 1}
     cases = [(right | {"u:v": 0.8, "u:treatment": -0.5}, {}), (right, {"terms": []})]
     warnings.filterwarnings("ignore", ".*allocates by the covariates")
-    for name, planner in parse_planners(
-        [*MAIN, "optimal:price=3e-5,max_states=0", "caraee"]
-    ).items():
+    for name, planner in chosen([*MAIN, "optimal:price=3e-5,max_states=0", "caraee"]):
         cells = []
         for truth, analysis in cases:
             settings = {
@@ -87,6 +91,9 @@ def wrong_model():
 TABLES = {table.__name__: table for table in (looks, recruitment, wrong_model)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("table", choices=TABLES)
-table = TABLES[parser.parse_args().table]
+parser.add_argument("--only", default="", metavar="NAME", help="run only this planner's rows")
+parser.add_argument("--workers", type=int, default=-1)
+args = parser.parse_args()
+table = TABLES[args.table]
 print(table.__doc__)
 table()
