@@ -113,11 +113,10 @@ def _guess_rate(protocol: TrialProtocol, plan: BalancePlan) -> float:
     imbalance = Imbalance(who.shape[1], protocol.shares, profiler_of(protocol).width)
     chances = np.empty((*who.shape, len(protocol.arms)))
     for subject in range(n):
-        mean, leads = imbalance.ahead(profiles, who[subject])
-        if subject < initial:  # The initial design balances its subjects, whatever the price.
-            chances[subject] = priced_coin(leads, 0.0, 1.0)
+        if subject < initial:  # An initial design need not balance all that this coin does.
+            chances[subject] = protocol.shares
         else:
-            chances[subject] = plan.coin(mean, leads, subject)[0]
+            chances[subject] = plan.coin(*imbalance.ahead(profiles, who[subject]), subject)[0]
         arms = toss(chances[subject], uniforms[subject])
         imbalance.add(profiles, who[subject].reshape(-1, 1), arms.reshape(-1, 1))
     rates = np.cumsum(chances[initial:].max(axis=2).mean(axis=1)) / np.arange(1, n - initial + 1)

@@ -1,12 +1,12 @@
-"""The approximate priced plan: the whole trial's imbalance, reduced to one length.
+"""The optimal coin's approximate plan, which reduces the whole trial's imbalance to one length.
 
-Project the trial to its end under a fair coin, and expand that design's log Ψ about the ideal
-one, the relaxed optimum for the assumed law at the estimate. The first-order part is lost for
-good. The rest, ρ², is the squared length of an imbalance that later subjects can repair: for a
-linear model, of the whitened Σ t_j z_j. For a logistic model it includes the drift of a fair coin
-away from the ideal shares.
+The ideal design is the best split of the assumed law between the arms, at the current estimate.
+Project the trial to its end under a fair coin, and expand that design's log Ψ about the ideal one.
+The first-order part is lasting: it is lost for good. The excess, ρ², is the squared length of an
+imbalance that later subjects can repair. For a linear model that imbalance is the whitened
+Σ t_j z_j. For a logistic model it includes a fair coin's drift away from the ideal shares.
 
-`length_table` gives the value of each ρ², for any number of subjects left.
+An arm's value is its lasting part, plus what `length_table` says that its ρ² will cost.
 """
 
 import functools
@@ -26,9 +26,11 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.population import population_of
 from seqdesign_env.trial.state import TrialState
 
-STAGES = 400  # With more subjects than this before it can end, the plan is that for this many.
+STAGES = 400  # Further than this many subjects from any end, the plan stays as it is at this many.
 STEP_SAMPLES = 1024  # Shared between the arms
 _NUDGE = 1e-5  # For a directional derivative, which works for any criterion
+_UNEVEN = 0.8  # The SD of the squared steps over their mean. Normal covariates give at most 0.71.
+_REPAIR = 0.05  # Subjects wasted by one repair
 
 
 def approximate_values(state: TrialState, price: float, cap: float, stop_chance: float) -> Floats:
@@ -44,8 +46,9 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
     if may_end:  # Subjects who may never come cause no drift.
         coming = (expected_size(chances, later) - later) / (protocol.subjects - later)
         rest = coming * rest + (1 - coming) * (1 - later / protocol.subjects) * ideal
-    projected = state.information + rest
+    projected = state.information + rest  # At the end, if a fair coin allocated everyone else
 
+    # Split log Ψ of that projection into a lasting part, linear in the information, and the excess.
     log_ideal = protocol.problem.log_psi(ideal)
     nearby = state.outlook(ideal + _NUDGE * projected)
     slope = np.expm1((log_ideal - nearby.log_psi) / degree) / _NUDGE
@@ -61,8 +64,29 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
         # The ideal is that of an estimate. Early on, most of an arm's lead under it will not last.
         mean = lasting.mean(axis=1, keepdims=True)
         lasting = mean + (lasting - mean) * later / expected_size(chances, later)
-    values: Floats = lasting + value_table(protocol, price, cap, stop_chance).at(left, excess)
+    if (least := repair_cost(protocol)) > price:
+        # Ignore the part of a lead that is too small to pay for the repair that it may call for.
+        mean, lead = lasting.mean(axis=1, keepdims=True), np.ptp(lasting, axis=1, keepdims=True)
+        lasting = mean + (lasting - mean) * (1 - (least - price) / np.maximum(lead, least - price))
+    table = value_table(protocol, max(price, least), cap, stop_chance)
+    values: Floats = lasting + table.at(left, excess)
     return values
+
+
+@functools.lru_cache(maxsize=16)
+def repair_cost(protocol: TrialProtocol) -> float:
+    """The least that the plan charges for a later repair, in log Ψ, however low the price.
+
+    At a price near 0 the table says that almost any imbalance can be repaired for nothing. If the
+    weights depend on β, the slightest lasting lead then decides, and can send hundreds of subjects
+    in a row to one arm. With skewed covariates or rare levels, the subjects who could undo that are
+    too few. So there a repair is charged a fraction of a subject. Where every subject takes a step
+    of about the same length, the table is right, and nothing is charged.
+    """
+    squared = steps(protocol).squared
+    if not protocol.family.weights_vary or squared.std() < _UNEVEN * squared.mean():
+        return 0.0
+    return _REPAIR * protocol.problem.degree / protocol.subjects
 
 
 def _ideal(state: TrialState, weights: Floats | None) -> Floats:
@@ -76,7 +100,11 @@ def _ideal(state: TrialState, weights: Floats | None) -> Floats:
 
 @functools.lru_cache(maxsize=16)
 def steps(protocol: TrialProtocol) -> Steps:
-    """The lengths come from the criterion's curvature at β = 0, and the directions are uniform."""
+    """What typical subjects do to the imbalance.
+
+    A step's squared length is the curvature of log Ψ, at β = 0, in the direction of the change that
+    the subject's arm makes to the information.
+    """
     arms = len(protocol.arms)
     count = max(STEP_SAMPLES // len(protocol.arms), 128, 2 * len(protocol.terms))
     features = protocol.problem.features(protocol.typical_subjects(count))

@@ -1,7 +1,7 @@
 import numpy as np
 import oracle
 import pytest
-from helpers import BINARY, decide, history, paper
+from helpers import BINARY, decide, episode, history, paper
 from scipy.optimize import linprog
 
 from planners import Atkinson, OptimalCoin, compare
@@ -112,3 +112,21 @@ def test_the_coin_halves_atkinsons_loss_in_trials_that_end_early(settings):
     assert summary.subjects.max() < 85
     assert summary.guess_rate["coin"] < summary.guess_rate["atkinson"] + 0.005
     assert summary.loss["coin"] < summary.loss["atkinson"] / 2
+
+
+def test_a_price_of_zero_does_not_send_long_runs_of_skewed_subjects_to_one_arm():
+    skewed = {"type": "continuous", "distribution": "lognorm", "parameters": {"s": 1}}
+    scenario = {
+        "subjects": 300,
+        "covariates": dict.fromkeys("ab", skewed),
+        "response": {"family": "survival", "follow_up": 1},
+        "truth": {"coefficients": {"a": -0.3, "b": 0.1, "treatment": -0.2}},
+        "refit": {"growth": 0.2},
+    }
+    arms = episode(scenario, OptimalCoin(0))[-1][0]["treatments"]
+    assert np.abs(arms.reshape(5, 60).mean(axis=1) - 0.5).max() < 0.25
+
+
+def test_a_guess_rate_in_place_of_a_price_says_what_to_write():
+    with pytest.raises(TypeError, match=r"OptimalCoin.calibrate\(scenario, guess_rate=0.65\)"):
+        OptimalCoin(guess_rate=0.65)
