@@ -76,12 +76,13 @@ def logarithmic(panel: Axes) -> None:
     panel.yaxis.set_minor_formatter(NullFormatter())
 
 
-def fit_scale(panel: Axes, values: pd.Series) -> None:
+def fit_scale(panel: Axes, values: pd.Series, lows: pd.Series) -> None:
     """Spread out the small `values` if a few are far larger. Call it after drawing.
 
-    The scale is logarithmic if all are positive, and otherwise is so only beyond ±1.
+    The scale is logarithmic if they and their intervals' `lows` are all positive. Otherwise it is
+    so only beyond ±1.
     """
-    if 0 < 5 * values.min() < values.max() < 1e5 * values.min():
+    if not (lows <= 0).any() and 0 < 5 * values.min() < values.max() < 1e5 * values.min():
         logarithmic(panel)
     elif values.abs().max() > 20 * max(values.abs().min(), 1):
         panel.set_yscale("symlog", linthresh=1)

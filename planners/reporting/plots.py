@@ -270,7 +270,7 @@ def frontier(study: Results) -> Figure:
         _guesses(along, study.curves[study.curves["planner"] == nearest], look)
     for panel, measure in zip(panels, measures, strict=True):
         panel.set(xlabel="guess rate", ylabel=_AXES[measure])
-        fit_scale(panel, summary[measure])
+        fit_scale(panel, summary[measure], summary[f"{measure}_low"])
     figure.suptitle(f"{label(study.manifest['name'])}: lower and further left is better")
     near = f", each rule near {aim:.2f} overall" if swept else ""
     along.set(xlabel=f"subject{near}", ylabel="guess rate")
