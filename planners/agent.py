@@ -22,20 +22,30 @@ from seqdesign_env.trial.state import TrialState
 
 @dataclass(frozen=True)
 class Agent(Planner):
-    """A function from observation to action, or an object with Stable-Baselines3's `predict`.
+    """A trained model, or a function from observation to action, as a planner.
 
-    It may return each action's probability instead. The guess rate is known unless all that it
-    gives is an arm. A `predict` that takes `state` and `episode_start` gets each trial's own.
+    `compare` and `score` wrap a model or function in this themselves, so you need it only to set
+    the arguments below. The model may return an action, or each action's probability. If all that
+    it gives is an arm, its guess rate is unknown. A `predict` that takes `state` and
+    `episode_start`, as a recurrent model's does, is given each trial's own.
 
     Args:
-        model: The function or object.
-        observation: The form it was trained on: "history", "summary", "balance", or "flat" for the
-            history through `FlattenObservation`. The default fits `model.observation_space` if
-            there is one, and is otherwise "history".
-        deterministic: False takes a Stable-Baselines3 policy's whole action distribution.
-        action: "arm", "coin" or "probabilities". The default fits `model.action_space` if there is
-            one, and is otherwise "arm".
-        normaliser: An object with `normalize_obs`. By default, the model's own `VecNormalize`.
+        model: A function, or an object with Stable-Baselines3's `predict`.
+        observation: The form that it was trained on: "history", "summary", "balance", "prognosis",
+            or "flat" for the history through `FlattenObservation`. By default, the form that fits
+            `model.observation_space` if there is one, and otherwise "history".
+        deterministic: False uses the whole action distribution of a Stable-Baselines3 policy, such
+            as PPO's or SAC's, in place of its likeliest action.
+        action: The kind of action that it gives: "arm", "coin", "subset" or "probabilities". By
+            default, the kind that fits `model.action_space` if there is one, and otherwise "arm".
+        normaliser: An object with `normalize_obs`, which is applied to every observation. By
+            default, the model's own `VecNormalize`.
+
+    Example:
+        >>> from planners import Agent, compare
+        >>> always_toss = Agent(lambda obs: 2, observation="balance", action="coin")
+        >>> compare("linear-5", {"toss": always_toss}, replicates=2).trials.guess_rate.tolist()
+        [0.5, 0.5]
     """
 
     remembers = True
@@ -54,13 +64,13 @@ class Agent(Planner):
                 f"{self.model!r:.60} is not a planner, a function of the observation, or an object "
                 "with predict; try one such as Myopic()"
             )
-        has_distribution = hasattr(getattr(self.model, "policy", None), "get_distribution")
-        if not (self.deterministic or has_distribution):
+        if not (self.deterministic or models.is_stochastic(self.model)):
             raise ValueError(
-                "deterministic=False needs a policy with get_distribution, such as PPO's"
+                "deterministic=False needs a policy with an action distribution, such as PPO's or "
+                "SAC's; leave it out for this model"
             )
-        _Player(self, protocol, 1)
-        models.warn_of_lost_wrappers(self.model)
+        FORMS.get(_Player(self, protocol, 1).form, FORMS["history"]).check(protocol)
+        models.warn_of_lost_wrappers(self.model, self.normaliser is not None)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         player = state.memory.get(Agent)
@@ -73,9 +83,10 @@ class Agent(Planner):
 
 
 def as_planner(rule: Any, **defaults: str) -> Planner:
-    """A planner as it is, a bound policy's planner, or anything else as an agent.
+    """Turn whatever a user gave as a rule into a planner.
 
-    `defaults` are the `observation` and `action` of an agent that says nothing of its own.
+    A planner stays as it is, a policy gives its planner, and anything else becomes an `Agent`.
+    `defaults` are the `observation` and `action` for an agent that does not state its own.
     """
     if isinstance(rule, type):
         raise ValueError(f"{rule.__name__} is a class; call it, as in {rule.__name__}()")
@@ -89,10 +100,10 @@ def as_planner(rule: Any, **defaults: str) -> Planner:
 
 
 class _Player:
-    """An agent at work on one batch, from subject to subject.
+    """Plays an agent through one batch of trials, and keeps its recurrent state between subjects.
 
-    A recurrent state has a layout of the model's own, so it is never cut: a trial that has ended
-    keeps its place in the batch, and is shown a running trial's observation.
+    Only the model knows how that state is laid out, so finished trials cannot be cut from it. They
+    keep their places in the model's batch instead, and are shown a running trial's observation.
     """
 
     def __init__(self, agent: Agent, protocol: TrialProtocol, size: int) -> None:
@@ -102,7 +113,7 @@ class _Player:
         self.actions = _actions(agent, protocol)
         self.normaliser = agent.normaliser
         if self.normaliser is None:
-            self.normaliser = models.normaliser_of(model)
+            self.normaliser = models.normaliser_of(model, protocol.subjects)
         self.predicts = hasattr(model, "predict")
         self.batched = self.predicts and hasattr(model, "observation_space")
         self.takes_memory = self.predicts and models.takes_memory(model)
@@ -111,6 +122,7 @@ class _Player:
         self.states: Any = None if self.batched else [None] * size
 
     def continues(self, state: TrialState) -> bool:
+        """Whether `state` is the next subject of the trials that it has been playing."""
         return self.subject == state.subject - 1 and len(self.places) == len(state)
 
     def for_trials(self, chosen: Array | slice) -> "_Player":
@@ -142,6 +154,7 @@ class _Player:
         return batch if self.normaliser is None else self.normaliser.normalize_obs(batch)
 
     def _ask_each(self, batch: Any, starting: bool) -> Plan:
+        """Ask a model that takes one observation at a time."""
         model, coins, stated = self.agent.model, [], True
         for trial, place in enumerate(self.places):
             try:
@@ -157,6 +170,7 @@ class _Player:
         return Plan(np.array(coins), stated=stated)
 
     def _ask_batch(self, batch: Any, starting: bool) -> Plan:
+        """Ask a model that takes a whole batch of observations."""
         model, size, places = self.agent.model, len(self.places), np.arange(len(self.places))
         if self.states is not None:
             size, places, shown = self.size, self.places, np.zeros(self.size, np.int64)
@@ -182,7 +196,7 @@ class _Player:
         return {"state": state, "episode_start": starts} if self.takes_memory else None
 
     def _weights(self, answer: Array) -> Floats:
-        """A Box with other limits, as `RescaleAction` makes, is taken back to 0 and 1."""
+        """The answer as weights from 0 to 1, even if `RescaleAction` changed the limits."""
         space = getattr(self.agent.model, "action_space", None)
         if isinstance(space, spaces.Box) and space.is_bounded():
             answer = (answer - space.low) / (space.high - space.low)
@@ -196,7 +210,8 @@ class _Player:
             action = actions.checked(self._weights(answer.ravel()) if weighs else answer.item())
             return actions.coins(np.array([action])).ravel()
         chances = answer.ravel().astype(np.float64)
-        fits = len(chances) in (len(actions.arms), actions.count)
+        arms = len(actions.arms)
+        fits = len(chances) in (arms, min(arms + 1, actions.count), actions.count)
         if not (fits and first_unsound(chances[None]) < 0):
             raise ValueError(
                 f"give an action, or {actions.count} probabilities that sum to 1, not "
@@ -213,6 +228,7 @@ def _rows(batch: Any, chosen: Any) -> Any:
 
 
 def _form(agent: Agent, protocol: TrialProtocol) -> str:
+    """The name of the form of observation that the agent is to be given."""
     trained = getattr(agent.model, "observation_space", None)
     offered = {name: form.space(protocol) for name, form in FORMS.items()}
     offered["flat"] = spaces.flatten_space(offered["history"])
@@ -229,10 +245,12 @@ def _form(agent: Agent, protocol: TrialProtocol) -> str:
 
 
 def _actions(agent: Agent, protocol: TrialProtocol) -> Actions:
+    """The kind of action that the agent gives."""
     trained = getattr(agent.model, "action_space", None)
     if agent.action is not None or trained is None:
         return Actions(agent.action or "arm", protocol.arms)
     if isinstance(trained, spaces.Box):
         return Actions("probabilities", protocol.arms)
-    with_coin = getattr(trained, "n", None) == len(protocol.arms) + 1
-    return Actions("coin" if with_coin else "arm", protocol.arms)
+    arms = len(protocol.arms)
+    kinds = {2**arms - 1: "subset", arms + 1: "coin"}
+    return Actions(kinds.get(getattr(trained, "n", 0), "arm"), protocol.arms)

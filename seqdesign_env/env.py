@@ -40,13 +40,15 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     Args:
         scenario: The trial to simulate, in any form that `load_scenario` takes.
         render_mode: "ansi" for text, "rgb_array" for an image, or None.
-        observation: "history" is the dict above. "summary" and "balance" are flat float32 vectors
-            whose length does not depend on n.
+        observation: "history" is the dict above. "summary", "balance" and "prognosis" are flat
+            float32 vectors whose length does not depend on n.
         action: With "arm", an action is an index into `protocol.arms`. "coin" adds one more action,
-            which tosses a fair coin. With "probabilities", an action is a weight for each arm.
+            which tosses a fair coin. "subset" also adds a fair toss within each smaller set of
+            arms. With "probabilities", an action is a weight for each arm.
         reward: What a finished design is worth, at the true coefficients. "psi" is minus the
             criterion Ψ. "log" compares log Ψ with that of an even split of every subject.
             "efficiency" runs from 0 to 1, and "loss" is minus the number of subjects wasted.
+            "extra_subjects" is minus the number that the planned analysis would need in addition.
         dense: Whether to pay the reward step by step as it changes, and not all at the end.
         failure_price: What each bad outcome costs.
         failures: "all" charges for every bad outcome. "avoidable" charges for those expected beyond
@@ -140,6 +142,13 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
 
         Returns:
             A copy of the history observation. A policy can decide from it at any later time.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> env = gym.make("seqdesign_env:SequentialTrial-v0", observation="balance")
+            >>> obs, info = env.reset(seed=0)
+            >>> env.unwrapped.history()["covariates"].shape
+            (100, 1)
         """
         return self._simulator("history").state.history(0)
 
@@ -154,6 +163,14 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
 
         Returns:
             An environment at the same subject as this one.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> env = gym.make("seqdesign_env:SequentialTrial-v0")
+            >>> obs, info = env.reset(seed=0)
+            >>> fork = env.unwrapped.fork(seed=1)
+            >>> fork.step(0)[4]["subjects"], int(env.unwrapped.history()["subject"])
+            (11, 10)
         """
         old = self._simulator("fork")
         twin = copy.deepcopy(self)

@@ -167,6 +167,13 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
 
         Returns:
             A copy of the history observation, with a leading axis for the trials.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> envs = gym.make_vec("seqdesign_env:seqdesign/Small-v0", 4)
+            >>> obs, info = envs.reset(seed=0)
+            >>> envs.unwrapped.history()["treatments"].shape
+            (4, 20)
         """
         return self._simulator("history").state.history()
 

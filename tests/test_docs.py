@@ -126,7 +126,7 @@ def test_the_readme_lists_every_page():
 def test_the_tables_of_tasks_are_the_suites():
     text = (ROOT / "docs" / "rl.md").read_text("utf-8")
     for name, task in SUITE.items():
-        row = f"| `{name.removeprefix('seqdesign/').removesuffix('-v0')}` |"
+        row = f"| `{name.removeprefix('seqdesign/')}` |"
         assert f"{row} {task.ability} |" in text
         assert f"{row} {task.reference_cost:.3f} |" in text
 

@@ -22,8 +22,15 @@ def score(
     replicates: Replicates = 2000,
     workers: Workers = -1,
     json: Json = False,
+    seed: Annotated[
+        int | None,
+        Option(
+            help="Play fresh trials, and run each task's reference on them too.  "
+            "[default: a fixed set of trials]"
+        ),
+    ] = None,
 ) -> None:
-    """Score planners on the task suite. 1 is the best built-in planner."""
+    """Score planners on the task suite. Each task's reference planner scores 1."""
     import pandas as pd
 
     from planners.cli import output
@@ -31,12 +38,15 @@ def score(
     from planners.reporting import tables
 
     scores = {
-        name: planners.score(rule, task or None, replicates=replicates, workers=workers)
+        name: planners.score(rule, task or None, replicates=replicates, seed=seed, workers=workers)
         for name, rule in parse_planners(planner or DEFAULT_PLANNERS).items()
     }
     if json:
-        output.show_json({"replicates": replicates, "scores": pd.concat(scores, names=["planner"])})
+        output.show_json(
+            {"replicates": replicates, "seed": seed, "scores": pd.concat(scores, names=["planner"])}
+        )
         return
-    output.say(f"{replicates:,} fixed trials of each task. ± is half of a 95% interval.")
+    trials = "fixed trials" if seed is None else f"fresh trials (seed {seed})"
+    output.say(f"{replicates:,} {trials} of each task. ± is half of a 95% interval.")
     for name, frame in scores.items():
         output.show(tables.formatted(frame, ["cost", "score"]), name)

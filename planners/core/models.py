@@ -1,8 +1,9 @@
-"""What is known of the RL libraries' models: their wrappers, memory and action distributions."""
+"""How to read Stable-Baselines3's models: their normalisers, memory and action distributions."""
 
 import copy
 import inspect
 import warnings
+from fractions import Fraction
 from typing import Any
 
 import gymnasium
@@ -12,22 +13,32 @@ from scipy.special import ndtri
 from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.scenario.laws import layout_streams, stratified
 
-_DRAWS = 64  # That stand for a Gaussian policy
+_DRAWS = 64  # The number of evenly spread draws that stand for a Gaussian policy
+_USUAL_SIZES = 500  # A model that was trained on another scenario is looked for up to this n
 _TRAINING_ONLY = ("env", "rollout_buffer", "replay_buffer", "_logger")
 
 
 def as_array(answer: Any) -> Array:
-    """A model's answer, which may be a tensor."""
+    """A model's answer as a NumPy array, even if it is a tensor."""
     return np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
 
 
-def normaliser_of(model: Any) -> Any:
-    """The `VecNormalize` that a Stable-Baselines3 model was trained through, or None."""
+def normaliser_of(model: Any, subjects: int) -> Any:
+    """The `VecNormalize` that a Stable-Baselines3 model was trained through, or None.
+
+    Saving a model drops its normaliser, and it would then silently play on the wrong scale. But it
+    keeps the last observation that it saw, so a model that needs a normaliser can be refused.
+
+    Args:
+        model: Any agent's model.
+        subjects: The planned size of the trial that it is about to play.
+    """
     if not hasattr(model, "get_vec_normalize_env"):
         return None
     normaliser = model.get_vec_normalize_env()
     raw, seen = model._last_original_obs, model._last_obs
-    if normaliser is None and raw is not None and not _equal(raw, seen):
+    known = raw is not None and seen is not None
+    if normaliser is None and known and _was_normalised(raw, seen, subjects):
         raise ValueError(
             "the model was trained on normalised observations, but was loaded without them; give "
             "Agent(model, normaliser=VecNormalize.load(path, envs))"
@@ -35,9 +46,48 @@ def normaliser_of(model: Any) -> Any:
     return normaliser
 
 
-def warn_of_lost_wrappers(model: Any) -> None:
-    """Gymnasium's normalising wrapper keeps its statistics in each environment, out of reach."""
-    try:
+def _was_normalised(raw: Any, seen: Any, subjects: int) -> bool:
+    """Whether `seen` went through `VecNormalize`, judging by a `raw` observation of the same form.
+
+    The two come from different steps, so their values cannot be compared. But `VecNormalize` turns
+    a history's numbers into float32. The other forms are float32 already, and their first entry is
+    the progress i/n, which is no longer a simple fraction once it is normalised.
+    """
+    if isinstance(raw, dict):
+        return any(raw[key].dtype != seen[key].dtype for key in raw)
+    return bool(raw.dtype != seen.dtype) or (
+        _starts_with_progress(raw, subjects) and not _starts_with_progress(seen, subjects)
+    )
+
+
+def _starts_with_progress(observations: Array, subjects: int) -> bool:
+    for value in np.unique(observations.reshape(len(observations), -1)[:, 0]).tolist():
+        nearest = (
+            round(value * subjects) / subjects,
+            Fraction(value).limit_denominator(_USUAL_SIZES),
+        )
+        if not (0 <= value <= 1 and value in np.array(nearest, np.float32)):
+            return False
+    return True
+
+
+def warn_of_lost_wrappers(model: Any, has_normaliser: bool) -> None:
+    """Warn if the model may have been trained on a scale that it will not get here."""
+    # Only `VecNormalize` gives a model with no replay buffer a raw observation. Loading the model
+    # into another environment forgets the observation that would show what was normalised.
+    on_policy = hasattr(model, "rollout_buffer") and model._last_original_obs is not None
+    if (
+        on_policy
+        and model._last_obs is None
+        and not (has_normaliser or model.get_vec_normalize_env())
+    ):
+        warnings.warn(
+            "the model was trained through VecNormalize, and was loaded without it. If that "
+            "normalised the observations, give "
+            "Agent(model, normaliser=VecNormalize.load(path, envs))",
+            stacklevel=2,
+        )
+    try:  # Gymnasium's wrapper keeps its statistics in each environment, out of our reach.
         wrapped = any(model.get_env().env_is_wrapped(gymnasium.wrappers.NormalizeObservation))
     except Exception:  # It has no environment, or that is closed.
         return
@@ -72,8 +122,18 @@ def predict(model: Any, observation: Any, memory: dict[str, Any] | None) -> tupl
     return (as_array(answer[0]), answer[-1]) if paired else (as_array(answer), None)
 
 
+def is_stochastic(model: Any) -> bool:
+    """Whether its policy has an action distribution, as PPO's and SAC's do, and DQN's does not."""
+    policy = getattr(model, "policy", None)
+    actor = getattr(policy, "actor", None)
+    return hasattr(policy, "get_distribution") or hasattr(actor, "get_action_dist_params")
+
+
 def distribution(model: Any, observations: Any, state: Any, starts: Array) -> tuple[Floats, Any]:
-    """[B, actions] a discrete policy's probabilities, or [B, draws, weights] a Gaussian's draws."""
+    """A stochastic policy's action distribution, and its next recurrent state.
+
+    A discrete policy gives [B, actions] probabilities. A Gaussian one gives [B, draws, weights].
+    """
     import torch
 
     policy = model.policy
@@ -85,8 +145,11 @@ def distribution(model: Any, observations: Any, state: Any, starts: Array) -> tu
             state = state or (torch.zeros(layers, len(starts), width, device=policy.device),) * 2
             begun = torch.tensor(starts, dtype=torch.float32, device=policy.device)
             law, state = policy.get_distribution(inputs, state, begun)
-        else:
+        elif hasattr(policy, "get_distribution"):
             law = policy.get_distribution(inputs)
+        else:
+            centre, log_deviation, extra = policy.actor.get_action_dist_params(inputs)
+            law = policy.actor.action_dist.proba_distribution(centre, log_deviation, **extra)
         law = law.distribution
         if hasattr(law, "probs"):
             return as_array(law.probs).astype(np.float64), state
@@ -96,9 +159,3 @@ def distribution(model: Any, observations: Any, state: Any, starts: Array) -> tu
     if getattr(policy, "squash_output", False):
         return space.low + (np.tanh(draws) + 1) / 2 * (space.high - space.low), state
     return np.clip(draws, space.low, space.high), state
-
-
-def _equal(one: Any, other: Any) -> bool:
-    if isinstance(one, dict):
-        return all(np.array_equal(one[key], other[key]) for key in one)
-    return bool(np.array_equal(one, other))

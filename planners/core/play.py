@@ -1,27 +1,41 @@
 """Runs a planner through a batch of trials."""
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from planners.core.coins import ModelPlanner, even_shares, shares
 from planners.core.policy import Plan, Planner, consult
 from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, slices, take
 from seqdesign_env.common.streams import COIN, PLANNER, RECRUITER, Streams, WatchedStreams
 from seqdesign_env.episodes.actions import toss
+from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.simulator import Simulator
 from seqdesign_env.trial.state import TrialState
 
-_RECRUITERS_DRAWS = 16  # With which a recruiter works out what a planner that draws will do
+_RECRUITERS_DRAWS = 16
+"""How many times a biased recruiter asks a planner that draws, to work out its probabilities."""
 
 
 class PlannerError(RuntimeError):
-    """A planner raised an error. The message names it, the replicate and the subject."""
+    """A planner raised an error in a study. The message names it, the replicate and the subject.
+
+    Example:
+        >>> from planners import PlannerError, compare
+        >>> try:
+        ...     compare("paper-static", {"broken": lambda obs: 1 / 0}, replicates=1)
+        ... except PlannerError as error:
+        ...     print(error)
+        planner 'broken' failed in replicate 0 at subject 11: ZeroDivisionError: division by zero
+    """
 
 
 class TrialFailure(Exception):
-    """Raised by a planner that knows which trial of the batch its cause belongs to."""
+    """An error `cause`, raised by a planner that knows in which `trial` of the batch it arose."""
 
     def __init__(self, trial: int, cause: Exception) -> None:
         super().__init__(trial, cause)
@@ -29,12 +43,12 @@ class TrialFailure(Exception):
 
 
 class Running(NamedTuple):
-    """Some trials of the batch, all of the same size."""
+    """Trials of the batch that have all reached the same subject, with their guesses so far."""
 
     trials: Ints  # Their places in the batch
     simulator: Simulator
     guesses: Floats  # Σ of the largest arm probability over the decisions so far
-    certain: Floats  # The number of those at which it was 1
+    certain: Floats  # The number of decisions at which that probability was 1
     latest: Floats  # That probability at the last decision; NaN if private draws went into it
     drew: Bools  # Whether the planner has read its stream, so that `guesses` may be too high
 
@@ -47,7 +61,17 @@ def play(
     first_replicate: int = 0,
     watch: Callable[[Running], None] = lambda progress: None,
 ) -> Iterator[Running]:
-    """Yield trials as they end. `watch` sees the running ones at every sample size."""
+    """Step a simulator by a planner's coins, and yield each group of trials as it ends.
+
+    Args:
+        name: The planner's name, for error messages.
+        planner: The rule.
+        simulator: A batch of trials. It is changed.
+        streams: Each trial's random stream, which tosses the coins and feeds the planner's draws.
+        first_replicate: The number of the batch's first trial, for error messages.
+        watch: It is called before every decision, and after the last, with the trials that were
+            still running at the step before.
+    """
     size = len(streams)
     now = Running(
         np.arange(size),
@@ -59,6 +83,7 @@ def play(
     )
     coins = streams.child(COIN)
     own = streams.child(PLANNER)
+    usual = _usual_shares(planner, simulator.protocol) if simulator.selection_bias else None
     any_over = bool(simulator.ended.any())
     while True:
         watch(now)
@@ -74,14 +99,17 @@ def play(
         subject = state.subject
         reads: list[bool] = []
         watched = WatchedStreams(functools.partial(own.child, subject), len(own), reads)
+        memory = None
+        if usual is not None and (now.drew.any() or not state.memory):
+            memory = copy_of(state.memory)  # As it is before this decision
         plan = consult_or_blame(name, planner, state, watched, first_replicate + now.trials)
-        if now.simulator.selection_bias:
+        if usual is not None:
             expected = plan.probabilities
-            if reads:
+            if reads and memory is not None:
                 fresh = own.child(RECRUITER).child(subject).children(_RECRUITERS_DRAWS)
                 numbers = first_replicate + now.trials
-                expected = ask_again(name, planner, state, fresh, numbers).mean(axis=1)
-            now.simulator.recruit(expected)
+                expected = ask_again(name, planner, state, fresh, numbers, memory).mean(axis=1)
+            now.simulator.recruit(expected, usual)
         any_over = now.simulator.step(toss(plan.probabilities, coins.uniform(start=subject)))
         largest = across_arms(np.maximum, plan.probabilities)[:, 0]
         if not plan.stated:
@@ -91,6 +119,24 @@ def play(
         )
         if reads:
             now = now._replace(latest=np.full_like(largest, np.nan), drew=np.ones_like(now.drew))
+
+
+def _usual_shares(planner: Any, protocol: TrialProtocol) -> Floats:
+    """[arms] the shares that a rule aims at, from which a recruiter can learn nothing."""
+    if isinstance(getattr(planner, "planner", None), Planner):
+        return _usual_shares(planner.planner, protocol)
+    ratio = getattr(planner, "ratio", None)
+    if isinstance(ratio, list | tuple) and len(ratio) == len(protocol.arms):
+        return shares(ratio, protocol)
+    return even_shares(protocol) if isinstance(planner, ModelPlanner) else protocol.shares
+
+
+def copy_of(memory: dict[Any, Any]) -> dict[Any, Any] | None:
+    """A planner's memory, copied so that it can be asked again; None if it cannot be copied."""
+    try:
+        return {key: copy.deepcopy(value) for key, value in memory.items()}
+    except Exception:  # Such as a generator's TypeError
+        return None
 
 
 def consult_or_blame(
@@ -108,11 +154,27 @@ def consult_or_blame(
 
 
 def ask_again(
-    name: str, planner: Planner, state: TrialState, fresh: Streams, replicates: Ints
+    name: str,
+    planner: Planner,
+    state: TrialState,
+    fresh: Streams,
+    replicates: Ints,
+    memory: dict[Any, Any] | None = None,
 ) -> Floats:
-    """[B, K, arms] the planner's probabilities with each of B × K `fresh` streams."""
-    protocol = state.protocol
-    copies = np.repeat(np.arange(len(state)), len(fresh) // len(state))
+    """[B, K, arms] the planner's probabilities with each of B × K `fresh` streams.
+
+    Every time, it starts from a copy of `memory`, which is what it held before this decision.
+    """
+    protocol, count = state.protocol, len(fresh) // len(state)
+    if memory:  # It has a layout of the planner's own, so the batch must keep its shape.
+        states = (dataclasses.replace(state, memory=copy_of(memory) or {}) for _ in range(count))
+        plans = [
+            consult_or_blame(name, planner, again, Streams(fresh.keys[k::count].copy()), replicates)
+            for k, again in enumerate(states)
+        ]
+        return np.stack([plan.probabilities for plan in plans], axis=1)
+    state = dataclasses.replace(state, memory={})
+    copies = np.repeat(np.arange(len(state)), count)
     answers = [
         consult_or_blame(name, planner, state[copies[part]], fresh[part], replicates[copies[part]])
         for part in slices(len(copies), protocol.subjects * len(protocol.terms), 1 << 20)
@@ -127,7 +189,7 @@ def certainty(largest: Floats) -> Floats:
 
 
 def per_decision(done: Running, totals: Floats) -> Floats:
-    """The mean over each trial's sequential decisions."""
+    """[B] `totals` over the number of decisions, which leaves out the initial design."""
     decisions = done.simulator.state.subject - done.simulator.protocol.initial
     return totals / decisions if decisions else np.full(len(done.trials), np.nan)
 

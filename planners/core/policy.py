@@ -226,6 +226,15 @@ class Policy:
     Given the history observation, it decides from that alone. Any other observation must be the
     latest from the environment that it is bound to, which it then asks for the history. A pickle or
     a copy of a policy leaves the environment behind, and so needs the history observation.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from planners import Myopic
+        >>> env = gym.make("seqdesign_env:SequentialTrial-v0", observation="summary")
+        >>> policy = Myopic().bind(env, seed=0)
+        >>> obs, info = env.reset(seed=0)
+        >>> policy(obs) in env.action_space
+        True
     """
 
     planner: Planner
@@ -258,6 +267,14 @@ class Policy:
 
         Returns:
             The action, each arm's probability, and each arm's value.
+
+        Example:
+            >>> from planners import Myopic
+            >>> policy = Myopic().bind("paper-static")
+            >>> history = policy.protocol.observe({"z": [1, 1]}, treatments=[0], responses=[1])
+            >>> decision = policy.decide(history)
+            >>> decision.action, decision.probabilities.tolist()
+            (1, [0.0, 1.0])
         """
         action, plan = self._decide(self._history(observation))
         values = np.full_like(plan.probabilities, np.nan) if plan.values is None else plan.values
@@ -280,6 +297,16 @@ class Policy:
 
         Returns:
             The actions, and None. A trial that is over gets the action 0.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from planners import Myopic
+            >>> envs = gym.make_vec("seqdesign_env:seqdesign/Small-v0", 4)
+            >>> policy = Myopic().bind(envs, seed=0)
+            >>> obs, info = envs.reset(seed=0)
+            >>> actions, _ = policy.predict(obs)
+            >>> actions.shape
+            (4,)
         """
         return self._predict(self._history(observation)), None
 

@@ -1,6 +1,7 @@
 """The kinds of action. Every action stands for a coin, which is a probability for each arm."""
 
 import functools
+import itertools
 import operator
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,8 @@ from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, across_arms
 from seqdesign_env.compiled.jit import kernel
 
-KINDS = ("arm", "coin", "probabilities")
+KINDS = ("arm", "coin", "subset", "probabilities")
+_MOST_FOR_SUBSETS = 10  # Arms, which then make 1,023 actions
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,8 @@ class Actions:
     """The actions of one `kind`, in a trial with these `arms`.
 
     With "arm", an action is an arm's index. "coin" adds a last action, which tosses a fair coin.
-    With "probabilities", an action is a weight for each arm.
+    "subset" has those actions, and after them a fair toss within each pair of arms, then within
+    each three, and so on. With "probabilities", an action is a weight for each arm.
     """
 
     kind: str
@@ -28,11 +31,28 @@ class Actions:
 
     def __post_init__(self) -> None:
         checks.one_of("action", self.kind, KINDS)
+        if self.kind == "subset" and len(self.arms) > _MOST_FOR_SUBSETS:
+            raise ValueError(
+                f'action="subset" takes at most {_MOST_FOR_SUBSETS} arms; use "probabilities"'
+            )
+
+    @functools.cached_property
+    def subsets(self) -> list[tuple[int, ...]]:
+        """For each discrete action, the arms among which it tosses a fair coin."""
+        arms = len(self.arms)
+        sizes = {"coin": [1, arms], "subset": [1, arms, *range(2, arms)]}.get(self.kind, [1])
+        return [part for size in sizes for part in itertools.combinations(range(arms), size)]
 
     @functools.cached_property
     def count(self) -> int:
         """The number of discrete actions, or of weights."""
-        return len(self.arms) + (self.kind == "coin")
+        return len(self.subsets)
+
+    @functools.cached_property
+    def _coins(self) -> Floats:
+        """[actions, arms] the probabilities that each discrete action stands for."""
+        arms = range(len(self.arms))
+        return np.array([[(arm in part) / len(part) for arm in arms] for part in self.subsets])
 
     def space(self) -> spaces.Space[Any]:
         if self.kind == "probabilities":
@@ -51,7 +71,9 @@ class Actions:
                 type(action) is list and len(action) == 1
             ):
                 return self.checked(action[0], where)
-        names = [*map(repr, self.arms), "a fair coin"][: self.count]
+        names = [" or ".join(repr(self.arms[arm]) for arm in part) for part in self.subsets[:24]]
+        if self.kind != "arm" and len(self.arms) < len(names):
+            names[len(self.arms)] = "a fair coin"
         choices = ", ".join(f"{k} ({name})" for k, name in enumerate(names))
         raise ValueError(
             f"action {action!r:.60}{where} is out of range; give a whole number: {choices}"
@@ -81,9 +103,8 @@ class Actions:
 
     def coins(self, actions: Array) -> Floats:
         """[B, arms] the probabilities that checked actions stand for. Zero weights toss fairly."""
-        arms = len(self.arms)
         if self.kind != "probabilities":
-            coins: Floats = np.vstack([np.eye(arms), np.full(arms, 1 / arms)])[actions]
+            coins: Floats = self._coins[actions]
             return coins
         largest = across_arms(np.maximum, actions)
         weights = np.divide(actions, largest, out=np.ones_like(actions), where=largest > 0)
@@ -92,13 +113,20 @@ class Actions:
     def for_coins(self, coins: Floats, uniforms: Floats) -> Array:
         """Draw an action for each trial, so that the arms have the probabilities `coins` [B, arms].
 
-        Each draw uses one of the `uniforms`. It takes the fair coin as often as the probabilities
-        allow, which makes the expected guess price as low as it can be.
+        Each draw uses one of the `uniforms`. It tosses among as many arms as the probabilities
+        allow, which makes the expected guess price as low as it can be. With "subset", or with
+        "coin" and two arms, that equals the price of the probabilities themselves.
         """
         if self.kind == "probabilities":
             return coins.astype(np.float32)
         if self.kind == "arm":
             return toss(coins, uniforms)
+        if self.kind == "subset":
+            # A set's toss supplies what each of its arms has beyond every arm outside it.
+            inside = self._coins > 0
+            lowest = np.where(inside, coins[:, None], np.inf).min(axis=2)
+            beyond = lowest - np.where(inside, 0.0, coins[:, None]).max(axis=2)
+            return toss(np.maximum(beyond, 0.0) * inside.sum(axis=1), uniforms)
         least = across_arms(np.minimum, coins)
         return toss(np.column_stack([coins - least, least * len(self.arms)]), uniforms)
 

@@ -11,7 +11,12 @@ from seqdesign_env.common.streams import COIN, Streams
 from seqdesign_env.episodes.actions import Actions, toss
 from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.episodes.rewards import Reward
-from seqdesign_env.episodes.shaping import Projection, new_projection, projected_loss
+from seqdesign_env.episodes.shaping import (
+    Projection,
+    new_projection,
+    projected_extra_subjects,
+    projected_loss,
+)
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES
@@ -47,6 +52,7 @@ class Episodes:
                 'largest possible; give the coin with action="probabilities"',
                 stacklevel=2,
             )
+        FORMS[observation].check(protocol)
         self.observation_space = FORMS[observation].space(protocol)
         self.action_space = self.actions.space()
         self.simulator: Simulator
@@ -61,7 +67,8 @@ class Episodes:
         if self.reward.dense and not self.reward.projected:
             paid = self.reward.value(fresh)
         account = Account(paid, self._tosses(streams))
-        projection = new_projection(fresh) if self.reward.projected else None
+        dense_loss = self.reward.projected and self.reward.form == "loss"
+        projection = new_projection(fresh) if dense_loss else None
         if trials is None or trials.all():
             self.simulator, self.account, self.projection = fresh, account, projection
             return
@@ -95,12 +102,14 @@ class Episodes:
     def pay(self, ended: Bools) -> Floats:
         """[B] the rewards for the step just taken, before its guess price is taken off."""
         simulator, reward = self.simulator, self.reward
-        if reward.dense and self.projection is None:
+        if reward.dense and not reward.projected:
             value = reward.value(simulator)
         else:
             value = np.zeros(len(ended))
             if self.projection is not None:
                 value -= projected_loss(self.projection, simulator) + reward.for_failures(simulator)
+            elif reward.projected:
+                value -= projected_extra_subjects(simulator) + reward.for_failures(simulator)
             if ended.any():
                 value[ended] = reward.value(simulator if ended.all() else simulator[ended])
         if not reward.dense:

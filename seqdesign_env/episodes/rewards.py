@@ -8,6 +8,7 @@ from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, exp_finite
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial import hindsight
+from seqdesign_env.trial.extra_subjects import extra_subjects
 from seqdesign_env.trial.simulator import Simulator
 
 
@@ -23,12 +24,12 @@ class Reward:
 
     @property
     def projected(self) -> bool:
-        """Whether dense rewards follow an estimate of the final loss; see `shaping`."""
-        return bool(self.dense) and self.form == "loss"
+        """Whether dense rewards follow an estimate of the final cost; see `shaping`."""
+        return bool(self.dense) and self.form in ("loss", "extra_subjects")
 
     def check(self, protocol: TrialProtocol) -> None:
         """Refuse settings that are invalid, or that make no sense for this protocol."""
-        checks.one_of("reward", self.form, ["psi", "log", "efficiency", "loss"])
+        checks.one_of("reward", self.form, ["psi", "log", "efficiency", "loss", "extra_subjects"])
         checks.one_of("failures", self.failures, ["all", "avoidable"])
         checks.number("guess_price", self.guess_price, 0)
         checks.flag("dense", self.dense)
@@ -40,19 +41,20 @@ class Reward:
 
     def value(self, simulator: Simulator) -> Floats:
         """[B] what the episode would be worth if it ended now."""
-        protocol = simulator.protocol
-        log_psi = simulator.known_log_psi()
+        worth: Floats = np.subtract(self._of_design(simulator), self.for_failures(simulator))
+        return worth
+
+    def _of_design(self, simulator: Simulator) -> Floats:
+        if self.form == "extra_subjects":
+            return -extra_subjects(simulator)
+        protocol, log_psi = simulator.protocol, simulator.known_log_psi()
         so_far = protocol, simulator.draws, simulator.counted()
         if self.form == "psi":
-            value = -exp_finite(log_psi)
-        elif self.form == "log":
-            value = (hindsight.log_even_split(*so_far) - log_psi) / protocol.problem.degree
-        else:
-            value = hindsight.efficiency(protocol, log_psi, hindsight.log_bound(*so_far))
-            if self.form == "loss":
-                value = -simulator.allocated * (1 - value)
-        worth: Floats = np.subtract(value, self.for_failures(simulator))
-        return worth
+            return -exp_finite(log_psi)
+        if self.form == "log":
+            return (hindsight.log_even_split(*so_far) - log_psi) / protocol.problem.degree
+        efficiency = hindsight.efficiency(protocol, log_psi, hindsight.log_bound(*so_far))
+        return -simulator.allocated * (1 - efficiency) if self.form == "loss" else efficiency
 
     def for_failures(self, simulator: Simulator) -> Floats | float:
         """[B] the price of the failures so far."""

@@ -1,8 +1,8 @@
-"""The dense form of the loss: an estimate of the final loss, known from the first subject on.
+"""Estimates of a trial's final loss or extra subjects, whose changes make the dense rewards.
 
-The loss of a small design is huge and noisy, so its changes make a poor reward. This estimate has
-two parts instead. Both come from expanding log Ψ about the ideal design, which is the best one for
-the assumed law of the covariates at the true coefficients.
+The loss of a small design is huge and noisy, so its own changes make a poor reward. Its estimate
+has two parts instead. Both come from expanding log Ψ about the ideal design, which is the best one
+for the assumed law of the covariates at the true coefficients.
 
 1. An arm's sensitivity is how fast a subject on it lowers log Ψ. A subject who does not get the
    most sensitive arm wastes the difference, and no later subject can make that up.
@@ -17,8 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints
+from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.population import population_of
 from seqdesign_env.trial.simulator import Simulator
+
+_URGENCY = 4  # The power of i/n by which an imbalance that can still be repaired is multiplied
 
 
 class Projection(NamedTuple):
@@ -57,9 +60,23 @@ def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
     gap = protocol.problem.log_psi(completed) - projection.log_ideal
     imbalance = gap + projection.taken - degree * sizes / n
     soonest = np.maximum(protocol.schedule.least, sizes)
-    urgency = (sizes / soonest) ** 4 * n / soonest
+    urgency = (sizes / soonest) ** _URGENCY * n / soonest
     wasted: Floats = n / degree * (projection.best - projection.taken + urgency * imbalance)
     return wasted
+
+
+def projected_extra_subjects(simulator: Simulator) -> Floats:
+    """[B] an estimate of each trial's final extra subjects.
+
+    It is the extra subjects of the first i subjects, times (i/n)⁴, since later subjects can repair
+    an imbalance.
+    """
+    protocol, sizes = simulator.protocol, simulator.allocated
+    # A subject who will drop out must count until that is known.
+    draws = simulator.draws._replace(noise=np.where(simulator.counted(), 0.0, np.nan))
+    now = Split(protocol, draws, sizes).extra_subjects(**simulator.decisions())[:, 0]
+    projected: Floats = now * (sizes / np.maximum(protocol.schedule.least, sizes)) ** _URGENCY
+    return projected
 
 
 def _add_subject(projection: Projection, simulator: Simulator, chosen: Bools) -> None:

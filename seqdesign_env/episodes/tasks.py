@@ -3,6 +3,7 @@
 A task never changes. A new scenario, price or reference is a new version.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -12,15 +13,31 @@ _SIGN = {"type": "binary", "levels": [-1, 1]}
 
 
 class Task(NamedTuple):
-    """Its cost is the loss, plus the price of its coins and of its avoidable failures."""
+    """One task. A trial's cost is what `reward` measures, plus the prices that it pays.
+
+    Attributes:
+        ability: What the task tests, in a few words.
+        scenario: The trial.
+        reference: The planner that scores 1, as it is written on the command line.
+        reference_cost: That planner's mean cost on the fixed scoring trials.
+        guess_price: The environment's argument of that name.
+        failure_price: The price of each avoidable failure.
+        optimal_cost: The least expected cost, where that can be found exactly.
+        observation: The form of observation.
+        action: The kind of action.
+        reward: "loss" or "extra_subjects".
+    """
 
     ability: str
     scenario: dict[str, Any]
-    reference: str  # The best built-in planner
-    reference_cost: float  # Its mean cost on the scoring trials
+    reference: str
+    reference_cost: float
     guess_price: float = 0.0
     failure_price: float = 0.0
-    optimal_cost: float | None = None  # The least expected cost, where it can be found exactly
+    optimal_cost: float | None = None
+    observation: str = "balance"
+    action: str = "coin"
+    reward: str = "loss"
 
 
 def _continuous(count: int, effects: float = 1.0, **settings: Any) -> dict[str, Any]:
@@ -35,11 +52,22 @@ def _continuous(count: int, effects: float = 1.0, **settings: Any) -> dict[str, 
 
 
 def _binary(subjects: int, probability: Any = 0.5, **settings: Any) -> dict[str, Any]:
+    """One covariate of ±1, which is +1 with this probability."""
     return {
         "subjects": subjects,
         "covariates": {"z": _SIGN | {"probability": probability}},
         "truth": {"spread": {"intercept": 0.5, "z": 1.0, "treatment": 1.0}},
     } | settings
+
+
+def _curved(count: int) -> dict[str, Any]:
+    """Its truth adds every square and product of the covariates, with an SD of 1 together."""
+    scenario = _continuous(count, response=_NORMAL)
+    pairs = list(itertools.combinations_with_replacement(scenario["covariates"], 2))
+    for first, second in pairs:
+        variance = 2 if first == second else 1  # Of a square or a product of standard normals
+        scenario["truth"]["spread"][f"{first}:{second}"] = (variance * len(pairs)) ** -0.5
+    return scenario
 
 
 SUITE = {
@@ -120,13 +148,31 @@ SUITE = {
         optimal_cost=0.79559,
     ),
 }
+SUITE["seqdesign/ThreeArms-v1"] = SUITE["seqdesign/ThreeArms-v0"]._replace(action="subset")
+SUITE["seqdesign/Curved-v0"] = Task(
+    "learning which bends to balance",
+    _curved(5),
+    reference="balanced:guess_rate=0.8",
+    reference_cost=26.2067,
+    guess_price=0.2,
+    observation="prognosis",
+    reward="extra_subjects",
+)
+SUITE["seqdesign/Prognosis-v0"] = Task(
+    "learning which covariates matter",
+    _continuous(20, response=_NORMAL, analysis={"terms": ["treatment"]}),
+    reference="balanced:guess_rate=0.75",
+    reference_cost=15.15365,
+    guess_price=0.2,
+    observation="prognosis",
+    reward="extra_subjects",
+)
 TASKS = tuple(SUITE)
 """The IDs of the task suite, for `gymnasium.make` and `planners.score`."""
 
-FORM = {"observation": "balance", "action": "coin"}
-
 
 def scenario_of(task: str) -> dict[str, Any]:
+    """The scenario of the task with this ID, named after it."""
     return {"name": task} | SUITE[task].scenario
 
 
@@ -134,6 +180,7 @@ def register(**entry_points: Any) -> None:
     """Make every task known to Gymnasium. An episode's rewards sum to minus its cost."""
     for name, task in SUITE.items():
         prices = {"guess_price": task.guess_price, "failure_price": task.failure_price}
-        reward = {"reward": "loss", "dense": True, "failures": "avoidable"}
-        settings = {"scenario": scenario_of(name), **FORM, **reward, **prices}
+        form = {"observation": task.observation, "action": task.action}
+        reward = {"reward": task.reward, "dense": True, "failures": "avoidable"}
+        settings = {"scenario": scenario_of(name), **form, **reward, **prices}
         gymnasium.register(name, kwargs=settings, **entry_points)

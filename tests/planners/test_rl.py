@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import ENV, NAMED, ROOT, ZOO, assert_same_study, episode, small
 
-from planners import Agent, Myopic, compare
+from planners import Agent, Myopic, compare, score
 
 pytestmark = pytest.mark.extras
 
@@ -49,11 +49,48 @@ def test_compare_gives_an_agent_the_form_that_it_was_trained_on():
         compare("linear-5", {"flat": flat})
 
 
-def test_a_short_ppo_run_beats_the_myopic_rule(monkeypatch, capsys):
-    monkeypatch.setattr("sys.argv", ["train_ppo.py", "--steps", "400000", "--replicates", "200"])
-    runpy.run_path(ROOT / "examples" / "train_ppo.py")
-    ppo, myopic = map(float, re.findall(r"score (\S+)", capsys.readouterr().out))
+def run_example(words, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", words.split())
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    runpy.run_path(ROOT / "examples" / words.split()[0], run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_a_short_ppo_run_beats_the_myopic_rule_and_is_saved(monkeypatch, capsys, tmp_path):
+    from stable_baselines3 import PPO
+
+    monkeypatch.chdir(tmp_path)
+    printed = run_example("train_ppo.py --steps 400000 --replicates 200", monkeypatch, capsys)
+    ppo, myopic = map(float, re.findall(r"score (\S+)", printed))
     assert ppo > myopic + 0.1
+    again = score(PPO.load("ppo.zip"), "Balance-v0", replicates=200)
+    assert again.score.item() == pytest.approx(ppo, abs=1e-3)
+
+
+def test_the_order_blind_encoder_ignores_the_order_and_not_the_arms(monkeypatch):
+    import torch
+    from stable_baselines3 import PPO
+
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    encoder = runpy.run_path(ROOT / "examples" / "order_blind.py")["OrderBlind"]
+    env = gym.make(ENV, scenario="linear-5")
+    policy = PPO(
+        "MultiInputPolicy", env, policy_kwargs={"features_extractor_class": encoder}
+    ).policy
+    obs, order = episode("linear-5")[30][0], np.r_[29:-1:-1, 30:100]
+
+    def features(*keys):
+        changed = obs | {key: obs[key][order] for key in keys}
+        return policy.extract_features(policy.obs_to_tensor(changed)[0])
+
+    assert torch.allclose(features(), features("covariates", "treatments", "responses"), atol=1e-4)
+    assert not torch.allclose(features(), features("treatments"), atol=0.01)
+
+
+def test_the_transfer_example_runs(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    printed = run_example("transfer.py --steps 1 --replicates 4", monkeypatch, capsys)
+    assert len(re.findall(r"^agent +\d", printed, re.MULTILINE)) == 3
 
 
 def trial_of(model, env, normalise=lambda obs: obs):
@@ -91,6 +128,107 @@ def test_compare_applies_vecnormalize_and_takes_each_action(observation, action,
     assert 0.5 <= trials.guess_rate[2] < 0.6
     with pytest.raises(ValueError, match="trained on normalised observations"):
         compare("logistic-5", {"bare": loaded})
+
+
+@pytest.mark.parametrize("normalised", [None, "rewards", "observations"])
+@pytest.mark.parametrize("name", ["PPO", "A2C", "DQN", "SAC", "TD3"])
+def test_each_algorithm_is_scored_fresh_and_reloaded(name, normalised, tmp_path):
+    import stable_baselines3
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from seqdesign_env.sb3 import TrialVecEnv
+
+    action = "probabilities" if name in ("SAC", "TD3") else "coin"
+    envs = TrialVecEnv("seqdesign/Small-v0", 2, action=action)
+    if normalised:
+        envs = VecNormalize(envs, norm_obs=normalised == "observations")
+    kind = getattr(stable_baselines3, name)
+    short = (
+        {"n_steps": 7} if name in ("PPO", "A2C") else {"buffer_size": 100, "learning_starts": 24}
+    )
+    short |= {"batch_size": 14} if name == "PPO" else {}
+    model = kind("MlpPolicy", envs, seed=0, policy_kwargs={"net_arch": [8]}, **short).learn(28)
+    model.save(tmp_path / "model")
+    loaded = kind.load(tmp_path / "model")
+    if normalised == "observations":
+        with pytest.raises(ValueError, match="trained on normalised observations"):
+            score(loaded, "Small-v0")
+        loaded = Agent(loaded, normaliser=envs)
+    assert score(loaded, "Small-v0", replicates=4).equals(score(model, "Small-v0", replicates=4))
+
+
+def test_a_reloaded_model_of_the_history_is_refused_only_if_it_was_normalised(tmp_path):
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from seqdesign_env.sb3 import TrialVecEnv
+
+    def saved(**settings):
+        envs = VecNormalize(TrialVecEnv(ENV, 2, scenario=small()), **settings)
+        PPO("MultiInputPolicy", envs, n_steps=4, batch_size=8).learn(8).save(tmp_path / "model")
+        return tmp_path / "model"
+
+    assert len(compare(small(), {"x": PPO.load(saved(norm_obs=False))}, 2).trials) == 2
+    path = saved(norm_obs_keys=["estimate"])
+    with pytest.raises(ValueError, match="trained on normalised observations"):
+        compare(small(), {"x": PPO.load(path)}, 2)
+    with pytest.warns(UserWarning, match="trained through VecNormalize"):
+        compare(small(), {"x": PPO.load(path, TrialVecEnv(ENV, 2, scenario=small()))}, 2)
+
+
+def test_the_action_distribution_of_sac_is_the_one_that_it_samples_from():
+    from stable_baselines3 import DQN, SAC
+
+    env = gym.make(ENV, scenario=small(), observation="balance", action="probabilities")
+    model, obs = SAC("MlpPolicy", env, seed=0, buffer_size=10), env.reset(seed=0)[0]
+    model.actor.mu.bias.data[0] = 1.5
+    weights = model.predict(np.tile(obs, (4000, 1)))[0]
+    decision = Agent(model, deterministic=False).bind(env).decide(obs)
+    sampled = np.mean(weights / weights.sum(axis=1, keepdims=True), axis=0)
+    assert decision.probabilities == pytest.approx(sampled, abs=0.015)
+    assert sampled[0] > 0.6
+    with pytest.raises(ValueError, match="needs a policy with an action distribution"):
+        Agent(DQN("MlpPolicy", "seqdesign/Small-v0", buffer_size=10), None, False).bind("Small-v0")
+
+
+@pytest.mark.parametrize("settings", [{}, {"observation": "balance", "max_episode_steps": 9}])
+def test_our_vecenv_equals_the_librarys_and_planners_play_both(settings):
+    from gymnasium.utils.env_checker import data_equivalence
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from seqdesign_env.sb3 import TrialVecEnv
+
+    def run(envs):
+        envs.seed(5)
+        keys = None if settings else ["covariates", "estimate"]
+        envs = VecNormalize(envs, norm_obs_keys=keys, norm_reward=False)
+        policy, obs, steps = Myopic(0.8).bind(envs, 0), envs.reset(), []
+        for _ in range(30):
+            stale, (obs, rewards, done, infos) = obs, envs.step(policy.predict(obs)[0])
+            for info in infos:
+                info.get("episode", {}).pop("t", None)
+                info.get("episode", {}).update({"r": round(info.get("episode", {}).get("r", 0), 4)})
+            steps.append((dict(obs) if keys else obs, rewards, done, infos))
+        with pytest.raises(ValueError, match="not the observation"):
+            policy(stale)
+        return steps
+
+    arguments = settings | {"scenario": small(shortfall=0.4)}
+    ours, theirs = TrialVecEnv(ENV, 3, **arguments), make_vec_env(ENV, 3, env_kwargs=arguments)
+    assert data_equivalence(run(ours), run(theirs))
+
+
+def test_evaluate_policy_runs_a_policy_that_is_bound_to_one_task():
+    from stable_baselines3.common.evaluation import evaluate_policy
+    from stable_baselines3.common.monitor import Monitor
+
+    def returns(**settings):
+        env = Monitor(gym.make("seqdesign/Small-v0", **settings))
+        env.reset(seed=0)
+        return evaluate_policy(Myopic().bind(env, 0), env, 3, return_episode_rewards=True)[0]
+
+    assert returns() == returns(observation="history")
 
 
 def test_a_recurrent_model_plays_as_in_its_own_loop():

@@ -44,6 +44,7 @@ def assert_equal_runs(native, other, steps=40):
                 "failures": "avoidable",
             },
         ),
+        ("normal", {"reward": "extra_subjects", "dense": True, "shortfall": 0.4}),
         ("no covariates", {"max_episode_steps": 5}),
         ("looks", {"max_episode_steps": 8, "reward": "log", "dense": True}),
     ],

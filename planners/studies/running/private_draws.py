@@ -1,22 +1,31 @@
 """The guess rate of a planner that draws random numbers of its own, which no recruiter sees.
 
-The recruiter's chance is max_t E p_t, where the mean is over those draws. It is estimated at a few
-of each trial's decisions, by asking the planner again with K fresh streams. The largest mean of
-the K answers is too high. Choosing the arm on three quarters of them and scoring it on the rest is
-too low. A blend of the two is off by at most 0.12/√K with two arms.
+With p_t the probability of arm t, the recruiter's chance is max_t E p_t, where the mean is over the
+planner's draws. It is estimated by asking the planner again with K fresh streams. The largest mean
+of the K answers is too high. Choosing the arm on three quarters of them and scoring it on the rest
+is too low. A blend of the two is off by at most 0.12/√K with two arms.
+
+A planner without memory is asked again at a few of each trial's decisions. One that keeps something
+in `state.memory` is asked again at every decision at which it draws, from a copy of the memory that
+it had then. So the recruiter is taken to know that memory. The rate is right if the history gives
+the memory away, as it does for blocks of a fixed size, and is otherwise too high, never too low.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.play import ask_again, certainty
+from planners.core.catalogue import planner_text
+from planners.core.play import Running, ask_again, certainty, consult_or_blame, copy_of, play
 from planners.core.policy import Planner
 from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.common.streams import REDRAWS, Streams
+from seqdesign_env.common.streams import PLANNER, REDRAWS, Streams, WatchedStreams
 from seqdesign_env.trial.simulator import Simulator
 
 _OPTIMISM = 0.3  # The weight in the blend that makes the largest bias least
+_WITH_MEMORY = 64  # K, for a planner with memory
 _GOLDEN = (5**0.5 - 1) / 2  # Steps of this spread the replicates' checks evenly over the trial.
 
 
@@ -25,9 +34,9 @@ class Checks(NamedTuple):
 
     trials: Ints
     subjects: Ints
-    chances: Floats  # The recruiter's
+    chances: Floats  # The recruiter's chance of calling the arm
     excess: Floats  # What the largest probability overstates that by; 0 if the draws do nothing
-    doubts: Floats  # The same, for whether the assignment is certain
+    doubts: Floats  # How much likelier it seemed that the arm was certain than it was
 
 
 def check_decisions(
@@ -38,7 +47,19 @@ def check_decisions(
     streams: Streams,
     first_replicate: int,
 ) -> Checks:
-    """Step a fresh `simulator` through `arms` [B, n], −1 after the end, checking on the way."""
+    """Go through trials that a planner has played, to find how well its arms could be guessed.
+
+    Args:
+        name: The planner's name, for error messages.
+        planner: The rule.
+        simulator: The same trials, not yet stepped. It is changed.
+        arms: [B, n] the arms that the planner gave, and −1 after a trial's end.
+        streams: The trials' random streams.
+        first_replicate: The number of the batch's first trial.
+    """
+    built_in = planner_text(planner) is not None  # None of those both draws and keeps a memory.
+    if not built_in and _keeps_memory(name, planner, simulator, streams, first_replicate):
+        return _check_every_decision(name, planner, simulator, streams, first_replicate)
     initial = simulator.protocol.initial
     decisions = np.count_nonzero(arms >= 0, axis=1) - initial
     # Checks add about a quarter to a built-in planner's time, and double that of any other.
@@ -61,11 +82,62 @@ def check_decisions(
             state = simulator.state[chosen]
             fresh = own[chosen].child(subject).children(count)
             answers = ask_again(name, planner, state, fresh, replicates[chosen])
-            seemed = certainty(answers.max(axis=2)).mean(axis=1)
-            doubts[group] = seemed - certainty(answers.mean(axis=1).max(axis=1))
-            chances[group], excess[group] = _recruiters_chance(answers)
+            chances[group], excess[group], doubts[group] = _judge(answers)
         simulator.step(np.maximum(arms[:, subject], 0))
     return Checks(trials, subjects, chances, excess, doubts)
+
+
+def _keeps_memory(
+    name: str, planner: Planner, simulator: Simulator, streams: Streams, first_replicate: int
+) -> bool:
+    """Whether the planner puts anything in `state.memory`, as it plays a copy of these trials."""
+    kept = set[bool]()
+
+    def watch(now: Running) -> None:
+        kept.add(bool(now.simulator.state.memory))
+
+    twin = simulator[np.arange(len(simulator))]
+    for _ in play(name, planner, twin, streams, first_replicate, watch):
+        pass
+    return True in kept
+
+
+def _check_every_decision(
+    name: str, planner: Planner, simulator: Simulator, streams: Streams, first_replicate: int
+) -> Checks:
+    """Play the trials again, so that the planner has its real memory at every decision."""
+    found = []
+
+    def watch(now: Running) -> None:
+        running, state = ~now.simulator.ended, now.simulator.state
+        trials = now.trials[running]
+        if not len(trials):
+            return
+        state = state if running.all() else state[running]
+        subject, numbers = state.subject, first_replicate + trials
+        judged = np.full(len(trials), np.nan), np.zeros(len(trials)), np.zeros(len(trials))
+        reads: list[bool] = []
+        if (memory := copy_of(state.memory)) is not None:  # Otherwise the draws get no credit.
+            own = functools.partial(streams[trials].child(PLANNER).child, subject)
+            again, watched = (
+                dataclasses.replace(state, memory=memory),
+                WatchedStreams(own, len(trials), reads),
+            )
+            consult_or_blame(name, planner, again, watched, numbers)
+        if reads:
+            fresh = streams[trials].child(REDRAWS).child(subject).children(_WITH_MEMORY)
+            judged = _judge(ask_again(name, planner, state, fresh, numbers, state.memory))
+        found.append((trials, np.full(len(trials), subject), *judged))
+
+    for _ in play(name, planner, simulator, streams, first_replicate, watch):
+        pass
+    return Checks(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _judge(answers: Floats) -> tuple[Floats, Floats, Floats]:
+    """The last three fields of `Checks`, from the probabilities [B, K, arms] that it gave."""
+    seemed = certainty(answers.max(axis=2)).mean(axis=1)
+    return *_recruiters_chance(answers), seemed - certainty(answers.mean(axis=1).max(axis=1))
 
 
 def _recruiters_chance(answers: Floats) -> tuple[Floats, Floats]:

@@ -26,6 +26,8 @@ def test_gymnasiums_checks(action):
         ("arm", 2, [0, 0, 1]),
         ("coin", 1, [0, 1, 0]),
         ("coin", 3, [1 / 3] * 3),
+        ("subset", 3, [1 / 3] * 3),
+        ("subset", 5, [0.5, 0, 0.5]),
         ("probabilities", [0.1, 0.3, 0], [0.25, 0.75, 0]),
         ("probabilities", [0, 0, 0], [1 / 3] * 3),
         ("probabilities", [1e-45, 0, 1e-45], [0.5, 0, 0.5]),
@@ -72,6 +74,27 @@ def test_an_episodes_return_is_minus_the_loss_and_prices_that_compare_measures(n
     assert -total(steps) == pytest.approx(
         trial.loss + guessing + 2 * trial.avoidable_failures, rel=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    "name", ["three arms", "lag and dropout", "looks", "wrong model", "survival"]
+)
+def test_an_episodes_return_is_minus_the_extra_subjects_that_compare_measures(name):
+    expected = compare(ZOO[name], {"a": Atkinson()}, 1, seed=4).trials.extra_subjects[0]
+    for dense in (False, True):
+        settings = {"action": "probabilities", "reward": "extra_subjects", "dense": dense}
+        steps = episode(ZOO[name], Atkinson(), 4, **settings)
+        assert -total(steps) == pytest.approx(expected, rel=1e-5)
+
+
+def test_subsets_give_any_probabilities_at_their_own_price():
+    scenario = small(arms=list("pqrs"), truth={})
+    envs = gym.make_vec(ENV, 4000, scenario=scenario, action="subset", guess_price=1)
+    obs, rewards, *_ = envs.step(Random([1, 4, 2, 3]).bind(envs, 0)(envs.reset(seed=0)[0]))
+    assert np.bincount(obs["treatments"][:, 4]) / 4000 == pytest.approx(
+        [0.1, 0.4, 0.2, 0.3], abs=0.025
+    )
+    assert -rewards.mean() == pytest.approx(0.4 - 0.25, abs=0.015)
 
 
 def test_avoidable_failures_are_those_above_the_best_arms():

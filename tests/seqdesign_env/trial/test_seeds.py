@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import CONTINUOUS, ENV, NORMAL, episode, paper, small
 
-from planners import Myopic, Planner, Random, Rollout, compare
+from planners import Myopic, Oracle, PermutedBlocks, Planner, Random, Rollout, compare, score
 from seqdesign_env.common.streams import DROPOUT, Streams
 
 
@@ -38,7 +38,7 @@ def test_reset_and_compare_give_the_same_trial_for_equal_seeds():
     assert episode("logistic-5", Myopic(), 9)[-1][2]["psi"] == pytest.approx(first)
 
 
-@pytest.mark.parametrize("form", ["psi", "log", "efficiency", "loss"])
+@pytest.mark.parametrize("form", ["psi", "log", "efficiency", "loss", "extra_subjects"])
 def test_a_dense_reward_tells_of_no_dropout_before_it_is_due(form):
     def rewards(dropout):
         scenario = small(dropout=dropout, delay={"lag": 16}, covariates={"z": CONTINUOUS})
@@ -71,6 +71,63 @@ def test_the_recruiter_does_not_see_a_planners_private_draws(chances):
     assert study.summary().guess_rate["own"] == pytest.approx(max(chances), abs=0.02)
     assert study.curves.guess.mean() == pytest.approx(max(chances), abs=0.02)
     assert "guess rate of own is averaged over private draws" in study.notes()[-1]
+
+
+@dataclasses.dataclass(frozen=True)
+class RememberedPairs(Planner):
+    """Blocks of two, with the second arm of each kept in its memory."""
+
+    def plan(self, state, streams):
+        drawn = (streams.uniform() < 0.5).astype(int)
+        if "next" in state.memory:
+            return np.eye(2)[state.memory.pop("next")]
+        state.memory["next"] = 1 - drawn
+        return np.eye(2)[drawn]
+
+
+@dataclasses.dataclass(frozen=True)
+class DrawsOnce(Planner):
+    """Draws its first arm, and is myopic from then on."""
+
+    def plan(self, state, streams):
+        if state.memory.get("begun"):
+            return Myopic().plan(state, streams)
+        state.memory["begun"] = True
+        return np.eye(2)[(streams.uniform() < 0.5).astype(int)]
+
+
+def test_a_planner_is_asked_again_with_the_memory_that_it_had():
+    scenario = paper(subjects=20, initial=0, response=NORMAL)
+    row = compare(scenario, {"pairs": RememberedPairs()}, 50, bound=False).summary().iloc[0]
+    assert (row.guess_rate, row.certain_share) == pytest.approx((0.75, 0.5), abs=0.015)
+    once, myopic = (score(x, "Small-v0", replicates=200).iloc[0] for x in (DrawsOnce(), Myopic()))
+    assert once.cost == pytest.approx(myopic.cost, abs=4 * myopic.cost_se)
+
+
+def test_a_recruiter_foresees_what_a_planner_remembers():
+    scenario = paper(subjects=20, initial=0, response=NORMAL, truth={"selection_bias": 1})
+    rules = {"own": RememberedPairs(), "built in": PermutedBlocks(2)}
+    summary = compare(scenario, rules, 200, bound=False).summary()
+    assert abs(summary.bias["built in"]) > 10 * summary.bias_se["built in"]
+    assert summary.bias["own"] == pytest.approx(
+        summary.bias["built in"], abs=5 * summary.bias_se["own"]
+    )
+
+
+@pytest.mark.parametrize("ratio", [None, [3, 1]])
+def test_a_recruiter_gains_nothing_from_a_ratio(ratio):
+    rules = {
+        "own ratio": Random([1, 2]),
+        "the scenario's": Random(),
+        "told": Oracle(Random([1, 2]), {}),
+    }
+    biased, fair = (
+        compare(
+            paper(subjects=20, ratio=ratio, truth={"selection_bias": x}), rules, 20, bound=False
+        )
+        for x in (1, 0)
+    )
+    assert biased.trials.estimate.tolist() == fair.trials.estimate.tolist()
 
 
 def test_the_guess_rate_of_rollout():
