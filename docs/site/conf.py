@@ -25,6 +25,7 @@ smartquotes_action = "D"  # Dashes only, so that the ' of a transpose stays as i
 default_role = "literal"  # Single backticks in a docstring mark code, as they do in Markdown.
 
 autodoc_typehints = "none"
+autodoc_mock_imports = ["stable_baselines3"]
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 strip_signature_backslash = True  # Keeps the last character of a name such as `coef_`.

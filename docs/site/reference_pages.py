@@ -29,6 +29,8 @@ def python() -> Iterator[str]:
         yield f"## {group}"
         for path, item in sorted(items, key=lambda entry: entry[1] is not Planner):
             yield "```{eval-rst}\n" + _autodoc(path, item) + "\n```"
+    yield "## With the `rl` extra"  # Sphinx imports this with a stand-in for Stable-Baselines3.
+    yield "```{eval-rst}\n.. autoclass:: seqdesign_env.sb3.TrialVecEnv\n```"
 
 
 def _autodoc(path: str, item: object) -> str:
