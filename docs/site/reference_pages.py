@@ -29,8 +29,10 @@ def python() -> Iterator[str]:
         yield f"## {group}"
         for path, item in sorted(items, key=lambda entry: entry[1] is not Planner):
             yield "```{eval-rst}\n" + _autodoc(path, item) + "\n```"
-    yield "## With the `rl` extra"  # Sphinx imports this with a stand-in for Stable-Baselines3.
-    yield "```{eval-rst}\n.. autoclass:: seqdesign_env.sb3.TrialVecEnv\n```"
+    yield "## With the `rl` extra"
+    # Sphinx imports this with a stand-in for Stable-Baselines3, which hides the real signature.
+    adapter = "seqdesign_env.sb3.TrialVecEnv(env_id, num_envs, **settings)"
+    yield "```{eval-rst}\n.. autoclass:: " + adapter + "\n```"
 
 
 def _autodoc(path: str, item: object) -> str:
