@@ -1,7 +1,7 @@
 import numpy as np
 import oracle
 import pytest
-from helpers import BINARY, decide, episode, history, paper
+from helpers import BINARY, decide, history, paper
 from scipy.optimize import linprog
 
 from planners import Atkinson, OptimalCoin, compare
@@ -114,17 +114,19 @@ def test_the_coin_halves_atkinsons_loss_in_trials_that_end_early(settings):
     assert summary.loss["coin"] < summary.loss["atkinson"] / 2
 
 
-def test_a_price_of_zero_does_not_send_long_runs_of_skewed_subjects_to_one_arm():
+@pytest.mark.parametrize("family", ["logistic", "count"])
+def test_at_a_price_of_zero_an_arm_that_is_far_behind_catches_up_despite_skew(family):
     skewed = {"type": "continuous", "distribution": "lognorm", "parameters": {"s": 1}}
-    scenario = {
-        "subjects": 300,
-        "covariates": dict.fromkeys("ab", skewed),
-        "response": {"family": "survival", "follow_up": 1},
-        "truth": {"coefficients": {"a": -0.3, "b": 0.1, "treatment": -0.2}},
-        "refit": {"growth": 0.2},
-    }
-    arms = episode(scenario, OptimalCoin(0))[-1][0]["treatments"]
-    assert np.abs(arms.reshape(5, 60).mean(axis=1) - 0.5).max() < 0.25
+    covariates = dict.fromkeys("ab", skewed)
+    scenario = {"subjects": 700, "covariates": covariates, "response": {"family": family}}
+    rng = np.random.default_rng(0)
+    z, ahead = rng.lognormal(size=(2, 160)), rng.random(160) < 0.85
+    y = rng.random(160) < 0.6 / (1 + z[0] / 4)
+    for leader in (0, 1):
+        arms = np.where(ahead, leader, 1 - leader)
+        for k in range(150, 160):
+            past = dict(zip("ab", z[:, : k + 1], strict=True)), arms[:k], 1 * y[:k]
+            assert decide(OptimalCoin(0), scenario, *past).probabilities[leader] == 0
 
 
 def test_a_guess_rate_in_place_of_a_price_says_what_to_write():
