@@ -71,8 +71,9 @@ class BalancedCoin(Planner):
         if (rate := self._rate(protocol)) == self.guess_rate:
             return None
         return (
-            f"aims at a guess rate of {rate:.2f}, since at the ratio {ratio_text(None, protocol)} "
-            f"even a plain coin has {protocol.shares.max():.2f}; set its guess_rate to change that"
+            f"aims at a guess rate of at most {rate:.2f}, since even a plain coin has "
+            f"{protocol.shares.max():.2f} at the ratio {ratio_text(None, protocol)}; set its "
+            "guess_rate to change that"
         )
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:

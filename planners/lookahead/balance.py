@@ -60,6 +60,21 @@ class BalancePlan:
         lean = priced_coin(values, self.price, 1.0) - priced_coin(opposite, self.price, 1.0)
         return self._shares + self._push * lean, values
 
+    def predictability(self, chances: Floats) -> Floats:
+        """[T] the guess rate to set the price by, of the coins `chances` [T, trials, arms].
+
+        If the largest arm is ahead by more than the coin can lean, leaning hardly moves the guess
+        rate, and would seem to be free. A lean then counts as at least half of the way from the
+        plain coin to certainty, which is what it comes to at a ratio of 1:2.
+        """
+        rates: Floats = chances.max(axis=2).mean(axis=1)
+        second, plain = np.sort(self._shares)[-2:]
+        if self._push and plain - second > self._push + 1e-9:
+            leans = np.abs(chances - self._shares).sum(axis=2).mean(axis=1) / (2 * self._push)
+            least = plain + (1 - plain) * leans / 2
+            return max(rates, least, key=np.sum)
+        return rates
+
 
 @functools.lru_cache(maxsize=32)
 def plan_for(protocol: TrialProtocol, guess_rate: float, cap: float) -> BalancePlan:
@@ -119,7 +134,7 @@ def _guess_rate(protocol: TrialProtocol, plan: BalancePlan) -> float:
             chances[subject] = plan.coin(*imbalance.ahead(profiles, who[subject]), subject)[0]
         arms = toss(chances[subject], uniforms[subject])
         imbalance.add(profiles, who[subject].reshape(-1, 1), arms.reshape(-1, 1))
-    rates = np.cumsum(chances[initial:].max(axis=2).mean(axis=1)) / np.arange(1, n - initial + 1)
+    rates = np.cumsum(plan.predictability(chances[initial:])) / np.arange(1, n - initial + 1)
     ends = endings(protocol, STOP_CHANCE)[initial + 1 :]
     return float(rates @ (ends * np.cumprod([1.0, *(1 - ends[:-1])])))
 

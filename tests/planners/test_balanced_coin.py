@@ -75,7 +75,12 @@ def test_under_a_ratio_every_kind_of_subject_gets_it():
         assert arms[kind].mean() == pytest.approx(2 / 3, abs=0.012)
     assert np.var(arms.sum(axis=1)) < 0.15 * 100 * 2 / 9
     assert rate == pytest.approx(0.73, abs=0.01)
-    assert "aims at a guess rate of 0.73" in BalancedCoin().caveat(scenario.protocol)
+    assert "aims at a guess rate of at most 0.73" in BalancedCoin().caveat(scenario.protocol)
+
+
+def test_under_a_very_unequal_ratio_most_tosses_are_still_plain():
+    study = compare(trial(THREE, ratio=[4, 1]), {"x": BalancedCoin(0.84)}, 50, bound=False)
+    assert np.isclose(study.curves.guess.dropna(), 0.8).mean() == pytest.approx(0.62, abs=0.06)
 
 
 def test_units_coding_family_and_responses_change_no_arm():
