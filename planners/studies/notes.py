@@ -77,10 +77,16 @@ def about_stress(
     terms = int(stress.lacking(protocol).sum())
     if stressed and terms:
         size = f"{stress.SIZE:g}{'σ' if protocol.family.has_scale else ''}"
+        plan = protocol.analysis
+        assumed = protocol.family.assumes_variance and not (
+            plan.estimates_variance or plan.marginal
+        )
         return [
             f"The stress adds to the truth the squares and products of covariates that the "
             f"analysis lacks ({terms} in all). Their coefficients are drawn for each trial, and "
             f"give the linear predictor a further standard deviation of {size}."
+            + " The analysis does not estimate the added variance, so coverage can fall."
+            * assumed
         ]
     if stressed:
         return [

@@ -1,5 +1,6 @@
 """The results of a comparison."""
 
+import functools
 import html
 import os
 import textwrap
@@ -291,7 +292,9 @@ def assemble(
 ) -> Study:
     """A study from its chunks, in any order. It empties the list, to release them as it goes."""
     chunks.sort(key=lambda chunk: chunk.replicates.start)
-    trials = [chunk.trials for chunk in chunks]
+    # A study that a later release extended keeps only the measures that all its trials have.
+    shared = functools.reduce(pd.Index.intersection, (chunk.trials.columns for chunk in chunks))
+    trials = [chunk.trials[shared] for chunk in chunks]
     curves = [chunk.curves for chunk in chunks if chunk.curves is not None]
     chunks.clear()
     if not curves:

@@ -26,7 +26,7 @@ def test_an_older_study_is_ranked_by_loss_and_goes_on_without_the_measure(tmp_pa
     extended = extend("linear-0.2", tmp_path / "study")
     for study in (extended, load_study(tmp_path / "study")):
         assert study.trials.replicate.nunique() == 9
-        assert study.trials.filter(like="extra_subjects").columns.empty
+        assert study.trials.filter(regex="extra_subjects|few_events").columns.empty
         assert choice.which_rule(study).columns[0] == "loss"
 
 
