@@ -36,13 +36,19 @@ TABLE_2 = {
 
 
 class Reproduction(NamedTuple):
-    """The nonmyopic study, with an oracle as an eighth design, and the pseudo-nonmyopic one."""
+    """The results of the paper's two studies.
+
+    Attributes:
+        static: Backward induction against the myopic rule (its Table 1). It has one design more
+            than the paper: a myopic rule that is told the true coefficients.
+        dynamic: Rollout against the myopic rule (its Table 2).
+    """
 
     static: Study
     dynamic: Study
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """By title. Each design has a row of ours and a published one."""
+        """The paper's tables by title. Each design has a row of our figures and one of theirs."""
         return {
             "Table 1, with the myopic rule deciding on the true coefficients": _beside(
                 self.static, ORACLE, TABLE_1
@@ -87,6 +93,7 @@ def reproduce(replicates: int, seed: int, coin: Coin, **options: Any) -> Reprodu
 def _beside(
     study: Study, baseline: str, published: Mapping[str, tuple[float, ...]]
 ) -> pd.DataFrame:
+    """Our quantiles of each design's Ψ over the baseline's, beside the published ones."""
     ours = study.ratios(baseline)[list(QUANTILES)]
     rows = {}
     for design, values in published.items():
@@ -97,7 +104,7 @@ def _beside(
 
 
 def _panels(study: Study, designs: list[str], measures: Mapping[str, str]) -> Figure:
-    """A row for each measure: the median, and the 40–60% and 10–90% bands."""
+    """A panel for each measure and design: the median, in its 40–60% and 10–90% bands."""
     curves = {name: rows.reset_index(drop=True) for name, rows in study.curves.groupby("planner")}
     size = 0.8 + 2.1 * len(designs), 0.7 + 2.1 * len(measures)
     figure, axes = grid(len(measures), len(designs), *size, sharex=True, sharey="row")

@@ -233,14 +233,14 @@ class Study:
         trials.to_csv(Path(path), index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
     def __repr__(self) -> str:
-        table = tables.formatted(self.summary(), (*tables.EXTRA, *tables.MEANS))
+        table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA))
         table = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
         lines = [tables.heading(self.manifest), table.to_string()]
         lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes()]
         return for_terminal("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        table = tables.formatted(self.summary(), (*tables.EXTRA, *tables.MEANS)).to_html(
+        table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA)).to_html(
             escape=True
         )
         return table + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())

@@ -46,9 +46,11 @@ def corrected(notes: list[str], protocol: TrialProtocol) -> list[str]:
         f"a one-sided level of {settings.alpha / settings.sides:g}."
     )
     if plain:
+        account += f" No margin was applied to {', '.join(plain)}."
+    if plain and settings.contrasts is not None:
         account += (
-            f" No margin was applied to {', '.join(plain)}, whose stored type I error is none if "
-            "the contrast involves an arm that stood at its margin."
+            " If such a contrast involves an arm that the null trials put at the margin, its "
+            "hypothesis was false there, so disregard its stored type I error."
         )
     if not np.allclose(_old_nulls(protocol), plan.nulls, atol=0):
         account += (
