@@ -23,6 +23,9 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 _OF_MAKE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
 """The wrappers that `gymnasium.make` adds. None of them changes an observation."""
 
+_TRANSFORMS = ("observation", "observations", "normalize_obs")
+"""The method that changes an observation: in a wrapper, a vector wrapper, and `VecNormalize`."""
+
 
 class Binding:
     """An environment, single or vector and inside any wrappers, as a policy sees it.
@@ -40,8 +43,8 @@ class Binding:
         self.action_kind: str = self._setting("action_kind")
         kind = self._setting("observation_kind")
         self._space = getattr(env, "single_observation_space", None) or env.observation_space
-        self._own_space = FORMS[kind].space(self.protocol)
-        self._altered = self._space != self._own_space or self._has_observation_wrapper()
+        own_space = FORMS[kind].space(self.protocol)
+        self._altered = self._space != own_space or self._has_observation_wrapper()
         *outer, innermost = _layers(env)
         plain = hasattr(innermost, "history") and all(isinstance(x, _OF_MAKE) for x in outer)
         self._shows_history = kind == "history" and not self._altered
@@ -73,18 +76,15 @@ class Binding:
             if latest.is_current(history["subject"]):
                 return _batched_like(history, observation, latest.observation)
         history, own = self._ask("history"), self._ask("last_observation")
-        known = [own, history]
-        if not isinstance(observation, Mapping) and isinstance(self._own_space, spaces.Dict):
-            known = [_flat(self._own_space, history)]
-        for returned in known:
+        unseen = latest is not None and latest.observation is None and self._altered
+        for returned in (own, history, self._through_wrappers(own) if unseen else None):
             if _same(observation, returned):
                 return _batched_like(history, observation, returned)
-        unseen = latest is not None and latest.observation is None
-        if unseen and self._altered:
+        if unseen:
             warnings.warn(
-                "the planner was bound after this observation was made, and a wrapper has changed "
-                "it, so there is no telling whether it is the latest. The decision is for the "
-                "subject who is waiting now. Call bind(env) before env.reset() to avoid this",
+                "the planner was bound after the last step, and cannot confirm through the "
+                "wrappers that this is the latest observation. The decision is for the subject who "
+                "is waiting now. Call bind(env) before env.reset() to avoid this",
                 stacklevel=4,
             )
             return history
@@ -95,6 +95,23 @@ class Binding:
             "step, outside all its wrappers. To decide for an earlier subject, keep "
             "env.unwrapped.history() and give that"
         )
+
+    def _through_wrappers(self, observation: Any) -> Any:
+        """What the wrappers would make of an observation now, if that can be found; or else None.
+
+        It serves until the first `reset` or `step` after binding. It works on copies of the
+        wrappers, so that their running statistics are not disturbed.
+        """
+        shared = {id(self._inner): self._inner} if self.is_vector else {}  # It may hold processes.
+        try:
+            for layer in reversed(list(_layers(self._env))):
+                for name in filter(functools.partial(hasattr, type(layer)), _TRANSFORMS):
+                    twin = copy.deepcopy(layer, dict(shared))
+                    twin.update_running_mean = False
+                    observation = getattr(twin, name)(observation)
+        except Exception:  # A user's wrapper that cannot be copied, or run out of turn
+            return None
+        return observation
 
     def _mimics_history(self) -> bool:
         """Whether a wrapper may return what looks like a history, with other numbers in it."""
@@ -107,9 +124,7 @@ class Binding:
         return not _same({key: shown[key] for key in history if key in shown}, history)
 
     def _has_observation_wrapper(self) -> bool:
-        """Gymnasium's have one of the first two methods, and `VecNormalize` has the third."""
-        methods = "observation", "observations", "normalize_obs"
-        if any(hasattr(type(x), name) for x in _layers(self._env) for name in methods):
+        if any(hasattr(type(x), name) for x in _layers(self._env) for name in _TRANSFORMS):
             return True
         native = hasattr(self._inner, "history")
         return not native and any(self._call_each("has_wrapper_attr", "observation"))
@@ -211,14 +226,6 @@ def _same(one: Any, other: Any) -> bool:
     return len(ours) == len(theirs) and all(
         np.array_equal(a.ravel(), b.ravel()) for a, b in zip(ours, theirs, strict=True)
     )
-
-
-def _flat(space: spaces.Dict, history: Mapping[str, Any]) -> Array:
-    """What `FlattenObservation` makes of a history, or of a batch of them."""
-    if np.ndim(history["subject"]):
-        trials = range(len(history["subject"]))
-        return np.array([_flat(space, {key: history[key][k] for key in space}) for k in trials])
-    return np.asarray(spaces.flatten(space, dict(history)))
 
 
 def _batched_like(history: Mapping[str, Any], given: Any, returned: Any) -> Mapping[str, Any]:

@@ -91,13 +91,13 @@ def test_a_policy_decides_as_from_the_history_and_only_for_the_latest_observatio
 
 
 def test_binding_after_the_reset():
-    for name in ("plain", "statistics", "flat"):
+    for name in ("plain", "statistics", "flat", "normalised"):
         env = make(name)
         obs = env.reset(seed=0)[0]
         assert Myopic().bind(env)(obs) == Myopic().bind(SCENARIO)(env.unwrapped.history())
-        with pytest.raises((ValueError, UserWarning), match="not the observation|no telling"):
+        with pytest.raises((ValueError, UserWarning), match="not the observation|cannot confirm"):
             Myopic().bind(env)(obs + 1)
-    env = make("normalised")
+    env = make("noisy")
     obs = env.reset(seed=0)[0]
     with pytest.warns(UserWarning, match="before env.reset"):
         assert Myopic().bind(env)(obs) == Myopic().bind(SCENARIO)(env.unwrapped.history())
