@@ -131,7 +131,29 @@ def draw(seed):
         spending = pick("obrien-fleming", "pocock")
         settings["stopping"] = {"looks": pick([0.5], [0.35, 0.6]), "efficacy": spending}
         settings["stopping"] |= {"futility": spending} if maybe(0.4) else {}
+    if family == "survival":
+        analysis |= {"strata": ["s"]} if maybe(0.4) else {}
+        if "stopping" in settings or maybe(0.3):  # With no calendar, looks would see the future.
+            events = {"events": max(round(n * rate), 8)}
+            close = pick(
+                events, events | {"closes": 2}, *[{"closes": 1.5}] * ("stopping" not in settings)
+            )
+            lost = {"dropout": {"share": settings["dropout"], "by": 1}}
+            settings |= {"calendar": {"accrual": 1, **close, **lost}, "dropout": 0, "delay": {}}
+            settings["response"]["follow_up"] = pick(None, 3)
+    if family == "count" and maybe(0.5):
+        analysis["estimate_dispersion"] = True
+        truth["dispersion"] = pick(0, 0.8)
+    if family == "count" and estimand == "conditional" and "cohort" in settings:
+        settings["cohort"]["data"]["years"] = rng.uniform(0.2, 2, 2 * n)
+        settings["response"]["exposure"] = "years"
     return Drawn(settings, {term: values * unit for term, values in by_arm.items()})
+
+
+def _in_days(times):
+    if isinstance(times, dict):
+        return {key: x if key in ("events", "share") else _in_days(x) for key, x in times.items()}
+    return times and 365 * times
 
 
 def rewritings(drawn):
@@ -172,8 +194,9 @@ def rewritings(drawn):
         yield "units and origin", rescaled(moved, 30, shift), same, lambda y: 30 * y + shift
     if family == "survival":
         time = response["follow_up"]
-        days = {k: 365 * x for k, x in time.items()} if isinstance(time, dict) else 365 * time
-        moved = drawn.with_settings(response={"follow_up": days})
+        moved = drawn.with_settings(response={"follow_up": _in_days(time)})
+        if "calendar" in settings:
+            moved = moved.with_settings(calendar=_in_days(settings["calendar"]))
         moved = rescaled(moved, 1, -response["shape"] * math.log(365))
         yield "unit of time", moved, same, lambda y: y * [365, 1]
     if family in ("logistic", "normal") and not is_ratio:

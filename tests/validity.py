@@ -8,6 +8,7 @@ from scipy.stats import binom
 
 from planners import Minimisation, PermutedBlocks, Random, compare, sample_size
 from planners.studies.running.measures import suffix
+from planners.studies.running.power import resized, size_unit
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.draws import draw_trials, with_truth
 from seqdesign_env.trial.simulator import Simulator
@@ -97,8 +98,9 @@ def invariance(drawn, scenario, seed, trials=48):
     first, *verdicts = finished(scenario, draw_trials(scenario, streams), arms)
     for name, other, order, change in rewritings(drawn):
         rewritten = other.load()
-        responses = np.ascontiguousarray(change(first.hidden.outcomes))
-        draws = draw_trials(rewritten, streams)._replace(responses=responses)
+        draws = draw_trials(rewritten, streams)
+        if not scenario.protocol.calendar:  # There, fixed responses would be a finished trial's.
+            draws = draws._replace(responses=np.ascontiguousarray(change(first.hidden.outcomes)))
         second, *again = finished(rewritten, draws, order[arms])
         columns = order[1:] - 1 if order[0] == 0 and name == "order of the arms" else slice(None)
         same = all(np.array_equal(x, y[:, columns]) for x, y in zip(verdicts, again, strict=True))
@@ -109,13 +111,16 @@ def invariance(drawn, scenario, seed, trials=48):
 def true_effect(scenario, large, seed):
     """Many subjects like those who enrol, in one trial, estimate the true effects."""
     protocol = scenario.protocol
-    whole = scenario.again(subjects=large, **_as_one_trial(scenario))
+    whole = scenario.again(subjects=large, **_as_one_trial(scenario, large))
     small = draw_trials(scenario, Streams.of_replicates(seed, 0, 2 * large // protocol.subjects))
     enrolled = np.arange(protocol.subjects) < small.sizes[:, None]
     places = np.nonzero(enrolled)[1][:large]
     draws = draw_trials(whole, Streams.of_replicates(seed, 0, 1))
     # Sorted by their place in the small trials, they get a follow-up like their own.
-    covariates = small.covariates[enrolled][:large][np.argsort(places, kind="stable")]
+    order = np.argsort(places, kind="stable")
+    covariates = small.covariates[enrolled][:large][order]
+    if protocol.family.exposure:
+        draws = draws._replace(exposures=small.exposures[enrolled][:large][order][None])
     draws = draws._replace(
         covariates=covariates[None], initial=random_arms(whole.protocol, seed, 1)
     )
@@ -126,8 +131,11 @@ def true_effect(scenario, large, seed):
             yield f"a trial of {large:,} is {z:.1f} standard errors from the true {name}"
 
 
-def _as_one_trial(scenario):
+def _as_one_trial(scenario, large):
     settings = {"stopping": {}, "dropout": 0, "shortfall": 0, "batch": 1, "delay": {}}
+    if calendar := scenario.setting("calendar"):
+        share = calendar.get("events", 0) / scenario.protocol.calendar.expected_size
+        settings["calendar"] = calendar | {"events": min(round(share * large), large) or None}
     cohort = scenario.to_dict().get("cohort")
     return settings | ({"cohort": cohort | {"order": "resample"}} if cohort else {})
 
@@ -148,7 +156,7 @@ def agreement(study, seed, sized, replicates=100):
         if not re.search("does not reach power|cohort has", str(error)):
             yield f"size fails: {error}"
         return
-    again = scenario.again(subjects=int(sizes["subjects"].item()))
+    again = resized(scenario, int(sizes[size_unit(scenario)].item()))
     check = compare(again, rule, replicates, seed, bound=False, curves=0)
     if check.summary()["power"].item() != sizes["power"].item():
         yield "size and compare give different powers"

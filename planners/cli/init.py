@@ -52,6 +52,9 @@ def init(
         str | None,
         Option(help="If the response is a survival time's end date: the column of start dates."),
     ] = None,
+    exposure: Annotated[
+        str | None, Option(help="For a count: the column of the times over which it was taken.")
+    ] = None,
 ) -> None:
     """Write a scenario file from a table of patients. In a terminal, it asks when in doubt."""
     from planners.cli import output
@@ -73,6 +76,7 @@ def init(
         event=event,
         start=start,
         drop=drop or (),
+        exposure=exposure,
     )
     for line in summary:
         output.say(line, sys.stderr if line.startswith("warning: ") else None)

@@ -26,7 +26,7 @@ def size(
     workers: Workers = -1,
     json: Json = False,
 ) -> None:
-    """Find the number of subjects that each planner needs for a given power."""
+    """Find how many subjects, or events, each planner needs for a given power."""
     from planners.cli import output
     from planners.cli.calibrating import Calibrator
     from planners.core.catalogue import parse_planners
@@ -46,16 +46,13 @@ def size(
             settings | {"sizes": sizes, "notes": calibrator.notes + sizes.attrs["notes"]}
         )
         return
-    names = {
-        "subjects_low": "low",
-        "subjects_high": "high",
-        "power_se": "its se",
-        "expected_subjects": "expected",
+    unit = "events" if "events" in sizes else "subjects"
+    names = {f"{unit}_low": "low", f"{unit}_high": "high", "power_se": "its se"}
+    means = {
+        x: sizes[x].map("{:.1f}".format)
+        for x in map(str, sizes)
+        if "expected" in x or x == "duration"
     }
-    shown = (
-        sizes.round({"expected_subjects": 1})
-        .astype({"expected_subjects": str})
-        .rename(columns=names)
-    )
-    output.show(shown, f"Subjects for power {power:g}, with a 95% Monte Carlo interval")
+    shown = sizes.assign(**means).rename(columns=lambda x: names.get(x, x.replace("_", " ")))
+    output.show(shown, f"{unit.title()} for power {power:g}, with a 95% Monte Carlo interval")
     output.tell(calibrator.notes + sizes.attrs["notes"])

@@ -102,8 +102,8 @@ def compare(
     for contrast, rows in tables.by_contrast(effects).groupby("contrast", sort=False):
         output.show(rows.droplevel("contrast"), f"Final analysis of {contrast}")
     output.show(tables.familywise(summary, study.manifest), "A false claim about any contrast")
-    output.show(tables.formatted(summary, tables.COUNTS[:2]), "Subjects")
-    output.show(tables.formatted(summary, tables.COUNTS[2:]), "Balance")
+    output.show(tables.formatted(summary, tables.SIZES), "Subjects")
+    output.show(tables.formatted(summary, tables.BALANCE), "Balance")
     output.tell(calibrator.notes + study.notes())
 
 

@@ -72,7 +72,8 @@ def rerandomise(
     replicates: Annotated[int, Option("--replicates", "-n", help="Re-randomisations.")] = 2000,
     seed: Annotated[int, Option(help="For those.")] = 0,
     arrivals: Annotated[
-        str | None, Option(metavar="COLUMN", help="The arrival times, under Poisson arrivals.")
+        str | None,
+        Option(metavar="COLUMN", help="The times of entry, under Poisson arrivals or a calendar."),
     ] = None,
     initial: Annotated[str, Option(help="The first n0 arms: fixed, or exchange.")] = "fixed",
     json: Json = False,

@@ -120,7 +120,7 @@ def ratio_of(protocol: TrialProtocol, planner: Planner) -> list[float] | None:
 def about_trials(
     planners: list[Mapping[str, Any]], trials: pd.DataFrame, brief: bool = False
 ) -> list[str]:
-    """Few events, separation, missing standard errors and missed ratios.
+    """Few events, separation, unreached events, missing standard errors and missed ratios.
 
     Args:
         planners: The manifest's entries for the planners.
@@ -129,6 +129,12 @@ def about_trials(
     """
     groups = _by_planner(trials)
     notes = [*_few_events(groups, _MOSTLY if brief else _OFTEN), *_separation(groups)]
+    if short := (trials["stop"] == "exhausted").mean():
+        notes.append(
+            f"{100 * short:.3g}% of the trials never reach calendar.events: each ended "
+            "when nobody was left to follow, and was analysed with the events that it had. Plan "
+            "for more subjects or fewer events, or set calendar.closes."
+        )
     if blank := [x for x, own in groups.items() if np.isinf(own["standard_error"]).mean() >= _SOME]:
         notes.append(
             f"Under {_listed(blank)}, some trials have too few responses on an arm for "

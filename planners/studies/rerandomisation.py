@@ -54,6 +54,7 @@ def rerandomisation_test(
     arrivals: ArrayLike | None = None,
     initial: str = "fixed",
     labels: bool | None = None,
+    exposures: ArrayLike | None = None,
 ) -> Rerandomisation:
     """Test that no subject's response depends on the arm, under the rule that allocated them.
 
@@ -70,11 +71,14 @@ def rerandomisation_test(
         responses: Their responses; NaN for a dropout.
         replicates: The number of re-randomisations.
         seed: The seed of those re-randomisations.
-        events: For survival times, 1 for an event and 0 if censored.
-        arrivals: The subjects' arrival times, which a protocol with Poisson arrivals needs.
+        events: For survival times, 1 for an event and 0 if censored. A subject who is still
+            being followed has the time so far, and 0.
+        arrivals: The subjects' arrival times, which a protocol with Poisson arrivals needs. Under
+            a calendar they are the times of entry, and by default those that it plans.
         initial: "fixed" keeps the first n0 arms, which is valid however they were chosen.
             "exchange" draws them again, for a trial that took them from coordinate exchange.
         labels: Whether `treatments` are labels. It matters only if those are whole numbers.
+        exposures: For counts with `response.exposure`, how long each subject was followed.
 
     Returns:
         The `p_value` with its Monte Carlo error `p_value_se`, the trial's own `statistic`, and the
@@ -91,7 +95,9 @@ def rerandomisation_test(
     ((name, rule),) = checked_planners({"planner": planner}, protocol).items()
     replicates = checks.whole("replicates", replicates, 1, 10**7)
     seed = checks.whole("seed", seed, 0)
-    history = protocol.observe(covariates, treatments, responses, events=events, labels=labels)
+    history = protocol.observe(
+        covariates, treatments, responses, events=events, exposures=exposures, labels=labels
+    )
     trial = state_of(protocol, history)
     size = trial.subject
     if size < max(protocol.initial, 1) or (protocol.covariates and trial.waiting):
@@ -150,11 +156,11 @@ def rerandomise_table(
 
 def _gaps(protocol: TrialProtocol, arrivals: ArrayLike | None, size: int) -> Floats:
     """[1, n] times between arrivals, or [1, 0] if the protocol does not use them."""
-    if protocol.schedule.arrival_rate is None:
+    if protocol.schedule.arrival_rate is None and (arrivals is None or not protocol.calendar):
         return np.empty((1, 0))
     times = np.ma.asarray([] if arrivals is None else arrivals, np.float64).filled(np.nan)
     if times.shape != (size,) or not np.all(np.diff(times) >= 0):
         raise ValueError(
-            f"this protocol has Poisson arrivals; give arrivals, {size} times in increasing order"
+            f"this protocol uses times of arrival; give arrivals, {size} times in rising order"
         )
     return np.pad(np.diff(times, prepend=times[0]), (0, protocol.subjects - size))[None]

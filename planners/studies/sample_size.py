@@ -8,25 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from planners.core.roots import falling_root
 from planners.studies import notes
 from planners.studies.compare import MAX_TRIALS, checked_planners
-from planners.studies.running.power import Trials
+from planners.studies.normal_theory import large_trials, power_curve, signals_of, theory_size
+from planners.studies.running.power import Trials, resized, size_unit
 from planners.studies.statistics import Estimate, proportion
 from planners.studies.storage.manifest import build_manifest
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_SUBJECTS
-from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
-from seqdesign_env.trial.draws import draw_trials
-from seqdesign_env.trial.simulator import Simulator
 
 _TOLERANCE = 0.003  # The search ends at a power from the target to twice this above it.
-_LARGE = 4000  # The number of subjects in the trials that stand for large-sample theory
-_LOG_SIZES = -10.0, 28.0  # The range in which that theory looks for a size
 _GLANCE = 64  # Trials of a pilot, or at the largest size if theory calls the search hopeless
 _AGREEMENT = 2.0  # A pilot's size is trusted if it is within this factor of theory's.
 _LEAST_GAP = 0.01  # Sizes closer than this share are the same for any practical purpose.
@@ -48,6 +42,9 @@ def sample_size(
     The power is that of the scenario's primary contrast, tested as its `[analysis]` says. It is
     the power that `compare` gives at that size with the same seed and replicates.
 
+    If the scenario's calendar closes the trial at a number of events, it is that number that sets
+    the power. So the events are found, and the subjects stay as the scenario has them.
+
     Args:
         scenario: The trial, in any form that `load_scenario` takes. Its own size is ignored.
         planners: The rules to size, by name.
@@ -62,7 +59,9 @@ def sample_size(
         A table with a row for each planner. `subjects` is the size, and `subjects_low` to
         `subjects_high` is its 95% Monte Carlo interval. `power` and `power_se` were found at that
         size, and `expected_subjects` allows for early stops. `attrs["notes"]` lists sentences that
-        say which effect the size is for, and anything else that a reader must know.
+        say which effect the size is for, and anything else that a reader must know. A search
+        for events gives `events`, `events_low` and `events_high` instead, beside the planned
+        `subjects`. With any calendar, `duration` is the trial's mean length.
 
     Example:
         >>> from planners import Random, sample_size
@@ -87,28 +86,28 @@ def sample_size(
     sizes = pd.DataFrame.from_dict(rows, orient="index").rename_axis("planner")
     trials = pd.concat(frames)
     sizes.attrs["notes"] = [
-        *notes.about_scenario(loaded.again(subjects=int(sizes["subjects"].iloc[0]))),
+        *notes.about_scenario(resized(loaded, int(sizes[size_unit(loaded)].iloc[0]))),
         *notes.about_rules(protocol, rules),
         *notes.caveats(protocol, rules),
         *notes.about_trials(described, trials),
-        *_too_close(sizes, trials, replicates),
+        *_too_close(sizes, trials, replicates, size_unit(loaded)),
     ]
     return sizes
 
 
-def _too_close(sizes: pd.DataFrame, trials: pd.DataFrame, replicates: int) -> list[str]:
+def _too_close(sizes: pd.DataFrame, trials: pd.DataFrame, replicates: int, unit: str) -> list[str]:
     """A note on the rules whose sizes differ by no more than Monte Carlo error, if there are any.
 
     The gap between two noisy sizes says little about the real one. The trials' standard errors are
     far steadier, so they give the gap that more replicates would have to resolve.
     """
-    half_widths = np.log(sizes["subjects_high"] / sizes["subjects_low"].clip(lower=1)) / 2
-    variances = (trials["standard_error"] ** 2 * trials["subjects"]).groupby(trials["planner"])
+    half_widths = np.log(sizes[f"{unit}_high"] / sizes[f"{unit}_low"].clip(lower=1)) / 2
+    variances = (trials["standard_error"] ** 2 * trials[unit]).groupby(trials["planner"])
     typical = variances.median()
     pairs = {}
     for one, other in itertools.combinations(sizes.index, 2):
         error = math.hypot(half_widths[one], half_widths[other])
-        if abs(math.log(sizes["subjects"][one] / sizes["subjects"][other])) <= error:
+        if abs(math.log(sizes[unit][one] / sizes[unit][other])) <= error:
             gap = abs(math.log(typical[one] / typical[other]))
             pairs[f"{one} and {other}"] = gap if gap > _LEAST_GAP else _LEAST_GAP, error
     if not pairs:
@@ -128,59 +127,67 @@ def _solve(
     scenario: Scenario, name: str, source: Trials, power: float, most: int, trials: int
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """Search for one planner's size. Returns its row of the table, and its trials of that size."""
-    simulate = functools.cache(source)
+    simulate, unit, protocol = functools.cache(source), size_unit(scenario), scenario.protocol
+    planned, remedy = protocol.subjects, "Raise max_subjects"
+    if protocol.calendar and protocol.calendar.events:
+        planned, most = protocol.calendar.events, min(most, protocol.subjects)
+        remedy = "Raise subjects, or any calendar.closes, so that more events can happen"
 
-    def reached(subjects: int, replicates: int = trials) -> Estimate:
-        return proportion(simulate(subjects, replicates)["rejected"].to_numpy())
+    def reached(size: int, replicates: int = trials) -> Estimate:
+        return proportion(simulate(size, replicates)["rejected"].to_numpy())
 
     def shortfall(log_size: float) -> float:
         return power + _TOLERANCE - reached(round(math.exp(log_size))).value
 
-    # The normal approximation gives the start, and the slope in log n.
-    guess = _theory(scenario, power)
-    slope = _power_curve(scenario, _signals(scenario), power)[1]
+    # The normal approximation gives the start, and the slope of power in the log of the size.
+    guess = theory_size(scenario, power)
+    slope = power_curve(scenario, signals_of(scenario), power)[1]
     least = _least(scenario)
     limits = math.log(least), math.log(max(most, least))
-    subjects, replicates = max(most, least), min(trials, _GLANCE)
-    if guess <= most or reached(subjects, replicates).high >= power:
-        pilot = _power_curve(
-            scenario, _signals(scenario, simulate(scenario.protocol.subjects, _GLANCE)), power
-        )[0]
+    size, replicates = max(most, least), min(trials, _GLANCE)
+    if guess <= most or reached(size, replicates).high >= power:
+        pilot = power_curve(scenario, signals_of(scenario, simulate(planned, _GLANCE)), power)[0]
         trusted = guess / _AGREEMENT < pilot < guess * _AGREEMENT  # Not so if events are rare
         start = float(np.clip(math.log(pilot if trusted else guess), *limits))
-        subjects = round(math.exp(falling_root(shortfall, start, -slope, _TOLERANCE, limits)[0]))
+        size = round(math.exp(falling_root(shortfall, start, -slope, _TOLERANCE, limits)[0]))
         replicates = trials
-    found = reached(subjects, replicates)
+    found = reached(size, replicates)
     if found.value < power - 1e-12:
         raise ValueError(
-            f"planner {name!r} does not reach power {power:g} within {most:,} subjects: it has "
-            f"{found.value:.2f} there, and large-sample theory asks for {guess:,.0f}. Raise "
-            "max_subjects, or check the effect's size and direction"
+            f"planner {name!r} does not reach power {power:g} within {most:,} {unit}: it has "
+            f"{found.value:.2f} there, and large-sample theory asks for {guess:,.0f}. {remedy}, "
+            "or check the effect's size and direction"
         )
-    frame = simulate(subjects, trials)
-    slope = _power_curve(scenario, _signals(scenario, frame), power)[1]
+    frame = simulate(size, trials)
+    slope = power_curve(scenario, signals_of(scenario, frame), power)[1]
     spread = math.exp(min((found.high - found.low) / 2 / slope, 5))
-    return {
-        "subjects": subjects,
-        "subjects_low": math.floor(subjects / spread),
-        "subjects_high": math.ceil(subjects * spread),
+    row = {
+        "subjects": protocol.subjects,
+        unit: size,
+        f"{unit}_low": math.floor(size / spread),
+        f"{unit}_high": math.ceil(size * spread),
         "power": found.value,
         "power_se": found.se,
         "expected_subjects": float(frame["subjects"].mean()),
-    }, frame
+    }
+    if protocol.calendar:
+        row |= {"expected_events": frame["events"].mean(), "duration": frame["duration"].mean()}
+    return row, frame
 
 
 def rough_size(scenario: Scenario, power: float, most: int) -> int:
-    """The size that large-sample theory gives, within the limits of the search."""
+    """The number of subjects that large-sample theory gives, within the limits of the search."""
     protocol = scenario.protocol
     checks.number("power", power, protocol.spec.analysis.alpha, 1, strict=True)
     checks.whole("max_subjects", most, 1, MAX_SUBJECTS)
-    if not _large_trials(scenario)[0].any():
+    if not large_trials(scenario)[0].any():
         raise ValueError(
             f"the true effect is {'at the margin' if protocol.analysis.nulls[0] else 'zero'}, so "
             "no size has power; set it in truth.coefficients"
         )
-    return max(round(min(_theory(scenario, power), most)), _least(scenario))
+    if size_unit(scenario) == "events":
+        return protocol.subjects
+    return max(round(min(theory_size(scenario, power), most)), _least(scenario))
 
 
 def _least(scenario: Scenario) -> int:
@@ -189,76 +196,3 @@ def _least(scenario: Scenario) -> int:
     edges = np.diff([0, *spec.stopping.looks, 1])
     first_end = min(edges[0], 1 - spec.shortfall)
     return math.ceil(max((spec.initial + 1) / first_end, 2 / edges.min(), len(protocol.terms) + 1))
-
-
-def _signals(scenario: Scenario, trials: pd.DataFrame | None = None) -> Floats:
-    """For each of these trials, or of a few large ones: the mean of its z, over √subjects.
-
-    It is negative where a one-sided test faces the other way.
-    """
-    protocol = scenario.protocol
-    null = protocol.analysis.nulls[0]
-    if trials is None:
-        distances, variances = _large_trials(scenario)
-    else:
-        distances = trials["true_effect"].to_numpy() - null
-        variances = (trials["standard_error"] ** 2 * trials["subjects"]).to_numpy()
-    signals: Floats = distances / np.sqrt(variances)
-    if null or protocol.spec.analysis.sides == 1:
-        return signals * (-math.copysign(1, null) if null else protocol.family.good_sign)
-    return np.abs(signals)
-
-
-def _power_curve(scenario: Scenario, signals: Floats, power: float) -> tuple[float, float]:
-    """By normal theory: the size that has this power, and the slope of power in log size there.
-
-    If each trial draws its own truth, power is an average over their `signals`. It then rises
-    more slowly than any one trial's, so a given error in power is a larger one in size.
-    """
-    settings = scenario.protocol.spec.analysis
-    critical = -float(ndtri(settings.alpha / settings.sides))
-
-    def density(z: Floats | float) -> Floats:
-        return np.asarray(np.exp(-np.square(z) / 2) / math.sqrt(2 * math.pi))
-
-    def shortfall(log_size: float) -> float:
-        return power - float(np.mean(ndtr(signals * math.exp(log_size / 2) - critical)))
-
-    if scenario.truth.spread.any() and shortfall(_LOG_SIZES[0]) > 0 > shortfall(_LOG_SIZES[1]):
-        from scipy.optimize import brentq
-
-        size = math.exp(brentq(shortfall, *_LOG_SIZES))
-        means = signals * math.sqrt(size)
-        return size, max(float(np.mean(density(means - critical) * means / 2)), 1e-3)
-    needed = critical + float(ndtri(power))
-    size = needed**2 / max(float(np.median(signals**2)), 1e-12)
-    return size, needed / 2 * float(density(ndtri(power)))
-
-
-def _theory(scenario: Scenario, power: float) -> float:
-    """The size that large-sample theory gives, allowing for dropout and an early close."""
-    spec = scenario.protocol.spec
-    responding = (1 - spec.dropout) * (1 - spec.shortfall / 2)
-    return _power_curve(scenario, _signals(scenario), power)[0] / responding
-
-
-@functools.lru_cache(maxsize=4)
-def _large_trials(scenario: Scenario) -> tuple[Floats, Floats]:
-    """Simulate a few large trials with the planned shares of the arms, for large-sample theory.
-
-    Returns each one's true distance from the null, and n times the variance of its estimate.
-    """
-    protocol = scenario.protocol
-    simple: dict[str, Any] = {"initial": 0, "stopping": {}, "dropout": 0, "shortfall": 0}
-    if cohort := scenario.to_dict().get("cohort"):
-        simple["cohort"] = cohort | {"order": "resample"}
-    large = scenario.again(subjects=_LARGE, **simple)
-    draws = draw_trials(
-        large, Streams.of_replicates(0, 0, 128 if scenario.truth.spread.any() else 8)
-    )
-    turns = np.outer(np.arange(_LARGE), 1 / protocol.shares)  # When each arm's next turn is due
-    order = np.argsort(turns, axis=None, kind="stable")[:_LARGE] % len(protocol.arms)
-    arms = np.tile(order, (len(draws.noise), 1))
-    errors = Simulator(large.protocol, draws._replace(initial=arms)).state.analysis().errors[:, 0]
-    distances = large.true_effects(draws.truth)[:, 0] - protocol.analysis.nulls[0]
-    return np.where(np.abs(distances) > 1e-7 * errors, distances, 0.0), _LARGE * errors**2

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from planners.reporting import validity
-from planners.reporting.tables import COUNTS, EXTRA, MEANS
+from planners.reporting.tables import COUNTS, EXTRA, MEANS, TIMING
 from seqdesign_env.common.arrays import Array, Floats
 
 QUANTILES = {"q10": 0.1, "q40": 0.4, "median": 0.5, "q60": 0.6, "q90": 0.9}
@@ -57,8 +57,8 @@ def root_mean_square(errors: Floats) -> Estimate:
 
 def design_measures(trials: pd.DataFrame) -> dict[str, Estimate]:
     """The mean of each measure of one planner's designs; NaN if a stored study lacks it."""
-    columns = trials.reindex(columns=[*MEANS, *COUNTS])
-    return {name: mean(columns[name].to_numpy()) for name in (*MEANS, *COUNTS)}
+    columns = trials.reindex(columns=[*MEANS, *COUNTS, *(x for x in TIMING if x in trials)])
+    return {str(name): mean(column.to_numpy()) for name, column in columns.items()}
 
 
 def inference_measures(

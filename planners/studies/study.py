@@ -24,7 +24,6 @@ from planners.studies.storage.manifest import command
 from seqdesign_env.common import checks
 from seqdesign_env.common.text import for_spreadsheet, for_terminal
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
-from seqdesign_env.tables.decoding import TableWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +60,7 @@ class Study:
     def scenario(self) -> Scenario:
         """The scenario that was simulated. A stored study rebuilds it from the manifest."""
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TableWarning)
+            warnings.simplefilter("ignore", UserWarning)  # They were given when it was run.
             return self._scenario or load_scenario(self.manifest["scenario"])
 
     @property
@@ -183,7 +182,8 @@ class Study:
             >>> study.efficiency_curves().subjects.nunique()
             12
         """
-        curves = efficiency_curves(self.scenario, self.manifest["seed"], estimable_curves(self))
+        seed = self.manifest["seed"]
+        curves = efficiency_curves(self.scenario, seed, estimable_curves(self), self.trials)
         ends = curves.merge(self.trials, on=["planner", "replicate", "subjects"])
         if (ends["efficiency_x"] - ends["efficiency_y"]).abs().max() > 1e-3:
             raise ValueError("this study's Ψ has been corrected since it was stored; run it again")

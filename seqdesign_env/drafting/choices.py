@@ -1,11 +1,13 @@
 """What the user has said about a table, and the record of what was guessed."""
 
+import fnmatch
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from seqdesign_env.common.checks import unknown
-from seqdesign_env.tables.cells import code_of, same, yes_or_no
+from seqdesign_env.tables.cells import canonical, code_of, same, yes_or_no
+from seqdesign_env.tables.table import Table
 
 Ask: TypeAlias = Callable[[str, Sequence[str], str], str]
 """Puts a question to the user, given its possible answers and the likeliest, and returns theirs."""
@@ -25,6 +27,7 @@ class Choices(NamedTuple):
     event: str | None = None
     start: str | None = None
     drop: Sequence[str] = ()
+    exposure: str | None = None
 
 
 @dataclass
@@ -69,6 +72,19 @@ class Guesses:
             return guess, f"a guess, which {flag} changes"
         answer = self.ask(f"Please say {doubt}", list(map(str, options)), str(guess))
         return pick(flag, answer, options), GIVEN
+
+
+def dropped_columns(table: Table, patterns: Sequence[str]) -> set[str]:
+    """The canonical names of the columns that --drop removes, by a name or a pattern with *."""
+    titles = [title for title, _ in table.columns]
+    found = set()
+    for pattern in patterns:
+        key = canonical(pattern)
+        matches = [key] if table.has(key) else fnmatch.filter(map(canonical, titles), key)
+        if not matches:
+            raise unknown("column in --drop:", pattern, titles)
+        found.update(matches)
+    return found
 
 
 def listed(options: Sequence[Any]) -> str:

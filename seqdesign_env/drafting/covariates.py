@@ -1,17 +1,15 @@
 """Which columns are baseline covariates, and of which type."""
 
-import fnmatch
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
-from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_LEVELS
 from seqdesign_env.drafting import leaks, names
 from seqdesign_env.drafting.arms import arm_column
-from seqdesign_env.drafting.choices import GIVEN, Ask, Choices, Guesses, listed
+from seqdesign_env.drafting.choices import GIVEN, Ask, Choices, Guesses, dropped_columns, listed
 from seqdesign_env.drafting.columns import Column
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import Response
@@ -45,9 +43,11 @@ def guess_covariates(
     """
     asked = choices.covariates
     outcomes = [column for column in (response.column, response.event) if column]
-    parts = set(map(canonical, [*factors, response.start, *(x.name for x in outcomes)]))
+    parts = set(
+        map(canonical, [*factors, response.start, response.exposure, *(x.name for x in outcomes)])
+    )
     titles = [x for x in asked or [x for x, _ in table.columns] if canonical(x) not in parts]
-    dropped = _dropped(table, choices.drop)
+    dropped = dropped_columns(table, choices.drop)
     reasons = {title: GIVEN for title in titles if canonical(title) in dropped}
     fitted = ~np.isnan(arms + response.scores)
     arm_columns = [arm_column(table, name) for name in factors]
@@ -93,19 +93,6 @@ def guess_covariates(
             "--drop, or name each one to keep with --covariate."
         )
     return Baseline(entries, strata, left_out)
-
-
-def _dropped(table: Table, patterns: Sequence[str]) -> set[str]:
-    """The canonical names of the columns that --drop removes, by a name or a pattern with *."""
-    titles = [title for title, _ in table.columns]
-    found = set()
-    for pattern in patterns:
-        key = canonical(pattern)
-        matches = [key] if table.has(key) else fnmatch.filter(map(canonical, titles), key)
-        if not matches:
-            raise unknown("column in --drop:", pattern, titles)
-        found.update(matches)
-    return found
 
 
 def _later(explained: Explained, titles: Sequence[str], ask: Ask | None) -> dict[str, str]:

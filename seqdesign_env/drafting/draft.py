@@ -115,15 +115,22 @@ def _starter(arms: Mapping[str, Sequence[Any]]) -> dict[str, float]:
 
 
 def _response_lines(response: Response, arms_seen: bool) -> list[str]:
-    """The lines of [response]."""
+    """The lines of [response], and of any [analysis] that the family calls for."""
     other = {
         Holds.BINARY: f"0 if {(response.outcomes or [0])[0]!r} is the good outcome, otherwise 1",
         Holds.TIMES: "0 if it is good to have no event, otherwise 1",
     }.get(response.family.holds, '"low" or "high"')
     lines = [_pair("family", response.family.name), f"{_pair('good', response.good)}  # {other}"]
+    if response.exposure:
+        lines.append(f"{_pair('exposure', response.exposure)}  # the time that each count covers")
     if not (arms_seen and response.column):
         starter = response.family.starter.items()
         lines += [f"{_pair(key, value)}  # {comment}" for key, (value, comment) in starter]
+    if "dispersion" in response.family.keys:
+        lines += [
+            "\n[analysis]",
+            "estimate_dispersion = true  # a negative binomial fit of the counts",
+        ]
     return lines
 
 

@@ -51,6 +51,7 @@ FOLLOW_UP = Meaning(
     r"to|of|in|until|event|death|relapse|failure|progression)( |$))+"
 )
 """Names that can only mean a survival time. Others, such as years_smoking, may be a baseline's."""
+EXPOSURE = Meaning(r"expos\w*|follow ?up|fu|futime|at risk|(person|patient) ?(years?|time)|pyrs?")
 EVENT = Meaning(r"\w*status|fustat|events?|delta|death|dead|died|relapsed?|fail(ed|ure)?")
 CENSORED = Meaning(r"cnsr|censored|alive")
 EITHER_WAY = Meaning(r"cens|censor|censoring")  # Under these names, 1 may mean either.

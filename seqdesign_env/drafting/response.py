@@ -9,7 +9,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of
 from seqdesign_env.drafting import names
-from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, listed, pick
+from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, dropped_columns, listed, pick
 from seqdesign_env.drafting.columns import Column
 from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
@@ -33,6 +33,7 @@ class Response:
     outcomes: list[Any] | None = None  # How the table spells 0 and 1, if in another way
     censored: list[Any] = field(default_factory=list)
     start: str | None = None  # The column of the dates from which the times are counted
+    exposure: str | None = None  # The column of the times over which a count was taken
 
     @property
     def scores(self) -> Floats:
@@ -50,11 +51,17 @@ def guess_response(
 ) -> Response:
     """Decide on the response, among the columns that are not `taken` by the arms."""
     family = _named(choices.family) if choices.family else None
+    if choices.exposure:
+        family = family or usual_family(Holds.COUNTS)
+        if "exposure" not in family.keys:
+            raise ValueError(f"--exposure is for counts, not --family {family.name}; remove one")
     timed = family is not None and family.holds is Holds.TIMES
     if choices.event and family and not timed:
         raise ValueError(f"--event is for survival times, not --family {family.name}; remove one")
     table = table.blanked({"*": ["lost"]})
-    spoken_for = [canonical(name) for name in (*taken, *choices.covariates, choices.start)]
+    spoken_for = [
+        canonical(name) for name in (*taken, *choices.covariates, choices.start, choices.exposure)
+    ]
     free = [Column(table, x, True) for x, _ in table.columns if canonical(x) not in spoken_for]
     event_name, event_value = _split_event(table, choices.event)
     column, why = Column(table, choices.response or "", True), GIVEN
@@ -104,7 +111,33 @@ def guess_response(
         doubt = f"whether a low or a high {column.name!r} is good"
         good, reason = guesses.settle(doubt, "--good", ["low", "high"], "low")
     guesses.lines.append(f"  the good outcome is a {good} value: {reason}")
-    return Response(family, good, column, start=start)
+    exposure = _exposure(column, free, choices, guesses) if "exposure" in family.keys else None
+    return Response(family, good, column, start=start, exposure=exposure)
+
+
+def _exposure(
+    count: Column, free: Sequence[Column], choices: Choices, guesses: Guesses
+) -> str | None:
+    """The column that says how long each subject's count was taken over, or None."""
+    name, why = choices.exposure, GIVEN
+    if name is None:
+        dropped = dropped_columns(count.table, choices.drop)
+        times = [
+            x.name
+            for x in free
+            if x.name != count.name and canonical(x.name) not in dropped
+            if (_is_time(x) or names.EXPOSURE.occurs_in(x.name)) and x.numeric
+            if len(x.levels) > 2 and x.levels[0] >= 0
+        ]
+        named = list(filter(names.EXPOSURE.occurs_in, times))
+        if len(named) == 1:
+            name, why = named[0], "by its name (--exposure, or --drop)"
+        elif times:
+            what = "which column, if any, says how long each count was taken over"
+            name = guesses.column(what, "--exposure", named or times, [])
+    if name:
+        guesses.lines.append(f"column {name!r} is the exposure, so the model is of a rate: {why}")
+    return name
 
 
 def _named(name: str) -> type[Family]:

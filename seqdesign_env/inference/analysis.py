@@ -4,9 +4,10 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, take
 from seqdesign_env.inference.marginal import Subjects, standardise
+from seqdesign_env.inference.overdispersion import with_dispersion, with_robust_errors
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.information import solve
-from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
+from seqdesign_env.model.fitting.newton import FAINT, maximise
 from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -29,15 +30,21 @@ def analyse(protocol: TrialProtocol, sample: Sample, subjects: Subjects | None) 
     sample = sample._replace(
         rows=sample.rows[:, :used].copy(), counts=sample.counts[:, :used].copy()
     )
+    if plan.strata:
+        assert subjects is not None
+        strata = _number_strata(subjects.covariates[:, :used, plan.strata])
+        sample = sample._replace(counts=np.concatenate([sample.counts, strata[..., None]], axis=2))
     family = regression.family
     fit = family.fit(regression.basis, sample, plan.contrasts, plan.estimates_variance)
+    if plan.estimates_variance and not family.has_scale:  # With a σ, the fit has estimated that.
+        assert subjects is not None
+        if protocol.spec.analysis.estimate_dispersion:
+            fit = with_dispersion(regression, subjects, fit, plan.contrasts)
+        elif not plan.marginal:
+            fit = with_robust_errors(regression, subjects, fit, plan.contrasts)
     if plan.marginal:
         assert subjects is not None
         return standardise(plan, subjects, fit.beta)
-    if plan.estimates_variance and not family.has_scale:  # With a σ, the fit has estimated that.
-        assert subjects is not None
-        robust = _robust_errors(regression, subjects, fit.beta, plan.contrasts)
-        fit = fit._replace(errors=np.where(fit.separated, fit.errors, np.fmax(fit.errors, robust)))
     scores = np.full(fit.effects.shape, np.nan)
     for k in np.flatnonzero(fit.separated.any(axis=0)):
         trials = fit.separated[:, k]
@@ -58,23 +65,14 @@ def evidence(protocol: TrialProtocol, analysis: Analysis) -> Floats:
     return np.where(analysis.nulls == 0, plain, -np.sign(analysis.nulls) * z)
 
 
-def _robust_errors(
-    regression: Regression, subjects: Subjects, beta: Floats, contrasts: Floats
-) -> Floats:
-    """[B, m] sandwich standard errors (HC3), which hold whatever the responses' variance is."""
-    family = regression.family
-    seen = ~np.isnan(subjects.responses[..., 0])
-    rows = regression.centred_rows(subjects.covariates, subjects.arms) * seen[..., None]
-    eta = np.sum(rows * beta[:, None], axis=2)
-    mean, weights = family.mean(eta), family.weights(eta)
-    residuals = np.where(seen, subjects.responses[..., 0] - mean, 0.0)
-    slopes = residuals * np.sqrt(weights / np.maximum(family.variance(mean), 1e-300))
-    directions = solve(summed(rows, slopes, weights)[1], rows)
-    leverages = weights * np.sum(directions * rows, axis=2)
-    pulls = slopes / np.maximum(1 - leverages, 0.01)
-    influences = directions @ regression.basis.vectors(contrasts).T * pulls[..., None]
-    errors: Floats = np.sqrt(np.sum(influences**2, axis=1))
-    return errors
+def _number_strata(covariates: Floats) -> Floats:
+    """[B, T] a number for each subject's stratum within its trial, from [B, T, k] covariates."""
+    order = np.lexsort(np.moveaxis(covariates, 2, 0))
+    ranked = np.take_along_axis(covariates, order[..., None], axis=1)
+    changes = np.diff(ranked, axis=1, prepend=ranked[:, :1]).any(axis=2)
+    numbers = np.empty(order.shape)
+    np.put_along_axis(numbers, order, np.cumsum(changes, axis=1), axis=1)
+    return numbers
 
 
 def _score_test(regression: Regression, sample: Sample, contrast: Floats, null: float) -> Floats:

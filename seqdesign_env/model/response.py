@@ -105,10 +105,34 @@ def scalar_weight(response: Response, eta: float, subject: int) -> float:
 
 @helper
 def statistic(response: Response, part: int, value: float) -> float:
-    """One part of a response, as a fit sums it. A time becomes its cumulative hazard at neutral."""
+    """One part of a response, as a fit sums it.
+
+    A survival time becomes its cumulative hazard at the neutral η, and an exposure its ratio to the
+    mean exposure.
+    """
     if response.case == SURVIVAL and part == 0:
         return math.exp(response.neutral + response.parameter * math.log(value))
+    if response.case == COUNT and part == 1:
+        return value * math.exp(response.neutral)
     return value
+
+
+@helper
+def outcome(response: Response, y: Floats) -> float:
+    """The part of a response that is good or bad. For a survival time it is the event flag."""
+    return float(y[1] if response.case == SURVIVAL else y[0])
+
+
+@helper
+def exposed(response: Response, eta: float, exposure: float) -> float:
+    """A count's η over this exposure, in place of the mean one. Any other η stays as it is."""
+    return eta + math.log(exposure) + response.neutral if response.case == COUNT else eta
+
+
+@helper
+def has_exposure(response: Response, counts: LaneArray) -> bool:
+    """Whether each row of `counts` is one subject, with a count and its relative exposure."""
+    return response.case == COUNT and counts.shape[1] > TOTAL + 1
 
 
 @helper
@@ -122,24 +146,34 @@ def likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> t
         expected = counts[row, TOTAL] * mean
         return counts[row, TOTAL + 1] - expected, expected
     if response.case == COUNT:
+        if has_exposure(response, counts):
+            mean *= counts[row, TOTAL + 1]
         expected, shrink = counts[row, ANSWERED] * mean, 1.0 / (1.0 + response.parameter * mean)
         return (counts[row, TOTAL] - expected) * shrink, expected * shrink
     return lanes.of(math.nan), lanes.of(math.nan)  # A normal response is fitted by least squares.
 
 
 @helper
-def respond(response: Response, eta: float, deviate: float, subject: int, out: Floats) -> None:
-    """Write each part of the response of a subject with this η and deviate."""
+def respond(
+    response: Response, eta: float, deviate: float, subject: int, exposure: float, out: Floats
+) -> None:
+    """Write each part of the response of a subject with this η and deviate.
+
+    A count reports the `exposure`, which η must already allow for. A survival time is
+    censored at it.
+    """
     if response.case == NORMAL:
         out[0] = eta + deviate
     elif response.case == LOGISTIC:
         out[0] = deviate < 1.0 / (1.0 + math.exp(-eta))
     elif response.case == COUNT:
-        out[0] = _poisson(math.exp(min(eta, LARGEST_ETA)), deviate)
+        out[0] = _poisson(math.exp(min(eta - response.neutral, LARGEST_ETA)), deviate)
+        if len(out) > 1:
+            out[1] = exposure
     elif response.case == SURVIVAL:
         time = math.exp(max((deviate - eta) / response.parameter, -700.0))
-        out[0] = min(time, response.follow_up[subject])
-        out[1] = time <= response.follow_up[subject]
+        end = min(response.follow_up[subject], exposure)
+        out[0], out[1] = min(time, end), time <= end
     else:
         out[0] = math.nan
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.checks import one_of
 from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.terms import Terms, factors_in
 from seqdesign_env.scenario.build_criterion import contrast_matrix
@@ -30,6 +31,7 @@ class AnalysisPlan:
         omitted: The covariates of the design's model that the analysis does not adjust for.
         estimates_variance: Whether the responses' variance is taken from the residuals, and not
             from the scenario. Terms that the analysis leaves out add to that variance.
+        strata: The indices of the covariates within whose strata Cox's model compares the arms.
     """
 
     regression: Regression
@@ -39,6 +41,7 @@ class AnalysisPlan:
     nulls: Floats
     omitted: list[str]
     estimates_variance: bool
+    strata: list[int]
 
     @property
     def marginal(self) -> bool:
@@ -53,7 +56,9 @@ def analysis_terms(spec: ScenarioSpec) -> list[str]:
         return terms
     known = [*spec.covariates, *spec.arms]
     of_arms = [term for term in terms if set(factors_in(term, known)) <= set(spec.arms)]
-    return extended(spec, spec.analysis.terms, of_arms or Arms(spec.arms).terms())
+    # Stratifying adjusts for a covariate too. Keeping its term tells the true effect of that.
+    stratified = [term for term in terms if term in spec.analysis.strata]
+    return extended(spec, spec.analysis.terms, [*stratified, *(of_arms or Arms(spec.arms).terms())])
 
 
 def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> AnalysisPlan:
@@ -85,8 +90,10 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
     if settings.margin:
         multiples = 1.0 if settings.estimand != "conditional" else _margins(contrasts, terms, arms)
         nulls -= family.good_sign * settings.margin * multiples
-    omitted = _covariates(design.terms) - _covariates(terms)
+    strata = _strata(spec)
+    omitted = _covariates(design.terms) - _covariates(terms) - set(strata)
     leaves_terms_out = bool(design.terms.keys.keys() - terms.keys.keys())
+    asked = settings.estimate_sigma or settings.estimate_dispersion
     return AnalysisPlan(
         regression,
         settings.estimand,
@@ -94,8 +101,8 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
         names,
         nulls,
         omitted=[name for k, name in enumerate(spec.covariates) if k in omitted],
-        estimates_variance=settings.estimate_sigma
-        or (leaves_terms_out and family.assumes_variance),
+        estimates_variance=asked or (leaves_terms_out and family.assumes_variance),
+        strata=strata,
     )
 
 
@@ -111,6 +118,18 @@ def _margins(contrasts: Floats, terms: Terms, arms: Arms) -> Floats:
     return multiples
 
 
+def _strata(spec: ScenarioSpec) -> list[int]:
+    names = list(spec.covariates)
+    for name in spec.analysis.strata:
+        one_of("covariate in analysis.strata:", name, names)
+        if spec.covariates[name].type == "continuous":
+            raise ValueError(
+                f"analysis.strata has {name!r}, which is continuous; list binary or categorical "
+                "covariates, and adjust for the others in analysis.terms"
+            )
+    return [names.index(name) for name in spec.analysis.strata]
+
+
 def _covariates(terms: Terms) -> set[int]:
     return {part.covariate for parts in terms.columns for part in parts}
 
@@ -120,6 +139,10 @@ def _check_marginal(spec: ScenarioSpec, design: Regression) -> None:
     if not design.family.has_mean:
         raise ValueError(
             f'{field} compares means, which {design.family.name} times lack; use "conditional"'
+        )
+    if design.family.exposure:
+        raise ValueError(
+            f'{field} does not allow for response.exposure; use "conditional", a rate ratio'
         )
     if spec.analysis.contrasts is not None:
         raise ValueError(f"{field} compares each arm with the first; remove analysis.contrasts")

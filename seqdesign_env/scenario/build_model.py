@@ -1,13 +1,14 @@
 """From a scenario's sections to its terms and its response family."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from seqdesign_env.model.basis import build_basis, origin_of
 from seqdesign_env.model.families import families
-from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.families.base import Family, Holds
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.terms import INTERCEPT, Terms, expand, factors_in
+from seqdesign_env.scenario.build_calendar import build_calendar
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.variables import Arms, Covariate, check_labels, count_strata
@@ -49,10 +50,26 @@ def build_family(spec: ScenarioSpec) -> Family:
         owners = [name for name, other in families().items() if key in other.keys]
         if owners and value is not None and key not in kind.keys:
             raise _misplaced(f"response.{key}", kind, owners)
-    if spec.analysis.estimate_sigma and not kind.has_scale:
-        owners = [name for name, other in families().items() if other.has_scale]
-        raise _misplaced("analysis.estimate_sigma", kind, owners)
+    needs: dict[str, tuple[object, Callable[[type[Family]], bool]]] = {
+        "analysis.estimate_sigma": (spec.analysis.estimate_sigma, lambda x: x.has_scale),
+        "analysis.estimate_dispersion": (spec.analysis.estimate_dispersion, _has_dispersion),
+        "truth.dispersion": (spec.truth.dispersion is not None, _has_dispersion),
+        "analysis.strata": (spec.analysis.strata, _has_times),
+        "[calendar]": (spec.calendar, _has_times),
+    }
+    for key, (given, suits) in needs.items():
+        if given and not suits(kind):
+            raise _misplaced(key, kind, [name for name, x in families().items() if suits(x)])
+    settings["calendar"] = build_calendar(spec)
     return kind(settings, Prior(**spec.prior.model_dump()), spec.subjects)
+
+
+def _has_dispersion(kind: type[Family]) -> bool:
+    return "dispersion" in kind.keys
+
+
+def _has_times(kind: type[Family]) -> bool:
+    return kind.holds is Holds.TIMES
 
 
 def _misplaced(field: str, kind: type[Family], owners: list[str]) -> ValueError:

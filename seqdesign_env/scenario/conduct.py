@@ -58,12 +58,15 @@ class Schedule:
 class Stopping:
     """The rule for ending a trial early: interim looks, or a target for the standard error."""
 
-    looks: Ints  # The number of subjects followed up at each interim look
+    looks: Ints  # The number of subjects followed up at each interim look, or of events
     futility: Bools  # Whether futility applies at each
     precision: float | None
+    by_events: bool = False  # Whether the looks count events, as they do under a calendar
 
     def sizes(self, schedule: Schedule) -> Ints:
         """How many subjects are expected to have an arm at each look that comes before the end."""
+        if self.by_events:  # That depends on the hazard, which the protocol does not know.
+            return np.empty(0, np.int64)
         allocated = np.arange(1, len(schedule.known) - 1)
         pauses = allocated[schedule.known[allocated - 1] == allocated]
         first = np.unique(np.searchsorted(schedule.expected_due()[pauses], self.looks))
@@ -89,13 +92,19 @@ class Stopping:
             return None
         if not (rule.looks and bounded):
             raise ValueError("stopping needs looks, and an efficacy or a futility rule; give both")
-        looks = np.rint(np.array(rule.looks) * subjects).astype(np.int64)
-        if np.any(np.diff([spec.initial, *looks, subjects]) <= 0):
+        unit, planned = (
+            ("events", spec.calendar.events) if spec.calendar else ("subjects", subjects)
+        )
+        if planned is None:
+            raise ValueError("stopping.looks are fractions of calendar.events; add that key")
+        looks = np.rint(np.array(rule.looks) * planned).astype(np.int64)
+        if np.any(np.diff([spec.initial, *looks, planned]) <= 0):
             raise ValueError(
-                f"stopping.looks fall at subjects {looks.tolist()}; they must increase, and lie "
-                f"between initial ({spec.initial}) and subjects ({subjects})"
+                f"stopping.looks fall at {unit} {looks.tolist()}; they must increase, and lie "
+                f"between initial ({spec.initial}) and {unit} ({planned})"
             )
-        times = (*(looks / subjects).tolist(), 1.0)
+        times = (*(looks / planned).tolist(), 1.0)
         if np.diff(times).min() < 0.01 - 1e-9:
             raise ValueError("stopping.looks must be at least 0.01 apart, and at most 0.99")
-        return Stopping(looks, np.isin(rule.looks, rule.futility_looks or rule.looks), None)
+        futility = np.isin(rule.looks, rule.futility_looks or rule.looks)
+        return Stopping(looks, futility, None, by_events=spec.calendar is not None)

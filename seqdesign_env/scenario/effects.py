@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.contrasts import span
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.true_effects import limiting_coefficients, unmodelled
@@ -22,7 +23,13 @@ def describe_effects(scenario: Scenario) -> list[str]:
             "scenario file was written, and so is any power or sample size that rests on it. Put "
             "the effect that you expect in truth.coefficients."
         )
-    return [arms, *_estimand(scenario), *_tests(scenario), *_missing_terms(scenario)]
+    return [
+        arms,
+        *_estimand(scenario),
+        *_tests(scenario),
+        *_timing(scenario),
+        *_missing_terms(scenario),
+    ]
 
 
 def is_placeholder(scenario: Scenario) -> bool:
@@ -127,27 +134,49 @@ def _tests(scenario: Scenario) -> Iterator[str]:
             f"The {len(plan.names)} contrasts are tested together by Holm's method, and power is "
             "for that test. The intervals are not adjusted."
         )
-    if plan.estimates_variance and not (settings.estimate_sigma or plan.marginal):
+    if settings.strata:
+        yield f"Cox's analysis is stratified by {_listed(settings.strata)}."
+    asked = settings.estimate_sigma or settings.estimate_dispersion
+    if plan.estimates_variance and not (asked or plan.marginal):
         how = "estimates σ" if family.has_scale else "uses robust (sandwich) standard errors"
         yield f"The terms that the analysis leaves out add to the variance, so it {how}."
 
 
+def _timing(scenario: Scenario) -> Iterator[str]:
+    """How long subjects are followed, where the scenario leaves room for doubt."""
+    protocol, spec = scenario.protocol, scenario.protocol.spec
+    if warning := foresight(spec, protocol.family):
+        yield warning
+    if (calendar := protocol.calendar) and calendar.closes < calendar.entries[-1]:
+        yield (
+            f"The trial closes at {calendar.closes:g}, before its accrual ends, so at most "
+            f"{np.sum(calendar.entries < calendar.closes):,} of its subjects enter."
+        )
+    if protocol.family.exposure and scenario.truth.exposures is None:
+        yield (
+            f"There is no cohort to take exposures from, so every subject's is "
+            f"{spec.response.mean_exposure or 1:g} (response.mean_exposure)."
+        )
+
+
 def _missing_terms(scenario: Scenario) -> Iterator[str]:
-    """What follows if the truth has terms, or a trend, that a conditional analysis lacks."""
+    """What follows if the truth has terms, a trend or a dispersion that the analysis lacks."""
     protocol, truth = scenario.protocol, scenario.truth
     plan, family = protocol.analysis, protocol.family
     lacking = unmodelled(protocol, truth) & ((truth.coefficients != 0) | (truth.spread != 0))
     names = [*np.array(scenario.true_terms.names)[lacking], *["the trend"] * bool(truth.trend)]
-    if plan.marginal or not names:
+    if plan.marginal:
         return
-    if family.weights_vary:
+    if names and family.weights_vary:
         yield (
             f"The analysis does not adjust for {_listed(names)}. The true effect here is what it "
             "estimates all the same, which for an odds or hazard ratio lies nearer to 1 than the "
             "effect in truth.coefficients."
         )
-    if family.assumes_variance and not plan.estimates_variance:
-        fix = "estimate_sigma = true" if family.has_scale else 'estimand = "ratio"'
+    if (truth.dispersion or 0.0) > (protocol.spec.response.dispersion or 0.0):
+        names.append(f"the true dispersion of {truth.dispersion:g}")
+    if names and family.assumes_variance and not plan.estimates_variance:
+        fix = "estimate_sigma = true" if family.has_scale else "estimate_dispersion = true"
         yield (
             f"The responses vary more than the analysis assumes, since it lacks {_listed(names)}. "
             f"That can raise the type I error and lower the coverage; analysis.{fix} does not "

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import sys
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,10 +32,10 @@ def read_outcomes(
     actions: Ints,
     responses: ArrayLike,
     lost: ArrayLike | None,
-    events: ArrayLike | None,
+    other_parts: Mapping[str, ArrayLike | None],
 ) -> Outcomes:
     """Check the arms and responses that were given to `TrialProtocol.observe`."""
-    table = as_table(_by_part(family, responses, events), "history")
+    table = as_table(_by_part(family, responses, other_parts), "history")
     values = family.read(table, family.parts, range(2))
     gone = np.zeros(len(values), np.bool_) if lost is None else _indices("lost", lost, 2) == 1
     if not len(actions) == len(values) == len(gone):
@@ -84,18 +85,20 @@ def _indices(name: str, values: ArrayLike, levels: int) -> Ints:
     return as_table({name: values}, "history").codes(name, range(levels)).astype(np.int64)
 
 
-def _by_part(family: Family, responses: Any, events: Any) -> dict[str, Any]:
-    """A column for each part of the responses. Survival times may come as (time, event) pairs."""
+def _by_part(family: Family, responses: Any, others: Mapping[str, Any]) -> dict[str, Any]:
+    """A column for each part of the responses, whose `others` may be given apart or in pairs."""
     width = len(family.parts)
-    if events is not None:
-        if width == 1:
-            raise ValueError(f"events do not go with a {family.name} response; leave them out")
-        return dict(zip(family.parts, (responses, events), strict=True))
+    given = {part: values for part, values in others.items() if values is not None}
+    for part in given.keys() - set(family.parts):
+        fix = ", or set response.exposure" if part == "exposures" else ""
+        raise ValueError(f"{part} do not go with this {family.name} response; leave them out{fix}")
+    if given:
+        return {family.parts[0]: responses, **given}
     cells = unmasked(responses)
     if width == 1 and cells.ndim < 2:
         return {family.parts[0]: responses}
     if cells.size and cells.shape[1:] != (width,):
-        needed = "give events too, or a (time, event) pair" if width > 1 else "give one number"
+        needed = f"give {family.parts[-1]} too, or a pair" if width > 1 else "give one number"
         raise ValueError(f"responses has shape {cells.shape}; {needed} for each subject")
     return dict(zip(family.parts, cells.reshape(-1, width).T, strict=True))
 

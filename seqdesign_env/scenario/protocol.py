@@ -68,6 +68,7 @@ class TrialProtocol:
         )
 
         self.family = build_family(spec)
+        self.calendar = self.family.calendar
         check_case(self.family.name, self.family.kernel)
         self.moments = Moments(self.law, len(self.covariates), self.subjects)
         self.regression = build_regression(spec, self.model, self.family, self.moments)
@@ -96,6 +97,7 @@ class TrialProtocol:
         *,
         lost: ArrayLike | None = None,
         events: ArrayLike | None = None,
+        exposures: ArrayLike | None = None,
         labels: bool | None = None,
     ) -> dict[str, Any]:
         """Build the observation of a trial of your own, for a planner to decide from.
@@ -109,6 +111,8 @@ class TrialProtocol:
             responses: Their responses; NaN is a pending one.
             lost: True for each of them whose response will never come.
             events: For survival times, 1 where the time is that of an event, and 0 if censored.
+                A subject who is still being followed has the time so far, and 0.
+            exposures: For counts with `response.exposure`, how long each subject was followed.
             labels: Whether `treatments` are labels. It matters only if those are whole numbers.
 
         Returns:
@@ -122,7 +126,9 @@ class TrialProtocol:
             (2, [0, 1, -1])
         """
         actions = self.factors.actions(treatments, labels)
-        outcomes = read_outcomes(self.family, actions, responses, lost, events)
+        outcomes = read_outcomes(
+            self.family, actions, responses, lost, {"events": events, "exposures": exposures}
+        )
         history = lay_out(self.family, self.schedule, self.read_subjects(covariates), outcomes)
         allocated = history["covariates"][None, : history["subject"]]
         sample = self.regression.sample_of(allocated, outcomes.arms[None], outcomes.responses[None])
@@ -154,7 +160,9 @@ class TrialProtocol:
     @property
     def has_own_analysis(self) -> bool:
         """Whether the final analysis is more than the contrasts of the design's model."""
-        return self.analysis.marginal or self.analysis.regression is not self.regression
+        plan, settings = self.analysis, self.spec.analysis
+        by_subject = plan.marginal or bool(plan.strata) or settings.estimate_dispersion
+        return by_subject or plan.regression is not self.regression
 
     @property
     def sigma(self) -> float:

@@ -53,6 +53,9 @@ def read_records(
     )
     if not outcomes:
         blank = np.full((len(table), len(columns)), np.nan)
+        if family.exposure:  # A simulated subject takes its row's exposure, even with no counts.
+            unanswered = table.with_column(layout.response, [None] * len(table))
+            blank = family.read(unanswered, columns, layout.outcomes)
         return Records(table, covariates, blank[:, 0], blank, np.zeros(len(table), np.bool_))
     treatments = Arms(spec.arms).read(table, layout.treatment)
     cells = table.cells(layout.response)
@@ -90,8 +93,10 @@ def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str
         name: Covariate.of(name, item).spell(records.covariates[:, k])
         for k, (name, item) in enumerate(spec.covariates.items())
     }
+    family = build_family(spec)
+    if family.exposure:
+        columns[family.exposure] = family.spell(records.responses, ())[1][: len(records.covariates)]
     if outcomes:
-        family = build_family(spec)
         layout = spec.table
         names = Arms(spec.arms).names
         columns[layout.treatment] = [

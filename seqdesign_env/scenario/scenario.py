@@ -17,6 +17,7 @@ from gymnasium.vector import VectorEnv
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of, unknown
 from seqdesign_env.model.terms import Terms
+from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.laws import Cohort, Law
@@ -225,16 +226,23 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
                 'cohort.order = "resample"'
             )
     settings = _settings(spec)
+    exposures = None
+    if build_family(spec).exposure and records and cohort:  # Building it checks the truth's keys.
+        spec, exposures = _with_exposures(spec, records, cohort.order)
     fitted = np.zeros(len(terms.names))
     if spec.truth.fit:
         if records is None:
             raise ValueError("truth.fit needs a [cohort] with arms and responses; add one")
         fitted, own, _ = fit_cohort(build_family(spec), terms, records)
+        if spec.calendar:  # It sets the follow-up, in place of the cohort's.
+            del own["follow_up"]
         spec = spec.model_copy(update={"response": spec.response.model_copy(update=own)})
 
     public = spec.model_copy(update={"truth": TruthSpec(), "cohort": None, "name": ""})
     protocol = TrialProtocol(public, _population(spec, cohort))
-    truth = _build_truth(spec, fitted, _true_law(spec, protocol, cohort))
+    truth = _build_truth(spec, fitted, _true_law(spec, protocol, cohort), exposures)
+    if warning := foresight(spec, protocol.family):
+        warnings.warn(warning, stacklevel=3)
     average = protocol.moments.at_means(truth.terms or terms)
     protocol.family.check_truth(float(average @ truth.coefficients))
     mean_truth = truth.coefficients[None]
@@ -248,7 +256,22 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     return Scenario(spec.name, protocol, truth, origin, settings)
 
 
-def _build_truth(spec: ScenarioSpec, fitted: Floats, law: Law) -> Truth:
+def _with_exposures(spec: ScenarioSpec, records: Records, order: str) -> tuple[ScenarioSpec, Law]:
+    """The settings with the cohort's mean exposure, and the law of its rows' own exposures."""
+    known = records.responses[:, 1]
+    if np.isnan(known).all():
+        raise ValueError(
+            f"response.exposure: column {spec.response.exposure!r} is blank; fill it in"
+        )
+    mean = float(np.nanmean(known))
+    response = spec.response.model_copy(
+        update={"mean_exposure": spec.response.mean_exposure or mean}
+    )
+    scaled = np.nan_to_num(known, nan=mean) * (response.mean_exposure / mean)
+    return spec.model_copy(update={"response": response}), Cohort(scaled[:, None], order)
+
+
+def _build_truth(spec: ScenarioSpec, fitted: Floats, law: Law, exposures: Law | None) -> Truth:
     """The truth with the coefficients that the scenario gives, and otherwise the `fitted` ones."""
     settings, terms = spec.truth, true_terms(spec)
     chosen = terms.vector("truth.coefficients", dict.fromkeys(settings.coefficients, 1.0)) > 0
@@ -256,8 +279,9 @@ def _build_truth(spec: ScenarioSpec, fitted: Floats, law: Law) -> Truth:
     others = len(terms.names) - len(fitted)
     beta = np.where(chosen, given, np.pad(fitted, (0, others)))
     spread = terms.vector("truth.spread", settings.spread)
+    biases = settings.trend, settings.selection_bias
     return Truth(
-        beta, spread, law, settings.trend, settings.selection_bias, terms if others else None
+        beta, spread, law, *biases, terms if others else None, settings.dispersion, exposures
     )
 
 

@@ -162,6 +162,28 @@ class DelaySpec(Section):
     """With `arrival_rate`: a response comes in this long after its subject arrived."""
 
 
+class LossSpec(Section):
+    """Loss to follow-up at a constant rate. It censors a subject's time, and keeps the subject."""
+
+    share: Number = Field(ge=0, lt=1)
+    """The share of subjects who would be lost by the time `by`, if they had no event."""
+    by: Positive
+    """The time since a subject's entry by which that share is lost."""
+
+
+class CalendarSpec(Section):
+    """Runs a survival trial in calendar time, in the unit of its survival times."""
+
+    accrual: Positive
+    """The subjects enter evenly over this time."""
+    events: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
+    """The trial closes when it has this many events. Interim looks are fractions of them."""
+    closes: Positive | None = None
+    """The trial closes at this time from the start of accrual, if the events have not closed it."""
+    dropout: LossSpec | None = None
+    """How fast subjects are lost to follow-up, as `{ share = 0.1, by = 12 }`."""
+
+
 class AnalysisSpec(Section):
     """What the trial estimates and tests when it ends."""
 
@@ -174,6 +196,10 @@ class AnalysisSpec(Section):
     is one for each treatment term."""
     estimate_sigma: bool = False
     """For a normal response: estimate σ from the residuals, and use a t test."""
+    estimate_dispersion: bool = False
+    """For a count: estimate the negative binomial's dispersion, as R's `MASS::glm.nb` does."""
+    strata: list[str] = []
+    """For a survival time: the discrete covariates within whose strata Cox's model compares."""
     terms: list[str] | None = None
     """The covariates' terms to adjust for. By default, the model's; `[]` is unadjusted."""
     estimand: Literal["conditional", "difference", "ratio"] = "conditional"
@@ -190,7 +216,7 @@ class StoppingSpec(Section):
     """When the trial may end before its planned size."""
 
     looks: list[Share] = Field(default=[], max_length=MAX_LOOKS)
-    """The interim analyses, as increasing fractions of the planned size."""
+    """The interim analyses, as increasing fractions of the subjects or of a calendar's events."""
     efficacy: Spending | None = None
     """Stop at a look that shows an effect. This names the function that spends alpha over them."""
     futility: Spending | None = None
@@ -227,6 +253,8 @@ class TruthSpec(Section):
     """Fit the coefficients to the cohort's own outcomes. `coefficients` overrides single terms."""
     placeholder: dict[str, Number] = {}
     """Coefficients that `init` made up. Outputs say so while `coefficients` still has them."""
+    dispersion: Number | None = Field(default=None, ge=0, le=1e3)
+    """For a count: its real dispersion, where that differs from `response.dispersion`."""
     trend: Number = 0.0
     """A drift in the linear predictor, from 0 at the first subject to this at the last."""
     selection_bias: Number = 0.0
@@ -276,6 +304,8 @@ class ScenarioSpec(Section):
     """How often that estimate is fitted again."""
     delay: DelaySpec = DelaySpec()
     """How long responses take to come in."""
+    calendar: CalendarSpec | None = None
+    """For a survival time: when subjects enter, and when the trial closes."""
     analysis: AnalysisSpec = AnalysisSpec()
     """The final analysis: its effects, its tests and their level."""
     stopping: StoppingSpec = StoppingSpec()

@@ -56,8 +56,8 @@ class TableSpec(Section):
         return Reading(self.encoding, self.decimal, self.sheet, self.missing)
 
     def response_columns(self, family: Family) -> list[str]:
-        """The columns that hold a response: its own, and for a survival time the event's too."""
-        return [self.response, self.event][: len(family.parts)]
+        """The columns that hold a response: its own, and then any event's or exposure's."""
+        return [self.response, family.exposure or self.event][: len(family.parts)]
 
     def outcome_names(self, family: Family) -> list[str]:
         """What the table calls the outcomes, for `Family.describe_effect`.
@@ -67,7 +67,7 @@ class TableSpec(Section):
         "died = 1". Any other response has one name, its column's. The list is empty if the
         scenario has no names of its own, and the response has no two outcomes to tell apart.
         """
-        column = self.response_columns(family)[-1]
+        column = self.event if family.holds is Holds.TIMES else self.response
         named = column not in ("response", "event")
         if family.holds not in (Holds.BINARY, Holds.TIMES):
             return [column] if named else []

@@ -50,8 +50,15 @@ def compare_means(estimand: str, means: Floats) -> Floats:
 
 def unmodelled(protocol: TrialProtocol, truth: Truth) -> Bools:
     """[Q] which of the truth's columns the analysis's model lacks."""
-    own = protocol.analysis.regression.terms.keys
-    return np.array([key not in own for key in (truth.terms or protocol.model).keys])
+    own, columns = protocol.analysis.regression.terms.keys, (truth.terms or protocol.model).keys
+    lacking: Bools = np.array([key not in own for key in columns]) & ~_absorbed(protocol, truth)
+    return lacking
+
+
+def _absorbed(protocol: TrialProtocol, truth: Truth) -> Bools:
+    """[Q] which of the truth's columns are constant within each stratum of the analysis."""
+    strata, columns = set(protocol.analysis.strata), (truth.terms or protocol.model).columns
+    return np.array([bool(parts) and {x.covariate for x in parts} <= strata for parts in columns])
 
 
 def limiting_coefficients(protocol: TrialProtocol, truth: Truth, beta: Floats) -> Floats:
@@ -69,7 +76,9 @@ def _fit_to_truth(protocol: TrialProtocol, truth: Truth, coefficients: bytes) ->
     """[q] the analysis's fit of the true means. The coefficients are bytes, so that it is kept."""
     regression, terms = protocol.analysis.regression, truth.terms or protocol.model
     people, features, (rows, means, sizes) = _endless_trial(protocol, truth)
-    eta = (features @ (np.frombuffer(coefficients) * terms.coding.codes).T).ravel()
+    in_model = np.array([key in regression.terms.keys for key in terms.keys])
+    kept = np.frombuffer(coefficients) * (in_model | unmodelled(protocol, truth))
+    eta = (features @ (kept * terms.coding.codes).T).ravel()
     eta += people.drifts.repeat(len(protocol.arms))
     weights = np.outer(people.weights, protocol.shares).ravel()
 

@@ -32,6 +32,8 @@ class Truth:
     trend: float = 0.0  # The drift in η from the first subject to subject n
     selection_bias: float = 0.0
     terms: Terms | None = None  # None if the truth has just the design's columns
+    dispersion: float | None = None  # Of a count, if it is not the assumed one
+    exposures: Law | None = None  # Of a count, if a cohort gives them. It picks the same rows.
 
     def draw(self, streams: Streams) -> Floats:
         """[B, Q] the true coefficients of B trials, one for each stream."""

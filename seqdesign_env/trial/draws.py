@@ -36,6 +36,9 @@ class Draws(NamedTuple):
     shifts: Floats  # [B, n, arms] what the truth adds to the model's η, or [B, 0, 0] if nothing
     frailties: Floats  # [B, n] or [B, 0]; see `Family.frailties`
     truth: Floats  # [B, Q] the coefficients, with those of the terms that the model lacks
+    # [B, n] a count's exposure, or under a calendar the time to dropout; otherwise [B, 0]
+    exposures: Floats = np.empty((0, 0))
+    dispersion: Floats = np.empty((0, 0))  # [B, 1] a count's, if not the assumed one; or [B, 0]
 
 
 def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
@@ -46,6 +49,8 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
     noise = protocol.family.deviates(streams.child(RESPONSES).uniform(n))
     if dropout:
         noise[streams.child(DROPOUT).uniform(n) < dropout] = np.nan
+    dispersion = scenario.truth.dispersion
+    true_family = protocol.family.with_dispersion(dispersion)
     draws = Draws(
         coefficients=np.empty(0),
         covariates=covariates,
@@ -55,8 +60,10 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
         responses=np.empty((len(streams), 0, 0)),
         sizes=draw_sizes(protocol, streams),
         shifts=np.empty(0),
-        frailties=protocol.family.frailties(streams.child(FRAILTIES), n),
+        frailties=true_family.frailties(streams.child(FRAILTIES), n),
         truth=np.empty(0),
+        exposures=_draw_exposures(scenario, streams),
+        dispersion=np.tile([] if dispersion is None else [dispersion], (len(streams), 1)),
     )
     return with_truth(scenario, draws, draw_coefficients(scenario, streams))
 
@@ -106,12 +113,42 @@ def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: b
         shifts=np.empty((len(streams), 0, 0)),
         frailties=np.empty((len(streams), 0)),
         truth=neutral,
+        exposures=np.empty((len(streams), 0)),
+        dispersion=np.empty((len(streams), 0)),
     )
 
 
 def draw_coefficients(scenario: Scenario, streams: Streams) -> Floats:
     """[B, Q] each trial's true coefficients."""
     return scenario.truth.draw(streams.child(TRUTH))
+
+
+def _draw_exposures(scenario: Scenario, streams: Streams) -> Floats:
+    protocol, law = scenario.protocol, scenario.truth.exposures
+    shape = len(streams), protocol.subjects
+    if law is not None:  # The covariates' stream picks the same rows of the cohort again.
+        return np.ascontiguousarray(law.sample(streams.child(COVARIATES), shape[1])[..., 0])
+    if protocol.family.exposure:
+        return np.full(shape, protocol.spec.response.mean_exposure or 1.0)
+    if protocol.calendar is None:
+        return np.empty((shape[0], 0))
+    if not protocol.calendar.dropout_rate:
+        return np.full(shape, np.inf)
+    return -np.log(streams.child(DROPOUT).uniform(shape[1])) / protocol.calendar.dropout_rate
+
+
+def true_predictors(protocol: TrialProtocol, draws: Draws, features: Floats) -> Floats:
+    """[B, T, arms] the true η, on every arm, of the first T subjects with `features` [B, T, q]."""
+    beta = protocol.problem.basis.coefficients(draws.coefficients)
+    eta: Floats = np.einsum("bnq,aq->bna", features * beta[:, None], protocol.model.coding.codes)
+    return eta + draws.shifts[:, : features.shape[1]] if draws.shifts.size else eta
+
+
+def exposure_offsets(protocol: TrialProtocol, draws: Draws) -> Floats:
+    """[B, n] what each subject's real exposure adds to η in its weight."""
+    if not draws.exposures.size:
+        return np.broadcast_to(0.0, draws.noise.shape)
+    return protocol.family.exposure_offsets(draws.exposures, np.arange(protocol.subjects))
 
 
 def _draw_gaps(protocol: TrialProtocol, streams: Streams) -> Floats:

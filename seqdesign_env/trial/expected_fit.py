@@ -26,45 +26,47 @@ class Fit(NamedTuple):
     score_variances: Floats  # [B, R] under the truth, for one subject
 
 
+class Truth(NamedTuple):
+    """How the subjects of R model rows really respond, in each of B trials."""
+
+    family: Family  # The analysis's, or the same with another dispersion
+    eta: Floats  # [B, R]
+    offsets: Floats  # [B, R] what their exposures add to η, which the analysis knows
+    places: Ints  # [R] their indices in the trial, which set their planned follow-up
+
+
 def fit(
-    family: Family,
-    rows: Floats,
-    counts: Floats,
-    truth: Floats,
-    places: Ints,
-    prior: Floats,
-    start: Floats | None,
+    family: Family, rows: Floats, counts: Floats, truth: Truth, prior: Floats, start: Floats | None
 ) -> Fit:
     """Fit the model's `rows` to the true means.
 
     Args:
-        family: The response family.
+        family: The response family that the analysis assumes.
         rows: [B, R, q] the model rows.
         counts: [B, R] how many subjects have each row. They may be fractions.
-        truth: [B, R] the true η of those subjects.
-        places: [R] their indices in the trial, which set their follow-up.
+        truth: How those subjects respond.
         prior: [q] the precision of a normal prior, centred on `start`.
         start: [B, q] coefficients near the fit, if any are known.
     """
     if start is None:
         start = np.zeros((len(rows), rows.shape[2]))
         if family.weights_vary:  # Least squares on η is the answer if the model is right.
-            start = _least_squares(rows, counts, truth, prior)[0]
+            start = _least_squares(rows, counts, truth.eta, prior)[0]
     eta = (rows @ start[..., None])[..., 0]
     if not family.weights_vary:
-        weights = family.weights(truth)
-        step, information = _least_squares(rows, counts * weights, truth - eta, prior)
-        return Fit(start + step, information, truth, weights, weights)
+        weights = family.weights(truth.eta)
+        step, information = _least_squares(rows, counts * weights, truth.eta - eta, prior)
+        return Fit(start + step, information, truth.eta, weights, weights)
     if not family.has_mean:
-        weights = family.weights(truth, places)  # The chance of an event
-        found = maximise(_poisson_form, rows, counts * weights, eta - truth, prior)
+        weights = family.weights(truth.eta + truth.offsets, truth.places)  # The chance of an event
+        found = maximise(_poisson_form, rows, counts * weights, eta - truth.eta, prior)
         variances = _poisson_form_variances(weights, np.exp(np.minimum(found.eta, LARGEST_ETA)))
         return Fit(start + found.beta, found.information, weights, np.ones_like(eta), variances)
-    means = family.mean(truth)
+    means = family.mean(truth.eta + truth.offsets)
     tallies = np.stack([counts, counts, counts * means], axis=2)  # Enrolled, answered and total
-    found = maximise(family.derivatives, rows, tallies, eta, prior)
+    found = maximise(family.derivatives, rows, tallies, eta + truth.offsets, prior)
     slopes = score_slopes(family, found.eta)
-    variances = slopes**2 * family.variance(means)
+    variances = slopes**2 * truth.family.variance(means)
     return Fit(start + found.beta, found.information, means, slopes, variances)
 
 

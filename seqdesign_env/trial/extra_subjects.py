@@ -20,12 +20,13 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints, slices, take
 from seqdesign_env.model.design.information import solve
+from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.newton import FAINT
 from seqdesign_env.model.fitting.wald import contrast
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.true_effects import compare_means
 from seqdesign_env.trial import expected_fit
-from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.draws import Draws, exposure_offsets
 from seqdesign_env.trial.hindsight import responders
 from seqdesign_env.trial.simulator import Simulator
 
@@ -40,7 +41,7 @@ def extra_subjects(simulator: Simulator) -> Floats:
 
     The result is always finite, and at most `MOST` times the number of those subjects.
     """
-    split = Split(simulator.protocol, simulator.draws, simulator.allocated)
+    split = Split(simulator.protocol, simulator.followed(), simulator.allocated)
     return split.extra_subjects(**simulator.decisions())[:, 0]
 
 
@@ -51,6 +52,7 @@ class _Subjects(NamedTuple):
     arms: Ints  # [B, S, 1] their own arms, or [1, 1, A] all the arms
     counts: Floats  # [B, S, A] how many of the kind respond on that arm; a split makes fractions
     eta: Floats  # [B, S, A] their true linear predictor there
+    offsets: Floats  # [B, S, A] what their exposures add to it
 
 
 class _Estimate(NamedTuple):
@@ -66,7 +68,7 @@ class Split:
 
     Args:
         protocol: Gives the analysis, and the arms' planned shares.
-        draws: The subjects and the truth of B trials.
+        draws: The subjects and the truth of B trials; under a calendar, see `followed_until`.
         sizes: [B] how many subjects each trial enrolled. Those who drop out add no information.
     """
 
@@ -103,10 +105,12 @@ class Split:
         """The analysis of this allocation, or with no `arms` that of the split."""
         protocol = self._protocol
         columns = max(len(protocol.terms), len(protocol.analysis.regression.terms.names))
-        results = []
+        dispersion = self._draws.dispersion.flat[0] if self._draws.dispersion.size else None
+        real, results = protocol.family.with_dispersion(dispersion), []
         for part in slices(len(self._sizes), protocol.subjects * len(protocol.arms) * columns):
             subjects = self._subjects(part, None if arms is None else arms[part], selected[part])
-            results.append(_analyse(protocol, subjects, None if start is None else start[part]))
+            near = None if start is None else start[part]
+            results.append(_analyse(protocol, real, subjects, near))
         return _Estimate(*map(np.concatenate, zip(*results, strict=True)))
 
     def _subjects(self, part: slice, arms: Ints | None, selected: Floats) -> _Subjects:
@@ -116,7 +120,10 @@ class Split:
         covariates, shifts, codes = draws.covariates, draws.shifts, protocol.model.coding.codes
         if selected.size:
             shifts = selected[..., None] + (shifts if shifts.size else 0.0)
-        if pooled := _pooled(protocol, covariates, shifts, counts[..., 0], arms):
+        pooled, offsets = None, np.zeros(1)
+        if draws.exposures.size:
+            offsets = exposure_offsets(protocol, draws)[..., None]
+        elif pooled := _pooled(protocol, covariates, shifts, counts[..., 0], arms):
             covariates, shifts, counts = pooled
         if arms is None:
             counts = counts * protocol.shares
@@ -132,7 +139,7 @@ class Split:
             features = regression.terms.features(covariates, regression.basis.origin)
         if counts.shape != eta.shape:
             eta = np.take_along_axis(eta, listed, axis=2)
-        return _Subjects(features, listed, counts, eta)
+        return _Subjects(features, listed, counts, eta, np.broadcast_to(offsets, eta.shape))
 
 
 def _pooled(
@@ -163,20 +170,23 @@ def _pooled(
 
 
 @np.errstate(all="ignore")  # `Split.implied_by` deals with an effect that has no estimate.
-def _analyse(protocol: TrialProtocol, subjects: _Subjects, start: Floats | None) -> _Estimate:
-    """Fit the analysis's model to the true means, and find the variance of each effect."""
-    plan, family = protocol.analysis, protocol.family
+def _analyse(
+    protocol: TrialProtocol, real: Family, subjects: _Subjects, start: Floats | None
+) -> _Estimate:
+    """Fit the analysis's model to the means of the `real` family; find each effect's variance."""
+    plan = protocol.analysis
+    family = real if protocol.spec.analysis.estimate_dispersion else protocol.family
     basis, codes = plan.regression.basis, plan.regression.terms.coding.codes
     size, kinds, listed = subjects.counts.shape
     rows = subjects.features[:, :, None] * codes.take(subjects.arms, axis=0)
     rows = rows.reshape(size, kinds * listed, -1)
-    counts, truth = subjects.counts.reshape(size, -1), subjects.eta.reshape(size, -1)
+    counts, eta, offsets = (x.reshape(size, -1) for x in subjects[2:])
+    truth = expected_fit.Truth(real, eta, offsets, np.repeat(np.arange(kinds), listed))
     # A faint prior gives a vast variance, and not an error, to an effect with no information.
     prior = FAINT * family.neutral_weight * np.diag(basis.ridge)
-    places = np.repeat(np.arange(kinds), listed)
-    fit = expected_fit.fit(family, rows, counts, truth, places, prior, start)
+    fit = expected_fit.fit(family, rows, counts, truth, prior, start)
     if plan.marginal:
-        effects, gradients, direct = _standardise(protocol, subjects, fit)
+        effects, gradients, direct = _standardise(protocol, family, subjects, fit)
     else:
         gradients = basis.vectors(plan.contrasts)[None]
         effects, direct = contrast(gradients[0], fit.beta), np.zeros(1)
@@ -187,14 +197,14 @@ def _analyse(protocol: TrialProtocol, subjects: _Subjects, start: Floats | None)
 
 
 def _standardise(
-    protocol: TrialProtocol, subjects: _Subjects, fit: expected_fit.Fit
+    protocol: TrialProtocol, family: Family, subjects: _Subjects, fit: expected_fit.Fit
 ) -> tuple[Floats, Floats, Floats]:
     """The marginal effects [B, m], their gradients in β, and their direct slopes in each score.
 
     As in `inference.marginal`, an arm's mean is the average of everybody's fitted mean on that arm,
     plus the average residual of the subjects who got it. The residuals give the direct slopes.
     """
-    plan, family = protocol.analysis, protocol.family
+    plan = protocol.analysis
     codes, size = plan.regression.terms.coding.codes, len(fit.beta)
     eta = (fit.beta[:, None] * codes) @ subjects.features.swapaxes(1, 2)  # [B, arms, S]
     on_arm = subjects.arms[:, None] == np.arange(len(codes))[:, None, None]  # [B, arms, S, A]

@@ -5,7 +5,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Relaxed
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.draws import Draws, exposure_offsets, true_predictors
 
 
 def responders(draws: Draws, sizes: Ints) -> Bools:
@@ -34,15 +34,14 @@ def _relax(protocol: TrialProtocol, draws: Draws, counted: Bools, iterations: in
     covariates = draws.covariates[:, :longest]
     counts = counted[:, :longest].astype(np.float64)
     problem, family = protocol.problem, protocol.family
-    shifted = family.weights_vary and draws.shifts.size > 0
+    shifted = family.weights_vary and draws.shifts.size + draws.exposures.size > 0
     if protocol.strata < protocol.subjects and not (shifted or family.by_subject):
         points, counts = protocol.tally_strata(covariates, counted[:, :longest])
         covariates = np.tile(points, (len(counted), 1, 1))
     features = problem.features(covariates)
     weights = None
     if shifted:
-        codes = problem.terms.coding.codes
-        beta = problem.basis.coefficients(draws.coefficients)
-        eta = np.einsum("bnq,aq->bna", features * beta[:, None], codes) + draws.shifts[:, :longest]
+        eta = true_predictors(protocol, draws, features)
+        eta += exposure_offsets(protocol, draws)[:, :longest, None]
         weights = np.ascontiguousarray(family.weights(eta, np.arange(longest)[:, None]))
     return problem.relax(draws.coefficients, features, counts, iterations, weights, first=0)

@@ -10,7 +10,7 @@ from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.compiled.jit import helper
 from seqdesign_env.model.design.information import add_outer
 from seqdesign_env.model.fitting.sample import Sample, count_response, count_subject
-from seqdesign_env.model.response import Response, scalar_weight
+from seqdesign_env.model.response import Response, outcome, scalar_weight
 from seqdesign_env.model.terms import feature
 from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -56,6 +56,7 @@ class Settings(NamedTuple):
     refit_every: int
     refit_growth: float
     growth_from: int  # The number of responses from which the growth applies
+    by_calendar: bool = False  # Whether a time starts at 0, and grows as the trial's clock runs
 
 
 @functools.lru_cache(maxsize=32)
@@ -77,6 +78,7 @@ def settings_of(protocol: TrialProtocol) -> Settings:
         refit_every=protocol.spec.refit.every,
         refit_growth=growth,
         growth_from=growth_from,
+        by_calendar=protocol.calendar is not None,
     )
 
 
@@ -163,7 +165,7 @@ def follow_up(
     for part in range(len(y)):
         ledger.responses[trial, subject, part] = y[part]
     ledger.tallies[trial, RESPONDED] += 1
-    if settings.good_sign * (y[-1] - settings.threshold) < 0.0:
+    if settings.good_sign * (outcome(settings.response, y) - settings.threshold) < 0.0:
         ledger.tallies[trial, FAILURES] += 1
     count_response(settings.response, ledger.sample, trial, cell, row[CENTRED], y)
 

@@ -5,7 +5,7 @@ The environments and the studies all step it.
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from seqdesign_env.compiled.jit import helper, kernel, unchecked
 from seqdesign_env.compiled.lanes import prefetch
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.information import add_outer
-from seqdesign_env.model.response import respond, scalar_weight
+from seqdesign_env.model.fitting.newton import summed
+from seqdesign_env.model.response import exposed, respond, scalar_weight
 from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.clock import Clocks, followed_until, new_clocks, pass_time
+from seqdesign_env.trial.draws import Draws, exposure_offsets, true_predictors
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
     CENTRED,
@@ -51,6 +53,7 @@ class HiddenState(NamedTuple):
     avoidable: Floats  # [B], the avoidable failures
     judged: Ints  # [B], the number of subjects who are counted in those so far
     stop: Ints  # [B], an index into `stopping.REASONS`
+    clocks: Clocks = Clocks(np.empty((0, 0)), np.empty((0, 0)))
 
 
 class Simulator:
@@ -82,14 +85,23 @@ class Simulator:
             avoidable=np.zeros(size),
             judged=np.zeros(size, np.int64),
             stop=np.zeros(size, np.int64),
+            clocks=new_clocks(protocol, draws),
         )
         self._advance(draws.initial)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in the arrays that a pickle from an earlier release lacks."""
+        vars(self).update(state)
+        if len(self.draws.exposures) != len(self):
+            none = np.empty((len(self), 0))
+            self.draws = self.draws._replace(exposures=none, dispersion=none)
+            self.hidden = self.hidden._replace(clocks=Clocks(none, none))
 
     def __len__(self) -> int:
         return len(self.hidden.size)
 
-    def __getitem__(self, trials: Array) -> "Simulator":
-        """A copy of the chosen trials."""
+    def __getitem__(self, trials: Array | slice) -> "Simulator":
+        """A copy of the chosen trials, or for a slice a view of them."""
         part = copy.copy(self)
         part.draws = take(self.draws, trials)
         part.hidden = take(self.hidden, trials)
@@ -115,7 +127,30 @@ class Simulator:
 
     def log_psi(self, trials: slice = slice(None)) -> Floats:
         """[B] log Ψ of the design so far, at the true coefficients."""
-        return self.protocol.problem.log_psi(self.hidden.information[trials])
+        protocol = self.protocol
+        if not protocol.calendar:
+            return protocol.problem.log_psi(self.hidden.information[trials])
+        part = self[trials]  # Every subject's weight grows with the clock, so none is kept.
+        ledger, count = part.state.ledger, int(part.allocated.max())
+        rows = protocol.regression.centred_rows(
+            ledger.covariates[:, :count], ledger.treatments[:, :count]
+        )
+        eta = part.true_predictors() + exposure_offsets(protocol, part.followed())[:, :count]
+        weights = protocol.family.weights(eta, np.arange(count)) * part.counted()[:, :count]
+        return protocol.problem.log_psi(summed(rows, weights, weights)[1])
+
+    def true_predictors(self) -> Floats:
+        """[B, T] the true η of each subject who has an arm, on that arm."""
+        ledger, count = self.state.ledger, int(self.allocated.max())
+        features = self.protocol.problem.features(ledger.covariates[:, :count])
+        eta = true_predictors(self.protocol, self.draws, features)
+        return np.take_along_axis(eta, ledger.treatments[:, :count, None], axis=2)[..., 0]
+
+    def followed(self) -> Draws:
+        """The draws by which to score the trials: under a calendar, with the follow-up so far."""
+        if not self.protocol.calendar:
+            return self.draws
+        return followed_until(self.protocol, self.draws, self.hidden.clocks.now[:, 0])
 
     def counted(self) -> Bools:
         """[B, n] the subjects with an arm who are not known to be lost."""
@@ -126,16 +161,18 @@ class Simulator:
     def known_log_psi(self) -> Floats:
         """[B] log Ψ at the truth, counting pending subjects even if they are going to drop out."""
         protocol, ledger, information = self.protocol, self.state.ledger, self.hidden.information
-        if protocol.schedule.dropout:
-            trials, subjects = np.nonzero((ledger.status == PENDING) & np.isnan(self.draws.noise))
-            chosen = ledger.covariates[trials, subjects], ledger.treatments[trials, subjects]
-            rows = protocol.regression.centred_rows(*chosen)
-            eta = protocol.problem.predictors(rows[:, None], self.draws.coefficients[trials])
-            if self.draws.shifts.size:
-                eta += self.draws.shifts[trials, subjects, chosen[1], None]
-            weighted = protocol.family.weights(eta, subjects[:, None]) * rows
-            information = information.copy()
-            np.add.at(information, trials, weighted[:, :, None] * rows[:, None, :])
+        if not protocol.schedule.dropout:
+            return self.log_psi()
+        trials, subjects = np.nonzero((ledger.status == PENDING) & np.isnan(self.draws.noise))
+        chosen = ledger.covariates[trials, subjects], ledger.treatments[trials, subjects]
+        rows = protocol.regression.centred_rows(*chosen)
+        eta = protocol.problem.predictors(rows[:, None], self.draws.coefficients[trials])
+        if self.draws.shifts.size:
+            eta += self.draws.shifts[trials, subjects, chosen[1], None]
+        eta += exposure_offsets(protocol, self.draws)[trials, subjects, None]
+        weighted = protocol.family.weights(eta, subjects[:, None]) * rows
+        information = information.copy()
+        np.add.at(information, trials, weighted[:, :, None] * rows[:, None, :])
         return protocol.problem.log_psi(information)
 
     def avoidable_failures(self) -> Floats:
@@ -152,6 +189,8 @@ class Simulator:
             eta = problem.predictors(rows, self.draws.coefficients[who[0]])
             if self.draws.shifts.size:
                 eta += self.draws.shifts[who]
+            if problem.family.exposure:
+                eta += problem.family.exposure_offsets(self.draws.exposures[who], who[1])[:, None]
             good = problem.family.chance_of_good(eta + problem.family.offsets(who[1])[:, None])
             got = good[np.arange(len(good)), self.state.ledger.treatments[who]]
             np.add.at(hidden.avoidable, who[0], good.max(axis=1) - got)
@@ -189,22 +228,48 @@ class Simulator:
         `actions` is [B], and is trusted to be in range.
         """
         over = self._advance(np.ascontiguousarray(actions, np.int64)[:, None])
-        stopped = self.protocol.stopping is not None and self._stop()
+        rule = self.protocol.stopping
+        stopped = rule is not None and not rule.by_events and self._stop()
         return over or stopped
 
     def _stop(self) -> bool:
         hidden = self.hidden
         stopping = review(self.state, ~self.ended, hidden.looks, hidden.stop)
-        if not stopping.any():
-            return False
-        hidden.size[stopping] = self.allocated[stopping]
-        return self._advance(np.empty((len(self), 0), np.int64))
+        return bool(stopping.any()) and self._close(stopping)
+
+    def _close(self, trials: Bools) -> bool:
+        """End these trials with the subjects that they have."""
+        self.hidden.size[trials] = self.allocated[trials]
+        return self._enter(np.empty((len(self), 0), np.int64))
 
     def _advance(self, actions: Ints) -> bool:
+        """Allocate `actions` [B, T], and go on to the next arrival. Says if any trial is over."""
+        if not self._settings.by_calendar:
+            return self._enter(actions)
+        hidden, running = self.hidden, ~self.ended
+        over = self._enter(actions, fit=False)
+        real = self.draws.responses.size > 0
+        closing = pass_time(
+            self.state,
+            hidden.clocks,
+            hidden.outcomes,
+            running,
+            hidden.size,
+            hidden.looks,
+            hidden.stop,
+            real,
+        )
+        if closing.any():
+            over = self._close(closing)
+        if self._scheduled:
+            self.state.fitted()
+        return over
+
+    def _enter(self, actions: Ints, fit: bool = True) -> bool:
         stale, over = _advance(self._settings, self.state.ledger, self.draws, self.hidden, actions)
         if stale:
             self.state.outdate()
-            if self._scheduled:  # A later fit would see responses ahead of schedule.
+            if self._scheduled and fit:  # A later fit would see responses ahead of schedule.
                 self.state.fitted()
         return over
 
@@ -255,6 +320,9 @@ def _advance(
             eta = predictor(row, coefficients[trial])
             if draws.shifts.size:
                 eta += draws.shifts[trial, i, actions[trial, k]]
+            exposure = draws.exposures[trial, i] if draws.exposures.size else math.inf
+            if draws.exposures.size:
+                eta = exposed(settings.response, eta, exposure)
             if not math.isnan(noise[trial, i]):
                 w = scalar_weight(settings.response, eta, i)
                 add_outer(information[trial], row[CENTRED], w)
@@ -263,7 +331,8 @@ def _advance(
                 if draws.frailties.size:
                     eta += draws.frailties[trial, i]
                 if not draws.responses.size:
-                    respond(settings.response, eta, noise[trial, i], i, outcomes[trial, i])
+                    y = outcomes[trial, i]
+                    respond(settings.response, eta, noise[trial, i], i, exposure, y)
 
         allocated = tallies[trial, ALLOCATED]
         over = allocated == size[trial]
@@ -274,7 +343,9 @@ def _advance(
                 fill_row(settings, covariates[trial], i, ledger.treatments[trial, i], row)
                 latest, cell = i, -1
             lost = math.isnan(noise[trial, i])
-            follow_up(settings, ledger, trial, i, row, cell, lost, outcomes[trial, i])
+            # Under a calendar the subject starts with the ledger's zeros, and the clock goes on.
+            y = ledger.responses[trial, i] if settings.by_calendar else outcomes[trial, i]
+            follow_up(settings, ledger, trial, i, row, cell, lost, y)
         first_new = max(allocated - actions.shape[1], 0)
         # A whole batch is shown, wherever enrolment will close, unless the subjects are real ones.
         shown = min(

@@ -13,7 +13,7 @@ from seqdesign_env.inference.marginal import Subjects
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.criteria import Outlook
 from seqdesign_env.model.design.information import symmetric
-from seqdesign_env.model.fitting.sample import Sample
+from seqdesign_env.model.fitting.sample import Sample, restate
 from seqdesign_env.model.response import ENROLLED
 from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCovariates
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -78,7 +78,7 @@ class TrialState:
             if len(trials) > WIDTH:  # Lanes wait for their slowest fit, so put like with like.
                 trials = trials[np.argsort(ledger.sample.efforts[trials], kind="stable")]
             self.protocol.regression.update(
-                ledger.sample, trials, ledger.estimate, ledger.information
+                self.sample, trials, ledger.estimate, ledger.information
             )
         return ledger
 
@@ -156,7 +156,16 @@ class TrialState:
     @property
     def sample(self) -> Sample:
         """The trials' rows and responses, pooled for fitting. Do not write to it."""
-        return self.ledger.sample
+        sample = self.ledger.sample
+        if self.protocol.calendar:  # The times grow at every step, and few steps need them here.
+            used = int(sample.cells.max())
+            restate(self.protocol.family.kernel, self.ledger.responses, used, sample.counts)
+        return sample
+
+    def events(self) -> Ints:
+        """[B] the number of events so far, in trials whose responses are survival times."""
+        counts: Ints = np.count_nonzero(self.ledger.responses[..., 1], axis=1)
+        return counts
 
     def rows(self) -> Floats:
         """[B, arms, terms] the arriving subject's row in the information, under each arm."""

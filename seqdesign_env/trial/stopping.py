@@ -14,8 +14,9 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED, RESPONDED
 from seqdesign_env.trial.state import TrialState
 
-REASONS = ("none", "efficacy", "futility", "precision")
-NONE, EFFICACY, FUTILITY, PRECISION = range(4)
+REASONS = ("none", "efficacy", "futility", "precision", "exhausted")
+"""Why a trial ended early. An "exhausted" one ran out of subjects before it reached its events."""
+NONE, EFFICACY, FUTILITY, PRECISION, EXHAUSTED = range(5)
 
 _SPARE_RESPONSES = 10  # Beyond the number of terms, before residuals may end a trial for precision
 
@@ -28,11 +29,13 @@ def spending_of(protocol: TrialProtocol, tests: int | None = None) -> Spending:
     """
     rule, analysis = protocol.spec.stopping, protocol.spec.analysis
     assert protocol.stopping is not None
-    sizes = protocol.stopping.sizes(protocol.schedule)
-    followed = protocol.schedule.expected_due()[sizes]
+    followed = protocol.schedule.expected_due()[protocol.stopping.sizes(protocol.schedule)]
+    size = protocol.subjects
+    if protocol.stopping.by_events:
+        followed, size = protocol.stopping.looks, round(_planned_responses(protocol))
     passed = np.searchsorted(protocol.stopping.looks, followed, side="right")
     futile = np.diff(np.cumsum(protocol.stopping.futility)[passed - 1], prepend=0) > 0
-    planned = tuple(map(Look, (followed / protocol.subjects).tolist(), futile.tolist()))
+    planned = tuple(map(Look, (followed / size).tolist(), futile.tolist()))
     # Under a margin only one side counts, at the level of a two-sided interval's end.
     sides = 1 if analysis.margin else analysis.sides
     alpha = analysis.alpha * sides / analysis.sides / (tests or _holm_steps(protocol)[0])
@@ -62,7 +65,7 @@ def review(state: TrialState, running: Bools, looks: Ints, stop: Ints) -> Bools:
         if len(trials):
             taken = (newly_due[trials] * (1 + rule.futility)).argmax(axis=1)  # Of those together
             looks[trials, taken] = tallies[trials, RESPONDED]
-            stop[trials] = _decide(state[trials], looks[trials])
+            stop[trials] = verdicts(state[trials], looks[trials])
     stopping: Bools = running & (stop != NONE)
     return stopping
 
@@ -79,14 +82,15 @@ def rejections(state: TrialState, analysis: Analysis, looks: Ints, stop: Ints) -
     if looks.shape[1]:
         z[stop == EFFICACY, 0] = np.inf
         z[stop == FUTILITY, 0] = -np.inf
-    ends = state.ledger.tallies[:, RESPONDED] / _planned_responses(protocol)
+    seen = state.events() if protocol.calendar else state.ledger.tallies[:, RESPONDED]
+    ends, at_look = seen / _planned_responses(protocol), np.isin(stop, [EFFICACY, FUTILITY])
     rejected = np.zeros(z.shape, np.bool_)
     for step, tests in enumerate(_holm_steps(protocol)):
         boundaries = np.full(len(z), -ndtri(settings.alpha / settings.sides / tests))
         hopeful = (rejected.sum(axis=1) >= step) & (z >= boundaries[:, None]).any(axis=1)
         for k in np.flatnonzero(hopeful) if looks.shape[1] else ():  # Looks only raise a boundary.
             spending, times = spending_of(protocol, tests), _times(protocol, looks[k])
-            boundaries[k] = spending.upper(times) if stop[k] else spending.final(times, ends[k])
+            boundaries[k] = spending.upper(times) if at_look[k] else spending.final(times, ends[k])
         rejected |= hopeful[:, None] & (z >= boundaries[:, None])
     return rejected
 
@@ -111,7 +115,7 @@ def _log_variance(state: TrialState) -> Floats:
     return log_criterion(variance, state.informed().information)
 
 
-def _decide(state: TrialState, looks: Ints) -> Ints:
+def verdicts(state: TrialState, looks: Ints) -> Ints:
     """[B] the verdict of the look that each trial has just taken, as an index into `REASONS`."""
     protocol = state.protocol
     spending = spending_of(protocol)
@@ -124,6 +128,9 @@ def _decide(state: TrialState, looks: Ints) -> Ints:
 
 
 def _planned_responses(protocol: TrialProtocol) -> float:
+    """The responses, or under a calendar the events, that count as all the information."""
+    if protocol.calendar and protocol.calendar.events:
+        return protocol.calendar.events
     return protocol.subjects * (1 - protocol.schedule.dropout)
 
 

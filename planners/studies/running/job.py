@@ -11,9 +11,12 @@ from planners.core.play import Running, play
 from planners.core.policy import Planner
 from planners.studies.running.measures import (
     against_split,
+    as_ended,
     inference,
     measure,
     null_rejections,
+    timing,
+    with_reasons,
 )
 from planners.studies.running.private_draws import Checks, check_decisions
 from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
@@ -24,7 +27,6 @@ from seqdesign_env.trial import hindsight
 from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
 from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.simulator import Simulator
-from seqdesign_env.trial.stopping import REASONS
 from seqdesign_env.trial.stress import stressed
 
 
@@ -82,9 +84,7 @@ class Job:
                     [(done.trials, null_rejections(done.simulator)) for done in ends]
                 )
             labels = {"planner": name, "replicate": np.arange(start, replicates.stop)}
-            trials.append(
-                pd.DataFrame(labels | columns | {"stop": np.take(REASONS, columns["stop"])})
-            )
+            trials.append(pd.DataFrame(labels | with_reasons(columns)))
             if recorder.replicates:
                 curves.append(recorder.frame(name))
         return Chunk(replicates, _stack(trials), _stack(curves) if curves else None)
@@ -145,7 +145,7 @@ class Job:
         for done in play(name, planner, self.start(draws), streams, start, recorder.watch):
             simulator = done.simulator
             columns = inference(simulator, effects[done.trials]) | simulator.decisions()
-            groups.append((done.trials, columns | {"subjects": simulator.allocated}))
+            groups.append((done.trials, columns | timing(simulator)))
         columns = in_order(groups)
         columns |= against_split(self.scenario.protocol, draws, columns, splits)
         kept = ("true_effect", "estimate", "covered", "extra_subjects", "simulated_extra_subjects")
@@ -157,7 +157,8 @@ class Job:
         """Efficiency and loss. `known` keeps the bounds, for planners whose trials end alike."""
         protocol = self.scenario.protocol
         sizes = columns["subjects"]
-        if (key := sizes.tobytes()) not in known:
+        key, draws = as_ended(protocol, draws, columns)
+        if key not in known:
             known[key] = (
                 hindsight.log_bound(protocol, draws, hindsight.responders(draws, sizes))
                 if self.bound

@@ -12,9 +12,11 @@ from planners.reporting.validity import suffix
 from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite
 from seqdesign_env.inference.few_events import FEW
 from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.clock import followed_until
 from seqdesign_env.trial.draws import Draws
 from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.trial.stopping import REASONS
 
 
 def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array]:
@@ -27,8 +29,7 @@ def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array
     log_psi = simulator.log_psi()
     counted = protocol.family.threshold is not None
     return {
-        "subjects": simulator.allocated,
-        "stop": simulator.hidden.stop,
+        **timing(simulator),
         "psi": exp_finite(log_psi),
         "log_psi": log_psi,
         "guess_rate": per_decision(done, done.guesses),
@@ -44,17 +45,43 @@ def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array
     }
 
 
+def timing(simulator: Simulator) -> dict[str, Array]:
+    """Why each trial ended, and when: in subjects, and where they apply in events and time."""
+    protocol = simulator.protocol
+    columns: dict[str, Array] = {"subjects": simulator.allocated, "stop": simulator.hidden.stop}
+    if not protocol.family.has_mean:
+        columns["events"] = simulator.state.events()
+    if protocol.calendar:
+        columns["duration"] = simulator.hidden.clocks.now[:, 0]
+    return columns
+
+
+def with_reasons(columns: dict[str, Array]) -> dict[str, Array]:
+    """The columns, with a word for each code in `stop`."""
+    return columns | {"stop": np.take(REASONS, columns["stop"])}
+
+
+def as_ended(
+    protocol: TrialProtocol, draws: Draws, columns: Mapping[str, Array]
+) -> tuple[bytes, Draws]:
+    """A key that is equal for trials that ended alike, and the draws with the follow-up by then."""
+    key = columns["subjects"].tobytes()
+    if not protocol.calendar:
+        return key, draws
+    return key + columns["duration"].tobytes(), followed_until(protocol, draws, columns["duration"])
+
+
 def against_split(
     protocol: TrialProtocol, draws: Draws, columns: Mapping[str, Array], known: dict[bytes, Split]
 ) -> dict[str, Array]:
     """Each contrast's extra subjects, and those that the first one's simulated error implies.
 
     `columns` hold the trials' decisions, sizes and estimates. `known` keeps the splits of these
-    `draws`, which planners share unless their trials stopped at different sizes.
+    `draws`, which planners share unless their trials ended at different sizes or times.
     """
-    sizes = columns["subjects"]
-    if (key := sizes.tobytes()) not in known:
-        known[key] = Split(protocol, draws, sizes)
+    key, draws = as_ended(protocol, draws, columns)
+    if key not in known:
+        known[key] = Split(protocol, draws, columns["subjects"])
     extra = known[key].extra_subjects(columns["arms"], columns["selected"])
     simulated = known[key].implied_by(columns["estimate"][:, None])[:, 0]
     by_contrast = {f"extra_subjects{suffix(k)}": column for k, column in enumerate(extra.T)}
@@ -96,14 +123,15 @@ def _few_events(simulator: Simulator) -> Bools:
     state, family = simulator.state, simulator.protocol.family
     few = np.zeros(len(state), np.bool_)
     if family.weights_vary:  # Otherwise the response is a measurement, and has no events.
-        events = np.atleast_3d(state.responses)[..., -1]
+        part = 0 if family.has_mean else 1  # The response itself, or a survival time's flag
+        events = np.atleast_3d(state.responses)[..., part]
         answered = ~np.isnan(events)
         for arm in range(len(simulator.protocol.arms)):
             own = answered & (state.treatments == arm)
             total = np.where(own, events, 0.0).sum(axis=1)
             few |= total < FEW
             if family.has_mean:
-                few |= own.sum(axis=1) * family.limits[-1][1] - total < FEW
+                few |= own.sum(axis=1) * family.limits[0][1] - total < FEW
     return few
 
 

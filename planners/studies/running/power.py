@@ -11,7 +11,7 @@ from planners.core.play import play
 from planners.core.policy import Planner
 from planners.studies.running.execution import checked_workers, cut, execute, progress_bar
 from planners.studies.running.job import Chunk, Job, in_order
-from planners.studies.running.measures import arm_totals, inference
+from planners.studies.running.measures import arm_totals, inference, timing, with_reasons
 from seqdesign_env.common.arrays import Ints
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.spec import THINNING
@@ -32,12 +32,14 @@ class _Tests(Job):
         for done in play(name, planner, self.start(draws), streams, replicates.start):
             simulator = done.simulator
             columns = inference(simulator, effects[done.trials]) | arm_totals(simulator)
-            columns |= {"subjects": simulator.allocated, "arms": simulator.decisions()["arms"]}
+            columns |= timing(simulator) | {"arms": simulator.decisions()["arms"]}
             groups.append((done.trials, columns))
             report(len(done.trials))
         columns = in_order(groups)
         arms = columns.pop("arms")
-        trials = pd.DataFrame(columns).assign(planner=name, arms=list(arms.astype(np.int8)))
+        trials = pd.DataFrame(with_reasons(columns)).assign(
+            planner=name, arms=list(arms.astype(np.int8))
+        )
         return Chunk(replicates, trials, None)
 
 
@@ -61,8 +63,10 @@ class Trials:
         self._nested = vars(type(planner)).get("shortsighted", False) and _nested(scenario)
         self._arms = np.empty((0, 0), np.int64)
 
-    def __call__(self, subjects: int, replicates: int) -> pd.DataFrame:
-        scenario = self.job.scenario.again(subjects=subjects)
+    def __call__(self, size: int, replicates: int) -> pd.DataFrame:
+        """A row for each trial of this size, which counts what `size_unit` names."""
+        scenario = resized(self.job.scenario, size)
+        subjects = scenario.protocol.subjects
         known = self._arms.shape[1] if replicates <= len(self._arms) else 0
         if known < subjects and scenario.protocol.thins_refits:
             # The schedule of later fits depends on the earlier ones.
@@ -80,9 +84,27 @@ class Trials:
         return trials
 
 
+def size_unit(scenario: Scenario) -> str:
+    """What sets the power: "events" if the calendar closes the trial by those, else "subjects"."""
+    calendar = scenario.protocol.calendar
+    return "events" if calendar and calendar.events else "subjects"
+
+
+def resized(scenario: Scenario, size: int) -> Scenario:
+    """The scenario with this many subjects, or events if those are its `size_unit`."""
+    if size_unit(scenario) == "events":
+        return scenario.again(calendar=scenario.setting("calendar") | {"events": size})
+    return scenario.again(subjects=size)
+
+
 def _nested(scenario: Scenario) -> bool:
     """Whether nothing about a trial's first subjects depends on its planned size."""
     protocol, truth = scenario.protocol, scenario.truth
     static = protocol.law.static and truth.law.static and not protocol.family.by_subject
-    scheduled = protocol.stopping or protocol.spec.shortfall or protocol.spec.refit.given
+    scheduled = (
+        protocol.stopping
+        or protocol.calendar
+        or protocol.spec.shortfall
+        or protocol.spec.refit.given
+    )
     return static and not (scheduled or truth.trend or truth.selection_bias)

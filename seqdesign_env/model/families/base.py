@@ -14,6 +14,7 @@ from seqdesign_env.common.fields import Number
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import unchecked
 from seqdesign_env.model.basis import Basis
+from seqdesign_env.model.calendar import Calendar
 from seqdesign_env.model.design.information import standardised, variances
 from seqdesign_env.model.fitting.estimate import FLAT, Prior, refit
 from seqdesign_env.model.fitting.newton import Derivatives, maximise, summed
@@ -87,7 +88,8 @@ class Family(abc.ABC):
     in `model/response.py` that does the same there.
 
     Args:
-        settings: The scenario's `[response]`, with None for a key that it leaves out.
+        settings: The scenario's `[response]`, with None for a key that it leaves out; and under
+            "calendar", the trial's `Calendar` if it has one.
         prior: The prior of the estimate that is kept up to date during a trial.
         subjects: n, or None while a cohort is being read.
     """
@@ -104,13 +106,13 @@ class Family(abc.ABC):
     value for `seqdesign init` to write, and a comment that explains the value."""
     shrinks_cohort: ClassVar[bool] = False
     """Whether `fit_cohort` always uses the prior, which pulls the effects towards none."""
-    parts: ClassVar[tuple[str, ...]] = ("responses",)
+    parts: tuple[str, ...] = ("responses",)
     """The numbers that make one response, by their keys in the observation."""
-    limits: ClassVar[tuple[tuple[float, float], ...]]
+    limits: tuple[tuple[float, float], ...]
     """The least and the greatest value of each part of a response."""
     weights_vary: ClassVar[bool] = True
     """Whether w depends on β."""
-    pools: ClassVar[bool] = True
+    pools: bool = True
     """Whether subjects with equal rows can be fitted from the sums of their responses."""
     imagined: ClassVar[tuple[float, float] | None] = None
     """The two responses that backward induction may imagine for a future subject, where `mean` is
@@ -126,11 +128,14 @@ class Family(abc.ABC):
     kernel: Response
     unit = 1.0
     """A natural size for a change in η."""
+    exposure: str | None = None
+    """The table's column of follow-up times, if each response comes with one."""
     threshold: float | None = None
-    """A response whose last part is on the bad side of this is a failure."""
+    """A response on the bad side of this is a failure. For a survival time it is the event flag."""
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
         self.prior = prior
+        self.calendar: Calendar | None = settings.get("calendar")
         self.good_sign = 1.0 if settings["good"] in (1, "high") else -1.0
 
     @functools.cached_property
@@ -151,6 +156,14 @@ class Family(abc.ABC):
         if not self.by_subject:
             return np.zeros(subjects.shape)
         return self.kernel.offsets.take(subjects, mode="clip")
+
+    def exposure_offsets(self, exposures: Floats, subjects: Ints) -> Floats:
+        """What these subjects' real exposures add to η in `weights`, beyond the assumed ones."""
+        raise NotImplementedError(f"a {self.name} response has no exposure")
+
+    def with_dispersion(self, dispersion: float | None) -> "Family":
+        """This family with another dispersion, if one is given."""
+        return self
 
     def kernel_from(self, subject: int | None) -> Response:
         """`kernel`, with subjects counted from this one; or, given None, for typical subjects."""

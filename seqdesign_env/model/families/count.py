@@ -6,11 +6,12 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
-from scipy.special import betainc, digamma, gammaincinv, ndtri, pdtr
+from scipy.special import betainc, gammaincinv, ndtri, pdtr
 
 from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.common.fields import Number
+from seqdesign_env.common.fields import MAX_VALUE, Number, Positive
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.model.design.information import standardised
 from seqdesign_env.model.families.base import (
     LARGEST,
     CohortFit,
@@ -20,16 +21,18 @@ from seqdesign_env.model.families.base import (
     describe_ratio,
     regress,
 )
+from seqdesign_env.model.fitting.dispersion import DISPERSIONS, fit_dispersion
 from seqdesign_env.model.fitting.estimate import Prior
-from seqdesign_env.model.fitting.newton import summed
+from seqdesign_env.model.fitting.newton import FAINT, summed
 from seqdesign_env.model.response import ANSWERED, COUNT, LARGEST_ETA, TOTAL, Response
 from seqdesign_env.tables.table import Table
-
-_DISPERSIONS = 1e-6, 1e3  # The range that a fit searches. Below it the count is Poisson.
 
 
 class Count(Family):
     """The mean is μ = e^η and the variance μ + αμ², with α the `dispersion`. w = μ/(1 + αμ).
+
+    With an exposure t, the mean is t e^η. Planners take each subject's to be the mean exposure, and
+    the prior is centred on a count of 1 in that time, so the unit of time changes nothing.
 
     A count is Poisson, given a gamma frailty with mean 1 and variance α.
     """
@@ -42,13 +45,28 @@ class Count(Family):
             Number,
             Field(
                 ge=0,
-                le=_DISPERSIONS[1],
+                le=DISPERSIONS[1],
                 description="For a count with mean μ: α in its variance, μ + αμ². 0 is Poisson.",
             ),
         ],
         "threshold": Threshold,
+        "exposure": Annotated[
+            str,
+            Field(
+                min_length=1,
+                description="For a count: the table's column of follow-up times. Each enters the "
+                "model as an offset, so the coefficients are those of a rate per unit of time.",
+            ),
+        ],
+        "mean_exposure": Annotated[
+            Positive,
+            Field(
+                description="For a count: the mean follow-up time of simulated subjects. It is a "
+                "cohort's own by default, and otherwise 1."
+            ),
+        ],
     }
-    limits = ((0.0, LARGEST),)
+    limits: tuple[tuple[float, float], ...] = ((0.0, LARGEST),)
     assumes_variance = True
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
@@ -56,10 +74,26 @@ class Count(Family):
         self._settings = settings
         self.dispersion: float = settings["dispersion"] or 0.0
         self.threshold = settings["threshold"]
-        self.kernel = Response(COUNT, self.dispersion)
+        self.kernel = Response(
+            COUNT, self.dispersion, 0.0 - math.log(settings["mean_exposure"] or 1)
+        )
+        self.exposure = settings["exposure"]
+        if self.exposure:
+            self.parts, self.pools = ("responses", "exposures"), False
+            self.limits = ((0.0, LARGEST), (0.0, MAX_VALUE))
+
+    def with_dispersion(self, dispersion: float | None) -> Family:
+        if dispersion is None:
+            return self
+        return type(self)({**self._settings, "dispersion": dispersion}, self.prior, None)
+
+    def exposure_offsets(self, exposures: Floats, subjects: Ints) -> Floats:
+        offsets: Floats = np.log(exposures) + self.kernel.neutral
+        return offsets
 
     def mean(self, eta: Floats) -> Floats:
-        return np.exp(np.minimum(eta, LARGEST_ETA))
+        """The expected count over the mean exposure."""
+        return np.exp(np.minimum(eta - self.kernel.neutral, LARGEST_ETA))
 
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         mean = self.mean(eta)
@@ -73,7 +107,7 @@ class Count(Family):
         mean = self.mean(eta)
         bar = mean.mean(axis=1, keepdims=True) if self.threshold is None else self.threshold
         most = np.floor(bar) if self.good_sign < 0 else np.ceil(bar) - 1
-        if self.dispersion < _DISPERSIONS[0]:
+        if self.dispersion < DISPERSIONS[0]:
             low = pdtr(np.maximum(most, 0), mean)
         else:
             low = betainc(
@@ -86,14 +120,22 @@ class Count(Family):
         counts = table.numbers(columns[0], missing=True)
         faulty = (counts < 0) | (counts % 1 > 0)
         table.refuse(columns[0], faulty, "is no count; give a whole number of at least 0")
-        return counts[:, None]
+        if len(columns) == 1:
+            return counts[:, None]
+        exposures, answered = table.numbers(columns[1], missing=True), ~np.isnan(counts)
+        faulty = (exposures < 0) | (answered & (exposures == 0))
+        table.refuse(columns[1], faulty, "is no exposure; give a time above 0, or no count")
+        table.refuse(
+            columns[0], answered & np.isnan(exposures), f"has no {columns[1]!r}; fill that in"
+        )
+        return np.column_stack([counts, np.where(exposures > 0, exposures, np.nan)])
 
     def deviates(self, uniforms: Floats) -> Floats:
         scores: Floats = ndtri(uniforms)
         return scores
 
     def frailties(self, streams: Streams, subjects: int) -> Floats:
-        if self.dispersion < _DISPERSIONS[0]:
+        if self.dispersion < DISPERSIONS[0]:
             return super().frailties(streams, subjects)
         frailty = self.dispersion * gammaincinv(1 / self.dispersion, streams.uniform(subjects))
         logarithm: Floats = np.log(np.maximum(frailty, 1e-300))
@@ -101,38 +143,35 @@ class Count(Family):
 
     def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
         mean = self.mean(eta)
-        slopes = (counts[..., TOTAL] - counts[..., ANSWERED] * mean) / (1 + self.dispersion * mean)
-        return summed(rows, slopes, counts[..., ANSWERED] * self.weights(eta))
+        if counts.shape[-1] > TOTAL + 1:  # The row is one subject, with its relative exposure.
+            mean = mean * counts[..., TOTAL + 1]
+        spread = 1 + self.dispersion * mean
+        slopes = (counts[..., TOTAL] - counts[..., ANSWERED] * mean) / spread
+        return summed(rows, slopes, counts[..., ANSWERED] * (mean / spread))
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort by maximum likelihood. The dispersion is fitted too, unless it is given."""
-        from scipy.optimize import brentq
-
         y = responses[:, 0]
         if not y.any():
             raise ValueError("every count is 0; give truth.coefficients instead")
-        counts = np.column_stack([np.ones((len(y), 2)), y])
+        exposures = (
+            responses[:, 1] if self.exposure else np.full(len(y), math.exp(-self.kernel.neutral))
+        )
+        counts = np.column_stack([np.ones((len(y), 2)), y, exposures / exposures.mean()])
 
         def fit(dispersion: float) -> tuple[Floats, list[int]]:
-            family = Count({**self._settings, "dispersion": dispersion}, self.prior, None)
-            return regress(family.derivatives, rows, counts)
-
-        def slope(log_dispersion: float) -> float:
-            """The derivative in 1/α of the log likelihood, with β at its best for this α."""
-            size = math.exp(-log_dispersion)
-            mean = self.mean(rows @ fit(1 / size)[0])
-            terms = digamma(y + size) - digamma(size) - np.log1p(mean / size)
-            return float(np.sum(terms + (mean - y) / (size + mean)))
+            family = self.with_dispersion(dispersion)
+            beta, separated = regress(family.derivatives, rows, counts, self.kernel.neutral)
+            beta[0] -= math.log(exposures.mean())
+            return beta, separated
 
         dispersion = self._settings["dispersion"]
         if dispersion is None:
-            low, high = map(math.log, _DISPERSIONS)
-            if slope(low) >= 0:
-                dispersion = 0.0
-            else:
-                dispersion = math.exp(
-                    high if slope(high) <= 0 else brentq(slope, low, high, xtol=1e-10)
-                )
+            standard = standardised(rows)[0]
+            poisson = exposures * np.exp(rows @ fit(0.0)[0])
+            start, faint = np.zeros((1, rows.shape[1])), np.full(rows.shape[1], FAINT**2)
+            found = fit_dispersion(standard[None], y[None], poisson[None], start, faint)
+            dispersion = found.dispersion.item()
         beta, separated = fit(dispersion)
         return CohortFit(beta, {"dispersion": dispersion}, separated)
 

@@ -12,6 +12,8 @@ from seqdesign_env.model.fitting.estimate import fit_rows
 from seqdesign_env.model.response import LOGISTIC, Response
 from seqdesign_env.tables.table import Table
 
+_UNNAMED = ("response 0", "response 1")
+
 
 class Logistic(Family):
     """y = 1 when the subject's uniform deviate is below π = expit(η), and w = π(1 − π)."""
@@ -51,8 +53,8 @@ class Logistic(Family):
         return CohortFit(fit_rows(self.kernel, self.prior, rows, responses[:, 0]), {}, separated)
 
     def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
-        """The good outcome's odds ratio comes first. β is always the log of response 1's."""
-        if not outcomes or self.good_sign > 0:
+        """A named good outcome's odds ratio comes first. β is always the log of response 1's."""
+        if self.good_sign > 0 or tuple(outcomes) in ((), _UNNAMED):
             return describe_ratio("an odds ratio", difference, outcomes)
         good, bad = exp_finite(np.array([-difference, difference]))
         return (
@@ -61,4 +63,4 @@ class Logistic(Family):
         )
 
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
-        return (outcomes or ("response 0", "response 1"))[self.good_sign > 0]
+        return (outcomes or _UNNAMED)[self.good_sign > 0]

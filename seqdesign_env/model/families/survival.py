@@ -8,9 +8,10 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints, exp_finite
 from seqdesign_env.common.fields import MAX_VALUE, Number, along
 from seqdesign_env.model.basis import Basis
+from seqdesign_env.model.calendar import Calendar
 from seqdesign_env.model.families.base import (
     LARGEST,
     CohortFit,
@@ -23,10 +24,18 @@ from seqdesign_env.model.fitting.cox import cox_derivatives
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
 from seqdesign_env.model.fitting.sample import Sample
-from seqdesign_env.model.response import LARGEST_ETA, LARGEST_HAZARD, SURVIVAL, TOTAL, Response
+from seqdesign_env.model.response import (
+    ANSWERED,
+    LARGEST_ETA,
+    LARGEST_HAZARD,
+    SURVIVAL,
+    TOTAL,
+    Response,
+)
 from seqdesign_env.tables.table import Table
 
 _SHAPES = 0.02, 50.0
+_ROUNDING = 1.5e-8  # Times that differ by less than this share of the mean are tied.
 _PERIODS = 48  # Into which time is cut, to fit Cox's model to the truth itself
 
 
@@ -78,19 +87,26 @@ class Survival(Family):
 
     @functools.cached_property
     def kernel(self) -> Response:  # type: ignore[override]
-        if self._settings["follow_up"] is None or self._subjects is None:
+        follow_up = self._settings["follow_up"]
+        if (follow_up is None and not self.calendar) or self._subjects is None:
             raise ValueError(
-                "response.follow_up is missing; add the time at which subjects are censored, or "
-                "{ first = …, last = … } for a trial with one closing date"
+                "response.follow_up is missing; add the time at which subjects are censored, or a "
+                "[calendar] for a trial whose subjects enter over time"
             )
-        given = along(
-            "response.follow_up", self._settings["follow_up"], self._subjects, 0, MAX_VALUE
-        )
-        if not given.min() > 0:
+        limits = np.array([MAX_VALUE])
+        if follow_up is not None:
+            limits = along("response.follow_up", follow_up, self._subjects, 0, MAX_VALUE)
+        if not limits.min() > 0:
             raise ValueError("response.follow_up must be above 0 for every subject; raise it")
-        offsets = self.shape * np.log(given / given.mean()) if np.ptp(given) else np.empty(0)
-        neutral = -self.shape * math.log(given.mean())
-        return Response(SURVIVAL, self.shape, neutral, offsets, np.resize(given, self._subjects))
+        assumed = np.minimum(limits, self.calendar.assumed_follow_up()) if self.calendar else limits
+        offsets = self.shape * np.log(assumed / assumed.mean()) if np.ptp(assumed) else np.empty(0)
+        neutral = -self.shape * math.log(assumed.mean())
+        return Response(SURVIVAL, self.shape, neutral, offsets, np.resize(limits, self._subjects))
+
+    def exposure_offsets(self, exposures: Floats, subjects: Ints) -> Floats:
+        log_hazards = self.shape * np.log(np.maximum(exposures, 1e-300)) + self.kernel.neutral
+        offsets: Floats = np.maximum(log_hazards, -LARGEST_HAZARD) - self.offsets(subjects)
+        return offsets
 
     def check_truth(self, eta: float) -> None:
         if eta - self.kernel.neutral > 0.9 * LARGEST_HAZARD:
@@ -116,10 +132,12 @@ class Survival(Family):
         time, event = columns
         times = table.numbers(time, missing=True)
         events = table.codes(event, labels, missing=True)
-        table.refuse(time, times <= 0, "is no survival time; give one above 0, or leave it blank")
+        table.refuse(
+            time, times < 0, "is no survival time; give one of at least 0, or leave it blank"
+        )
         table.refuse(time, ~np.isnan(times) & np.isnan(events), f"has no {event!r}; fill that in")
         table.refuse(event, np.isnan(times) & (events == 1), f"has no {time!r}; fill that in")
-        return np.column_stack([times, np.where(np.isnan(times), np.nan, events)])
+        return np.column_stack([_tied(times), np.where(np.isnan(times), np.nan, events)])
 
     def spell(self, responses: Floats, labels: Sequence[Any]) -> list[list[Any]]:
         times, events = super().spell(responses, labels)
@@ -130,8 +148,13 @@ class Survival(Family):
         return np.log(-np.log1p(-uniforms))
 
     def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """Cox's score and information. A sample holds each time transformed, in the same order."""
-        return cox_derivatives(rows, eta, counts[..., TOTAL], counts[..., TOTAL + 1])
+        """Cox's score and information. A sample holds each time transformed, in the same order.
+
+        If `counts` has a column after the event flags, that numbers each subject's stratum.
+        """
+        times = np.where(counts[..., ANSWERED] > 0, counts[..., TOTAL], -1.0)
+        strata = counts[..., TOTAL + 2].astype(np.int64) if counts.shape[2] > TOTAL + 2 else None
+        return cox_derivatives(rows, eta, times, counts[..., TOTAL + 1], strata)
 
     def maximum(self, basis: Basis, sample: Sample, start: Floats) -> tuple[Floats, Floats]:
         rows = basis.vectors(sample.rows)
@@ -148,12 +171,23 @@ class Survival(Family):
         Time is measured by the cumulative hazard at the neutral η, so each true hazard is constant.
         """
         hazards = np.exp(np.clip(eta - self.kernel.neutral, -LARGEST_ETA, LARGEST_HAZARD))[:, None]
-        ends = np.exp(self.offsets(subjects))[:, None]
-        typical = np.minimum(1 / hazards, ends)
-        soon, late = np.quantile(typical, [0.01, 0.99])
-        edges = np.geomspace(soon / 20, min(30 * late, ends.max()), _PERIODS)
-        had_event = -np.expm1(-hazards * np.minimum(np.append(0.0, edges), ends))
-        events = shares[:, None] * np.diff(had_event, axis=1)  # [R, periods]
+        ends, dropout = np.exp(self.offsets(subjects)), 0.0
+        if calendar := self.calendar:
+            close, dropout = (
+                self._closing_time(calendar, eta, shares, subjects),
+                calendar.dropout_rate,
+            )
+            followed = np.clip(
+                close - calendar.entries[subjects], 0, self.kernel.follow_up[subjects]
+            )
+            ends = ends * exp_finite(self.exposure_offsets(followed, subjects)) * (followed > 0)
+        soon, late = np.quantile(np.minimum(1 / hazards[:, 0], ends)[ends > 0], [0.01, 0.99])
+        edges = np.append(0.0, np.geomspace(soon / 20, min(30 * late, ends.max()), _PERIODS))
+        had_event = -np.expm1(-hazards * np.minimum(edges, ends[:, None]))
+        middles = exp_finite(
+            (np.log((edges[:-1] + edges[1:]) / 2) - self.kernel.neutral) / self.shape
+        )
+        events = shares[:, None] * np.diff(had_event) * np.exp(-dropout * middles)  # [R, periods]
         at_risk, by_period = events / hazards, events.sum(axis=0)
 
         def derivatives(_: Floats, fitted: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -168,13 +202,40 @@ class Survival(Family):
         beta: Floats = maximise(derivatives, rows[None], events.sum(axis=1)[None], start).beta[0]
         return beta
 
+    def _closing_time(
+        self, calendar: Calendar, eta: Floats, shares: Floats, subjects: Ints
+    ) -> float:
+        """When a trial of these rows, with this true η, can be expected to close."""
+        from scipy.optimize import brentq
+
+        entries, planned = calendar.entries[subjects], calendar.events or math.inf
+
+        def excess_events(log_time: float) -> float:
+            followed = np.clip(
+                math.exp(log_time) - entries, 1e-300, self.kernel.follow_up[subjects]
+            )
+            chances = -np.expm1(-exp_finite(eta + self.shape * np.log(followed)))
+            if (
+                calendar.dropout_rate
+            ):  # The chance of still being there, at evenly spread event times
+                hazards = -np.log1p(-chances * (np.arange(8)[:, None] + 0.5) / 8) + 1e-300
+                times = exp_finite((np.log(hazards) - eta) / self.shape)
+                chances *= np.exp(-calendar.dropout_rate * times).mean(axis=0)
+            return float(shares @ chances) * calendar.expected_size - planned
+
+        late = math.log(min(calendar.closes, 1e6 * calendar.accrual))
+        if excess_events(late) <= 0:
+            return math.exp(late)
+        return math.exp(brentq(excess_events, math.log(entries.min()), late, xtol=1e-9))
+
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort by Weibull maximum likelihood, with the shape and follow-up unless given."""
         from scipy.optimize import brentq
 
         times, events = responses.T
-        if not events.any():
-            raise ValueError("nobody has an event; give truth.coefficients instead")
+        if not (events * times).any():
+            raise ValueError("nobody has an event after time 0; give truth.coefficients instead")
+        times = np.maximum(times, times[times > 0].min() / 2)  # A Weibull time is never 0.
         log_times = np.log(times / times.max())
 
         def poisson(rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -203,6 +264,15 @@ class Survival(Family):
 
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         return "an early event" if self.good_sign > 0 else "a long time without the event"
+
+
+def _tied(times: Floats) -> Floats:
+    """The times, with those that differ only by rounding made equal, as R's `survival` does."""
+    distinct = np.unique(times[~np.isnan(times)])
+    if len(distinct) < 2:
+        return times
+    firsts = distinct[np.append(True, np.diff(distinct) > _ROUNDING * distinct.mean())]
+    return np.where(np.isnan(times), times, firsts[np.searchsorted(firsts, times, "right") - 1])
 
 
 def _fit_follow_up(times: Floats, events: Floats, eta: Floats, shape: float) -> Any:

@@ -4,24 +4,34 @@ import math
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.model.design.information import add_outer, symmetric
 
 
 def cox_derivatives(
-    rows: Floats, eta: Floats, times: Floats, events: Floats
+    rows: Floats, eta: Floats, times: Floats, events: Floats, strata: Ints | None = None
 ) -> tuple[Floats, Floats]:
     """The score [B, q] and information [B, q, q] of B trials, at the linear predictors `eta`.
 
     `rows` is [B, n, q], and the other arrays are [B, n]. `events` is 1 for an event and 0 for a
-    censored time. A subject whose time is 0 is left out.
+    censored time. A subject whose time is negative is left out. `strata` numbers each subject's
+    stratum from 0 to n − 1, and each stratum has a baseline hazard of its own.
     """
     size, _, q = rows.shape
     score, information = np.zeros((size, q)), np.zeros((size, q, q))
-    order = np.ascontiguousarray(np.argsort(-times, axis=1, kind="stable"))
+    if strata is None:
+        strata, order = np.zeros(times.shape, np.int64), np.argsort(-times, axis=1, kind="stable")
+    else:
+        order = np.lexsort((-times, strata, times < 0))
+        # Rows are measured from one of their stratum's, so that a column which is constant within
+        # strata is exactly 0, and has no information.
+        trials, members = np.arange(size)[:, None], np.zeros(strata.shape, np.int64)
+        members[trials, strata] = np.arange(strata.shape[1])
+        rows = rows - rows[trials, members[trials, strata]]
+    order, strata = np.ascontiguousarray(order), np.ascontiguousarray(strata)
     rows, eta, times, events = (np.ascontiguousarray(x) for x in (rows, eta, times, events))
-    _accumulate(order, rows, eta, times, events, score, information)
+    _accumulate(order, strata, rows, eta, times, events, score, information)
     # The baseline hazard absorbs the intercept, so the partial likelihood says nothing about it.
     score[:, 0] = information[:, 0] = information[:, :, 0] = 0.0
     diagonal = np.einsum("bqq->bq", information)
@@ -29,9 +39,16 @@ def cox_derivatives(
     return score, symmetric(information)
 
 
+@helper
+def _apart(values: Array, order: Ints, trial: int, one: int, other: int) -> bool:
+    """Whether the subjects at two places of a trial's order have different values."""
+    return bool(values[trial, order[trial, one]] != values[trial, order[trial, other]])
+
+
 @kernel
 def _accumulate(
     order: Ints,
+    strata: Ints,
     rows: Floats,
     eta: Floats,
     times: Floats,
@@ -39,7 +56,7 @@ def _accumulate(
     score: Floats,
     information: Floats,
 ) -> None:
-    """Add up the score and information, going from the longest time to the shortest.
+    """Add up the score and information, in each stratum from the longest time to the shortest.
 
     In that order the risk set only grows. Under Efron's approximation, the k-th of d tied events
     (from 0) has a risk set from which the share k/d of each tied event has been removed.
@@ -53,17 +70,21 @@ def _accumulate(
     for trial in range(size):
         top = -math.inf
         for i in range(n):
-            top = max(top, eta[trial, i]) if times[trial, i] > 0.0 else top
-        for j in range(q):
-            at_risk[j] = 0.0
+            top = max(top, eta[trial, i]) if times[trial, i] >= 0.0 else top
         total = 0.0
         start = 0
-        while start < n and times[trial, order[trial, start]] > 0.0:
+        while start < n and times[trial, order[trial, start]] >= 0.0:
+            if not start or _apart(strata, order, trial, start - 1, start):
+                total = 0.0
+                for j in range(q):
+                    at_risk[j] = 0.0
             stop, deaths, tied_total = start, 0, 0.0
             for j in range(q):
                 tied[j] = 0.0
             while (
-                stop < n and times[trial, order[trial, stop]] == times[trial, order[trial, start]]
+                stop < n
+                and not _apart(times, order, trial, start, stop)
+                and not _apart(strata, order, trial, start, stop)
             ):
                 i = order[trial, stop]
                 risk = risks[stop] = math.exp(max(eta[trial, i] - top, -500.0))
@@ -92,7 +113,9 @@ def _accumulate(
         passed = 0.0
         for place in range(start - 1, -1, -1):
             i = order[trial, place]
-            if place == start - 1 or times[trial, i] != times[trial, order[trial, place + 1]]:
+            if place == start - 1 or _apart(strata, order, trial, place, place + 1):
+                earlier, passed = 0.0, steps[place]
+            elif _apart(times, order, trial, place, place + 1):
                 earlier += passed
                 passed = steps[place]
             mass = risks[place] * (earlier + own_steps[place])

@@ -23,7 +23,15 @@ from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minim
 from seqdesign_env.model.basis import Basis, raw_basis
 from seqdesign_env.model.design.information import add_row, dot, invert
 from seqdesign_env.model.fitting.sample import Sample
-from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, likelihood, weight
+from seqdesign_env.model.response import (
+    ANSWERED,
+    ENROLLED,
+    TOTAL,
+    Response,
+    has_exposure,
+    likelihood,
+    weight,
+)
 
 # A fit ends after a step shorter than this many standard errors. The error left is far smaller.
 TOLERANCE = 1e-8
@@ -272,7 +280,11 @@ def _information_at_estimate(
     rows = fit.centred if len(to_centred) else fit.rows
     for r in range(used):
         w = weight(response, fit.rows, r, fit.beta, r)
-        add_row(information, rows, r, fit.counts[r, ENROLLED] * w)
+        total = fit.counts[r, ENROLLED] * w
+        if has_exposure(response, fit.counts):  # Once it is known, it replaces the mean one.
+            eta = dot(fit.rows, r, fit.beta) - response.neutral
+            total += likelihood(response, eta, fit.counts, r)[1] - fit.counts[r, ANSWERED] * w
+        add_row(information, rows, r, total)
 
 
 @kernel

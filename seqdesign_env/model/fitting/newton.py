@@ -61,7 +61,9 @@ def maximise(
         share = (np.log1p(length) / length)[:, None]
         beta[moving] += share * step
         eta[moving] += share * change
-        moving = moving[length > 1e-9]
+        # Where only a faint prior holds β, the steps are rounding error long before they are short.
+        at_rest = np.any(precision) & (np.sum(step * score, axis=1) < 1e-18)
+        moving = moving[(length > 1e-9) & ~at_rest]
         if not len(moving):
             break
     return Maximum(beta, eta, information, ~np.isin(np.arange(size), moving))

@@ -92,3 +92,13 @@ def collect(
             if answered:
                 y = responses[trial, subject]
                 count_response(kind, sample, trial, cell, centred[trial, subject], y)
+
+
+@kernel
+def restate(kind: Response, responses: Floats, used: int, counts: Floats) -> None:
+    """Renew the `counts` of the first `used` subjects, a row each, from their responses."""
+    for trial in range(len(counts)):
+        for subject in range(used):
+            for part in range(responses.shape[2]):
+                value = statistic(kind, part, responses[trial, subject, part])
+                counts[trial, subject, TOTAL + part] = value

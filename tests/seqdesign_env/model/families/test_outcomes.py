@@ -148,7 +148,7 @@ def test_rerandomisation_of_survival_times_is_near_the_cox_test():
     [
         (COUNT, "count", {"count": -1}, "row 6.*count.*-1.*no count"),
         (COUNT, "count", {"count": 2.5}, "row 6.*count.*2.5.*no count"),
-        (SURVIVAL, "time", {"time": 0}, "row 6.*time.*above 0"),
+        (SURVIVAL, "time", {"time": -1}, "row 6.*time.*at least 0"),
         (SURVIVAL, "time", {"event": 2}, "row 6.*event.*2"),
         (COUNT | {"shape": 2}, "count", {}, "response.shape"),
         (SURVIVAL | {"dispersion": 1}, "time", {}, "response.dispersion"),

@@ -1,0 +1,57 @@
+"""Two ways to analyse counts whose variance is not taken as known."""
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats
+from seqdesign_env.inference.marginal import Subjects
+from seqdesign_env.model.design.information import solve, variances
+from seqdesign_env.model.fitting.dispersion import fit_dispersion
+from seqdesign_env.model.fitting.newton import FAINT, summed
+from seqdesign_env.model.fitting.regression import Regression
+from seqdesign_env.model.fitting.wald import Fitted, contrast
+
+
+def with_dispersion(
+    regression: Regression, subjects: Subjects, fit: Fitted, contrasts: Floats
+) -> Fitted:
+    """The negative binomial fit with its dispersion estimated. A separated effect is kept."""
+    basis = regression.basis
+    rows, counts, means = _fitted_subjects(regression, subjects, fit.beta)
+    found = fit_dispersion(
+        rows, counts, means, np.zeros_like(fit.beta), FAINT * np.diag(basis.ridge)
+    )
+    beta, centred = fit.beta + found.beta, basis.vectors(contrasts)
+    effects, errors = contrast(centred, beta), np.sqrt(variances(found.information, centred))
+    return fit._replace(
+        effects=np.where(fit.separated, fit.effects, effects),
+        errors=np.where(fit.separated, fit.errors, errors),
+        beta=beta,
+    )
+
+
+def with_robust_errors(
+    regression: Regression, subjects: Subjects, fit: Fitted, contrasts: Floats
+) -> Fitted:
+    """The same fit, with the sandwich standard errors (HC3) wherever those are the larger."""
+    rows, counts, means = _fitted_subjects(regression, subjects, fit.beta)
+    shrink = means / np.maximum(regression.family.variance(means), 1e-300)
+    slopes, weights = (counts - means) * shrink, means * shrink
+    directions = solve(summed(rows, slopes, weights)[1], rows)
+    leverages = weights * np.sum(directions * rows, axis=2)
+    pulls = slopes / np.maximum(1 - leverages, 0.01)
+    influences = directions @ regression.basis.vectors(contrasts).T * pulls[..., None]
+    robust = np.sqrt(np.sum(influences**2, axis=1))
+    return fit._replace(errors=np.where(fit.separated, fit.errors, np.fmax(fit.errors, robust)))
+
+
+def _fitted_subjects(
+    regression: Regression, subjects: Subjects, beta: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each subject's centred row, count and fitted mean. All are 0 if there is no response."""
+    family, responses = regression.family, subjects.responses
+    seen = ~np.isnan(responses[..., 0])
+    rows = regression.centred_rows(subjects.covariates, subjects.arms) * seen[..., None]
+    eta = np.sum(rows * beta[:, None], axis=2)
+    if family.exposure:
+        eta += family.exposure_offsets(np.where(seen, responses[..., 1], 1.0), subjects.arms)
+    return rows, np.nan_to_num(responses[..., 0]), family.mean(eta) * seen
