@@ -29,7 +29,8 @@ from seqdesign_env.trial.state import TrialState
 STAGES = 400  # Further than this many subjects from any end, the plan stays as it is at this many.
 STEP_SAMPLES = 1024  # Shared between the arms
 _NUDGE = 1e-5  # For a directional derivative, which works for any criterion
-_UNEVEN = 0.8  # The SD of the squared steps over their mean. Normal covariates give at most 0.71.
+_FEW_STRATA = 4
+_LONG = 500  # In a longer trial than this, slight leads are better known, and add up to more.
 _REPAIR = 0.05  # Subjects wasted by one repair
 
 
@@ -64,27 +65,28 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
         # The ideal is that of an estimate. Early on, most of an arm's lead under it will not last.
         mean = lasting.mean(axis=1, keepdims=True)
         lasting = mean + (lasting - mean) * later / expected_size(chances, later)
-    if (least := repair_cost(protocol)) > price:
+    least = repair_cost(protocol)
+    if (slight := least * min(_LONG / protocol.subjects, 1.0) ** 2 - price) > 0:
         # Ignore the part of a lead that is too small to pay for the repair that it may call for.
         mean, lead = lasting.mean(axis=1, keepdims=True), np.ptp(lasting, axis=1, keepdims=True)
-        lasting = mean + (lasting - mean) * (1 - (least - price) / np.maximum(lead, least - price))
+        lasting = mean + (lasting - mean) * (1 - slight / np.maximum(lead, slight))
     table = value_table(protocol, max(price, least), cap, stop_chance)
     values: Floats = lasting + table.at(left, excess)
     return values
 
 
-@functools.lru_cache(maxsize=16)
 def repair_cost(protocol: TrialProtocol) -> float:
     """The least that the plan charges for a later repair, in log Ψ, however low the price.
 
     At a price near 0 the table says that almost any imbalance can be repaired for nothing. If the
     weights depend on β, the slightest lasting lead then decides, and can send hundreds of subjects
-    in a row to one arm. With skewed covariates or rare levels, the subjects who could undo that are
-    too few. So there a repair is charged a fraction of a subject. Where every subject takes a step
-    of about the same length, the table is right, and nothing is charged.
+    in a row to one arm. Undoing that is not free: the weights differ between subjects, so few can
+    offset a given one. So a repair is charged a fraction of a subject. The exception is a trial of
+    a few unchanging strata, where any later subject of a stratum offsets an earlier one exactly.
     """
-    squared = steps(protocol).squared
-    if not protocol.family.weights_vary or squared.std() < _UNEVEN * squared.mean():
+    family = protocol.family
+    alike = protocol.strata <= _FEW_STRATA and protocol.law.static and not family.by_subject
+    if alike or not family.weights_vary:
         return 0.0
     return _REPAIR * protocol.problem.degree / protocol.subjects
 
