@@ -106,7 +106,7 @@ parser.add_argument("--replicates", type=int, default=500, help="trials of each 
 parser.add_argument("--out", type=Path, default="transfer.zip", help="where to save the model")
 args = parser.parse_args()
 
-parts = [synthetic(n, count) for n in (60, 150, 400) for count in (2, 5, 10)]
+parts = [synthetic(n, count) for n in (60, 120, 240, 480) for count in (3, 10)]
 train(Mixture(parts), args.steps, args.seed)[0].save(args.out)
 agent = PPO.load(args.out)
 

@@ -105,7 +105,7 @@ class Planner(abc.ABC):
         Args:
             state: B trials, all at the same subject. It holds nothing of the truth.
             streams: The planner's own random numbers. `streams.uniform(*shape)` gives an array of
-                [B, *shape], which is new for each subject. Do not toss the coin with them: return
+                `[B, *shape]`, which is new for each subject. Do not toss the coin with them: return
                 its probabilities, so that the guess rate is exact.
 
         Returns:

@@ -81,6 +81,12 @@ class Episodes:
         """Switch to `twin`, whose trials have the same past as ours, and draw new coin tosses."""
         self.simulator = twin
         self.account = self.account._replace(tosses=self._tosses(streams))
+        self.projection = self.projection and new_projection(twin)
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        if self.projection and not self.projection.sensitivities.size:  # Pickled by release 0.2
+            self.projection = new_projection(self.simulator)
 
     def step(self, actions: Array) -> tuple[bool, Floats | float]:
         """Take a checked action for each trial.

@@ -16,8 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Bools, Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints, slices
+from seqdesign_env.compiled.jit import kernel, unchecked
+from seqdesign_env.model.design.information import add_outer
+from seqdesign_env.model.response import Response, scalar_weight
 from seqdesign_env.trial.extra_subjects import Split
+from seqdesign_env.trial.ledger import (
+    ALLOCATED,
+    CENTRED,
+    Settings,
+    fill_row,
+    predictor,
+    settings_of,
+)
 from seqdesign_env.trial.population import population_of
 from seqdesign_env.trial.simulator import Simulator
 
@@ -33,6 +44,7 @@ class Projection(NamedTuple):
     added: Ints  # [B], the number of subjects in these totals
     taken: Floats  # [B] Σ of the sensitivities of their arms
     best: Floats  # [B] Σ of the largest sensitivities
+    sensitivities: Floats = np.empty(0)  # [B, n, arms], each read once its subject has an arm
 
 
 def new_projection(simulator: Simulator) -> Projection:
@@ -40,6 +52,13 @@ def new_projection(simulator: Simulator) -> Projection:
     protocol, size = simulator.protocol, len(simulator)
     ideal = population_of(protocol).ideal(simulator.draws.coefficients, None)
     ideal = np.broadcast_to(ideal, (size, *ideal.shape[1:])).copy()
+    problem, draws = protocol.problem, simulator.draws
+    n, q = protocol.subjects, len(protocol.terms)
+    sensitivities = np.empty((size, n, len(protocol.arms)))
+    for part in slices(size, n * q):
+        features = problem.features(draws.covariates[part]).reshape(-1, q)
+        outlook = problem.outlook(ideal[part], draws.coefficients[part], features, count=n)
+        sensitivities[part] = outlook.sensitivities.reshape(sensitivities[part].shape)
     return Projection(
         ideal=ideal,
         log_ideal=protocol.problem.log_psi(ideal),
@@ -47,21 +66,25 @@ def new_projection(simulator: Simulator) -> Projection:
         added=np.zeros(size, np.int64),
         taken=np.zeros(size),
         best=np.zeros(size),
+        sensitivities=sensitivities,
     )
 
 
 def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
     """[B] the estimate of each trial's final loss. It first adds any new subjects to the totals."""
-    while (behind := projection.added < simulator.allocated).any():
-        _add_subject(projection, simulator, behind)
-    protocol = simulator.protocol
-    n, degree, sizes = protocol.subjects, protocol.problem.degree, projection.added
-    completed = projection.information + (1 - sizes / n)[:, None, None] * projection.ideal
-    gap = protocol.problem.log_psi(completed) - projection.log_ideal
-    imbalance = gap + projection.taken - degree * sizes / n
-    soonest = np.maximum(protocol.schedule.least, sizes)
-    urgency = (sizes / soonest) ** _URGENCY * n / soonest
-    wasted: Floats = n / degree * (projection.best - projection.taken + urgency * imbalance)
+    protocol, ledger = simulator.protocol, simulator.state.ledger
+    completed, line = np.empty_like(projection.ideal), np.empty((2, len(projection.added)))
+    _catch_up(
+        settings_of(protocol),
+        protocol.family.kernel_from(None),
+        (int(protocol.problem.degree), int(protocol.schedule.least)),
+        (ledger.tallies, ledger.covariates, ledger.treatments),
+        simulator.draws.coefficients,
+        projection,
+        completed,
+        line,
+    )
+    wasted: Floats = line[0] + line[1] * protocol.problem.log_psi(completed)
     return wasted
 
 
@@ -79,17 +102,45 @@ def projected_extra_subjects(simulator: Simulator) -> Floats:
     return projected
 
 
-def _add_subject(projection: Projection, simulator: Simulator, chosen: Bools) -> None:
-    """Add the next subject of each chosen trial to its totals."""
-    problem, ledger = simulator.protocol.problem, simulator.state.ledger
-    trials = np.flatnonzero(chosen)
-    beta = simulator.draws.coefficients[trials]
-    arms = ledger.treatments[trials, projection.added[trials]]
-    features = problem.features(ledger.covariates[trials, projection.added[trials]])
-    sensitivities = problem.outlook(projection.ideal[trials], beta, features).sensitivities
-    row = features * problem.terms.coding.codes[arms]
-    weighted = problem.family.weights(problem.predictors(row[:, None], beta)) * row
-    projection.information[trials] += weighted[:, :, None] * row[:, None, :]
-    projection.taken[trials] += sensitivities[np.arange(len(trials)), arms]
-    projection.best[trials] += sensitivities.max(axis=1)
-    projection.added[trials] += 1
+@unchecked
+@kernel
+def _catch_up(
+    settings: Settings,
+    typical: Response,
+    sizes: tuple[int, int],
+    subjects: tuple[Ints, Floats, Ints],
+    coefficients: Floats,
+    projection: Projection,
+    completed: Floats,
+    line: Floats,
+) -> None:
+    """Add each trial's new subjects to the projection's totals.
+
+    It writes the information [B, q, q] of the design as `completed` by the ideal. The estimate of
+    the loss is linear in that design's log Ψ, and `line` [2, B] gets its intercept and its slope.
+    """
+    (degree, least), (tallies, covariates, treatments) = sizes, subjects
+    n, q = treatments.shape[1], coefficients.shape[1]
+    row = np.empty((2, q + 1))
+    for trial in range(len(tallies)):
+        size, information = tallies[trial, ALLOCATED], projection.information[trial]
+        for i in range(projection.added[trial], size):
+            fill_row(settings, covariates[trial], i, treatments[trial, i], row)
+            w = scalar_weight(typical, predictor(row, coefficients[trial]), 0)
+            add_outer(information, row[CENTRED], w)
+            best = 0.0
+            for arm in range(len(settings.codes)):
+                best = max(best, projection.sensitivities[trial, i, arm])
+            projection.best[trial] += best
+            projection.taken[trial] += projection.sensitivities[trial, i, treatments[trial, i]]
+        projection.added[trial] = size
+
+        for j in range(q):
+            for k in range(q):
+                ideal = projection.ideal[trial, j, k]
+                completed[trial, j, k] = information[j, k] + (1 - size / n) * ideal
+        soonest, taken = max(least, size), projection.taken[trial]
+        urgency = (size / soonest) ** _URGENCY * n / soonest
+        imbalance = taken - degree * size / n - projection.log_ideal[trial]
+        line[0, trial] = n / degree * (projection.best[trial] - taken + urgency * imbalance)
+        line[1, trial] = n / degree * urgency

@@ -167,6 +167,16 @@ def test_a_fork_keeps_the_past_and_draws_a_fresh_future(name):
     assert len(set(ends)) == 3
 
 
+def test_a_forks_dense_loss_follows_its_own_future():
+    env = gym.make("seqdesign/Logistic-v0").unwrapped
+    env.reset(seed=0)
+    env.step(0)
+    fork = env.fork(1)
+    fork.step(0)  # The subject who was already waiting
+    twin = fork.fork(2)
+    assert twin.step(1)[1] == pytest.approx(fork.step(1)[1])
+
+
 @pytest.mark.parametrize(
     "scenario",
     [

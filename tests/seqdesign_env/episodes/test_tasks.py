@@ -205,3 +205,19 @@ def test_the_command_prints_the_librarys_scores():
     words = ["score", "-p", "atkinson", "-t", "Small-v0", "-n", "50", "--json", "--seed", "2"]
     (row,) = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)["scores"]
     assert row["score"] == score(Atkinson(), "Small-v0", replicates=50, seed=2).score.iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("task", "observed", "paid"),
+    [
+        ("seqdesign/Delay-v0", 157.11041, 0.02844),
+        ("seqdesign/Drift-v0", 121.90949, 0.75664),
+        ("seqdesign/ThreeArms-v0", 237.50987, 0.40015),
+    ],
+)
+def test_observations_and_dense_rewards_are_those_of_release_0_2(task, observed, paid):
+    env = gym.make(task)
+    env.reset(seed=0)
+    observations, rewards = zip(*(env.step(k % 3)[:2] for k in range(15)), strict=True)
+    assert np.abs(observations).sum() == pytest.approx(observed, rel=1e-6)
+    assert np.abs(rewards).sum() == pytest.approx(paid, abs=1e-5)
