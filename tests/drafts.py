@@ -1,12 +1,14 @@
 """Runs `seqdesign init` for the tests. The tables in `exports` are synthetic."""
 
+import io
 import shlex
 import warnings
+from contextlib import redirect_stderr, redirect_stdout
 from typing import NamedTuple
 
 import pandas as pd
 from helpers import ROOT
-from typer.testing import CliRunner
+from typer.main import get_command
 
 from planners import Random, compare
 from planners.cli import app
@@ -14,6 +16,7 @@ from seqdesign_env import Scenario, load_scenario
 
 EXPORTS = ROOT / "tests" / "exports"
 CLEAN = pd.read_csv(EXPORTS / "space.txt", sep=" ")
+_COMMAND = get_command(app)  # Built once, since that takes about as long as a run of `init`.
 
 
 class Outcome(NamedTuple):
@@ -30,10 +33,12 @@ class Outcome(NamedTuple):
 
 
 def command(words):
+    said = io.StringIO()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = CliRunner().invoke(app, shlex.split(words), catch_exceptions=False)
-    return result.output + "".join(f"{item.message}\n" for item in caught)
+        with redirect_stdout(said), redirect_stderr(said):
+            _COMMAND.main(shlex.split(words), standalone_mode=False)
+    return said.getvalue() + "".join(f"{item.message}\n" for item in caught)
 
 
 def init(table, flags="", out="trial.toml"):

@@ -34,8 +34,7 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
     controls = _given_controls(choices.controls, columns)
     factors = {}
     for column in columns:
-        if fault := column.typo():
-            raise fault
+        column.refuse_mistypings()
         guesses.doubts += column.doubts()
         part = "a factor of the treatment" if found[1:] else "the treatment"
         gaps = f"; {column.gaps} missing" if column.gaps else ""
@@ -153,8 +152,6 @@ def _control(column: Column, guesses: Guesses) -> tuple[Any, str]:
         found = list(filter(test, levels))
         if len(found) == 1:
             return found[0], "by its label (--control)"
-    initials = [
-        x for x in levels if canonical(x) in ("p", "n") or (canonical(x) == "c" and not levels[2:])
-    ]
+    initials = [x for x in levels if canonical(x) in list("pn" if levels[2:] else "pnc")]
     doubt = f"which arm in {column.name!r} is the control"
     return guesses.settle(doubt, "--control", levels, [*found, *initials, *levels][0])

@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
+from seqdesign_env.drafting.choices import listed
 from seqdesign_env.drafting.names import words
 from seqdesign_env.tables.cells import (
     Labelled,
@@ -25,7 +27,8 @@ from seqdesign_env.tables.cells import (
     tidy,
     yes_or_no,
 )
-from seqdesign_env.tables.odd_codes import odd_codes
+from seqdesign_env.tables.dates import holds_dates
+from seqdesign_env.tables.odd_codes import code_warning, far_codes
 from seqdesign_env.tables.table import Table
 
 # The usual codes for a missing value
@@ -115,6 +118,16 @@ class Column:
         """Whether every value is a way to say yes or no."""
         return all(yes_or_no(level) is not None for level in self.levels)
 
+    @property
+    def dated(self) -> bool:
+        """Whether it holds dates."""
+        return holds_dates(list(self.counts))
+
+    @property
+    def legend(self) -> str:
+        """Its value labels, as in "0 is 'None', 10 is 'Worst'"."""
+        return listed([f"{code:g} is {x!r}" for code, x in sorted(self.value_labels.items())])
+
     def has_levels(self, fewest: int, most: float) -> bool:
         """Whether it can be read, and its number of distinct values is within these bounds."""
         try:
@@ -127,45 +140,43 @@ class Column:
         if any(map(is_duration, self.counts)):
             return "; its durations are read in days"
         if self.numeric and self.value_labels:
-            return "; only some of its values have labels, so it is read as numbers"
+            return f"; it is read as numbers, as only some values have labels: {self.legend}"
         if self.numeric or self.table.quotes or "NA" not in self.counts:
             return ""
         if "NA" in self.levels:
             return "; NA is read as a label, and --missing NA makes it a missing value"
         return "; NA is read as a missing value, so rename it if it is a label"
 
-    def typo(self) -> ValueError | None:
-        """An error about a very rare label that is spelt almost like a common one, or None."""
-        if self.numeric or len(self.levels) > 30:
-            return None
-        for rare, few in self._sizes.items():
-            for usual, many in self._sizes.items():
-                if few < many and few <= max(1, many / 10) and _nearly(rare, usual):
-                    return self.fault(rare, f"looks like a mistyped {usual!r}; correct it")
-        return None
+    def mistypings(self, rarity: int = 1) -> Iterator[ValueError]:
+        """An error about each label that resembles one at least `rarity` times as common."""
+        sizes = Counter([] if self.numeric else self.values[~np.isnan(self.values)].tolist())
+        ranked = [(self.levels[int(index)], size) for index, size in sizes.most_common()]
+        for label, few in ranked:
+            for usual, many in ranked[:30]:
+                rare = few <= max(1, many / 10) and len(ranked) <= 30
+                if few < many and few <= max(1, many / rarity) and _alike(label, usual, rare):
+                    yield self.fault(label, f"looks like a mistyped {usual!r}; correct it")
+                    break
+
+    def refuse_mistypings(self) -> None:
+        """Refuse a very rare label that looks mistyped, as it would be an arm or an outcome."""
+        for fault in self.mistypings(10):
+            raise fault
 
     def doubts(self) -> list[str]:
-        """A warning about each kind of cell that may not mean what it is taken to mean."""
-        typo = self.typo()
-        faults: list[object] = [typo] if typo else [*self._stray_marks()]
-        if self.numeric:  # A code with a label gets its warning whenever the table is read.
-            faults += odd_codes(
-                self.table,
-                self.name,
-                lambda x: _SENTINEL.fullmatch(tidy(x)) and x not in self.value_labels,
-            )
+        """Warnings about the cells that may not mean what they are taken to mean."""
+        faults: list[object] = [*itertools.islice(self.mistypings(), 5)]
+        if self.numeric:
+            usual = [x for x in self.levels if _SENTINEL.fullmatch(tidy(x))]
+            # A code that both lies far off and has a label is reported whenever the table is read.
+            odd = {*far_codes(self.table, self.name, usual)} ^ ({*usual} & {*self.value_labels})
+            faults += [code_warning(self.table, self.name, code) for code in sorted(odd)]
         if errors := list(filter(is_error, self.counts)):
             count = sum(self.counts[cell] for cell in errors)
             index = list(self.table.cells(self.name)).index(errors[0])
             problem = f"{errors[0]} is a spreadsheet's error, and is read as a missing value"
             faults.append(self.table.fault(self.name, index, f"{problem} ({count} in all)"))
         return list(map(str, faults))
-
-    @functools.cached_property
-    def _sizes(self) -> dict[Any, int]:
-        """The number of rows with each label."""
-        sizes = np.bincount(self.values[~np.isnan(self.values)].astype(int))
-        return dict(zip(self.levels, sizes.tolist(), strict=True))
 
     def fault(self, level: Any, problem: str) -> ValueError:
         """An error about the first row with this value."""
@@ -175,17 +186,6 @@ class Column:
         """Whether each row has this value."""
         found: Bools = self.values == (level if self.numeric else self.levels.index(level))
         return found
-
-    def _stray_marks(self) -> Iterator[ValueError]:
-        """The labels that are a commoner one with marks added, as **South** is."""
-        commonest: dict[str, str] = {}
-        for label in [] if self.numeric else sorted(self._sizes, key=lambda x: -self._sizes[x]):
-            plain = _MARKUP.sub("", label)
-            usual = commonest.setdefault(words(plain), label)
-            signs = _signs(usual) in ([], _signs(plain))  # HER2+ and HER2- do differ.
-            if words(plain) and signs and self._sizes[label] < self._sizes[usual]:
-                problem = f"differs from {usual!r} only by marks, and is taken as another level"
-                yield self.fault(label, f"{problem}; if they are the same, correct it")
 
     def _is_gap(self, cell: Any) -> bool:
         """Whether a cell among labels is missing. If a file quotes its text, a bare NA is."""
@@ -201,21 +201,18 @@ def stored_code(level: Any) -> float:
     return readings(level if code_of(level) is None else code_of(level)).get(".", np.inf)
 
 
-def _signs(label: str) -> list[str]:
-    return re.findall(r"[-+<>≤≥]", label)
+def _alike(label: str, usual: str, rare: bool) -> bool:
+    """Whether a label is the `usual` one with stray marks or, if it is `rare`, a letter amiss.
 
-
-def _nearly(one: str, other: str) -> bool:
-    """Whether one label could be a mistyping of the other.
-
-    Labels that differ in a number or a short word, as doses and arms do, are meant to differ. So
-    are those that differ by a prefix, as "treated" and "untreated" do.
+    Some labels are meant to differ: by a sign, as HER2+ and HER2- do; by a number or a short word,
+    as doses and arms do; or by a prefix, as "treated" and "untreated" do.
     """
-    if words(one).replace(" ", "") == words(other).replace(" ", ""):
-        return _signs(one) == _signs(other) or " " in words(one)
-    marks = [
-        [word for word in words(x).split() if word.isdigit() or len(word) < 4] for x in (one, other)
-    ]
-    likeness = difflib.SequenceMatcher(None, words(one), words(other)).ratio()
-    prefixed = words(one).endswith(words(other)) or words(other).endswith(words(one))
-    return likeness >= 0.75 and marks[0] == marks[1] and not prefixed
+    plain = _MARKUP.sub("", label)
+    one, other = words(plain), words(usual)
+    if one and (one == other or (rare and one.replace(" ", "") == other.replace(" ", ""))):
+        own, signs = (re.findall(r"(?<![^\W\d])-|-(?!\w)|[+<>≤≥]", x) for x in (plain, usual))
+        return signs in ([], own)
+    if not rare or one.endswith(other) or other.endswith(one):
+        return False
+    short = [[word for word in x.split() if word.isdigit() or len(word) < 4] for x in (one, other)]
+    return short[0] == short[1] and difflib.SequenceMatcher(None, one, other).ratio() >= 0.75

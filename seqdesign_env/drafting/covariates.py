@@ -43,11 +43,15 @@ def guess_covariates(
     """
     asked = choices.covariates
     outcomes = [column for column in (response.column, response.event) if column]
-    parts = set(
-        map(canonical, [*factors, response.start, response.exposure, *(x.name for x in outcomes)])
-    )
+    roles = set(map(canonical, [*factors, *(x.name for x in outcomes)]))
+    parts = roles | {canonical(response.start), canonical(response.exposure)}
     titles = [x for x in asked or [x for x, _ in table.columns] if canonical(x) not in parts]
     dropped = dropped_columns(table, choices.drop)
+    if clash := roles & set(map(canonical, choices.drop)):
+        raise ValueError(
+            f"--drop {min(clash)} removes a covariate, but that column holds the arms or the "
+            "response; name the right ones with --treatment, --response or --event"
+        )
     reasons = {title: GIVEN for title in titles if canonical(title) in dropped}
     fitted = ~np.isnan(arms + response.scores)
     arm_columns = [arm_column(table, name) for name in factors]
@@ -152,28 +156,21 @@ def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None
         labels = list(map(tidy, table.cells(title)))
         if canonical(title) in map(canonical, asked) or len(set(labels)) < 3:
             continue
-        repeats = [_first_repeat(labels, within) for within in ([""] * len(labels), *sites)]
-        if repeats[0] and all(repeats):
-            first, again = repeats[0]
-            fault = table.fault(
-                title,
-                again,
-                f"the identifier {labels[again]} repeats row {table.rows[first]}, so the "
-                f"{len(table)} rows hold {len(set(labels))} subjects; keep one row for each, such "
-                "as the last visit. If it is no identifier, name it with --covariate",
-            )
-            if len(set(labels)) < 0.95 * len(labels):
-                raise fault
-            guesses.doubts.append(str(fault))
-
-
-def _first_repeat(labels: Sequence[str], within: Sequence[Any]) -> tuple[int, int] | None:
-    """The first two rows that have the same label and the same value of `within`, or None."""
-    seen: dict[tuple[str, Any], int] = {}
-    for index, key in enumerate(zip(labels, within, strict=True)):
-        if key[0] and seen.setdefault(key, index) != index:
-            return seen[key], index
-    return None
+        rows = [k for k, label in enumerate(labels) if label]
+        if any(len({(labels[k], site[k]) for k in rows}) == len(rows) for site in [labels, *sites]):
+            continue
+        first: dict[str, int] = {}
+        again = next(k for k in rows if first.setdefault(labels[k], k) != k)
+        fault = table.fault(
+            title,
+            again,
+            f"the identifier {labels[again]} repeats row {table.rows[first[labels[again]]]}, so "
+            f"the {len(table)} rows hold {len(set(labels))} subjects; keep one row for each, such "
+            "as the last visit. If it is no identifier, name it with --covariate",
+        )
+        if len(set(labels)) < 0.95 * len(labels):
+            raise fault
+        guesses.doubts.append(str(fault))
 
 
 def _entry(column: Column, asked: bool, fitted: Bools) -> dict[str, Any]:
@@ -187,6 +184,8 @@ def _entry(column: Column, asked: bool, fitted: Bools) -> dict[str, Any]:
         raise ValueError(f"{name!r} has fewer than two values")
     if not asked and _identifies(column):
         raise ValueError("it looks like an identifier or a row number")
+    if not asked and column.dated:
+        raise ValueError("it holds dates")
     if not asked and column.gaps > size / 2:
         raise ValueError(f"{column.gaps} of its {size} values are missing")
     coded = names.SITE.names(name) and (column.whole or not column.numeric)
@@ -237,8 +236,9 @@ def _against(
 def _describe(column: Column, entry: dict[str, Any], strata: Sequence[str]) -> str:
     """A covariate's type, its values and its gaps, for the summary."""
     levels = entry.get("levels")
-    text = f"continuous, from {column.levels[0]} to {column.levels[-1]}"
-    if levels:
+    if not levels:
+        text = f"continuous, from {column.levels[0]:.6g} to {column.levels[-1]:.6g}"
+    else:
         text = ", ".join(map(str, levels)) if len(levels) <= 4 else f"{len(levels)} levels"
         text = f"{entry['type']} ({text})"
     if column.name in strata:

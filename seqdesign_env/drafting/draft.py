@@ -84,7 +84,9 @@ def draft(path: Path, folder: Path, reading: Reading, choices: Choices, guesses:
     if seen and response.column:
         lines.append("fit = true  # the coefficients that fit the cohort's own outcomes")
     else:
-        starter = _starter(arms)
+        name, levels = next(iter(arms.items()))
+        term = name if len(levels) == 2 else f"{name}[{levels[-1]}]"
+        starter = {term: 0.5 if response.good in (1, "high") else -0.5}  # The last arm is better.
         lines += [
             f"{_pair('coefficients', starter)}  # made up: put in the effect that you expect",
             "# Results call the effect a placeholder for as long as it equals this:",
@@ -106,12 +108,6 @@ def _pair(key: str, value: Any) -> str:
         inline.update(value)
         value = inline
     return tomlkit.dumps({key: value}).strip()
-
-
-def _starter(arms: Mapping[str, Sequence[Any]]) -> dict[str, float]:
-    """A made-up effect of the last arm, for a table from which none can be fitted."""
-    name, levels = next(iter(arms.items()))
-    return {name if len(levels) == 2 else f"{name}[{levels[-1]}]": 0.5}
 
 
 def _response_lines(response: Response, arms_seen: bool) -> list[str]:

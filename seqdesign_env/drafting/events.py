@@ -8,7 +8,7 @@ import numpy as np
 from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Guesses, pick
 from seqdesign_env.drafting.columns import Column, stored_code
-from seqdesign_env.tables.dates import days_between, holds_dates
+from seqdesign_env.tables.dates import days_between
 
 
 def times_from_dates(
@@ -22,7 +22,7 @@ def times_from_dates(
     if start is None:
         spans, problem = {}, ""
         for column in columns:
-            if column.name != end.name and holds_dates(list(column.counts)):
+            if column.name != end.name and column.dated:
                 try:
                     spans[column.name] = days_between(table, column.name, end.name)
                 except ValueError as fault:
@@ -34,9 +34,7 @@ def times_from_dates(
             )
         # The likeliest has the fewest gaps, and is then the latest: not the date of birth.
         start = min(spans, key=lambda x: (np.isnan(spans[x]).sum(), np.nansum(spans[x])))
-        why = "it is the only column of earlier dates (--start)"
-        if len(spans) > 1:
-            start, why = guesses.settle("on which date the times start", "--start", [*spans], start)
+        start, why = guesses.settle("on which date the times start", "--start", [*spans], start)
     days = days_between(table, start, end.name).tolist()
     guesses.lines.append(f"  the time is in days from {start!r}: {why}")
     return Column(table.with_column(end.name, days), end.name), start
@@ -67,14 +65,13 @@ def event_label(
     by_code = by_label = None
     if conventional and (event.numeric or event.value_labels):
         by_code = sorted(levels, key=stored_code)[side]
-    if conventional and event.answers:
+    if conventional and (event.answers or event.numeric):
         by_label = levels[side]
     elif len(levels) < 3 and not (event.numeric or event.answers):
         by_label = _by_words(levels)
     if by_label is not None and by_code in (None, by_label):
-        return by_label, f"by {'convention' if event.answers else 'the labels'} ({flag})"
-    if event.numeric and by_code is not None:
-        return by_code, f"by convention ({flag})"
+        basis = "convention" if event.answers or event.numeric else "the labels"
+        return by_label, f"by {basis} ({flag})"
     doubt = f"which value of {event.name!r} is the event"
     if by_code is not None:
         unclear = "are unclear" if by_label is None else f"say {by_label!r}"

@@ -1,15 +1,13 @@
 """Signs in the numbers that a column was measured after the allocation."""
 
-import itertools
-
 import numpy as np
 from scipy.special import chdtrc
 
-from seqdesign_env.common.arrays import Bools, Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.drafting.columns import Column
 
 _CHANCE = 1e-4  # Each test's chance of leaving out a true baseline column
-_EXPLAINED = 0.93  # The share of the variance of ranks beyond which a column is the response
+_ALIKE = 0.9  # Somers' D beyond which a column is the response in another form
 
 
 def about_the_arms(column: Column, arms: Floats, labels: bool) -> str | None:
@@ -34,14 +32,13 @@ def about_the_response(column: Column, response: Floats, labels: bool) -> str | 
     """A reason to think that the column is the response in another form, or None."""
     known = ~np.isnan(response)
     values, y = column.values[known], response[known]
-    if len(np.unique(y)) == 2:
-        groups = _index(y)
-        telling = _chance(values, groups, labels) < _CHANCE and _tells(values, groups == 1, labels)
+    gaps, kinds = np.isnan(values), _index(values)
+    if labels:  # They have no order of their own, so each takes its subjects' mean rank.
+        means = np.bincount(kinds, _ranks(y)) / np.bincount(kinds)
+        alike = _ordered_alike(means[kinds], y, kinds.max(initial=1))
     else:
-        both = ~np.isnan(values)
-        varied = both.sum() >= 10 and np.ptp(values[both]) > 0 and np.ptp(y[both]) > 0
-        telling = bool(varied) and _ordered_alike(values[both], y[both], labels)
-    return "it gives away the response" if telling else None
+        alike = _ordered_alike(values[~gaps], y[~gaps])
+    return "it gives away the response" if alike or _ordered_alike(1.0 * gaps, y) else None
 
 
 def within_follow_up(column: Column, times: Floats) -> bool:
@@ -58,7 +55,7 @@ def within_follow_up(column: Column, times: Floats) -> bool:
     return bool(telling and np.sum(values > own) <= by_chance / 10)
 
 
-def _index(values: Floats) -> Ints:
+def _index(values: Floats | Ints) -> Ints:
     """Each value's index among the distinct values. All the gaps share the last index."""
     return np.unique(values, return_inverse=True)[1]
 
@@ -70,11 +67,11 @@ def _ranks(values: Floats) -> Floats:
     return ranks
 
 
-def _explained(scores: Floats, groups: Ints) -> float:
-    """The share of the scores' variance that lies between the groups."""
-    centred = scores - scores.mean()
-    between = np.sum(np.bincount(groups, centred) ** 2 / np.maximum(np.bincount(groups), 1))
-    return float(between / max(centred @ centred, 1e-300))
+def _counts(rows: Ints, columns: Ints) -> Floats:
+    """The number of subjects with each pair of indices."""
+    counts = np.zeros((rows.max(initial=0) + 1, columns.max(initial=0) + 1))
+    np.add.at(counts, (rows, columns), 1)
+    return counts
 
 
 def _chance(values: Floats, groups: Ints, labels: bool) -> float:
@@ -86,49 +83,35 @@ def _chance(values: Floats, groups: Ints, labels: bool) -> float:
     gaps = np.isnan(values)
     kinds = _index(values if labels else 1.0 * gaps)
     sizes = np.bincount(groups)
-    rare = np.bincount(kinds)[kinds] * sizes.min() < 2 * len(groups)
-    kinds = _index(np.where(rare, -1.0, kinds))
-    table = np.zeros((kinds.max() + 1, len(sizes)))
-    np.add.at(table, (kinds, groups), 1)
-    table = table[table.sum(axis=1) * sizes.min() >= 2 * len(groups)]
+    least = 2 * len(groups) / sizes.min()  # So that every group expects two of each kind
+    table = _counts(_index(np.where(np.bincount(kinds)[kinds] < least, -1.0, kinds)), groups)
+    table = table[table.sum(axis=1) >= least]
     table = table[:, table.sum(axis=0) > 0]
     chance = 1.0
     if min(table.shape) > 1:
         expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
         freedom = (table.shape[0] - 1) * (table.shape[1] - 1)
         chance = chdtrc(freedom, np.sum((table - expected) ** 2 / expected))
-    if not labels and (~gaps).sum() > 1:
-        statistic = ((~gaps).sum() - 1) * _explained(_ranks(values[~gaps]), groups[~gaps])
-        chance = min(chance, chdtrc(len(sizes) - 1, statistic))
+    if not labels and len(np.unique(values[~gaps])) > 1:
+        ranks, groups = _ranks(values[~gaps]) - (~gaps).sum() / 2, _index(groups[~gaps])
+        between = np.sum(np.bincount(groups, ranks) ** 2 / np.bincount(groups))
+        chance = min(chance, chdtrc(len(sizes) - 1, between / ranks.var(ddof=1)))
     return max(float(chance), 1e-300)
 
 
-def _tells(values: Floats, positive: Bools, labels: bool) -> bool:
-    """Whether the values give away a binary outcome.
+def _ordered_alike(x: Floats, y: Floats, fitted: int = 1) -> bool:
+    """Whether x and y put the subjects in the same order, or in the reverse order.
 
-    They do if some value, or a gap, nearly always comes with the rarer outcome, or if they rank
-    nearly all the subjects with one outcome above those with the other.
+    They do if they agree on nearly all the pairs of subjects that one of them tells apart (Somers'
+    D), as when either is cut from the other. They also do if they hardly ever disagree, as with
+    deaths by two dates. So that chance cannot do this, about five subjects must stand apart from
+    the rest for each value of x that was `fitted` to y.
     """
-    rarer = positive if positive.mean() <= 0.5 else ~positive
-    gaps = np.isnan(values)
-    for kinds in (_index(values), _index(1.0 * gaps)):
-        counts, hits = np.bincount(kinds), np.bincount(kinds, rarer)
-        sure = (hits >= 0.98 * counts) & (counts * np.log(rarer.mean()) < np.log(_CHANCE**1.5))
-        if hits[sure].sum() >= rarer.sum() / 4:
-            return True
-    cases = positive[~gaps]
-    if labels or cases.all() or not cases.any():
-        return False
-    ranks = _ranks(values[~gaps])
-    return bool(abs(ranks[cases].mean() - ranks[~cases].mean()) / len(ranks) >= 0.47)  # AUC − 1/2
-
-
-def _ordered_alike(values: Floats, y: Floats, labels: bool) -> bool:
-    """Whether the values rank the subjects as the response `y` does, or are bands cut from it."""
-    kinds = _index(values)
-    if not labels and np.corrcoef(_ranks(values), _ranks(y))[0, 1] ** 2 > _EXPLAINED:
-        return True
-    if kinds.max() >= min(10, len(y) // 4) or _chance(y, kinds, False) > 10 * _CHANCE:
-        return False
-    spans = sorted((y[kinds == k].min(), y[kinds == k].max()) for k in range(kinds.max() + 1))
-    return all(low[1] < high[0] for low, high in itertools.pairwise(spans))
+    table = _counts(*((100 * _ranks(z) // len(z)).astype(int) for z in (x, y)))  # By percentile
+    rows, columns = (np.sign(np.subtract.outer(range(k), range(k))) for k in table.shape)
+    lead = abs(np.sum(table * (rows @ table @ columns.T)))  # Pairs that agree, less the others
+    compared = np.sum(table * (abs(rows) @ table @ abs(columns)))
+    fewer, more = sorted(len(y) ** 2 - np.sum(table.sum(axis=k) ** 2) for k in (0, 1))
+    enough = 10 * fitted * len(y)  # Each pair is counted twice.
+    nested = lead >= 0.99 * compared and lead > max(more / 3, 2 * enough)
+    return bool(nested or (fewer > enough and lead >= _ALIKE * fewer))

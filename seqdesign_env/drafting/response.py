@@ -9,14 +9,14 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of
 from seqdesign_env.drafting import names
-from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, dropped_columns, listed, pick
+from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, dropped_columns, pick
 from seqdesign_env.drafting.columns import Column
 from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
 from seqdesign_env.model.families import families, usual_family
 from seqdesign_env.model.families.base import Family, Holds
 from seqdesign_env.tables.cells import canonical, is_duration, readings, yes_or_no
-from seqdesign_env.tables.dates import SERIALS, holds_dates
+from seqdesign_env.tables.dates import SERIALS
 from seqdesign_env.tables.table import Table
 
 _LONGEST_SCALE = 10  # Whole numbers up to this may be the steps of an ordinal scale
@@ -59,9 +59,7 @@ def guess_response(
     if choices.event and family and not timed:
         raise ValueError(f"--event is for survival times, not --family {family.name}; remove one")
     table = table.blanked({"*": ["lost"]})
-    spoken_for = [
-        canonical(name) for name in (*taken, *choices.covariates, choices.start, choices.exposure)
-    ]
+    spoken_for = set(map(canonical, [*taken, *choices.covariates, choices.start, choices.exposure]))
     free = [Column(table, x, True) for x, _ in table.columns if canonical(x) not in spoken_for]
     event_name, event_value = _split_event(table, choices.event)
     column, why = Column(table, choices.response or "", True), GIVEN
@@ -73,7 +71,7 @@ def guess_response(
         column = found
     guesses.lines.append(f"column {column.name!r} is the response: {why}{column.how_read()}")
     start = None
-    if choices.start or holds_dates(list(column.counts)):
+    if choices.start or column.dated:
         column, start = times_from_dates(column, free, choices.start, guesses)
         timed = timed or family is None
     guesses.doubts += column.doubts()
@@ -82,16 +80,20 @@ def guess_response(
     if not events and (timed or (family is None and _is_time(column))):
         events = _events(free, column)
     if events:
+        days = column.levels if column.numeric and not start else [0]
+        if SERIALS[0] < days[0] and days[-1] < min(SERIALS[1], 1.25 * days[0]):
+            raise ValueError(
+                f"the times in {column.name!r} look like a spreadsheet's numbers for dates; name "
+                "the column of start dates with --start"
+            )
         family = family or usual_family(Holds.TIMES)
-        return replace(
-            _survival(family, column, events, event_value, choices, guesses), start=start
-        )
+        survival = _survival(family, column, events, event_value, choices, guesses)
+        return replace(survival, start=start)
     if timed:
         raise ValueError(
             f"name the column that says which times in {column.name!r} are events, with --event"
         )
-    if fault := column.typo():
-        raise fault
+    column.refuse_mistypings()
     reason = GIVEN
     if family is None:
         family, reason = _family(column, guesses)
@@ -100,8 +102,7 @@ def guess_response(
         return _binary(family, column, choices.good, guesses)
     if column.value_labels and not column.numeric:  # A scale whose every step has a label
         table = table.with_column(column.name, table.numbers(column.name, missing=True).tolist())
-        steps = [f"{code:g} is {label!r}" for code, label in sorted(column.value_labels.items())]
-        guesses.lines.append(f"  its codes are used: {listed(steps)}")
+        guesses.lines.append(f"  its codes are used: {column.legend}")
         column = Column(table, column.name)
     sense = names.sense(column.name)
     good, reason = ("high" if sense > 0 else "low"), "by its name (--good)"
@@ -188,7 +189,7 @@ def _find(
     """
     usual = [x for name in names.USUAL_RESPONSES for x in free if canonical(x.name) == name]
     times = [x for x in free if timed and _is_time(x) and (surely_timed or _events(free, x))]
-    dates = [x for x in free if timed and holds_dates(list(x.counts))]
+    dates = [x for x in free if timed and x.dated]
     times = times or [x for x in dates[:0:-1] if surely_timed or _events(free, x)]
     plain = [x for x in times if names.words(x.name) in ("time", "futime")]
     kinds = names.OUTCOME, names.GOOD, names.BAD
@@ -199,7 +200,7 @@ def _find(
     doubtful = likely is times and not names.FOLLOW_UP.names(times[0].name)
     if len(likely) == 1 and not doubtful:
         return likely[0], "by its name"
-    options = [x.name for x in likely], [x.name for x in free]
+    options = [*dict.fromkeys(x.name for x in likely + named)], [x.name for x in free]
     name = guesses.column("which column is the response", "--response", *options)
     return next((x for x in free if x.name == name), None), GIVEN
 
@@ -236,13 +237,9 @@ def _family(column: Column, guesses: Guesses) -> tuple[type[Family], str]:
         return counted, "by its name and its whole numbers (--family)"
     if not short and not (skewed and 0 <= low <= 1):
         return measured, "it holds whole numbers that are not skewed like counts (--family)"
-    doubt = f"whether {column.name!r}, with whole numbers from {low:g} to {high:g}, is a "
-    doubt += "measurement or a count"
-    if short:
-        doubt += (
-            f" (if it is an ordinal scale: there is no ordinal family, and {measured.name} takes "
-            "its steps as equal; or recode it to two values)"
-        )
+    scale = f"a scale (there is no ordinal family, so {measured.name} takes its steps as equal)"
+    doubt = f"whether {column.name!r}, with whole numbers from {low:g} to {high:g}, is a count or "
+    doubt += scale if short else "a measurement"
     guess = counted if counts and (named or (skewed and low == 0 and len(steps) > 3)) else measured
     name, why = guesses.settle(doubt, "--family", [measured.name, counted.name], guess.name)
     return families()[name], why
@@ -303,12 +300,6 @@ def _survival(
         raise ValueError(
             f"no censored subject has a value in {time.name!r}; give each the time, or the date, "
             "at which they were last seen"
-        )
-    days = time.levels if time.numeric else [0]
-    if SERIALS[0] < days[0] and days[-1] < min(SERIALS[1], 1.25 * days[0]):
-        raise ValueError(
-            f"the times in {time.name!r} look like a spreadsheet's numbers for dates; name the "
-            "column of start dates with --start"
         )
     early = names.sense(event.name) > 0 and not names.CENSORED.names(event.name)
     merit = "by default (--good)"

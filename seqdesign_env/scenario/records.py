@@ -15,7 +15,7 @@ from seqdesign_env.scenario.variables import Arms, Covariate
 from seqdesign_env.tables.cells import canonical, is_missing, readings
 from seqdesign_env.tables.dates import days_between
 from seqdesign_env.tables.decoding import TableWarning
-from seqdesign_env.tables.odd_codes import odd_codes
+from seqdesign_env.tables.odd_codes import code_warning, far_codes
 from seqdesign_env.tables.table import Table, as_table
 
 
@@ -83,8 +83,8 @@ def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
     """In these columns of numbers, point out any far-off code with a label such as "Refused"."""
     for name in names:
         if labels := table.value_labels(name):
-            for message in odd_codes(table, name, labels.get):
-                warnings.warn(message, TableWarning, stacklevel=3)
+            for code in far_codes(table, name, labels):
+                warnings.warn(code_warning(table, name, code), TableWarning, stacklevel=3)
 
 
 def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str, list[Any]]:

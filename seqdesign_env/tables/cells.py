@@ -12,7 +12,7 @@ OWN_LEVEL = "(missing)"
 """The level that takes a covariate's gaps, if the covariate lists it."""
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"})
-_SPREADSHEET_ERROR = re.compile(r"#¡?[^\W\d][\w/ ]*[!?]|#nv|err:\d{3}")  # Such as #DIV/0!
+_SPREADSHEET_ERROR = re.compile(r"#¡?[^\W\d][\w/ ]*[!?]|#nv|#{3,}|err:\d{3}")  # As #DIV/0!
 _ANSWERS = {
     "yes": 1.0,
     "y": 1.0,

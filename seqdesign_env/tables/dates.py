@@ -12,10 +12,8 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.tables.cells import is_missing, readings, tidy
 from seqdesign_env.tables.table import Table
 
-_LAYOUTS = (
-    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
-    *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"),
-)
+_LAYOUTS = "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"
+_NAMED_MONTHS = "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"
 SERIALS = 20_000, 60_000
 """A spreadsheet's numbers for the days from 1954 to 2064, which show if a date loses its format."""
 _FIX = "write the dates as in 2024-01-31"
@@ -52,16 +50,20 @@ def days_between(table: Table, start: str, end: str) -> Floats:
 def _instant(text: str, layout: str) -> float | None:
     """The date in seconds since the year 1, or None if it cannot be read.
 
-    It may be in ISO 8601, a spreadsheet's number for a day, or in this `strptime` layout.
+    It may be in ISO 8601, a spreadsheet's number for a day, a date with its month in words, or in
+    this `strptime` layout.
     """
     if SERIALS[0] < (serial := readings(text).get(".", 0.0)) < SERIALS[1]:
         return _seconds(datetime(1899, 12, 30)) + 86400 * serial
     with contextlib.suppress(ValueError):
         return _seconds(datetime.fromisoformat(text))
-    with contextlib.suppress(ValueError):
-        parts = re.findall(r"\d+|[^\W\d]+", text)
-        clock = " %H %M %S"[: 3 * (len(parts) - 3)] if ":" in text else ""
-        return _seconds(datetime.strptime(" ".join(parts), layout + clock))
+    parts = re.findall(r"\d+|[^\W\d]+", text)
+    if ":" in text and len(parts) < 5:  # A duration, such as 01:05:20
+        return None
+    clock = " %H %M %S"[: 3 * (len(parts) - 3)] if ":" in text else ""
+    for day in _NAMED_MONTHS if any(map(str.isalpha, parts[:2])) else [layout]:
+        with contextlib.suppress(ValueError):
+            return _seconds(datetime.strptime(" ".join(parts), day + clock))
     return None
 
 

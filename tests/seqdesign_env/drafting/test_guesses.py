@@ -11,6 +11,8 @@ import statsmodels.formula.api as smf
 from drafts import CLEAN, EXPORTS, command, init
 
 from seqdesign_env import load_scenario
+from seqdesign_env.drafting.arms import guess_ratio
+from seqdesign_env.drafting.choices import Guesses
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.template import write_scenario
 
@@ -78,12 +80,15 @@ def test_drop_repeats_and_takes_patterns():
     assert list(init(table, "--drop 'CD8*' --drop 'age [y]'").covariates) == ["cd40"]
     with pytest.raises(ValueError, match="unknown column in --drop: 'cd9"):
         init(table, "--drop 'cd9*'", "b.toml")
+    with pytest.raises(ValueError, match="holds the arms or the response"):
+        init(table, "--drop outcome", "b.toml")
 
 
 def test_a_made_up_effect_is_marked_as_a_placeholder():
     said = init(CLEAN.drop(columns="response")).said
     truth = tomllib.loads(Path("trial.toml").read_text("utf-8"))["truth"]
-    assert truth["placeholder"] == truth["coefficients"] == {"treatment": 0.5}
+    assert truth["placeholder"] == truth["coefficients"] == {"treatment": -0.5}
+    assert "so drug is the better arm" in said
     assert re.search("warning: no response was found.*placeholder", said)
 
 
@@ -104,18 +109,27 @@ def test_a_scale_is_not_a_count(name, sizes, family, ordinal):
     assert ("no ordinal family" in result.said) == ordinal
 
 
-@pytest.mark.parametrize(
-    ("rare", "usual", "warned"),
-    [
-        ("**South**", "South", True),
-        ("- South", "South", True),
-        ("<b>South</b>", "South", True),
-        ("HER2+", "HER2-", False),
-    ],
-)
-def test_a_level_with_stray_marks_gets_a_warning(rare, usual, warned):
-    said = init(CLEAN.assign(site=([rare, usual, usual, "North"] * 5 + ["North"] * 20))).said
-    assert (f"{rare!r} differs from {usual!r} only by marks" in said) == warned
+def test_each_level_with_stray_marks_gets_a_warning():
+    marked = ["**South**", "- South", "<b>South</b>", "North?"]
+    site = np.repeat([*marked, *["South", "North"] * 8], 2)
+    said = init(CLEAN.assign(site=site, her2=["HER2+"] + ["HER2-"] * 39)).said
+    assert sorted(re.findall("'([^']*)' looks like a mistyped", said)) == sorted(marked)
+
+
+def test_a_column_in_the_responses_order_is_left_out_and_a_strong_predictor_stays():
+    rng, n = np.random.default_rng(0), 1000
+    risk = rng.normal(size=n)
+    frailty = risk + rng.normal(size=n)
+    died = frailty > 1
+    table = pd.DataFrame({"arm": np.arange(n) % 2, "outcome": 1 * died, "risk": risk}).assign(
+        site=rng.integers(150, size=n),
+        rare=1 * (np.arange(n) == died.argmax()),
+        cut_from=frailty,
+        early=1 * (died & (rng.random(n) < 0.45)),
+        cause=np.where(died, rng.choice(["heart", "lung"], n), "survivor"),
+        measured_if_alive=np.where(died, np.nan, rng.normal(size=n)),
+    )
+    assert list(init(table).covariates) == ["risk", "site", "rare"]
 
 
 def test_a_subject_with_no_arm_yet_is_kept_out_of_the_fit_only():
@@ -138,10 +152,9 @@ def test_a_subject_with_no_arm_yet_is_kept_out_of_the_fit_only():
     ],
 )
 def test_plainly_unequal_arms_give_a_ratio(sizes, ratio):
-    arms = np.repeat(range(len(sizes)), sizes)
-    result = init(pd.DataFrame({"arm": arms, "outcome": np.sin(np.arange(len(arms)))}))
-    assert result.scenario.to_dict().get("ratio") == ratio
-    assert ("planned ratio" in result.said) == bool(ratio)
+    guesses = Guesses()
+    assert guess_ratio(1.0 * np.repeat(range(len(sizes)), sizes), len(sizes), guesses) == ratio
+    assert ("planned ratio" in "".join(guesses.doubts)) == bool(ratio)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +167,9 @@ def test_plainly_unequal_arms_give_a_ratio(sizes, ratio):
     ids=["no covariates", "a ratio and an odd name", "no response"],
 )
 def test_the_suggested_command_runs(table):
-    words = re.search("run: seqdesign (.*)", init(table).said)[1]
+    result = init(table)
+    assert result.scenario.to_dict().get("ratio") == ([1, 3] if "b" in set(table.arm) else None)
+    words = re.search("run: seqdesign (.*)", result.said)[1]
     said = command(f"{words} -n 4 --workers 1")
     assert "--stress --brief" in words
     adaptive = "efron" if list(table) == ["arm", "response"] else "minimisation"

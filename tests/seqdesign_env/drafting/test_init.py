@@ -1,5 +1,6 @@
 """From a trial's export to its scenario. The tables in `exports` are synthetic."""
 
+import functools
 import json
 import re
 import shlex
@@ -166,13 +167,15 @@ WRITERS = {
 }
 
 
+@functools.cache
+def _clean_truth():
+    return init(CLEAN, out="clean.toml").scenario.coefficients
+
+
 @pytest.mark.parametrize("name", [*WRITERS, "rownames.tsv", "space.txt"])
 def test_a_statisticians_file_gives_the_scenario_of_the_clean_one(name):
     WRITERS.get(name, str)(name)
-    assert (
-        init(shlex.quote(name)).scenario.coefficients
-        == init(CLEAN, out="clean.toml").scenario.coefficients
-    )
+    assert init(shlex.quote(name)).scenario.coefficients == _clean_truth()
 
 
 @pytest.mark.parametrize(

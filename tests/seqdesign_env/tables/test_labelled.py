@@ -53,11 +53,12 @@ def test_numbers_stay_numbers_when_some_have_labels(name):
     labels = {"response": {0: "None"}, "pain": {0: "none", 10: "worst"}}
     result = init(saved(table, name, arm=ARMS, **labels), "--family count")
     assert same_truth(result, table, "--family count")
-    assert "lies far" not in result.said
+    assert "taken as a real" not in result.said
 
 
-@both
-@pytest.mark.parametrize("code", ["-9", "age=-9", "Refused"])
+@pytest.mark.parametrize(
+    ("name", "code"), [("t.sav", "-9"), ("t.dta", "age=-9"), ("t.sav", "Refused")]
+)
 def test_a_missing_code_is_matched_under_its_label(name, code):
     table = CODED.assign(age=CODED.age.where(CODED.index > 2, -9))
     saved(table, name, arm=ARMS, age={-9: "Refused"})
@@ -67,9 +68,15 @@ def test_a_missing_code_is_matched_under_its_label(name, code):
 def test_a_far_off_labelled_code_gets_a_warning_whenever_it_is_read():
     table = CODED.assign(age=[555, 556, *CODED.age[2:]])
     init(saved(table, age={555: "Refused", 556: "Not asked"}))
-    with pytest.warns(TableWarning, match=r"55[56] \('.*'\) lies far") as caught:
+    with pytest.warns(TableWarning, match=r"55[56] \('.*'\) is taken as a real value") as caught:
         load_scenario("trial.toml")
     assert len(caught) == 2
+
+
+def test_a_labelled_code_beside_the_real_values_gets_one_warning_that_names_its_column():
+    table = CODED.assign(children=np.arange(40) % 10, age=[999, *CODED.age[1:]])
+    said = init(saved(table, children={9: "Unknown"}, age={999: "Refused"})).said
+    assert said.count("--missing children=9,") == said.count("--missing age=999,") == 1
 
 
 @both
@@ -125,7 +132,7 @@ def test_a_labelled_scale_is_a_response_but_yes_no_and_unknown_is_not():
     scale = init(saved(table, response={1: "worse", 2: "same", 3: "better"}))
     assert same_truth(scale, table)
     assert "no ordinal family" in scale.said
-    assert "lies far" not in scale.said
+    assert "taken as a real" not in scale.said
     with pytest.raises(ValueError, match="needs two labels"):
         init(saved(table, response={1: "yes", 2: "no", 3: "unknown"}), out="b.toml")
 
@@ -143,6 +150,12 @@ def test_a_duration_is_a_number_of_days(name):
     assert "read in days" in result.said
 
 
+def test_a_duration_that_could_be_read_as_a_date_is_not():
+    seconds = TIMES.assign(time=[3900, *np.rint(TIMES.time[1:] * 86400)])  # 01:05:00
+    pyreadstat.write_sav(seconds, "t.sav", variable_format={"time": "TIME8"})
+    assert same_truth(init("t.sav"), seconds.assign(time=seconds.time / 86400))
+
+
 def dated(layout):
     entered = pd.date_range("2020-01-01", periods=40, freq="5D")
     seen = entered + pd.to_timedelta(np.ceil(TIMES.time * 10), "D")
@@ -155,6 +168,13 @@ def test_a_survival_time_may_be_two_dates(layout):
     result = init(dated(layout), "--response seen")
     assert same_truth(result, TIMES.assign(time=np.ceil(TIMES.time * 10)))
     assert load_scenario(result.scenario.to_dict()).coefficients == result.scenario.coefficients
+
+
+def test_dates_with_named_months_may_differ_in_layout_and_a_guessed_start_is_doubted():
+    table = dated("%d%b%Y").assign(seen=dated("%d-%b-%y").seen)
+    said = init(table, "--response seen").said
+    assert "cannot tell on which date the times start, so 'entered' is assumed" in said
+    assert "'entered' is left out: it holds dates" in init(table, out="b.toml").said
 
 
 def test_dates_that_a_spreadsheet_left_as_numbers_need_their_start():
@@ -207,7 +227,7 @@ def test_parquets_binary_strings_are_text_and_its_short_floats_are_as_typed():
 @pytest.mark.parametrize("column", ["age", "smoker", "response", "arm"])
 def test_a_spreadsheets_error_is_a_gap_with_a_warning(column):
     table = CLEAN.astype(object)
-    table.loc[[3, 5], column] = ["#DIV/0!", "#NAME?"]
+    table.loc[[3, 5], column] = ["#DIV/0!", "#NAME?" if column == "arm" else "#####"]
     Path("t.xlsx").write_bytes(workbook([list(table), *table.to_numpy().tolist()]))
     result = init("t.xlsx")
     assert f"row 5, column {column!r}: #DIV/0! is a spreadsheet's error" in result.said

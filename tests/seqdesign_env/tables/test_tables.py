@@ -67,18 +67,25 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
     assert read(tmp_path, SAVED[name]) == EXPECTED
 
 
+def drafted(folder, content, **reading):
+    path = folder / "patients.csv"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    summary = write_scenario(path, folder / "trial.toml", reading, None, None, [])
+    return summary.scenario.truth.coefficients.tolist()
+
+
+@pytest.fixture(scope="module")
+def clean_truth(tmp_path_factory):
+    return drafted(tmp_path_factory.mktemp("clean"), CLEAN)
+
+
 @pytest.mark.filterwarnings("ignore:.* is separated in")
 @pytest.mark.parametrize("name", [k for k in SAVED if k != "extra columns"])
-def test_init_gives_the_same_scenario_however_the_table_was_saved(name, tmp_path):
-    def truth(content, stem):
-        (tmp_path / stem).write_bytes(content.encode() if isinstance(content, str) else content)
-        sheet = {"sheet": "Sheet2"} if "notes" in name and stem == "saved" else {}
-        write_scenario(tmp_path / stem, tmp_path / f"{stem}.toml", sheet, None, None, [])
-        return load_scenario(tmp_path / f"{stem}.toml").truth.coefficients.tolist()
-
-    saved = truth(SAVED[name], "saved")
-    assert len(saved) == 5
-    assert saved == truth(CLEAN, "clean")
+def test_init_gives_the_same_scenario_however_the_table_was_saved(name, tmp_path, clean_truth):
+    assert len(clean_truth) == 5
+    assert (
+        drafted(tmp_path, SAVED[name], sheet="Sheet2" if "notes" in name else None) == clean_truth
+    )
 
 
 def test_a_windows_code_page_is_read_with_a_notice_or_by_name(tmp_path):
