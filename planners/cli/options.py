@@ -18,6 +18,7 @@ Planners = Annotated[
     Option(
         "--planner",
         "-p",
+        metavar="PLANNER",
         help="[LABEL=]NAME[:key=value,...], as in backward:horizon=3. Repeat it for each planner. "
         "See 'seqdesign planners'.  [default: myopic, atkinson, random]",
     ),

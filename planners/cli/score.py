@@ -17,7 +17,8 @@ from planners.cli.options import (
 def score(
     planner: Planners = None,
     task: Annotated[
-        list[str] | None, Option("--task", "-t", help="A task's ID; repeat it.  [default: all]")
+        list[str] | None,
+        Option("--task", "-t", metavar="ID", help="A task's ID; repeat it.  [default: all]"),
     ] = None,
     replicates: Replicates = 2000,
     workers: Workers = -1,

@@ -26,7 +26,7 @@ def size(
     workers: Workers = -1,
     json: Json = False,
 ) -> None:
-    """Find how many subjects, or events, each planner needs for a given power."""
+    """Find how many subjects, or events, give a required power."""
     from planners.cli import output
     from planners.cli.calibrating import Calibrator
     from planners.core.catalogue import parse_planners

@@ -26,7 +26,8 @@ def compare(
     replicates: Replicates = 1000,
     seed: Seed = 0,
     baseline: Annotated[
-        str | None, Option(help="The planner to pair with.  [default: the first]")
+        str | None,
+        Option(help="The planner that the others are compared with.  [default: the first]"),
     ] = None,
     bound: Annotated[bool, Option(help="Compute efficiency and loss.")] = True,
     null: Annotated[
@@ -118,7 +119,10 @@ def frontier(
     out: Store = None,
     json: Json = False,
 ) -> None:
-    """Plot extra subjects and loss against guess rate, for many settings of each rule."""
+    """Plot how each rule trades precision against predictability.
+
+    The plot shows extra subjects and loss against the guess rate, for many settings of each rule.
+    """
     from planners.cli import output
     from planners.reporting import tables
     from seqdesign_env.common.checks import one_of
@@ -151,9 +155,11 @@ def calibrate(
     max_probability: Annotated[float, Option(help="A cap on any arm's probability.")] = 1.0,
     replicates: Replicates = 1000,
     seed: Seed = 0,
-    posterior: Annotated[bool, Option("--posterior", help="Average over the estimate.")] = False,
+    posterior: Annotated[
+        bool, Option("--posterior", help="Allow for the uncertainty of the estimated coefficients.")
+    ] = False,
 ) -> None:
-    """Find the optimal coin for a guess rate, and print it as a --planner."""
+    """Find the optimal coin for a guess rate. It is printed as a value for --planner."""
     from planners.core.catalogue import planner_text
 
     settings = guess_rate, max_probability, seed, replicates, posterior
@@ -162,7 +168,9 @@ def calibrate(
 
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A study stored with --out.")],
-    out: Annotated[Path | None, Option(metavar="FILE", help="[default: DIR/report.html]")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="The page to write.  [default: DIR/report.html]")
+    ] = None,
 ) -> None:
     """Write one self-contained HTML page about a stored study."""
     from planners.cli import output
@@ -173,12 +181,16 @@ def report(
 def reproduce(
     replicates: Replicates = 20,
     seed: Seed = 0,
-    coin: Annotated[str, Option(help="greedy or paper.")] = "greedy",
-    out: Annotated[Path, Option(metavar="DIR", help="For the figures.")] = Path("results/paper"),
+    coin: Annotated[
+        str, Option(help="greedy takes the best arm; paper tosses the coin of equation 9.")
+    ] = "greedy",
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the figures.")] = Path(
+        "results/paper"
+    ),
     workers: Workers = -1,
     json: Json = False,
 ) -> None:
-    """Run the paper's two studies: its five figures, and its tables beside ours."""
+    """Run the paper's two studies. Draw its five figures, and print its tables beside ours."""
     from planners.cli import output
     from planners.studies import paper
 

@@ -1,4 +1,4 @@
-"""The commands for a trialist's own files."""
+"""The commands for a real trial (allocate, rerandomise), and the listings (planners, schema)."""
 
 import dataclasses
 import sys
@@ -18,9 +18,15 @@ def allocate(
             metavar="ENROLLED", help="The subjects in order, the new one last with a blank arm."
         ),
     ],
-    planner: Annotated[str, Option("--planner", "-p", help="NAME[:key=value,...]")] = "atkinson",
+    planner: Annotated[
+        str, Option("--planner", "-p", help="The rule, as NAME[:key=value,...].")
+    ] = "atkinson",
     seed: Annotated[
-        int | None, Option(help="It is never printed.  [default: a fresh one, which is]")
+        int | None,
+        Option(
+            help="The seed of the coin. One that you give is never printed, since it would reveal "
+            "later arms.  [default: a fresh seed, which is printed]"
+        ),
     ] = None,
     json: Json = False,
 ) -> None:
@@ -69,16 +75,20 @@ def rerandomise(
         Argument(metavar="TABLE", help="The finished trial's subjects, in order of enrolment."),
     ],
     planner: Annotated[str, Option("--planner", "-p", help="The rule that allocated them.")],
-    replicates: Annotated[int, Option("--replicates", "-n", help="Re-randomisations.")] = 2000,
-    seed: Annotated[int, Option(help="For those.")] = 0,
+    replicates: Annotated[
+        int, Option("--replicates", "-n", help="How many times to allocate them again.")
+    ] = 2000,
+    seed: Annotated[int, Option(help="The same seed gives the same allocations.")] = 0,
     arrivals: Annotated[
         str | None,
         Option(metavar="COLUMN", help="The times of entry, under Poisson arrivals or a calendar."),
     ] = None,
-    initial: Annotated[str, Option(help="The first n0 arms: fixed, or exchange.")] = "fixed",
+    initial: Annotated[
+        str, Option(help="fixed keeps the initial design's arms; exchange makes that design again.")
+    ] = "fixed",
     json: Json = False,
 ) -> None:
-    """Test a finished trial for an effect, by allocating its subjects again."""
+    """Test a finished trial by allocating its subjects again."""
     from planners.cli import output
     from planners.studies.rerandomisation import rerandomise_table
 
@@ -122,16 +132,20 @@ def planners() -> None:
 
     for name, kind in catalogue().items():
         planner: Any = kind
-        settings = [
-            field.name if field.default is dataclasses.MISSING else f"{field.name}={field.default}"
-            for field in dataclasses.fields(planner)
-        ]
-        print(f"{name} ({kind.__name__}): {', '.join(settings)}")
+        settings = ", ".join(map(_setting, dataclasses.fields(planner))) or "no settings"
+        print(f"{name} ({kind.__name__}): {settings}")
         print(for_terminal(f"    {(kind.__doc__ or '').splitlines()[0]}"))
 
 
+def _setting(field: dataclasses.Field[Any]) -> str:
+    """A planner's setting, with its default if that can be typed after --planner."""
+    if field.default is dataclasses.MISSING:
+        return f"{field.name} (required)"
+    return f"{field.name} (optional)" if field.default is None else f"{field.name}={field.default}"
+
+
 def schema() -> None:
-    """Print the JSON Schema of scenario files, for an editor to check and complete them."""
+    """Print the JSON Schema of scenario files. With it, an editor can check and complete them."""
     from planners.cli import output
     from seqdesign_env.scenario.spec import json_schema
 

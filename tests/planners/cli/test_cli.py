@@ -31,6 +31,20 @@ def test_help_imports_no_numerical_library():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
+def test_help_cuts_no_commands_summary_short():
+    summaries = output("--help").partition("Commands:\n")[2].splitlines()
+    assert len(summaries) == len(app.registered_commands)
+    assert [line for line in summaries if line.endswith("...")] == []
+
+
+def test_the_listed_defaults_can_be_typed_back():
+    for line in output("planners").splitlines()[::2]:
+        if "(required)" not in line:
+            name, settings = line.split()[0], re.findall(r"\w+=[^,]+", line)
+            text = f"{name}:{','.join(settings)}".rstrip(":")
+            assert parse_planner(text) == catalogue()[name]()
+
+
 def test_compare_prints_the_librarys_results_as_json_or_plain_text():
     command = "compare small.toml -p myopic -p far=backward:horizon=2,coin=paper -n 10 --no-bound"
     printed = json.loads(run(*command.split(), "--json").stdout, parse_constant=pytest.fail)
