@@ -51,6 +51,8 @@ def _add_generated_text(app, page, source):
     folder, _, name = page.rpartition("/")
     if page == root_doc:
         source[0] = "\n\n".join([source[0], *_contents(source[0])])
+    elif page == "docs/paper":
+        source[0] = "\n\n".join(reference_pages.with_source(source[0]))
     elif folder == "docs/reference":
         source[0] = "\n\n".join([source[0], *getattr(reference_pages, name)()])
 

@@ -2,8 +2,11 @@
 
 import inspect
 import json
+import re
 from collections.abc import Iterator
 
+from gymnasium import Env
+from gymnasium.vector import VectorEnv
 from public_api import MADE_FOR_THE_USER, members, public
 from typer.testing import CliRunner
 
@@ -38,9 +41,23 @@ def python() -> Iterator[str]:
 def _autodoc(path: str, item: object) -> str:
     if not inspect.isclass(item):
         return f".. autofunction:: {path}"
-    names = ", ".join(members(item))
+    stepping = ["reset", "step"] if issubclass(item, Env | VectorEnv) else []
+    names = ", ".join([*stepping, *members(item)])
     arguments = "()" if item in MADE_FOR_THE_USER else ""
     return f".. autoclass:: {path}{arguments}" + (f"\n   :members: {names}" if names else "")
+
+
+def with_source(page: str) -> Iterator[str]:
+    """The paper's page, and then the source of each function that it links to.
+
+    The links are made to lead there. A link to a Python file would only download that file.
+    """
+    link = re.compile(r"\[`([\w.]+)`\]\(\.\./([\w/]+\.py)\)")
+    yield link.sub(r"[`\1`](#source-\1)", page)
+    yield "## The source"
+    for name, path in dict(link.findall(page)).items():
+        yield f"(source-{name})=\n\n**`{name}`**, in `{path}`:"
+        yield f"```{{literalinclude}} ../{path}\n:pyobject: {name}\n:dedent:\n```"
 
 
 def command() -> Iterator[str]:
