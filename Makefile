@@ -8,6 +8,7 @@ demo: .venv/installed
 	@echo "Three planners allocate the same simulated subjects. myopic treats each subject as the last,"
 	@echo "backward looks a few subjects ahead, and rollout simulates the rest of the trial. random is"
 	@echo "a fair coin, for comparison. The first run also compiles them, which can take a minute."
+	@echo "The paper asks whether looking ahead gives a more precise trial: see the loss column."
 	@echo
 	@echo "1. The paper's trial: 100 subjects, one binary covariate and a binary response."
 	@echo
