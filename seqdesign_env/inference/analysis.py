@@ -32,7 +32,7 @@ def analyse(protocol: TrialProtocol, sample: Sample, subjects: Subjects | None) 
     )
     if plan.strata:
         assert subjects is not None
-        strata = _number_strata(subjects.covariates[:, :used, plan.strata])
+        strata = number_strata(subjects.covariates[:, :used, plan.strata])
         sample = sample._replace(counts=np.concatenate([sample.counts, strata[..., None]], axis=2))
     family = regression.family
     fit = family.fit(regression.basis, sample, plan.contrasts, plan.estimates_variance)
@@ -65,7 +65,7 @@ def evidence(protocol: TrialProtocol, analysis: Analysis) -> Floats:
     return np.where(analysis.nulls == 0, plain, -np.sign(analysis.nulls) * z)
 
 
-def _number_strata(covariates: Floats) -> Floats:
+def number_strata(covariates: Floats) -> Floats:
     """[B, T] a number for each subject's stratum within its trial, from [B, T, k] covariates."""
     order = np.lexsort(np.moveaxis(covariates, 2, 0))
     ranked = np.take_along_axis(covariates, order[..., None], axis=1)

@@ -7,13 +7,16 @@ expected scores sum to 0, and the scores' true variances say how far a real fit 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import xlog1py
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.families.base import Family
-from seqdesign_env.model.fitting.newton import maximise, summed
+from seqdesign_env.model.fitting.newton import Maximum, maximise, summed
 from seqdesign_env.model.response import LARGEST_ETA
+
+_DISPERSION_ROUNDS = 3  # Of fitting the coefficients and the dispersion in turn
 
 
 class Fit(NamedTuple):
@@ -21,6 +24,7 @@ class Fit(NamedTuple):
 
     beta: Floats  # [B, q]
     information: Floats  # [B, q, q]
+    rows: Floats  # [B, R, q] what each row's score multiplies: the row, less its stratum's mean
     means: Floats  # [B, R] the true mean response; for a survival time, the chance of an event
     score_slopes: Floats  # [B, R] what one unit more of that response adds to the score
     score_variances: Floats  # [B, R] under the truth, for one subject
@@ -36,7 +40,14 @@ class Truth(NamedTuple):
 
 
 def fit(
-    family: Family, rows: Floats, counts: Floats, truth: Truth, prior: Floats, start: Floats | None
+    family: Family,
+    rows: Floats,
+    counts: Floats,
+    truth: Truth,
+    prior: Floats,
+    start: Floats | None,
+    strata: Floats,
+    estimate_dispersion: bool,
 ) -> Fit:
     """Fit the model's `rows` to the true means.
 
@@ -47,6 +58,8 @@ def fit(
         truth: How those subjects respond.
         prior: [q] the precision of a normal prior, centred on `start`.
         start: [B, q] coefficients near the fit, if any are known.
+        strata: [B, R] for a survival time, the number of each row's stratum within its trial.
+        estimate_dispersion: For a count, whether the analysis fits the dispersion too.
     """
     if start is None:
         start = np.zeros((len(rows), rows.shape[2]))
@@ -56,18 +69,24 @@ def fit(
     if not family.weights_vary:
         weights = family.weights(truth.eta)
         step, information = _least_squares(rows, counts * weights, truth.eta - eta, prior)
-        return Fit(start + step, information, truth.eta, weights, weights)
+        return Fit(start + step, information, rows, truth.eta, weights, weights)
     if not family.has_mean:
         weights = family.weights(truth.eta + truth.offsets, truth.places)  # The chance of an event
-        found = maximise(_poisson_form, rows, counts * weights, eta - truth.eta, prior)
-        variances = _poisson_form_variances(weights, np.exp(np.minimum(found.eta, LARGEST_ETA)))
-        return Fit(start + found.beta, found.information, weights, np.ones_like(eta), variances)
-    means = family.mean(truth.eta + truth.offsets)
-    tallies = np.stack([counts, counts, counts * means], axis=2)  # Enrolled, answered and total
-    found = maximise(family.derivatives, rows, tallies, eta + truth.offsets, prior)
-    slopes = score_slopes(family, found.eta)
-    variances = slopes**2 * truth.family.variance(means)
-    return Fit(start + found.beta, found.information, means, slopes, variances)
+        tallies = np.stack([counts * weights, strata], axis=2)
+        found = maximise(_poisson_form, rows, tallies, eta - truth.eta, prior)
+        rows, ratios = _within_strata(rows, found.eta, tallies)
+        variances = _poisson_form_variances(weights, ratios)
+        beta, slopes = start + found.beta, np.ones_like(eta)
+        return Fit(beta, found.information, rows, weights, slopes, variances)
+    means, eta = family.mean(truth.eta + truth.offsets), eta + truth.offsets
+    variances = truth.family.variance(means)
+    if estimate_dispersion:
+        found, slopes = _negative_binomial(family, rows, counts, means, variances, eta, prior)
+    else:
+        tallies = np.stack([counts, counts, counts * means], axis=2)  # Enrolled, answered and total
+        found = maximise(family.derivatives, rows, tallies, eta, prior)
+        slopes = score_slopes(family, found.eta)
+    return Fit(start + found.beta, found.information, rows, means, slopes, slopes**2 * variances)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -89,15 +108,65 @@ def _least_squares(
     return solve(information + np.diag(prior), values[:, None] @ weighted)[:, 0], information
 
 
-def _poisson_form(rows: Floats, log_ratio: Floats, events: Floats) -> tuple[Floats, Floats]:
+def _negative_binomial(
+    family: Family,
+    rows: Floats,
+    counts: Floats,
+    means: Floats,
+    variances: Floats,
+    eta: Floats,
+    prior: Floats,
+) -> tuple[Maximum, Floats]:
+    """The fit, from `eta`, that also finds each trial's dispersion α; and its `score_slopes`.
+
+    Terms that the model lacks add to α, which then evens out the subjects' weights. It is found by
+    matching m + αm² to the expected squared residuals, where m is the fitted mean.
+    """
+
+    def derivatives(rows: Floats, eta: Floats, tallies: Floats) -> tuple[Floats, Floats]:
+        (counts, means, alpha), fitted = np.moveaxis(tallies, 2, 0), family.mean(eta)
+        slopes = 1 / (1 + alpha * fitted)
+        curvatures = slopes**2 * fitted * (1 + alpha * means)
+        return summed(rows, counts * slopes * (means - fitted), counts * curvatures)
+
+    beta, alpha = np.zeros(1), np.ones((len(rows), 1))
+    for _ in range(_DISPERSION_ROUNDS):
+        tallies = np.stack(np.broadcast_arrays(counts, means, alpha), axis=2)
+        found = maximise(derivatives, rows, tallies, eta, prior)
+        beta, eta, fitted = beta + found.beta, found.eta, family.mean(found.eta)
+        slopes = 1 / (1 + alpha * fitted)
+        excess = np.sum(counts * slopes**2 * ((means - fitted) ** 2 + variances - fitted), axis=1)
+        alpha = np.fmax(excess / np.sum(counts * (slopes * fitted) ** 2, axis=1), 0.0)[:, None]
+    return found._replace(beta=beta), slopes
+
+
+def _poisson_form(rows: Floats, log_ratio: Floats, tallies: Floats) -> tuple[Floats, Floats]:
     """The expected score and information of survival times.
 
-    A subject's score is its event flag less r times its true cumulative hazard when follow-up
-    ends, where r is the fitted hazard over the true one. The flag and that cumulative hazard have
-    the same mean, the chance of an event.
+    `tallies` [B, R, 2] holds each row's expected events and its stratum. A subject's score is its
+    event flag less r times its true cumulative hazard when follow-up ends, where r is the fitted
+    hazard over the true one. The flag and that cumulative hazard have the same mean, the chance of
+    an event.
     """
-    fitted = events * np.exp(np.minimum(log_ratio, LARGEST_ETA))
-    return summed(rows, events - fitted, fitted)
+    (rows, ratios), events = _within_strata(rows, log_ratio, tallies), tallies[..., 0]
+    return summed(rows, events * (1 - ratios), events * ratios)
+
+
+def _within_strata(rows: Floats, log_ratio: Floats, tallies: Floats) -> tuple[Floats, Floats]:
+    """The rows less their strata's means, and r once each stratum has a baseline of its own.
+
+    That baseline makes the stratum's fitted events add up to its expected events.
+    """
+    events, (size, count, q) = tallies[..., 0], rows.shape
+    groups = tallies[..., 1].astype(np.int64) + count * np.arange(size)[:, None]
+
+    def totals(values: Floats) -> Floats:
+        return np.bincount(groups.ravel(), values.ravel())[groups]
+
+    ratios = np.exp(np.clip(log_ratio, -LARGEST_ETA, LARGEST_ETA))
+    shares = ratios / np.maximum(totals(events * ratios), 1e-300) * (events > 0)
+    members = csr_array(((events * shares).ravel(), (groups.ravel(), np.arange(groups.size))))
+    return rows - (members @ rows.reshape(-1, q))[groups], shares * totals(events)
 
 
 def _poisson_form_variances(chance: Floats, ratio: Floats) -> Floats:

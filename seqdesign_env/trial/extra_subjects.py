@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints, slices, take
+from seqdesign_env.inference.analysis import number_strata
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.newton import FAINT
@@ -49,6 +50,7 @@ class _Subjects(NamedTuple):
     """S kinds of subject in each of B trials. Each kind is listed on A arms: all, or its own."""
 
     features: Floats  # [B, S, q] the covariates' part of the analysis's centred rows
+    strata: Floats  # [B, S] the number of their stratum in the analysis, which most often has one
     arms: Ints  # [B, S, 1] their own arms, or [1, 1, A] all the arms
     counts: Floats  # [B, S, A] how many of the kind respond on that arm; a split makes fractions
     eta: Floats  # [B, S, A] their true linear predictor there
@@ -139,7 +141,10 @@ class Split:
             features = regression.terms.features(covariates, regression.basis.origin)
         if counts.shape != eta.shape:
             eta = np.take_along_axis(eta, listed, axis=2)
-        return _Subjects(features, listed, counts, eta, np.broadcast_to(offsets, eta.shape))
+        strata = np.zeros(eta.shape[:2])
+        if protocol.analysis.strata:
+            strata = number_strata(covariates[..., protocol.analysis.strata])
+        return _Subjects(features, strata, listed, counts, eta, np.broadcast_to(offsets, eta.shape))
 
 
 def _pooled(
@@ -174,24 +179,24 @@ def _analyse(
     protocol: TrialProtocol, real: Family, subjects: _Subjects, start: Floats | None
 ) -> _Estimate:
     """Fit the analysis's model to the means of the `real` family; find each effect's variance."""
-    plan = protocol.analysis
-    family = real if protocol.spec.analysis.estimate_dispersion else protocol.family
+    plan, family = protocol.analysis, protocol.family
     basis, codes = plan.regression.basis, plan.regression.terms.coding.codes
     size, kinds, listed = subjects.counts.shape
     rows = subjects.features[:, :, None] * codes.take(subjects.arms, axis=0)
     rows = rows.reshape(size, kinds * listed, -1)
-    counts, eta, offsets = (x.reshape(size, -1) for x in subjects[2:])
+    counts, eta, offsets = (x.reshape(size, -1) for x in subjects[3:])
     truth = expected_fit.Truth(real, eta, offsets, np.repeat(np.arange(kinds), listed))
     # A faint prior gives a vast variance, and not an error, to an effect with no information.
     prior = FAINT * family.neutral_weight * np.diag(basis.ridge)
-    fit = expected_fit.fit(family, rows, counts, truth, prior, start)
+    strata, free = subjects.strata.repeat(listed, 1), protocol.spec.analysis.estimate_dispersion
+    fit = expected_fit.fit(family, rows, counts, truth, prior, start, strata, free)
     if plan.marginal:
         effects, gradients, direct = _standardise(protocol, family, subjects, fit)
     else:
         gradients = basis.vectors(plan.contrasts)[None]
         effects, direct = contrast(gradients[0], fit.beta), np.zeros(1)
     directions = solve(fit.information + np.diag(prior), gradients)
-    influences = directions @ rows.swapaxes(1, 2) + direct  # [B, m, rows], of each row's score
+    influences = directions @ fit.rows.swapaxes(1, 2) + direct  # [B, m, rows], of each row's score
     variances = np.sum(influences * (counts * fit.score_variances)[:, None] * influences, axis=2)
     return _Estimate(fit.beta, effects, variances + np.sum(directions * prior * directions, axis=2))
 
