@@ -131,6 +131,21 @@ def test_the_tables_of_tasks_are_the_suites():
         assert f"{row} {task.reference_cost:.3f} |" in text
 
 
+def scores(page):
+    """Each cell of the page's tables that have a row for each task, by its task and heading."""
+    cells = {}
+    for table in re.findall(r"^\| task \|.*\n(?:\|.*\n)+", page.read_text("utf-8"), re.MULTILINE):
+        headings, _, *rows = (re.split(r" *\| *", line)[1:-1] for line in table.splitlines())
+        cells |= {(row[0], k): cell for row in rows for k, cell in zip(headings, row, strict=True)}
+    return cells
+
+
+def test_the_readmes_scores_are_the_manuals():
+    quoted = scores(ROOT / "README.md")
+    assert quoted
+    assert quoted.items() - scores(ROOT / "docs" / "rl.md").items() == set()
+
+
 def test_an_example_without_its_data_says_what_to_run(tmp_path):
     (tmp_path / "trial.toml").write_bytes((ROOT / "examples" / "indomethacin.toml").read_bytes())
     with pytest.raises(ValueError, match="is not there.*python examples/indomethacin.py"):
