@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from planners import Agent, Caraee, Myopic, OptimalCoin, Planner, score
+from planners import Agent, Myopic, OptimalCoin, Planner, score
 from planners.core.catalogue import parse_planner
 from planners.reporting.drawing import grid, style
 from planners.studies.score import REPLICATES, costs_of, scoring_job
@@ -21,7 +21,7 @@ Learner = runpy.run_path(Path(__file__).parents[1] / "examples" / "learner.py")[
 PLANNERS = {
     "myopic": "myopic",
     "backward": "backward:horizon=1",
-    "rollout": "rollout:trajectories=20",
+    "rollout": "rollout:trajectories=10",
     "with posterior": "myopic:posterior=true",
     "Atkinson": "atkinson",
     "minimisation": "minimisation",
@@ -81,7 +81,6 @@ TOLD = {
     "Paper-v0": OptimalCoin(0),
     "Logistic-v0": Myopic(),
     "Delay-v0": Myopic(),
-    "Ethics-v0": Caraee(1.3),
 }
 
 
