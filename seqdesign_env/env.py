@@ -12,11 +12,8 @@ from seqdesign_env.common.streams import FORK, Streams
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
 from seqdesign_env.episodes.rewards import Reward
-from seqdesign_env.scenario.history import UNSEEN
 from seqdesign_env.scenario.scenario import ScenarioLike
-from seqdesign_env.trial.draws import draw_sizes, draw_trials, with_truth
-from seqdesign_env.trial.ledger import RESOLVED
-from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.trial import forks
 
 
 class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
@@ -34,6 +31,7 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     - `treatments`, [n]: the index of each subject's arm.
     - `responses`, [n]: valid where `status` is 3.
     - `events`, [n]: for survival times only; 1 for an event and 0 if censored.
+    - `exposures`, [n]: for counts with `response.exposure` only; each subject's follow-up time.
     - `status`, [n]: 0 yet to arrive, 1 waiting for an arm, 2 pending, 3 observed, 4 lost.
     - `estimate`, [terms]: the fitted coefficients, in the order of `protocol.terms`.
 
@@ -176,23 +174,8 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         twin = copy.deepcopy(self)
         twin.np_random = checks.generator(seed, FORK)
         if self._running:
-            ledger, past = old.state.ledger, old.draws
             streams = Streams.draw(twin.np_random)
-            new = draw_trials(self.scenario, streams)
-            new.sizes[:] = draw_sizes(self.protocol, streams, old.state.subject)
-            seen = np.count_nonzero(ledger.status != UNSEEN)
-            settled = ledger.tallies[0, RESOLVED]
-            new.covariates[:, :seen] = past.covariates[:, :seen]
-            new.gaps[:, :seen] = past.gaps[:, :seen]
-            new.noise[:, :settled] = past.noise[:, :settled]
-            new.frailties[:, :settled] = past.frailties[:, :settled]
-            draws = with_truth(self.scenario, new._replace(initial=past.initial), past.truth)
-            simulator = Simulator(self.protocol, draws, old.selection_bias)
-            simulator.hidden.selected[:] = old.hidden.selected
-            for subject in range(self.protocol.initial, old.state.subject):
-                simulator.step(ledger.treatments[:, subject].copy())
-            simulator.state.take_fit(old.state)
-            twin._episodes.adopt(simulator, streams)
+            twin._episodes.adopt(forks.fork(self.scenario, old, streams), streams)
         return twin
 
     def render(self) -> Any:

@@ -19,6 +19,7 @@ from gymnasium import spaces, wrappers
 from seqdesign_env.common.arrays import Array
 from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.replay import refuse_step_result
 
 _OF_MAKE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
 """The wrappers that `gymnasium.make` adds. None of them changes an observation."""
@@ -80,6 +81,7 @@ class Binding:
         for returned in (own, history, self._through_wrappers(own) if unseen else None):
             if _same(observation, returned):
                 return _batched_like(history, observation, returned)
+        refuse_step_result(observation)
         if unseen:
             warnings.warn(
                 "the planner was bound after the last step, and cannot confirm through the "

@@ -67,7 +67,7 @@ class Columns:
         self._second = _moments(self._expanded(typical))
 
     def __call__(self, covariates: Floats) -> Floats:
-        """[..., covariates] → [..., adjusted + omitted]."""
+        """Each subject's standardised columns, on the last axis in place of its covariates."""
         mean, scale = self._second
         columns: Floats = (self._expanded(covariates) - mean) * scale
         return columns

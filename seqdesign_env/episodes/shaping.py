@@ -96,7 +96,7 @@ def projected_extra_subjects(simulator: Simulator) -> Floats:
     """
     protocol, sizes = simulator.protocol, simulator.allocated
     # A subject who will drop out must count until that is known.
-    draws = simulator.draws._replace(noise=np.where(simulator.counted(), 0.0, np.nan))
+    draws = simulator.followed()._replace(noise=np.where(simulator.counted(), 0.0, np.nan))
     now = Split(protocol, draws, sizes).extra_subjects(**simulator.decisions())[:, 0]
     projected: Floats = now * (sizes / np.maximum(protocol.schedule.least, sizes)) ** _URGENCY
     return projected

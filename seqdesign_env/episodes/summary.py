@@ -25,7 +25,7 @@ def summary_space(protocol: TrialProtocol) -> spaces.Box:
 
 
 def summarise(state: TrialState) -> Array:
-    """[B, length] summaries."""
+    """The "summary" observation of each of B trials, as an array of [B, length]."""
     protocol, ledger = state.protocol, state.fitted()
     out = np.empty((len(state), _length(protocol)), np.float32)
     family = protocol.family

@@ -53,6 +53,7 @@ class Replay:
             try:
                 value = observation[key]
             except (LookupError, TypeError, ValueError):
+                refuse_step_result(observation)
                 raise ValueError(
                     "this policy needs the history observation, from env.unwrapped.history() or "
                     "protocol.observe(...). To play from any other observation, bind the planner "
@@ -72,6 +73,15 @@ class Replay:
             )
         state.memory.clear()
         return state
+
+
+def refuse_step_result(observation: Any) -> None:
+    """Refuse the whole tuple that `reset` or `step` returns, which ends with the info."""
+    if isinstance(observation, tuple) and observation and isinstance(observation[-1], Mapping):
+        raise ValueError(
+            "this is the whole result of reset or step, and a policy takes only its first item; "
+            "write obs, info = env.reset(), and then policy(obs)"
+        ) from None
 
 
 def _check(key: str, value: Any, shape: tuple[int, ...]) -> None:

@@ -166,6 +166,13 @@ def test_a_scenarios_keys_are_arguments_and_the_others_can_be_completed():
     assert {"observation", "action", "reward", "guess_price"} < single.parameters.keys()
 
 
+@pytest.mark.parametrize("observation", ["history", "balance"])
+def test_the_whole_result_of_reset_is_named(observation):
+    env = gym.make(ENV, observation=observation)
+    with pytest.raises(ValueError, match=r"write obs, info = env.reset\(\)"):
+        Myopic().bind(env)(env.reset(seed=0))
+
+
 def test_an_action_may_come_in_a_batch_of_one():
     env, envs = gym.make(ENV), gym.make_vec(ENV, 2)
     env.reset(seed=0), envs.reset(seed=0)

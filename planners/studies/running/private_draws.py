@@ -141,7 +141,11 @@ def _judge(answers: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _recruiters_chance(answers: Floats) -> tuple[Floats, Floats]:
-    """[B] max_t E p_t from `answers` [B, K, arms], and by how much E max_t p_t exceeds it."""
+    """Estimate how often a recruiter would call the arm, without seeing the planner's draws.
+
+    `answers` [B, K, arms] are the planner's probabilities from each of K independent sets of draws.
+    Returns the recruiter's chance [B], and how much higher that would be if the draws were seen.
+    """
     count = answers.shape[1]
     held = count // 4
     running = np.cumsum(np.concatenate([answers, answers[:, :held]], axis=1), axis=1)
