@@ -82,6 +82,19 @@ ZOO = {
         response={"family": "survival", "shape": 1.5, "follow_up": {"first": 2, "last": 0.5}},
         delay={"lag": 1},
     ),
+    "calendar": small(
+        response={"family": "survival", "shape": 1.5},
+        calendar={"accrual": 2, "events": 10, "dropout": {"share": 0.2, "by": 1}},
+        stopping={"looks": [0.6], "futility": "pocock"},
+        analysis={"strata": ["z"]},
+    ),
+    "exposure": small(
+        covariates={"age": CONTINUOUS},
+        cohort={"data": patients().assign(years=np.linspace(0.5, 4, 40))},
+        response={"family": "count", "exposure": "years"},
+        analysis={"estimate_dispersion": True},
+        truth={"coefficients": {"treatment": -0.3}, "dispersion": 0.5},
+    ),
     "wrong model": small(
         covariates={"z": CONTINUOUS},
         truth={"coefficients": {"z:z": 1, "z:treatment": 1}},
