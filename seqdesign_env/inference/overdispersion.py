@@ -32,7 +32,7 @@ def with_dispersion(
 def with_robust_errors(
     regression: Regression, subjects: Subjects, fit: Fitted, contrasts: Floats
 ) -> Fitted:
-    """The same fit, with the sandwich standard errors (HC3) wherever those are the larger."""
+    """`fit`, with each standard error raised to the sandwich one (HC3) if that is larger."""
     rows, counts, means = _fitted_subjects(regression, subjects, fit.beta)
     shrink = means / np.maximum(regression.family.variance(means), 1e-300)
     slopes, weights = (counts - means) * shrink, means * shrink

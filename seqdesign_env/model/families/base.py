@@ -96,7 +96,7 @@ class Family(abc.ABC):
 
     name: ClassVar[str]
     keys: ClassVar[Mapping[str, Any]] = {}
-    """Its own keys of `[response]`, with their types."""
+    """The keys of `[response]` that belong to this family, with their types."""
     holds: ClassVar[Holds] = Holds.MEASUREMENTS
     """The kind of response that it models. This tells `seqdesign init` how to read a table."""
     usual: ClassVar[bool] = False
@@ -111,7 +111,7 @@ class Family(abc.ABC):
     limits: tuple[tuple[float, float], ...]
     """The least and the greatest value of each part of a response."""
     weights_vary: ClassVar[bool] = True
-    """Whether w depends on β."""
+    """Whether a subject's weight in the information depends on the coefficients β."""
     pools: bool = True
     """Whether subjects with equal rows can be fitted from the sums of their responses."""
     imagined: ClassVar[tuple[float, float] | None] = None
@@ -127,7 +127,8 @@ class Family(abc.ABC):
 
     kernel: Response
     unit = 1.0
-    """A natural size for a change in η."""
+    """The scale of η: σ for a normal response, and otherwise 1. Tolerances, priors and the stress
+    are multiples of it, so that the response's units change nothing."""
     exposure: str | None = None
     """The table's column of follow-up times, if each response comes with one."""
     threshold: float | None = None
@@ -140,12 +141,12 @@ class Family(abc.ABC):
 
     @functools.cached_property
     def by_subject(self) -> bool:
-        """Whether w depends on the subject's place in the trial."""
+        """Whether a subject's weight depends on its place in the trial, as its follow-up may."""
         return self.kernel.offsets.size > 0
 
     @functools.cached_property
     def neutral_weight(self) -> float:
-        """A typical subject's w when nothing has an effect."""
+        """A typical subject's weight when nothing has an effect."""
         return float(self.weights(np.full(1, self.kernel.neutral))[0])
 
     def check_truth(self, eta: float) -> None:  # noqa: B027
@@ -179,7 +180,7 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
-        """w at each linear predictor, for the subjects of these indices or for typical ones."""
+        """The weight at each linear predictor, for these `subjects` or else for typical ones."""
 
     def variance(self, mean: Floats) -> Floats:
         """The variance of a response with this mean. Only a family that `has_mean` needs it."""
@@ -234,7 +235,13 @@ class Family(abc.ABC):
         """Fit a cohort's complete rows."""
 
     def fit_truth(
-        self, rows: Floats, start: Floats, eta: Floats, shares: Floats, subjects: Ints
+        self,
+        rows: Floats,
+        start: Floats,
+        eta: Floats,
+        shares: Floats,
+        subjects: Ints,
+        strata: Floats | None = None,
     ) -> Floats:
         """[q] the coefficients that the final analysis would reach with endless responses.
 
@@ -244,6 +251,7 @@ class Family(abc.ABC):
             eta: [R] the true η, which the model may be unable to express.
             shares: [R] the share of the trial that each row stands for.
             subjects: [R] each row's place in the trial.
+            strata: [R, k] each row's values of the covariates that stratify Cox's model, if any.
         """
         counts = np.column_stack([shares, shares, shares * self.mean(eta)])
         beta: Floats = maximise(self.derivatives, rows[None], counts[None], start).beta[0]

@@ -164,19 +164,24 @@ class Survival(Family):
         return found.beta, found.information + np.diag(floor)
 
     def fit_truth(
-        self, rows: Floats, start: Floats, eta: Floats, shares: Floats, subjects: Ints
+        self,
+        rows: Floats,
+        start: Floats,
+        eta: Floats,
+        shares: Floats,
+        subjects: Ints,
+        strata: Floats | None = None,
     ) -> Floats:
         """The limit of Cox's fit, as a Poisson fit with a free baseline hazard in each period.
 
         Time is measured by the cumulative hazard at the neutral η, so each true hazard is constant.
+        Each stratum has a baseline hazard of its own.
         """
         hazards = np.exp(np.clip(eta - self.kernel.neutral, -LARGEST_ETA, LARGEST_HAZARD))[:, None]
         ends, dropout = np.exp(self.offsets(subjects)), 0.0
         if calendar := self.calendar:
-            close, dropout = (
-                self._closing_time(calendar, eta, shares, subjects),
-                calendar.dropout_rate,
-            )
+            close = self._closing_time(calendar, eta, shares, subjects)
+            dropout = calendar.dropout_rate
             followed = np.clip(
                 close - calendar.entries[subjects], 0, self.kernel.follow_up[subjects]
             )
@@ -188,16 +193,26 @@ class Survival(Family):
             (np.log((edges[:-1] + edges[1:]) / 2) - self.kernel.neutral) / self.shape
         )
         events = shares[:, None] * np.diff(had_event) * np.exp(-dropout * middles)  # [R, periods]
-        at_risk, by_period = events / hazards, events.sum(axis=0)
+        groups = [np.arange(len(rows))]
+        if strata is not None and strata.size:
+            order = np.lexsort(strata.T)
+            groups = np.split(order, 1 + np.flatnonzero(np.diff(strata[order], axis=0).any(axis=1)))
+        # Measured from a row of its stratum, a column that the baseline absorbs is exactly 0.
+        rows = rows.copy()
+        for own in groups:
+            rows[own] -= rows[own[0]]
+        parts = [(own, events[own] / hazards[own], events[own].sum(axis=0)) for own in groups]
+        ridge = 1e-13 * events.sum() * np.eye(rows.shape[1])
 
         def derivatives(_: Floats, fitted: Floats, counts: Floats) -> tuple[Floats, Floats]:
-            risks = at_risk * np.exp(fitted[0] - fitted.max())[:, None]
-            risks /= np.maximum(risks.sum(axis=0), 1e-300)
-            expected, means = risks @ by_period, risks.T @ rows
+            expected, of_means = np.empty(len(rows)), np.zeros_like(ridge)
+            for own, at_risk, by_period in parts:
+                risks = at_risk * np.exp(fitted[0, own] - fitted.max())[:, None]
+                risks /= np.maximum(risks.sum(axis=0), 1e-300)
+                expected[own], means = risks @ by_period, risks.T @ rows[own]
+                of_means += means.T * by_period @ means
             score, information = summed(rows[None], counts - expected, expected[None])
-            information -= means.T * by_period @ means
-            score[:, 0] = information[:, 0] = information[:, :, 0] = 0.0  # Cox has no intercept.
-            return score, information + 1e-13 * by_period.sum() * np.eye(rows.shape[1])
+            return score, information - of_means + ridge
 
         beta: Floats = maximise(derivatives, rows[None], events.sum(axis=1)[None], start).beta[0]
         return beta
@@ -215,9 +230,7 @@ class Survival(Family):
                 math.exp(log_time) - entries, 1e-300, self.kernel.follow_up[subjects]
             )
             chances = -np.expm1(-exp_finite(eta + self.shape * np.log(followed)))
-            if (
-                calendar.dropout_rate
-            ):  # The chance of still being there, at evenly spread event times
+            if calendar.dropout_rate:  # Average the chance of staying over eight event times.
                 hazards = -np.log1p(-chances * (np.arange(8)[:, None] + 0.5) / 8) + 1e-300
                 times = exp_finite((np.log(hazards) - eta) / self.shape)
                 chances *= np.exp(-calendar.dropout_rate * times).mean(axis=0)
