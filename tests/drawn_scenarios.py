@@ -63,7 +63,7 @@ def draw(seed):
     arms = pick(*ARMS)
     factorial = isinstance(arms, dict)
     count = math.prod(map(len, arms.values())) if factorial else len(arms)
-    n = count * pick(60, 80, 120)
+    n = count * pick(20, 60, 80, 120)
     family = pick("logistic", "logistic", "normal", "count", "survival")
     rate = pick(0.01, 0.05, 0.3, 0.3, 0.5)
     unit = pick(1.0, 0.01, 250.0) if family == "normal" else 1.0
@@ -96,10 +96,11 @@ def draw(seed):
         analysis["multiplicity"] = "holm"
     if count == 3 and estimand == "conditional" and maybe(0.5):
         low, high = "treatment[low]", "treatment[high]"
-        analysis["contrasts"] = [{low: 1}, {high: 1}, {high: 1, low: -1}]
+        analysis["contrasts"] = [{low: pick(1, -1)}, {high: 1}, {high: 1, low: -1}]
 
     effects = np.append(0.0, rng.normal(0, 0.4, count - 1))
-    by_arm = {"": level + effects, "z": np.full(count, pick(0.3, 0.6)), "s": np.full(count, -0.4)}
+    slope = pick(0.3, 2.0 if family == "normal" else 0.6)
+    by_arm = {"": level + effects, "z": np.full(count, slope), "s": np.full(count, -0.4)}
     if only_in_truth := maybe(0.35):
         term = pick("z", "z:z", "s")
         by_arm[term] = by_arm.get(term, 0.05) + np.append(0.0, rng.normal(0, 0.1, count - 1))

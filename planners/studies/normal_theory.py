@@ -32,9 +32,8 @@ def signals_of(scenario: Scenario, trials: pd.DataFrame | None = None) -> Floats
         distances = trials["true_effect"].to_numpy() - null
         variances = (trials["standard_error"] ** 2 * trials[size_unit(scenario)]).to_numpy()
     signals: Floats = distances / np.sqrt(variances)
-    if null or protocol.spec.analysis.sides == 1:
-        return signals * (-math.copysign(1, null) if null else protocol.family.good_sign)
-    return np.abs(signals)
+    direction = float(protocol.analysis.directions[0])
+    return signals * direction if direction else np.abs(signals)
 
 
 def power_curve(scenario: Scenario, signals: Floats, power: float) -> tuple[float, float]:

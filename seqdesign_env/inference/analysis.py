@@ -61,8 +61,8 @@ def evidence(protocol: TrialProtocol, analysis: Analysis) -> Floats:
     makes a test one-sided. An effect that cannot be estimated gives no evidence.
     """
     z = np.nan_to_num(analysis.z(), nan=0.0, posinf=np.inf, neginf=-np.inf)
-    plain = protocol.family.good_sign * z if protocol.spec.analysis.sides == 1 else np.abs(z)
-    return np.where(analysis.nulls == 0, plain, -np.sign(analysis.nulls) * z)
+    directions = protocol.analysis.directions
+    return np.where(directions == 0, np.abs(z), np.where(directions < 0, -z, z))
 
 
 def number_strata(covariates: Floats) -> Floats:

@@ -52,6 +52,9 @@ def score_test(
         values: The difference, or the log of the ratio, under each hypothesis.
     """
     few = arms.few(family)
+    z = np.full(few.shape, np.nan)
+    if not few.any():
+        return z
     trials, others = np.nonzero(few)
     pair = trials[:, None], np.column_stack([0 * others, others + 1])
     sizes, seen = arms.sizes[pair], means[pair]
@@ -76,6 +79,5 @@ def score_test(
     expected_squares = np.sum(sizes * family.variance(arms.totals[pair] / sizes), axis=1)
     spread = np.fmax(arms.squares[pair].sum(axis=1) / expected_squares, 1.0)  # Of counts alone
     distance = seen[:, 1] - slope * seen[:, 0] - shift
-    z = np.full(few.shape, np.nan)
     z[few] = distance / np.sqrt(np.maximum(variance * spread * total / (total - 1), 1e-24))
     return z

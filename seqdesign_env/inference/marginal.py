@@ -8,19 +8,29 @@ residual, which is 0 under a canonical link. With π_a the arm's share, and a su
     V_ab = Cov_a(y, μ_b) + Cov_b(y, μ_a) − Cov(μ_a, μ_b)
            + [a = b] (Var_a(y) − 2 Cov_a(y, μ_a) + Var(μ_a))/π_a
 
-That variance is far too small when events are few, and `few_events` then gives the test.
+That variance is far too small when events are few, and `few_events` then gives the test. It is also
+too small, or too noisy, with few subjects for each arm or term, or with very strong covariates.
+`_small_sample` then gives the standard error, for a t test.
 """
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
-from seqdesign_env.common.arrays import Floats, Ints, slices, take
+from seqdesign_env.common.arrays import Bools, Floats, Ints, slices, take
 from seqdesign_env.inference.few_events import FEW, ArmTotals, score_test
 from seqdesign_env.inference.result import Analysis
+from seqdesign_env.model.design.information import solve
 from seqdesign_env.scenario.analysis_plan import AnalysisPlan
 from seqdesign_env.scenario.true_effects import compare_means
+
+_TOLERANCE = 0.04
+"""The large-sample interval stands if its width is within this share of the small-sample one's.
+
+A 95% interval that is so much too narrow misses the truth in 6% of trials.
+"""
 
 
 class Subjects(NamedTuple):
@@ -38,7 +48,7 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
     size, count = subjects.arms.shape
     parts = slices(size, count * plan.regression.terms.coding.codes.size, 1 << 21)
     results = [_means(plan, take(subjects, part), beta[part]) for part in parts]
-    means, covariance, *totals = map(np.concatenate, zip(*results, strict=True))
+    means, covariance, careful, freedom, *totals = map(np.concatenate, zip(*results, strict=True))
     arms = ArmTotals(*totals)
 
     # So few events in all say nothing about the covariates, so they are not adjusted for.
@@ -55,7 +65,11 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
     empty = (above == 0) & (arms.sizes > 0) & is_ratio
     gradients = 1 / nudged if is_ratio else np.ones(means.shape)
     variances = _variance_against_control(covariance, gradients)
-    if (few := arms.few(family)).any():
+    few = arms.few(family)
+    widths = np.sqrt(np.maximum(variances, 0) / careful) * ndtri(0.975) / stdtrit(freedom, 0.975)
+    small = ~few & (np.abs(widths - 1) > _TOLERANCE)
+    variances = np.where(small, careful, variances)
+    if few.any():
         plain = gradients**2 * family.variance(nudged) / arms.sizes
         floored = np.fmax(np.where(unadjusted, 0.0, variances), plain[:, 1:] + plain[:, :1])
         variances = np.where(few, floored, variances)
@@ -63,7 +77,7 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
     return Analysis(
         effects=compare_means(plan.estimand, np.where(empty, nudged, means)),
         errors=np.where(errors > 0, errors, np.inf),
-        freedom=np.full((size, 1), np.inf),
+        freedom=np.where(small, freedom, np.inf),
         separated=empty[:, 1:] | empty[:, :1],
         scores=test(plan.nulls),
         nulls=plan.nulls,
@@ -82,13 +96,12 @@ def _variance_against_control(covariance: Floats, gradients: Floats) -> Floats:
 
 
 def _means(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> tuple[Floats, ...]:
-    """θ [B, arms] and its covariance, followed by the fields of `ArmTotals`."""
+    """θ [B, arms], its covariance, the results of `_small_sample` and the fields of `ArmTotals`."""
     regression = plan.regression
     terms = regression.terms
     features = terms.features(subjects.covariates, regression.basis.origin)
-    fitted = regression.family.mean(
-        np.einsum("btq,aq->bat", features * beta[:, None], terms.coding.codes)
-    )
+    eta = np.einsum("btq,aq->bat", features * beta[:, None], terms.coding.codes)
+    fitted = regression.family.mean(eta)
     seen = ~np.isnan(subjects.responses[:, None, :, 0])
     y = np.where(seen, subjects.responses[:, None, :, 0], 0.0)
     within = seen & (subjects.arms[:, None] == np.arange(fitted.shape[1])[:, None])  # [B, arms, T]
@@ -104,4 +117,57 @@ def _means(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> tuple[Floats
     own = squares / (sizes - 1) + np.einsum("baa->ba", among_fitted - 2 * with_response)
     covariance = (with_response + with_response.swapaxes(1, 2) - among_fitted) / n[..., None]
     covariance += np.where(np.eye(sizes.shape[1], dtype=np.bool_), (own / sizes)[:, None], 0.0)
-    return average + residuals, covariance, sizes.astype(np.float64), totals, squares
+    means = average + residuals
+    careful = _small_sample(plan, features, eta, y - fitted, within, spread, means)
+    return means, covariance, *careful, sizes.astype(np.float64), totals, squares
+
+
+def _small_sample(
+    plan: AnalysisPlan,
+    features: Floats,
+    eta: Floats,
+    residuals: Floats,
+    within: Bools,
+    spread: Floats,
+    means: Floats,
+) -> tuple[Floats, Floats]:
+    """[B, arms − 1] each effect's sandwich variance (HC2), and Welch's degrees of freedom for it.
+
+    A subject moves θ_a through its arm's mean residual, through the fitted coefficients, and
+    through its own covariates. With no covariates, a difference gets Welch's t test.
+
+    Args:
+        plan: The analysis.
+        features: [B, T, q] the covariates' part of each subject's model row.
+        eta: [B, arms, T] each subject's fitted linear predictor, were it on each arm.
+        residuals: [B, arms, T] its response less each of those fitted means.
+        within: [B, arms, T] whether it is on that arm and has a response.
+        spread: [B, arms, T] each fitted mean less its average over the subjects.
+        means: [B, arms] θ.
+    """
+    family, codes = plan.regression.family, plan.regression.terms.coding.codes
+    weights, variances = family.weights(eta), np.maximum(family.variance(family.mean(eta)), 1e-300)
+    slopes = np.sqrt(weights * variances)  # Of the mean, in the linear predictor
+
+    def own(values: Floats) -> Floats:
+        """[B, T] each subject's value on its own arm."""
+        picked: Floats = np.sum(values, axis=1, where=within)
+        return picked
+
+    rows = features * (within.swapaxes(1, 2) @ codes)
+    weighted = rows * own(weights)[..., None]
+    identity = np.broadcast_to(np.eye(codes.shape[1]), (len(rows), codes.shape[1], codes.shape[1]))
+    directions = rows @ solve(weighted.swapaxes(1, 2) @ rows, identity)
+    spare = np.maximum(1 - np.einsum("btq,btq->bt", directions, weighted), 1e-6)  # 1 − leverage
+
+    seen = within.any(axis=1, keepdims=True)
+    n, in_arm = seen.sum(axis=2, keepdims=True), within / within.sum(axis=2, keepdims=True)
+    imbalance = (slopes * (seen / n - in_arm)) @ features * codes
+    pulls = in_arm + imbalance @ directions.swapaxes(1, 2) * own(slopes / variances)[:, None]
+    influences = pulls * (own(residuals) / np.sqrt(spare))[:, None] + spread / n
+    if plan.estimand == "ratio":
+        influences /= means[..., None]
+    by_arm = (influences[:, 1:] - influences[:, :1]) ** 2 @ within.swapaxes(1, 2)
+    total = by_arm.sum(axis=2)
+    freedoms = np.maximum(np.sum(spare[:, None] * within, axis=2), 1e-6)[:, None]
+    return total, np.fmax(1 / np.sum((by_arm / total[..., None]) ** 2 / freedoms, axis=2), 1.0)

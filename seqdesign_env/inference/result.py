@@ -15,7 +15,7 @@ class Analysis(NamedTuple):
     Attributes:
         effects: [B, m] the estimates.
         errors: [B, m] their standard errors; infinite if there are too few responses for one.
-        freedom: [B, 1] the degrees of freedom, which are infinite unless σ is estimated.
+        freedom: [B, 1] or [B, m] the degrees of freedom of a t test; infinite for a z test.
         separated: [B, m] whether the effect has no finite maximum likelihood estimate.
         scores: [B, m] the z of a score test where that replaces Wald's test, and otherwise NaN.
         nulls: [m] the value that each test tries to rule out.
@@ -36,8 +36,8 @@ class Analysis(NamedTuple):
         ratio: Floats = (self.effects - values) / self.errors
         if np.isinf(self.freedom).all():
             return ratio
-        z: Floats = np.copysign(ndtri(stdtr(self.freedom, -np.abs(ratio))), ratio)
-        return z
+        z = np.copysign(ndtri(stdtr(self.freedom, -np.abs(ratio))), ratio)
+        return np.where(np.isinf(self.freedom), ratio, z)
 
     def z(self) -> Floats:
         """[B, m] the standard normal statistic of each effect's test."""

@@ -28,6 +28,8 @@ class AnalysisPlan:
             same arms at the covariates' means.
         names: Each effect's name.
         nulls: [m] the value that each test tries to rule out: 0, or the margin on the bad side.
+        directions: [m] for a one-sided test, the sign of the effects that count against its null
+            value, which are those towards the good outcome. It is 0 for a two-sided test.
         omitted: The covariates of the design's model that the analysis does not adjust for.
         estimates_variance: Whether the responses' variance is taken from the residuals, and not
             from the scenario. Terms that the analysis leaves out add to that variance.
@@ -39,6 +41,7 @@ class AnalysisPlan:
     contrasts: Floats
     names: list[str]
     nulls: Floats
+    directions: Floats
     omitted: list[str]
     estimates_variance: bool
     strata: list[int]
@@ -86,10 +89,15 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
     if not family.has_mean and contrasts[:, 0].any():
         raise ValueError("analysis.contrasts: Cox's analysis has no intercept; leave it out")
 
+    sides = np.array([side_of_control(row, terms, arms) for row in contrasts])
+    better = family.good_sign * np.where(sides < 0, -1.0, 1.0)
     nulls = np.zeros(len(names))
     if settings.margin:
-        multiples = 1.0 if settings.estimand != "conditional" else _margins(contrasts, terms, arms)
-        nulls -= family.good_sign * settings.margin * multiples
+        # A margin is a whole difference between arms. It applies to each comparison with the
+        # control, and to the primary contrast whatever that compares.
+        spans = [span(row, terms) if settings.estimand == "conditional" else 1 for row in contrasts]
+        applies = (sides != 0) | (np.arange(len(names)) == 0)
+        nulls -= better * settings.margin * spans * applies
     strata = _strata(spec)
     omitted = _covariates(design.terms) - _covariates(terms) - set(strata)
     leaves_terms_out = bool(design.terms.keys.keys() - terms.keys.keys())
@@ -100,22 +108,11 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
         contrasts,
         names,
         nulls,
+        directions=np.where((nulls != 0) | (settings.sides == 1), better, 0.0),
         omitted=[name for k, name in enumerate(spec.covariates) if k in omitted],
         estimates_variance=asked or (leaves_terms_out and family.assumes_variance),
         strata=strata,
     )
-
-
-def _margins(contrasts: Floats, terms: Terms, arms: Arms) -> Floats:
-    """[m] the multiple of the margin at which each contrast is tested.
-
-    A margin is a whole difference between arms. It applies to each comparison with the control, and
-    to the primary contrast whatever that compares.
-    """
-    sides = np.array([side_of_control(row, terms, arms) for row in contrasts])
-    sides[0] = sides[0] or 1.0
-    multiples: Floats = sides * [span(row, terms) for row in contrasts]
-    return multiples
 
 
 def _strata(spec: ScenarioSpec) -> list[int]:

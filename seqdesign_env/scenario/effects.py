@@ -65,6 +65,12 @@ def describe_arms(scenario: Scenario, subject: str) -> str:
     sentences = [f"{subject}{_where(scenario)}{drawn} of {'; of '.join(effects)}."]
     if left_out := len(arms) - 1 - len(shown):
         sentences.append(f"This list leaves out {left_out} more arms.")
+    plan, by_default = protocol.analysis, protocol.spec.analysis.contrasts is None
+    if len(protocol.factors.factors) > 1 and by_default and not plan.marginal:
+        main = family.describe_effect(
+            plan.contrasts[0] @ beta / span(plan.contrasts[0], model), outcomes
+        )
+        sentences.append(f"The main effect of {plan.names[0]}, which is tested first, is {main}.")
     if family.shrinks_cohort and _arms_are_fitted(scenario):
         sentences.append("It was fitted under a prior, which has shrunk it towards no effect.")
     good = f"The good outcome is {family.describe_good(outcomes)} (response.good)"
@@ -85,7 +91,8 @@ def _where(scenario: Scenario) -> str:
     """For which subjects the stated effect holds, if it differs between subjects."""
     model, terms = scenario.protocol.analysis.regression.terms, scenario.true_terms
     if model.of_treatment[model.of_covariates].any():
-        return " at the covariates' means"
+        differs = scenario.setting("truth").get("covariates")
+        return f" at the covariates' {'assumed ' if differs else ''}means"
     varies = terms.of_treatment[terms.of_covariates].any()
     return " for the subjects as a whole" if varies else ""
 
@@ -181,6 +188,17 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
             f"The responses vary more than the analysis assumes, since it lacks {_listed(names)}. "
             f"That can raise the type I error and lower the coverage; analysis.{fix} does not "
             "assume the variance."
+        )
+    by_arm = np.intersect1d(
+        np.flatnonzero(lacking & scenario.true_terms.of_treatment),
+        scenario.true_terms.of_covariates,
+    )
+    if family.has_scale and plan.estimates_variance and len(by_arm):
+        yield (
+            f"The analysis lacks {_listed([scenario.true_terms.names[k] for k in by_arm])}, so "
+            "the arms' variances can differ, while it estimates one σ for all. Unless there are "
+            "two arms of equal size, the type I error and the coverage can then be off; "
+            'analysis.estimand = "difference" gives each arm its own variance.'
         )
 
 

@@ -28,7 +28,10 @@ def _tidy_schema(section: dict[str, Any]) -> None:
 
 
 def _rename_limits(schema: Any) -> None:
-    """Pydantic leaves its own names on limits that follow a validator, and editors ignore those."""
+    """Give every numeric limit in `schema` its JSON Schema name, such as "minimum" for "ge".
+
+    Pydantic leaves its own names on limits that follow a validator, and editors ignore those.
+    """
     if isinstance(schema, dict):
         for name in _LIMITS.keys() & schema.keys():
             standard, tighter = _LIMITS[name]

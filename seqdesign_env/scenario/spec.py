@@ -218,7 +218,7 @@ class StoppingSpec(Section):
     looks: list[Share] = Field(default=[], max_length=MAX_LOOKS)
     """The interim analyses, as increasing fractions of the subjects or of a calendar's events."""
     efficacy: Spending | None = None
-    """Stop at a look that shows an effect. This names the function that spends alpha over them."""
+    """Stop at a look that shows an effect. This names how alpha is shared among the looks."""
     futility: Spending | None = None
     """Stop at a look that leaves little hope. This names the function that spends 1 − power."""
     futility_looks: list[Share] | None = Field(default=None, min_length=1, max_length=MAX_LOOKS)
@@ -289,7 +289,7 @@ class ScenarioSpec(Section):
     dropout: Number = Field(default=0.0, ge=0, lt=1)
     """The chance that a subject's response never comes."""
     shortfall: Number = Field(default=0.0, ge=0, lt=1)
-    """Enrolment closes early, by a share of n that is drawn uniformly from 0 to this."""
+    """The largest share of n by which enrolment may fall short. The share is drawn uniformly."""
     covariates: dict[str, CovariateSpec] = Field(default={}, max_length=MAX_COVARIATES)
     """What is known of each subject before treatment, by name, with the law that is assumed."""
     correlation: CorrelationSpec | None = None
@@ -301,7 +301,7 @@ class ScenarioSpec(Section):
     prior: PriorSpec = PriorSpec()
     """The priors of the estimate that is kept up to date during the trial."""
     refit: RefitSpec = RefitSpec()
-    """How often that estimate is fitted again."""
+    """How often the running estimate of the coefficients is fitted again during the trial."""
     delay: DelaySpec = DelaySpec()
     """How long responses take to come in."""
     calendar: CalendarSpec | None = None
@@ -322,6 +322,8 @@ class ScenarioSpec(Section):
     )
     @classmethod
     def _one_factor(cls, arms: Any) -> Any:
+        if isinstance(arms, int | float | str):
+            raise ValueError(f'list their names, as in ["control", "low", "high"] (got {arms!r})')
         return arms if isinstance(arms, Mapping) else {"treatment": arms}
 
     @pydantic.field_validator(

@@ -7,11 +7,12 @@ import validity
 from drawn_scenarios import Drawn, draw
 from helpers import CONTINUOUS
 from reference_trial import DATA, analysis, trial
-from scipy.stats import norm
+from scipy.stats import norm, ttest_ind
 from statsmodels.stats.multitest import multipletests
 
 from planners import Random, compare, sample_size
 from seqdesign_env.scenario import analysis_plan
+from seqdesign_env.scenario.effects import describe_effects
 
 RANDOM = {"random": Random()}
 
@@ -47,6 +48,72 @@ def test_leaving_terms_out_of_a_poisson_analysis_gives_sandwich_errors():
     arms = DATA.groupby("a")["count"].agg(["var", "mean", "size"])
     jackknife = arms["var"] / (arms["size"] - 1) / arms["mean"] ** 2
     assert ours.errors.item() == pytest.approx(np.sqrt(jackknife.sum()))
+
+
+DIFFERENCE = {"estimand": "difference"}
+
+
+def test_a_small_trials_unadjusted_difference_gets_welchs_test():
+    data = DATA.head(16)
+    ours = analysis(trial({"family": "normal"}, analysis=DIFFERENCE | {"terms": []}), data, "time")
+    theirs = ttest_ind(data.time[data.a == 1], data.time[data.a == 0], equal_var=False)
+    assert (ours.freedom.item(), 2 * norm.sf(abs(ours.z().item()))) == pytest.approx(
+        (theirs.df, theirs.pvalue)
+    )
+
+
+def test_a_small_trials_adjusted_difference_has_the_sandwich_error_of_statsmodels():
+    data = DATA.head(16)
+    ours = analysis(trial({"family": "normal"}, analysis=DIFFERENCE), data, "time")
+    theirs = sm.OLS(data.time, sm.add_constant(data[["z", "s", "a"]])).fit(cov_type="HC2")
+    assert ours.errors.item() == pytest.approx(theirs.bse["a"])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"subjects": 30, "stopping": {"looks": [0.2, 0.5], "efficacy": "pocock"}},
+        {"subjects": 60, "ratio": [1, 6]},
+        {"subjects": 40, "response": "count", "analysis": {"estimand": "ratio"}},
+    ],
+)
+def test_a_marginal_effect_keeps_its_level_in_a_small_trial(settings):
+    scenario = {
+        "response": "normal",
+        "covariates": dict.fromkeys("uvw", CONTINUOUS),
+        "analysis": DIFFERENCE,
+        "truth": {"coefficients": {"intercept": 1, "u": 0.8}},
+    }
+    assert 0.03 < run(scenario | settings, 1500).rejected.mean() < 0.07
+
+
+def test_a_one_sided_test_faces_the_good_outcome_whichever_way_its_contrast_is_written():
+    def scenario(weight):
+        analysis = {"sides": 1, "contrasts": [{"treatment": weight}]}
+        truth = {"coefficients": {"treatment": -0.4}}
+        return {"subjects": 40, "response": "normal", "analysis": analysis, "truth": truth}
+
+    rejected = run(scenario(-1), 50).rejected
+    assert rejected.equals(run(scenario(1), 50).rejected)
+    assert rejected.mean() > 0.5
+    one, other = (sample_size(scenario(weight), RANDOM, replicates=50) for weight in (1, -1))
+    assert one.equals(other)
+
+
+def test_a_note_says_when_one_sigma_stands_for_arms_that_vary_unequally():
+    def notes(term):
+        truth = {"coefficients": {term: 2}}
+        scenario = trial({"family": "normal"}, analysis={"estimate_sigma": True}, truth=truth)
+        return " ".join(describe_effects(scenario))
+
+    assert "lacks z:treatment, so the arms' variances can differ" in notes("z:treatment")
+    assert "variances can differ" not in notes("z:z")
+
+
+def test_a_factorials_note_gives_the_whole_main_effect():
+    arms, truth = dict.fromkeys("ab", ("no", "yes")), {"coefficients": {"a": 0.2, "a:b": 0.5}}
+    scenario = trial({"family": "normal"}, arms=arms, truth=truth)
+    assert "tested first, is a difference in means of 0.45 " in describe_effects(scenario)[0]
 
 
 FOUR_ARMS = {"subjects": 80, "arms": ["control", "p", "q", "r"], "response": "normal"}
