@@ -123,7 +123,8 @@ def columns(trials, name):
     return trials[[name, f"{name}_2", f"{name}_3"]].to_numpy()
 
 
-def test_holms_method_is_that_of_statsmodels():
+def test_holms_method_is_that_of_statsmodels(monkeypatch):
+    monkeypatch.setattr("gc.collect", lambda: 0)  # statsmodels collects at every call, slowly.
     truth = {"coefficients": {"treatment[p]": 0.7, "treatment[q]": 0.9}}
     trials = run(FOUR_ARMS | {"analysis": {"multiplicity": "holm"}, "truth": truth}, 100)
     p_values = 2 * norm.sf(np.abs(columns(trials, "estimate") / columns(trials, "standard_error")))
