@@ -83,8 +83,8 @@ class BackwardInduction(CoinPlanner):
         return ", and ".join(filter(None, caveats)) or None
 
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
-        # `check` covers a trial run by the protocol, but a history can be given at any point.
         """[B, arms] log Ψ_N for each arm of the arriving subject (equation 15)."""
+        # `check` covers a trial run by the protocol, but a history can be given at any point.
         place = state.protocol, state.subject, state.waiting
         search = self._afford(state.protocol, state.subject, lambda search: search.states(*place))
         return search.solve(state, streams, backward_induction)

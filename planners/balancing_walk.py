@@ -106,7 +106,7 @@ class _Walk:
         self.c = self._threshold()
 
     def chance(self, x: Floats) -> Floats:
-        """The probability of the upper half."""
+        """The probability that a subject goes to the upper half of this walk's arms."""
         push = np.sum(x * self.w, axis=1) / self.c
         upper: Floats = self.q * (1 - self.settings.phi * np.where(np.abs(push) > _PAST, 0.0, push))
         return np.clip(upper, 0.0, 1.0)

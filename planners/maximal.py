@@ -118,7 +118,7 @@ class _Paths:
         return spread
 
     def _reduced(self, counts: Ints) -> Ints:
-        """The states of these counts."""
+        """Each row of counts less its whole rounds of the ratio, which leaves its imbalance."""
         reduced: Ints = counts - (counts // self.parts).min(axis=1, keepdims=True) * self.parts
         return reduced
 
@@ -150,7 +150,10 @@ class _Paths:
         return np.array(sorted(seen))
 
     def _step_back(self, ways: Floats) -> Floats:
-        """The ways with one more subject left. The last entry is 0, and the index −1 reads it."""
+        """The relative number of ways to finish from each state, with one more subject to come.
+
+        The last entry is 0. The index −1, of a state outside the bound, reads it.
+        """
         earlier = np.append(ways[self._after].sum(axis=1), 0.0)
         scaled: Floats = earlier / earlier.max()
         return scaled

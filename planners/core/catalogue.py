@@ -16,6 +16,8 @@ from seqdesign_env.tables.toml import parse_toml
 
 Calibrate: TypeAlias = Callable[[Any, dict[str, Any]], Planner]
 
+_PAPER_NAMES = {"nonmyopic": "backward", "pseudo-nonmyopic": "rollout"}
+
 # Quoted text, true or false, or a bare word that is no part of a number.
 _TOKEN = re.compile(
     r"""("(?:\\.|[^"\\])*"|'[^']*')|\b((?i:true|false))\b|(?<![\w.+-])([^\W\d][\w.-]*)"""
@@ -40,6 +42,8 @@ def parse_planner(text: str, calibrate: Calibrate | None = None) -> Planner:
     A `guess_rate` in place of a price goes to `calibrate`, with the planner's class and settings.
     """
     name, _, settings = text.partition(":")
+    if name in _PAPER_NAMES:
+        raise ValueError(f"the paper's {name} rule is the planner {_PAPER_NAMES[name]}; write that")
     checks.one_of("planner", name, catalogue())
     kind: Any = catalogue()[name]
     quoted = _TOKEN.sub(lambda m: m[1] or (m[2].lower() if m[2] else f'"{m[3]}"'), settings)

@@ -16,7 +16,8 @@ def endings(protocol: TrialProtocol, stop_chance: float) -> Floats:
     """[n + 1] h_k: the chance that the trial ends at k subjects, given that it got there.
 
     Enrolment closes at any size that the `shortfall` allows with equal chance, and each interim
-    look stops the trial with `stop_chance`.
+    look stops the trial with `stop_chance`. Nobody enters after a calendar's closing date. When a
+    number of events will be reached is not known, so looks and closes by events are left out.
     """
     n, least = protocol.subjects, protocol.schedule.least
     chances = np.zeros(n + 1)
@@ -24,6 +25,8 @@ def endings(protocol: TrialProtocol, stop_chance: float) -> Floats:
     if protocol.stopping is not None:
         looks = protocol.stopping.sizes(protocol.schedule)
         chances[looks] += (1 - chances[looks]) * stop_chance
+    if protocol.calendar:
+        chances[np.searchsorted(protocol.calendar.entries, protocol.calendar.closes) :] = 1.0
     return chances
 
 

@@ -19,7 +19,7 @@ from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.laws import stratified
 
 GRID = 160
-"""The number of values of ρ² at which V is kept."""
+"""The number of values of ρ² at which V, the expected cost from here to the end, is kept."""
 
 
 class Steps(NamedTuple):
@@ -44,7 +44,7 @@ def uniform_steps(squared: Floats, arms: int, width: float) -> Steps:
 
 
 class LengthTable(NamedTuple):
-    """V, by the number of subjects left and by ρ²."""
+    """V, the expected cost from here to the end, by the number of subjects left and by ρ²."""
 
     grid: Floats  # [GRID] values of ρ²
     values: Floats  # [rows, GRID]

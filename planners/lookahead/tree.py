@@ -83,7 +83,7 @@ class Tree:
         self._ratios = last.ratios.reshape(size, len(nodes), -1)
 
     def final_psi(self) -> Floats:
-        """[B, final nodes] Ψ once the last subject has an arm, at each node's estimate."""
+        """[B, final nodes] Ψ at each node's estimate, once its last subject has an arm (Ψ_0)."""
         psi: Floats = exp_finite(self._log_psi) * self._ratios
         return psi.reshape(len(psi), -1)
 

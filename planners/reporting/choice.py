@@ -26,7 +26,10 @@ def criterion(study: Results) -> tuple[str, str, float]:
 
 
 def precision(study: Results) -> tuple[str, str, float]:
-    """Like `criterion`, but for the extra subjects, unless the study is too old to have them."""
+    """The measure that ranks the rules: extra subjects, or `criterion` in a study without them.
+
+    Returns its name in the summary, its name in the ratios, and the latter's value for a tie.
+    """
     if "extra_subjects" in study.trials:
         return "extra_subjects", "extra_subjects_difference", 0.0
     return criterion(study)
@@ -86,11 +89,11 @@ def advice(study: Results, table: pd.DataFrame) -> list[str]:
     if len(table) > 1 and "guess rate" in table:
         both = f"{table.columns[0]} and guess rate"
         if len(standing) == 1 and study.trials["guess_rate"].notna().all():
-            choosing.append(f"{standing[0]} beats every other rule on both {both}.")
+            choosing.append(f"{standing[0]} is the only rule that is not beaten on both {both}.")
         else:
             choosing.append(
-                f"Weigh {both} among the rules that are not beaten on both. Lower rows are easier "
-                "to guess, so if the recruiter can see past allocations, choose a higher row."
+                f"Weigh {both} among the rules that are not beaten on both. A low guess rate "
+                "matters most if the recruiter can see past allocations."
             )
     if WARNING in table:
         choosing.append("A rule with a warning has that fault beyond Monte Carlo error.")

@@ -38,7 +38,7 @@ _DETAILS = (
 
 
 def in_brief(notes: Iterable[str]) -> list[str]:
-    """Those of the notes that matter for choosing a rule."""
+    """The notes that `--brief` prints, which are the ones that bear on the choice of rule."""
     return [note for note in notes if not note.startswith(_DETAILS)]
 
 
@@ -97,8 +97,8 @@ def about_stress(
         return []
     check = "Add --stress (stress=True)" if terms else "Give the truth such a term"
     return [
-        f"{names}: such a rule follows the model's weights, and may put more of some kinds of "
-        "subject on one arm. If the model lacks a term, that can bias the estimate and cost many "
+        f"{names}: such a rule sends each kind of subject to the arm where the model says that its "
+        "response tells most. If the model lacks a term, that can bias the estimate and cost many "
         f"extra subjects. {check} to see the risk."
     ]
 
@@ -241,29 +241,39 @@ def _disagreement(
     formula, simulated = f"{prefix}extra_subjects", f"{prefix}simulated_extra_subjects"
     if formula not in next(iter(groups.values())):
         return
-    gaps = {name: (own[simulated] - own[formula]).to_numpy() for name, own in groups.items()}
+    # For each rule, the subjects that each trial needs in all: by the formula, and by its error.
+    needed = {x: (own["subjects"] + own[formula]).to_numpy() for x, own in groups.items()}
+    implied = {x: (own["subjects"] + own[simulated]).to_numpy() for x, own in groups.items()}
     family = manifest["scenario"].get("response", {}).get("family", "logistic")
     common, relative = np.zeros(1), ""
+    reason = "leaves out what small trials add under any rule"
     if not families()[family].has_mean:
-        # The formula takes Cox's analysis in a Poisson form, whose target and scale differ a
-        # little, and alike for every rule. So only the differences between rules are checked.
+        # The formula takes Cox's analysis in a Poisson form, which has a target and a scale of its
+        # own. So only the ratios of the rules' real squared errors are checked.
         best = min(groups, key=lambda name: groups[name][formula].mean())
-        common, relative = gaps[best], f", if it is right for {best}"
+        errors = {
+            x: ((own[f"{prefix}estimate"] - own[f"{prefix}true_effect"]) ** 2).to_numpy()
+            for x, own in groups.items()
+        }
+        scale = needed[best].mean() / max(errors[best].mean(), 1e-300)
+        implied = {name: scale * squared for name, squared in errors.items()}
+        common = (implied[best] - needed[best]) / needed[best].mean()
+        relative, reason = f", if it is right for {best}", "only approximates Cox's analysis"
     found = []
     for name, own in groups.items():
-        gap = statistics.mean(gaps[name] - common)
+        gap = statistics.mean(implied[name] - needed[name] - common * implied[name].mean())
         # Squared errors are skewed, so a few trials understate their spread. This is its floor.
-        floor = np.sqrt(2 * np.mean((own["subjects"] + own[formula]) ** 2) / len(own))
+        floor = np.sqrt(2 * np.mean(needed[name] ** 2) / len(own))
         if abs(gap.value) > 3 * max(gap.se, floor):
             stated = own[formula].mean()
-            implied = tables.with_error(stated + gap.value, gap.high - gap.value)
-            found.append(f"{implied} for {name}, not {stated:z.{int(abs(stated) < 10)}f}")
+            figure = tables.with_error(stated + gap.value, gap.high - gap.value)
+            found.append(f"{figure} for {name}, not {stated:z.{int(abs(stated) < 10)}f}")
     if found:
         yield (
             f"The simulated squared errors{where} disagree with the formula for extra "
-            f"subjects{relative}. They imply {_listed(found, '; ')}. The formula leaves out "
-            "what small trials add under any rule, and takes the design as fixed, which it is not "
-            "if the rule reads the responses or the trial can stop early."
+            f"subjects{relative}. They imply {_listed(found, '; ')}. The formula {reason}, and "
+            "takes the design as fixed, which it is not if the rule reads the responses or the "
+            "trial can stop early."
         )
 
 
@@ -301,6 +311,6 @@ def _estimated_guesses(trials: pd.DataFrame) -> Iterator[str]:
     if len(drew):
         yield (
             f"The guess rate of {_listed(list(drew['planner'].unique()))} is averaged over private "
-            "draws, at a sample of the decisions. Beside its Monte Carlo error, it may be off by "
-            "up to 0.03."
+            "draws: a rule's own random numbers, which a recruiter cannot see. That is done at a "
+            "sample of the decisions, so the rate may be off by up to 0.03 more than its ± shows."
         )

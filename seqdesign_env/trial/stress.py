@@ -100,7 +100,7 @@ class _Stress:
         return columns
 
     def draw(self, streams: Streams) -> Floats:
-        """[B, W, W] each trial's matrix."""
+        """[B, W, W] each trial's M: a random coefficient for each product of two `columns`."""
         used = self.spreads > 0
         matrices = np.zeros((len(streams), *used.shape))
         matrices[:, used] = self.spreads[used] * ndtri(streams.uniform(int(used.sum())))

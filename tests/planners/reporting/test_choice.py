@@ -110,6 +110,19 @@ def test_a_disagreement_with_the_simulated_errors_is_said_only_when_there_is_one
     assert re.search(r"imply [23]\d ± \d+ for myopic, not 0.\d\. ", note(changed, "disagree"))
 
 
+def test_for_survival_times_the_simulated_errors_are_compared_as_a_ratio():
+    trial = LINEAR | {"response": {"family": "survival", "follow_up": 2}}
+    study = quick(trial, {"atkinson": Atkinson(), "random": Random()}, 300)
+    assert not any("disagree" in x for x in study.notes())
+    trials = study.trials
+    errors = np.where(trials.planner == "random", 2.0, 1.0)  # Four times the squared error
+    changed = dataclasses.replace(study, trials=trials.assign(estimate=trials.true_effect + errors))
+    implied = float(re.search(r"imply ([\d.]+)", note(changed, "disagree"))[1])
+    assert implied == pytest.approx(
+        4 * (60 + study.summary().extra_subjects["atkinson"]) - 60, 0.01
+    )
+
+
 def test_few_events_and_empty_arms_are_said():
     rare = small(subjects=100, initial=0, truth={"coefficients": {"intercept": -4}})
     study = quick(rare, {"random": Random(), "one arm": lambda obs: 0}, 4)

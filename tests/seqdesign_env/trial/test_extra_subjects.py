@@ -13,7 +13,7 @@ from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.extra_subjects import MOST, extra_subjects
 from seqdesign_env.trial.simulator import Simulator
-from seqdesign_env.trial.stress import stressed
+from seqdesign_env.trial.stress import lacking, stressed
 
 COEFFICIENTS = {"intercept": -0.3, "a": 0.7, "b": 0.5, "treatment": 0.6, "a:b": 0.4}
 TRIAL = {
@@ -84,8 +84,10 @@ def test_each_contrast_of_three_arms_has_the_textbook_variance():
         {"response": NORMAL, "analysis": {"terms": ["b"]}, "shortfall": 0.3},
         {"response": {"family": "count", "dispersion": 0.5}, "dropout": 0.2}
         | {"analysis": {"estimand": "ratio", "terms": ["b"]}},
+        {"response": "count", "analysis": {"estimate_dispersion": True, "terms": ["b"]}}
+        | {"truth": {"coefficients": {"intercept": 1, "a": 0.5, "b": 2, "treatment": 0.3}}},
     ],
-    ids=["logistic", "normal", "count"],
+    ids=["logistic", "normal", "count", "estimated dispersion"],
 )
 def test_it_is_the_mean_squared_error_of_simulated_trials(settings):
     scenario = TRIAL | {"subjects": 150} | settings
@@ -102,6 +104,17 @@ def test_for_survival_it_gives_the_ratio_of_two_rules_variances():
     needed, variances = 80 + groups.extra_subjects.mean(), groups.estimate.var()
     assert needed["random"] / needed["minimisation"] > 1.2
     assert (needed / variances).pct_change().iloc[1] == pytest.approx(0, abs=0.15)
+
+
+def test_a_stratified_analysis_is_one_with_a_term_for_each_stratum():
+    trial = TRIAL | {"response": {"family": "survival", "follow_up": 2}}
+    trial |= {"covariates": {"a": CONTINUOUS, "b": BINARY, "c": BINARY}}
+    trial |= {"truth": {"coefficients": COEFFICIENTS | {"b:c": 2}}}
+    stratified = trial | {"terms": ["a", "treatment"], "analysis": {"strata": ["b", "c"]}}
+    adjusted = trial | {"terms": ["a", "b", "c", "b:c", "treatment"]}
+    one, two = finished(stratified), finished(adjusted)
+    assert extra_subjects(one) == pytest.approx(extra_subjects(two), rel=1e-5)
+    assert (lacking(one.protocol) == lacking(two.protocol)).all()
 
 
 @pytest.mark.parametrize("estimand", ["conditional", "difference"])
