@@ -8,7 +8,7 @@ import pandas as pd
 
 from planners.reporting import tables
 from planners.reporting.results import Results
-from planners.reporting.validity import warnings_of
+from planners.reporting.validity import off_ratio, warnings_of
 
 _TIE = 1e-9
 BEATEN, WARNING = "beaten on both by", "warning"
@@ -40,13 +40,14 @@ def beaten(study: Results) -> dict[str, str]:
 
     To beat a rule, another must be better on both beyond Monte Carlo error, or better on one and
     equal on the other. It must not need clearly more subjects under the stress, or for another
-    contrast. A rule with a warning never beats one without.
+    contrast. A rule with a warning never beats one without. Nor does one that strays from an
+    unequal planned ratio beat one that keeps it, since even a slight drift to 1:1 buys precision.
     """
     _, measure, par = precision(study)
-    warned = list(warnings_of(study))
+    faulty = list(warnings_of(study)), off_ratio(study, 0.0)
     found = {}
     for name in study.planners:
-        others = study.ratios(name).drop([] if name in warned else warned)
+        others = study.ratios(name).drop([x for kind in faulty if name not in kind for x in kind])
         highs = others[[f"{measure}_high", "guess_rate_difference_high"]] - [par, 0.0]
         worse = (others.filter(regex="extra_subjects.*_low$") > _TIE).any(axis=1)
         better = others[(highs <= _TIE).all(axis=1) & (highs < -_TIE).any(axis=1) & ~worse]

@@ -67,6 +67,13 @@ def misses_ratio(counts: np.ndarray, ratio: Sequence[float] | None, least: float
     return bool(np.any(np.abs(misses.mean(axis=0)) > bar))
 
 
+def off_ratio(study: Results, least: float) -> list[str]:
+    """The rules that clearly miss an unequal planned ratio, by over `least` of the subjects."""
+    ratio, groups = study.manifest["scenario"].get("ratio", ()), study.trials.groupby("planner")
+    unequal = len(set(ratio)) > 1
+    return [str(x) for x, own in groups if unequal and misses_ratio(arm_counts(own), ratio, least)]
+
+
 def warnings_of(study: Results) -> dict[str, str]:
     """For each rule that has any: its low coverage, high type I error or missed ratio, in brief.
 
@@ -74,8 +81,7 @@ def warnings_of(study: Results) -> dict[str, str]:
     """
     manifest = study.manifest
     alphas = [alpha_of(manifest)] * len(manifest["contrasts"])
-    ratio = manifest["scenario"].get("ratio", ())
-    found = {}
+    found, far = {}, off_ratio(study, _FAR_FROM_RATIO)
     for name, trials in study.trials.groupby("planner", sort=False):
         words = []
         if miss := _worst(trials, "covered", False, alphas):
@@ -84,7 +90,7 @@ def warnings_of(study: Results) -> dict[str, str]:
             words.append(f"stressed coverage {1 - miss:.2f}")
         if rate := _worst(trials, "null_rejected", True, null_levels(manifest)):
             words.append(f"type I error {rate:.2g}")
-        if len(set(ratio)) > 1 and misses_ratio(arm_counts(trials), ratio, _FAR_FROM_RATIO):
+        if name in far:
             words.append("misses the ratio")
         if words:
             found[str(name)] = ", ".join(words)

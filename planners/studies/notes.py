@@ -216,7 +216,7 @@ def _missed_ratio(planner: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[
         yield (
             f"{planner['name']} misses its ratio: the arms get {_as_ratio(got)} subjects on "
             f"average, not {_as_ratio(wanted)}. Small strata or an initial design can cause "
-            "that."
+            "that, and so can a rule that favours each arm equally often."
         )
 
 

@@ -161,7 +161,8 @@ def _within_strata(rows: Floats, log_ratio: Floats, tallies: Floats) -> tuple[Fl
     groups = tallies[..., 1].astype(np.int64) + count * np.arange(size)[:, None]
 
     def totals(values: Floats) -> Floats:
-        return np.bincount(groups.ravel(), values.ravel())[groups]
+        sums: Floats = np.bincount(groups.ravel(), values.ravel())[groups]
+        return sums
 
     ratios = np.exp(np.clip(log_ratio, -LARGEST_ETA, LARGEST_ETA))
     shares = ratios / np.maximum(totals(events * ratios), 1e-300) * (events > 0)

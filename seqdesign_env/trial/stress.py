@@ -36,9 +36,8 @@ def lacking(protocol: TrialProtocol) -> Bools:
     """[covariates, covariates] the squares and products that the analysis lacks, each once."""
     pairs = np.triu(np.ones((len(protocol.covariates),) * 2, np.bool_))
     np.fill_diagonal(pairs, [not item.levels for item in protocol.covariates])
-    pairs[np.ix_(protocol.analysis.strata, protocol.analysis.strata)] = (
-        False  # Strata absorb these.
-    )
+    strata = protocol.analysis.strata
+    pairs[np.ix_(strata, strata)] = False  # Each stratum's own baseline takes these in.
     for parts in protocol.analysis.regression.terms.columns:
         if len(parts) == 2 and not any(part.codes for part in parts):
             pairs[tuple(sorted(part.covariate for part in parts))] = False

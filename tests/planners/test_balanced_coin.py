@@ -61,6 +61,13 @@ def test_it_balances_main_effects_bends_and_products_better_than_minimisation():
     assert max(found[0][1:]) < 0.35
 
 
+def test_it_plans_for_a_closing_date_that_cuts_enrolment_short():
+    cut = trial(THREE, 120, response="survival", calendar={"accrual": 2, "closes": 1})
+    z, arms, _ = designs(cut, BalancedCoin(0.65), 100)
+    assert (arms[:, 60:] < 0).all()
+    assert imbalance(z[:, :60, 0], arms[:, :60]) < 0.15
+
+
 def test_it_balances_a_site_with_many_levels_that_the_model_lacks():
     z, arms, _ = designs(trial({"site": CENTRES, "a": CONTINUOUS}, 180), BalancedCoin(0.7), 60)
     assert np.mean([imbalance(z[..., 0] == site, arms) for site in range(60)]) < 0.4

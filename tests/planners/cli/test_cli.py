@@ -97,6 +97,7 @@ def test_an_error_is_one_line_and_a_failing_status():
         ("backward:3", "cannot read the planner"),
         ("myopic:coin=[1]", "coin must be a finite number"),
         ("optimal", "needs a price"),
+        ("nonmyopic", "is the planner backward"),
     ],
 )
 def test_a_bad_planner_is_named(text, message):

@@ -66,6 +66,13 @@ def test_an_even_coin_does_not_beat_the_planned_ratio():
     assert study.summary().imbalance_overall["myopic"] == pytest.approx(15, abs=1)
 
 
+def test_a_slight_drift_from_the_planned_ratio_beats_nobody():
+    rules = {"drifts": Random([35, 65]), "planned": Random()}
+    study = quick(LINEAR | {"subjects": 200, "ratio": [1, 2]}, rules, 200)
+    assert study.ratios("planned").extra_subjects_difference_high["drifts"] < 0
+    assert validity.warnings_of(study) == choice.beaten(study) == {}
+
+
 def test_a_type_one_error_is_flagged_only_when_it_is_off():
     biased = LINEAR | {"truth": {"selection_bias": 0.5}}
     study = quick(biased, {"blocks": PermutedBlocks(2), "random": Random()}, 200, null=True)
