@@ -69,9 +69,14 @@ def _improved(alpha: Floats, y: Floats, mean: Floats) -> Floats:
     excess = np.sum((y - mean) ** 2 - y, axis=1)
     by_moments = excess / np.maximum(np.sum(mean**2, axis=1), 1e-300)
     size = 1 / np.clip(np.where(alpha > 0, alpha, by_moments), *DISPERSIONS)[:, None]
-    first = digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / (size + mean)
-    second = zeta(2, y + size) - zeta(2, size) + 1 / size - 2 / (size + mean)
-    second += (y + size) / (size + mean) ** 2
+    # Counts have few distinct values, so the slow special functions are tabulated where that pays.
+    tabulated = y.max() < y.shape[1] and not (y % 1).any()
+    values = np.arange(y.max() + 1) if tabulated else y
+    first, second = digamma(values + size) - digamma(size), zeta(2, values + size) - zeta(2, size)
+    if tabulated:
+        first, second = (np.take_along_axis(x, y.astype(int), axis=1) for x in (first, second))
+    first = first - np.log1p(mean / size) + (mean - y) / (size + mean)
+    second = second + 1 / size - 2 / (size + mean) + (y + size) / (size + mean) ** 2
     slope, curvature = np.sum(first, axis=1), np.sum(second * size + first, axis=1)
     step = np.clip(slope / np.maximum(-curvature, 1e-300 + np.abs(slope)), -1, 1)  # In log size
     improved = np.minimum(np.exp(-step) / size[:, 0], DISPERSIONS[1])
