@@ -59,7 +59,7 @@ class MaximalProcedure(Planner):
     def check(self, protocol: TrialProtocol) -> None:
         checks.whole("bound", self.bound, 1)
         if self.bound > MAX_STATES:
-            raise _too_many_states(self.bound)
+            raise _too_many_states()
         self._paths(protocol)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
@@ -78,9 +78,9 @@ class MaximalProcedure(Planner):
         return _paths(parts, min(self.bound, protocol.subjects), protocol.subjects)
 
 
-def _too_many_states(bound: int) -> ValueError:
+def _too_many_states() -> ValueError:
     return ValueError(
-        f"bound {bound} with these arms passes the limit of {MAX_STATES:,} states; lower it, or "
+        f"the bound with these arms passes the limit of {MAX_STATES:,} states; lower it, or "
         "use BigStick"
     )
 
@@ -146,7 +146,7 @@ class _Paths:
             seen |= fresh
             newest = np.array(list(fresh), np.int64)
             if len(seen) > MAX_STATES:
-                raise _too_many_states(self._bound)
+                raise _too_many_states()
         return np.array(sorted(seen))
 
     def _step_back(self, ways: Floats) -> Floats:
@@ -203,9 +203,7 @@ class _Paths:
             ways = self._step_back(ways)
 
     def _too_wide(self, task: str) -> ValueError:
-        return ValueError(
-            f"a bound of {self._bound} is too wide to {task}; lower it, or use BigStick"
-        )
+        return ValueError(f"the bound is too wide to {task}; lower it, or use BigStick")
 
 
 _paths = functools.lru_cache(maxsize=16)(_Paths)

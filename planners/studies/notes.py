@@ -186,10 +186,11 @@ def _few_events(groups: Mapping[str, pd.DataFrame], least: float) -> Iterator[st
     if max(share, null) >= least:
         which = f"{share:.0%} of the trials" if share >= least else f"{null:.0%} of the null trials"
         yield (
-            f"Up to {which} have few events: an arm has under {FEW}, or under {FEW} subjects "
-            "without one. No test then keeps its level exactly, so the type I error and the "
-            "coverage can be off under any rule, mostly on the safe side. A marginal difference "
-            "or ratio gets a score test and its interval in those trials."
+            f"Up to {which} have few events: an arm has under {FEW} (or, for a yes/no response, "
+            f"under {FEW} subjects without one). No test then keeps its level exactly, so the type "
+            "I error and the coverage can be off under any rule. They are mostly on the safe side, "
+            "but with unequal arms a one-sided test can reject too often. If the estimand is a "
+            "difference or a ratio, those trials get a score test and its interval."
         )
 
 
@@ -280,10 +281,15 @@ def _disagreement(
 def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     alpha = validity.alpha_of(manifest)
     if wide := [x for x, own in groups.items() if validity.falls_short(~own["covered"], alpha)]:
+        reason = (
+            "Few events can cause that."
+            if max(_shares(groups, "^few_events").values()) >= _OFTEN
+            else "The usual standard error takes no credit for balance on terms that the analysis "
+            "lacks; a re-randomisation test does."
+        )
         yield (
             f"The intervals of {_listed(wide)} cover the truth more often than the {1 - alpha:g} "
-            "that they promise, so the tests are conservative. The usual standard error takes no "
-            "credit for balance on terms that the analysis lacks; a re-randomisation test does."
+            f"that they promise, so the tests are conservative. {reason}"
         )
     if not manifest["null"]:
         return

@@ -21,7 +21,7 @@ from seqdesign_env.scenario.laws import layout_streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.true_effects import Population, compare_means, population
-from seqdesign_env.scenario.variables import Covariate
+from seqdesign_env.scenario.variables import Covariate, count_strata
 from seqdesign_env.trial.draws import Draws
 
 SIZE = 0.5
@@ -138,7 +138,9 @@ class _Stress:
         shares = np.outer(people.weights, protocol.shares).ravel()
         beta = projection @ (shares * eta.ravel())
         places = people.subjects.repeat(len(protocol.arms))
-        return contrasts @ (beta + family.fit_truth(rows, rows @ beta, eta.ravel(), shares, places))
+        strata = people.covariates[:, plan.strata].repeat(len(protocol.arms), axis=0)
+        step = family.fit_truth(rows, rows @ beta, eta.ravel(), shares, places, strata)
+        return contrasts @ (beta + step)
 
     @functools.cached_property
     def _regression(self) -> tuple[Floats, Floats, Floats]:
@@ -161,7 +163,9 @@ class _Stress:
         if protocol.analysis.marginal:
             people = self._points(max(_POINTS_TO_AVERAGE, 4 * protocol.subjects))
         else:
-            people = self._points(max(_POINTS_TO_FIT, 32 * len(protocol.terms)))
+            strata = count_strata([protocol.covariates[k] for k in protocol.analysis.strata])
+            to_stratify = int(min(16 * strata, _MOST_POINTS))
+            people = self._points(max(_POINTS_TO_FIT, 32 * len(protocol.terms), to_stratify))
         features = self._scenario.true_terms.features(people.covariates)
         return people, features, self.columns(people.covariates)
 

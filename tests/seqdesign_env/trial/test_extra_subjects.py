@@ -202,6 +202,17 @@ def test_the_stressed_true_effect_is_that_of_the_same_truth_written_out(settings
     assert (effects - plain)[k, 0] == pytest.approx(expected - plain[k, 0], rel=0.15)
 
 
+def test_under_strata_the_stressed_true_effect_does_not_depend_on_the_strata_own_hazards():
+    trial = TRIAL | {"terms": ["a", "treatment"], "analysis": {"strata": ["b"]}}
+    trial |= {"response": {"family": "survival", "follow_up": 1e4}}  # Everyone has an event.
+    alike, apart = (
+        stressed(*drawn(trial | {"truth": {"coefficients": {"b": b, "treatment": 1}}}, 3))[1]
+        for b in (0, 3)
+    )
+    assert alike.min() < 0.95
+    assert apart == pytest.approx(alike, abs=0.01)
+
+
 def test_the_stress_disturbs_no_other_number_and_has_no_limit_of_columns():
     plain, both = (compare("linear-30", {"r": Random()}, 4, stress=x).trials for x in (False, True))
     pd.testing.assert_frame_equal(both[plain.columns], plain, check_exact=True)
