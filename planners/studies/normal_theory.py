@@ -31,7 +31,8 @@ def signals_of(scenario: Scenario, trials: pd.DataFrame | None = None) -> Floats
     else:
         distances = trials["true_effect"].to_numpy() - null
         variances = (trials["standard_error"] ** 2 * trials[size_unit(scenario)]).to_numpy()
-    signals: Floats = distances / np.sqrt(variances)
+    # A trial that closed with no event has a size of 0, and no signal.
+    signals: Floats = distances / np.sqrt(np.where(variances > 0, variances, np.inf))
     direction = float(protocol.analysis.directions[0])
     return signals * direction if direction else np.abs(signals)
 

@@ -1,6 +1,7 @@
 """The analysis stays valid when settings combine."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import validity
@@ -11,6 +12,7 @@ from scipy.stats import norm, ttest_ind
 from statsmodels.stats.multitest import multipletests
 
 from planners import Random, compare, sample_size
+from planners.studies.normal_theory import signals_of
 from seqdesign_env.scenario import analysis_plan
 from seqdesign_env.scenario.effects import describe_effects
 
@@ -189,3 +191,10 @@ def test_a_steep_weibull_shape_is_only_another_clock():
         return compare(scenario, RANDOM, 4, bound=False).curves.query("subjects == 80")
 
     assert trials(50)["estimate:z"].to_numpy() == pytest.approx(trials(10)["estimate:z"], abs=0.03)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trial_with_no_event_gives_size_no_signal():
+    calendar = {"accrual": 1, "events": 8, "closes": 2}
+    trials = pd.DataFrame({"true_effect": 1.0, "standard_error": 0.5, "events": [0, 4]})
+    assert signals_of(trial({"family": "survival"}, calendar=calendar), trials).tolist() == [0, 1]
