@@ -100,7 +100,7 @@ COHORTS = [
 ]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=3_000_000)
+parser.add_argument("--steps", type=int, default=2_000_000)
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--replicates", type=int, default=500, help="trials of each cohort")
 parser.add_argument("--out", type=Path, default="transfer.zip", help="where to save the model")
