@@ -272,6 +272,49 @@ def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
             item, used = item + 1, 0
 
 
+@intrinsic
+def _transpose(context: Any, target: Any, index: Any, source: Any, items: Any, first: Any) -> Any:
+    """What `gather` does, for the `WIDTH` elements from `target.flat[index]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        into, origin, listed = (
+            context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 2, 3)
+        )
+        word, vectors = values[1].type, []
+        last = builder.sub(listed.nitems, word(1))
+        stride = builder.udiv(builder.extract_value(origin.strides, 0), word(8))  # In doubles
+        for lane in range(WIDTH):
+            spot = builder.add(values[4], word(lane))
+            spot = builder.select(builder.icmp_signed("<", spot, last), spot, last)
+            item = builder.load(builder.gep(listed.data, [spot]))
+            address = builder.gep(origin.data, [builder.add(builder.mul(item, stride), values[1])])
+            vectors.append(builder.load(builder.bitcast(address, _DOUBLES.as_pointer()), align=8))
+        half, masks = WIDTH // 2, ir.VectorType(ir.IntType(32), WIDTH)
+        zips = [masks([k // 2 + k % 2 * WIDTH + at for k in range(WIDTH)]) for at in (0, half)]
+        for _ in range(WIDTH.bit_length() - 1):  # Each round is a perfect shuffle.
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in zips]
+        for k, vector in enumerate(vectors):
+            builder.store(vector, builder.gep(into.data, [builder.add(values[1], word(k))]))
+
+    return types.none(target, types.intp, source, items, types.intp), emit
+
+
+@routine
+def gather(target: LaneArray, source: Array, items: Array, first: int) -> None:
+    """Copy the start of `source[item]` into each lane, for the `items` from `first` on.
+
+    Spare lanes repeat the last item. Both `source` and `items` must be contiguous.
+    """
+    whole = target.size - target.size % WIDTH
+    for index in range(0, whole, WIDTH):
+        _transpose(target, index, source, items, first)
+    for lane in range(WIDTH):
+        item = source[items[min(first + lane, len(items) - 1)]]
+        for index in range(whole, target.size):
+            place(target, index, lane, item.flat[index])
+
+
 @routine
 def store(target: Array, source: LaneArray, first: int) -> None:
     """Write each lane to one item of `target`, from `target[first]` on. Spare lanes are dropped."""

@@ -3,7 +3,6 @@
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints
-from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Relaxed
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import Draws, exposure_offsets, true_predictors
 
@@ -16,12 +15,14 @@ def responders(draws: Draws, sizes: Ints) -> Bools:
 
 def log_bound(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
     """[B] a proven lower bound on log Ψ for the subjects who are `counted` [B, n]."""
-    return _relax(protocol, draws, counted, MAX_ITERATIONS).log_bound
+    return protocol.problem.log_bound(draws.coefficients, *_kinds(protocol, draws, counted))
 
 
 def log_even_split(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
     """[B] log Ψ if each `counted` subject could be shared equally between the arms."""
-    return protocol.problem.log_psi(_relax(protocol, draws, counted, 1).information)
+    features, counts, weights = _kinds(protocol, draws, counted)
+    even = protocol.problem.relax(draws.coefficients, features, counts, 1, weights, first=0)
+    return protocol.problem.log_psi(even.information)
 
 
 def efficiency(protocol: TrialProtocol, log_psi: Floats, bound: Floats) -> Floats:
@@ -29,7 +30,8 @@ def efficiency(protocol: TrialProtocol, log_psi: Floats, bound: Floats) -> Float
     return np.exp(np.minimum(bound - log_psi, 0.0) / protocol.problem.degree)
 
 
-def _relax(protocol: TrialProtocol, draws: Draws, counted: Bools, iterations: int) -> Relaxed:
+def _kinds(protocol: TrialProtocol, draws: Draws, counted: Bools) -> tuple[Floats, Floats, Floats | None]:
+    """The features and counts of the kinds of subject; and their weights, if not those at β."""
     longest = int(np.flatnonzero(counted.any(axis=0)).max(initial=-1)) + 1
     covariates = draws.covariates[:, :longest]
     counts = counted[:, :longest].astype(np.float64)
@@ -44,4 +46,4 @@ def _relax(protocol: TrialProtocol, draws: Draws, counted: Bools, iterations: in
         eta = true_predictors(protocol, draws, features)
         eta += exposure_offsets(protocol, draws)[:, :longest, None]
         weights = np.ascontiguousarray(family.weights(eta, np.arange(longest)[:, None]))
-    return problem.relax(draws.coefficients, features, counts, iterations, weights, first=0)
+    return features, counts, weights

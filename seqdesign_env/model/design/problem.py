@@ -10,7 +10,8 @@ from seqdesign_env.model.design import criteria
 from seqdesign_env.model.design.completion import complete
 from seqdesign_env.model.design.criteria import Criterion, Outlook
 from seqdesign_env.model.design.exchange import coordinate_exchange
-from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Relaxed, relax
+from seqdesign_env.model.design.bound import log_bound
+from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Kinds, Relaxed, relax
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.posterior import NODE_WEIGHTS, NODES
 from seqdesign_env.model.response import Response
@@ -128,9 +129,20 @@ class DesignProblem:
         first: int | None = None,
     ) -> Relaxed:
         """The best design if subjects could be split between arms; see `relaxation.relax`."""
-        return relax(
-            *self._for_kernels(first), features, counts, self._centred(beta), iterations, weights
-        )
+        kinds = self._kinds(beta, features, counts, weights)
+        return relax(*self._for_kernels(first), kinds, iterations)
+
+    def log_bound(
+        self, beta: Floats, features: Floats, counts: Floats, weights: Floats | None
+    ) -> Floats:
+        """[B] a proven lower bound on log Ψ for whole trials; see `bound.log_bound`."""
+        return log_bound(*self._for_kernels(0), self._kinds(beta, features, counts, weights))
+
+    def _kinds(
+        self, beta: Floats, features: Floats, counts: Floats, weights: Floats | None
+    ) -> Kinds:
+        given = criteria.NO_WEIGHTS if weights is None else weights
+        return Kinds(features, counts, self._centred(beta), given)
 
     def exchange(
         self, information: Floats, beta: Floats, features: Floats, starts: Floats, first: int

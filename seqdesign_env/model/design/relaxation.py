@@ -18,14 +18,13 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import helper, kernel, routine
+from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
 from seqdesign_env.model.design.criteria import (
     CHANGE,
     DETERMINANT,
     FUNCTION,
     LARGEST,
-    NO_WEIGHTS,
     PIVOTS,
     Criterion,
     Design,
@@ -50,31 +49,80 @@ class Relaxed(NamedTuple):
     information: Floats  # [B, q, q], of the best shares found
 
 
+class Kinds(NamedTuple):
+    """S kinds of subject in each of B trials."""
+
+    features: Floats  # [B, S, q]
+    counts: Floats  # [B, S], how many subjects are of each kind
+    beta: Floats  # [B, q], at which their weights are taken
+    weights: Floats  # [B, S, arms] in place of those weights, or `NO_WEIGHTS`
+
+
 def relax(
     criterion: Criterion,
     response: Response,
     codes: Floats,
-    features: Floats,
-    counts: Floats,
-    beta: Floats,
+    kinds: Kinds,
     iterations: int = MAX_ITERATIONS,
-    weights: Floats | None = None,
 ) -> Relaxed:
-    """Find the best shares of the arms for S kinds of subject, and a lower bound on log Ψ.
-
-    Each trial has `counts` [B, S] subjects of the kinds that `features` [B, S, q] describe. Their
-    weights are those at `beta` [B, q], unless `weights` [B, S, arms] are given.
+    """Find the best shares of the arms for these kinds of subject, and a lower bound on log Ψ.
 
     With `iterations` = 1, every subject is split equally. A user's criterion function is not known
     to be convex, so its bound is NaN.
     """
-    size, _, q = features.shape
+    size, _, q = kinds.features.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)))
-    given = NO_WEIGHTS if weights is None else weights
-    _relax(criterion, response, codes, features, counts, beta, given, iterations, *result)
+    _relax(criterion, response, codes, kinds, iterations, *result)
     if criterion.kind == FUNCTION:
         result.log_bound[:] = np.nan
     return result
+
+
+@allocator
+def new_kinds(kinds: Kinds, arms: int) -> tuple[LaneArray, LaneArray, LaneArray, LaneArray]:
+    """Allocate room for the four arrays of `kinds`, with a trial in each lane."""
+    _, strata, q = kinds.features.shape
+    features, counts = lanes.matrix(strata, q), lanes.vector(strata)
+    return features, counts, lanes.vector(q), lanes.matrix(strata, arms)
+
+
+@routine
+def load_kinds(
+    response: Response,
+    codes: Floats,
+    kinds: Kinds,
+    first: int,
+    into: tuple[LaneArray, LaneArray, LaneArray, LaneArray],
+    rows: LaneArray,
+) -> Lanes:
+    """Copy the trials from `first` on into the lanes, and return their numbers of subjects.
+
+    `rows` [arms, q] is scratch space.
+    """
+    features, counts, beta, weights = into
+    lanes.load(features, kinds.features, first, 1)
+    lanes.load(counts, kinds.counts, first, 1)
+    lanes.load(beta, kinds.beta, first, 1)
+    subjects = lanes.of(0.0)
+    for i in range(len(counts)):
+        subjects += counts[i]
+        arm_rows(rows, features, i, codes)
+        for arm in range(len(codes)):
+            weights[i, arm] = weight(response, rows, arm, beta, i)
+    if kinds.weights.size:
+        lanes.load(weights, kinds.weights, first, 1)
+    return subjects
+
+
+@helper
+def common_columns(codes: Floats) -> int:
+    """The number of leading columns of the model that do not depend on the arm."""
+    common = codes.shape[1]
+    for j in range(codes.shape[1]):
+        for arm in range(len(codes)):
+            if codes[arm, j] != 1.0:
+                common = min(common, j)
+    return common
 
 
 @routine
@@ -92,7 +140,7 @@ def _share(shares: LaneArray, logits: LaneArray) -> None:
 
 
 @routine
-def _add_subject(
+def add_subject(
     information: LaneArray, rows: LaneArray, amounts: LaneArray, codes: Floats, common: int
 ) -> None:
     """Add a split subject to the information: the sum over the arms of amount × x x'.
@@ -168,10 +216,7 @@ def _relax(
     criterion: Criterion,
     response: Response,
     codes: Floats,
-    features: Floats,
-    counts: Floats,
-    betas: Floats,
-    given: Floats,
+    kinds: Kinds,
     iterations: int,
     log_bounds: Floats,
     informations: Floats,
@@ -180,7 +225,7 @@ def _relax(
 
     Each lane is one trial. After a step that raises Ψ, the rate is halved and the momentum dropped.
     """
-    size, strata, q = features.shape
+    size, strata, q = kinds.features.shape
     arms = len(codes)
     degree = criterion.degree
     smooth = criterion.kind != LARGEST
@@ -188,37 +233,21 @@ def _relax(
     mix = lanes.vector(len(criterion.vectors))
     aims = lanes.matrix(len(criterion.vectors), q)
     amounts = lanes.vector(arms)
-    group = lanes.matrix(strata, q)
-    count = lanes.vector(strata)
-    beta = lanes.vector(q)
+    loaded = new_kinds(kinds, arms)
+    group, count, _, weights = loaded
     rows = lanes.matrix(arms, q)
     information = lanes.matrix(q, q)
     kept = lanes.matrix(q, q)
-    weights = lanes.matrix(strata, arms)
     shares = lanes.matrix(strata, arms)
     logits = lanes.matrix(strata, arms)
     velocity = lanes.matrix(strata, arms)
-    common = q
-    for j in range(q):
-        for arm in range(arms):
-            if codes[arm, j] != 1.0:
-                common = min(common, j)
+    common = common_columns(codes)
     for first in range(0, size, WIDTH):
-        lanes.load(group, features, first, 1)
-        lanes.load(count, counts, first, 1)
-        lanes.load(beta, betas, first, 1)
+        subjects = load_kinds(response, codes, kinds, first, loaded, rows)
         lanes.clear(logits)
         lanes.clear(velocity)
         for a in range(len(mix)):
             mix[a] = 1.0
-        subjects = lanes.of(0.0)
-        for i in range(strata):
-            subjects += count[i]
-            arm_rows(rows, group, i, codes)
-            for arm in range(arms):
-                weights[i, arm] = weight(response, rows, arm, beta, i)
-        if given.size:
-            lanes.load(weights, given, first, 1)
 
         rate = lanes.of(0.25)
         bound = lanes.of(-math.inf)
@@ -231,7 +260,7 @@ def _relax(
                 arm_rows(rows, group, i, codes)
                 for arm in range(arms):
                     amounts[arm] = count[i] * shares[i, arm] * weights[i, arm]
-                _add_subject(information, rows, amounts, codes, common)
+                add_subject(information, rows, amounts, codes, common)
             set_information(criterion, design, information)
             _aim(criterion, design, aims)
             value = log_psi(criterion, design)

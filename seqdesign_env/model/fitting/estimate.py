@@ -21,7 +21,7 @@ from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum, where
 from seqdesign_env.model.basis import Basis, raw_basis
-from seqdesign_env.model.design.information import add_row, dot, invert
+from seqdesign_env.model.design.information import add_rows, dot, invert
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.response import (
     ANSWERED,
@@ -36,6 +36,12 @@ from seqdesign_env.model.response import (
 # A fit ends after a step shorter than this many standard errors. The error left is far smaller.
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 500
+
+# With this many responses the prior matters little, and a fit converges fast and steadily. So it
+# can end as soon as its steps imply that an error of `_LEFT` standard errors is left.
+_MANY, _LEFT = 128, 1e-10
+
+_BLOCK = 16  # So many rows stay in the processor's nearest cache while each column is read.
 
 _MEAN, _SCALE2, _THETA, _PRECISION, _SCORE, _STEP, _PUSH, _TILT, _PIVOTS, _SPARE = range(10)
 """The names of the rows of `Fit.vectors`.
@@ -96,15 +102,9 @@ def load_trials(fit: Fit, sample: Sample, beta: Floats, trials: Ints, first: int
     Spare lanes repeat the last trial. A trial with fewer rows than the fit has counts of zero in
     the others, so they add nothing.
     """
-    for lane in range(WIDTH):
-        trial = trials[min(first + lane, len(trials) - 1)]
-        rows, counts = sample.rows[trial], sample.counts[trial]
-        for index in range(fit.rows.size):
-            lanes.place(fit.rows, index, lane, rows.flat[index])
-        for index in range(fit.counts.size):
-            lanes.place(fit.counts, index, lane, counts.flat[index])
-        for j in range(len(fit.beta)):
-            lanes.place(fit.beta, j, lane, beta[trial, j])
+    lanes.gather(fit.rows, sample.rows, trials, first)
+    lanes.gather(fit.counts, sample.counts, trials, first)
+    lanes.gather(fit.beta, beta, trials, first)
 
 
 @routine
@@ -113,15 +113,17 @@ def centre_rows(fit: Fit, to_centred: Floats) -> None:
 
     It does nothing if `to_centred` is empty, since `fit.rows` are then already in them.
     """
-    if not len(to_centred):
-        return
-    for r in range(len(fit.rows)):
+    for start in range(0, len(fit.rows), _BLOCK):
+        block = range(start, min(start + _BLOCK, len(fit.rows)))
         for j in range(len(to_centred)):
-            centred = lanes.of(0.0)
+            begun = False
             for k in range(len(to_centred)):
-                if to_centred[j, k] != 0.0:
-                    centred += to_centred[j, k] * fit.rows[r, k]
-            fit.centred[r, j] = centred
+                factor = to_centred[j, k]
+                if factor != 0.0:
+                    for r in block:
+                        part = factor * fit.rows[r, k]
+                        fit.centred[r, j] = fit.centred[r, j] + part if begun else part
+                    begun = True
 
 
 @helper
@@ -139,43 +141,48 @@ def add_likelihood(
     for r in range(used):
         for j in range(len(score)):
             score[j] += residuals[r] * rows[r, j]
-        add_row(fit.covariance, rows, r, curvatures[r])
+    add_rows(fit.covariance, rows, used, curvatures)
 
 
 @routine
-def _standardise(fit: Fit, used: int, prior: Prior, mean: LaneArray, scale2: LaneArray) -> None:
-    """Centre the columns, and write each one's `mean` and squared prior scale `scale2`.
+def _standardise(fit: Fit, used: int, prior: Prior) -> Lanes:
+    """Centre the columns, set their means and squared prior scales, and count the responses.
 
     A slope's scale is divided by its column's spread. That is the range if the column has two
     distinct values, twice the standard deviation if it has more, and 1 if it is constant.
     """
-    rows, counts = fit.rows, fit.counts
+    rows, counts, vectors = fit.rows, fit.counts, fit.vectors
+    mean, scale2 = vectors[_MEAN], vectors[_SCALE2]
+    # These rows of `vectors` are free until the iterations begin.
+    lows, highs, squares, betweens = vectors[_SCORE], vectors[_STEP], vectors[_PUSH], vectors[_TILT]
+    lanes.clear(vectors)
+    for j in range(len(mean)):
+        lows[j], highs[j] = math.inf, -math.inf
     total = lanes.of(0.0)
     for r in range(used):
-        total += counts[r, ANSWERED]
-        fit.centred[r, 0] = 1.0
-    mean[0] = 0.0
+        count = counts[r, ANSWERED]
+        total += count
+        for j in range(1, len(mean)):
+            x = rows[r, j]
+            lows[j] = where(count > 0.0, minimum(x, lows[j]), lows[j])
+            highs[j] = where(count > 0.0, maximum(x, highs[j]), highs[j])
+            mean[j] += count * x
+    for j in range(len(mean)):
+        mean[j] = mean[j] / maximum(total, 1.0) if prior.scaled else 0.0
+    for r in range(used):
+        count = counts[r, ANSWERED]
+        for j in range(len(mean)):
+            x = rows[r, j]
+            centred = fit.centred[r, j] = x - mean[j] if j else lanes.of(1.0)
+            squares[j] += count * centred * centred
+            betweens[j] += where((x > lows[j]) & (x < highs[j]), count, 0.0)
     scale2[0] = prior.intercept_scale**2
     for j in range(1, len(mean)):
-        low = lanes.of(math.inf)
-        high = lanes.of(-math.inf)
-        centre = lanes.of(0.0)
-        for r in range(used):
-            present = counts[r, ANSWERED] > 0.0
-            low = where(present, minimum(rows[r, j], low), low)
-            high = where(present, maximum(rows[r, j], high), high)
-            centre += counts[r, ANSWERED] * rows[r, j]
-        mean[j] = centre / maximum(total, 1.0) if prior.scaled else 0.0
-        squares = lanes.of(0.0)
-        between = lanes.of(0.0)
-        for r in range(used):
-            x = rows[r, j]
-            fit.centred[r, j] = x - mean[j]
-            squares += counts[r, ANSWERED] * (x - mean[j]) * (x - mean[j])
-            between += where((x > low) & (x < high), counts[r, ANSWERED], 0.0)
-        spread2 = where(between > 0.0, 4.0 * squares / (total - 1.0), (high - low) * (high - low))
-        spread2 = where(high > low, spread2, 1.0) if prior.scaled else 1.0
+        width = highs[j] - lows[j]
+        spread2 = where(betweens[j] > 0.0, 4.0 * squares[j] / (total - 1.0), width * width)
+        spread2 = where(highs[j] > lows[j], spread2, 1.0) if prior.scaled else 1.0
         scale2[j] = prior.slope_scale**2 / spread2
+    return total
 
 
 @routine
@@ -186,8 +193,10 @@ def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
     """
     excess = lanes.of(1.0)
     for r in range(used):
-        ratio = abs(dot(fit.centred, r, step)) / (1.5 + 0.5 * abs(dot(fit.centred, r, theta)))
-        excess = where(fit.counts[r, ANSWERED] > 0.0, maximum(ratio, excess), excess)
+        move = abs(dot(fit.centred, r, step))
+        if lanes.some(move > 1.5):
+            ratio = move / (1.5 + 0.5 * abs(dot(fit.centred, r, theta)))
+            excess = where(fit.counts[r, ANSWERED] > 0.0, maximum(ratio, excess), excess)
     return 1.0 / excess
 
 
@@ -205,14 +214,15 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
     step = vectors[_STEP]
     push = vectors[_PUSH]
     tilt = vectors[_TILT]
-    _standardise(fit, used, prior, mean, scale2)
+    many = _standardise(fit, used, prior) >= _MANY
     for j in range(terms):
         theta[j] = beta[j]
-        precision[j] = 1.0 / maximum(scale2[j], 0.5 * (beta[j] * beta[j] + scale2[j]))
+        least = where(many, 0.0, scale2[j])
+        precision[j] = 1.0 / maximum(least, 0.5 * (beta[j] * beta[j] + scale2[j]))
     theta[0] += dot(vectors, _MEAN, beta)
 
     moving = theta[0] >= -math.inf  # True in every lane
-    effort = lanes.of(0.0)
+    effort = before = lanes.of(0.0)
     for iteration in range(MAX_ITERATIONS):
         effort += where(moving, 1.0, 0.0)
 
@@ -258,7 +268,9 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
             length2 += change * push[j]
             theta[j] += where(moving & (share >= 1.0), change, 0.0)
         if iteration:
-            moving = moving & (length2 > TOLERANCE**2)
+            enough = where(many, _LEFT**2 * before / maximum(length2, 1e-300), 0.0)
+            moving = moving & (length2 > maximum(enough, TOLERANCE**2))
+        before = length2
         if not lanes.some(moving):
             break
 
@@ -284,7 +296,8 @@ def _information_at_estimate(
         if has_exposure(response, fit.counts):  # Once it is known, it replaces the mean one.
             eta = dot(fit.rows, r, fit.beta) - response.neutral
             total += likelihood(response, eta, fit.counts, r)[1] - fit.counts[r, ANSWERED] * w
-        add_row(information, rows, r, total)
+        fit.curvatures[r] = total
+    add_rows(information, rows, used, fit.curvatures)
 
 
 @kernel

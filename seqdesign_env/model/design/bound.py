@@ -1,0 +1,320 @@
+"""The bound on Ψ for many subjects and few contrasts, by Newton's method on the dual problem.
+
+Take any matrix U [q, m], and let d_it = w_it |U'x_it|² for subject i on arm t. The information I of
+any design, which includes the ridge R, has
+
+    trace(U'IU) ≤ T = trace(U'RU) + Σ_i max_t d_it.
+
+So by the Cauchy–Schwarz inequality,
+
+    A and L:  Ψ ≥ trace(A'U)² / T,        D_A:  Ψ ≥ det(A'U)² (m/T)^m.
+
+That is a proof for every U. The best U gives the Ψ of the best split design of `relaxation`, and it
+has only q × m unknowns. A primal–dual interior point method finds it in a few dozen steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.compiled import lanes
+from seqdesign_env.compiled.jit import helper, kernel, routine
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
+from seqdesign_env.model.design import relaxation
+from seqdesign_env.model.design.criteria import (
+    CONTRASTS,
+    TRACE,
+    Criterion,
+    arm_rows,
+    log_criterion,
+    log_psi,
+    new_design,
+    set_information,
+)
+from seqdesign_env.model.design.information import add_row, dot, invert, solve
+from seqdesign_env.model.design.relaxation import (
+    Kinds,
+    add_subject,
+    common_columns,
+    load_kinds,
+    new_kinds,
+    relax,
+)
+from seqdesign_env.model.response import Response
+
+GAP = 1e-8
+_MOST_STEPS = 80
+_START, _SHRINK = 0.01, 0.1  # The barrier at first, as a share of the mean d; and its fastest fall
+_FEW_KINDS, _FEW_CONTRASTS = 32, 4  # Newton's method pays for more kinds, and no more contrasts.
+
+
+def log_bound(criterion: Criterion, response: Response, codes: Floats, kinds: Kinds) -> Floats:
+    """[B] a proven lower bound on log Ψ, for any allocation of these kinds of subject."""
+    suits = criterion.kind in (CONTRASTS, TRACE) and len(criterion.vectors) <= _FEW_CONTRASTS
+    if not suits or kinds.counts.shape[1] <= _FEW_KINDS:
+        return relax(criterion, response, codes, kinds).log_bound
+    bounds, even = relax(criterion, response, codes, kinds, 1)
+    reached = log_criterion(criterion, even)  # The least log Ψ of any split design so far
+
+    def unsettled() -> tuple[Ints, Kinds]:
+        chosen = np.flatnonzero(~(reached - bounds <= criterion.degree * relaxation.GAP))
+        return chosen, Kinds._make(x[chosen] if x.size else x for x in kinds)
+
+    trials, part = unsettled()
+    if len(trials):
+        found = np.empty((len(trials), 2))
+        _solve(criterion, response, codes, part, *_start(criterion, even[trials]), found)
+        bounds[trials], reached[trials] = np.fmax(bounds[trials], found[:, 0]), found[:, 1]
+        trials, part = unsettled()
+    if len(trials):  # Rounding stopped Newton's method short, as it can if I is nearly singular.
+        bounds[trials] = np.fmax(bounds[trials], relax(criterion, response, codes, part).log_bound)
+    return bounds
+
+
+@np.errstate(all="ignore")
+def _start(criterion: Criterion, information: Floats) -> tuple[Floats, Floats]:
+    """A' and U' = A'I⁻¹, each [B, m, q], with A rescaled so that this information has Ψ = 1."""
+    targets = np.repeat(criterion.vectors[None], len(information), axis=0)
+    aims = solve(information + criterion.ridge, targets)
+    if criterion.kind == TRACE:
+        scale = np.sqrt(np.sum(aims * targets, axis=(1, 2), keepdims=True))
+        return targets / scale, aims / scale
+    for a in range(targets.shape[1]):  # Gram–Schmidt, which makes A'U the identity matrix
+        for b in range(a + 1):
+            product = np.sum(aims[:, a] * targets[:, b], axis=1, keepdims=True)
+            for x in (targets, aims):
+                x[:, a] = x[:, a] - product * x[:, b] if b < a else x[:, a] / np.sqrt(product)
+    return targets, aims
+
+
+class _Point(NamedTuple):
+    """Where the search stands, or a step from there."""
+
+    aims: LaneArray  # [m, q], U'
+    shares: LaneArray  # [S, arms], a_it
+    slacks: LaneArray  # [S, arms], z_it. In the end it is max_t d_it − d_it, and a z = 0.
+
+
+class _Subject(NamedTuple):
+    """Scratch space for one subject, on each arm."""
+
+    rows: LaneArray  # [arms, q], x
+    along: LaneArray  # [arms, m], U'x
+    values: LaneArray  # [arms], d
+    ratios: LaneArray  # [arms], h = a/z
+    shares: LaneArray  # [arms], what a Newton step would make a, with U held fixed
+    slopes: LaneArray  # [2, m q]: a running mean of the gradients of d, and one's distance from it
+
+
+@helper
+def _evaluate(subject: _Subject, aims: LaneArray, weights: LaneArray, i: int) -> Lanes:
+    """Set the subject's U'x and d from its rows, and return the largest d."""
+    top = lanes.of(0.0)
+    for arm in range(len(subject.rows)):
+        squares = lanes.of(0.0)
+        for a in range(len(aims)):
+            along = subject.along[arm, a] = dot(subject.rows, arm, aims[a])
+            squares += along * along
+        subject.values[arm] = weights[i, arm] * squares
+        top = maximum(top, subject.values[arm])
+    return top
+
+
+@helper
+def _respond(subject: _Subject, point: _Point, i: int, barrier: Lanes) -> Lanes:
+    """Newton's step towards a z = `barrier` and Σ a = 1, at the subject's values of d.
+
+    It sets the subject's new shares, and returns the level d + z that is common to its arms.
+    """
+    total = level = lanes.of(0.0)
+    for arm in range(len(subject.rows)):
+        inverse = 1.0 / point.slacks[i, arm]
+        subject.ratios[arm] = point.shares[i, arm] * inverse
+        subject.shares[arm] = point.shares[i, arm] + barrier * inverse
+        total += subject.ratios[arm]
+        level += barrier * inverse + subject.ratios[arm] * subject.values[arm]
+    level /= total
+    for arm in range(len(subject.rows)):
+        subject.shares[arm] += subject.ratios[arm] * (subject.values[arm] - level)
+    return level
+
+
+@routine
+def _add_derivatives(
+    subject: _Subject, weights: LaneArray, count: Lanes, descent: LaneArray, hessian: LaneArray
+) -> None:
+    """Add a subject's part of half the Newton system: the spread of its arms' gradients of d."""
+    m, q = descent.shape
+    mean, distance, total = subject.slopes[0], subject.slopes[1], lanes.of(0.0)
+    for arm in range(len(subject.rows)):
+        share = subject.ratios[arm] / (total + subject.ratios[arm])
+        amount = count * subject.shares[arm]
+        for a in range(m):
+            scale = weights[arm] * subject.along[arm, a]
+            for j in range(q):
+                slope, k = scale * subject.rows[arm, j], a * q + j
+                descent[a, j] -= amount * slope
+                distance[k] = slope - mean[k] if arm else 0.0
+                mean[k] = mean[k] + share * distance[k] if arm else slope
+        if arm:
+            add_row(hessian, subject.slopes, 1, 2.0 * count * share * total)
+        total += subject.ratios[arm]
+
+
+@routine
+def _add_contrasts(
+    criterion: Criterion,
+    targets: LaneArray,
+    aims: LaneArray,
+    descent: LaneArray,
+    information: LaneArray,
+    scratch: LaneArray,
+) -> Lanes:
+    """Return log trace(A'U)² or log det(A'U)², and add its part of half the Newton system.
+
+    For D_A, the part that goes to `information` also stops U from rotating, which changes nothing.
+    `scratch` is [m, q].
+    """
+    m, q = aims.shape
+    total = lanes.of(0.0)
+    if criterion.kind == TRACE:
+        for a in range(m):
+            total += dot(targets, a, aims[a])
+            for j in range(q):
+                descent[a, j] += targets[a, j]
+        return math.log(total * total)
+    # Gauss–Jordan elimination turns a copy of A' into (A'U)⁻¹A'.
+    for a in range(m):
+        lanes.copy(scratch[a], targets[a])
+    for a in range(m):
+        pivot = dot(scratch, a, aims[a])
+        total += math.log(pivot * pivot)
+        for j in range(q):
+            scratch[a, j] /= pivot
+        for b in range(m):
+            overlap = dot(scratch, b, aims[a])
+            for j in range(q if b != a else 0):
+                scratch[b, j] -= overlap * scratch[a, j]
+    for a in range(m):
+        add_row(information, scratch, a, lanes.of(1.0))
+        for j in range(q):
+            descent[a, j] += scratch[a, j]
+    return total
+
+
+@kernel
+def _solve(
+    criterion: Criterion,
+    response: Response,
+    codes: Floats,
+    kinds: Kinds,
+    all_targets: Floats,
+    all_aims: Floats,
+    found: Floats,
+) -> None:
+    """Write to `found` [B, 2] each trial's bound, and the least log Ψ of the designs on the way."""
+    size, strata, q = kinds.features.shape
+    arms, m, degree = len(codes), len(criterion.vectors), criterion.degree
+    common, design = common_columns(codes), new_design(criterion)
+    loaded = new_kinds(kinds, arms)
+    features, counts, _, weights = loaded
+    point = _Point(lanes.matrix(m, q), lanes.matrix(strata, arms), lanes.matrix(strata, arms))
+    step = _Point(lanes.matrix(m, q), lanes.matrix(strata, arms), lanes.matrix(strata, arms))
+    subject = _Subject(
+        lanes.matrix(arms, q),
+        lanes.matrix(arms, m),
+        lanes.vector(arms),
+        lanes.vector(arms),
+        lanes.vector(arms),
+        lanes.matrix(2, m * q),
+    )
+    targets, descent, scratch = lanes.matrix(m, q), lanes.matrix(m, q), lanes.matrix(m, q)
+    information, hessian = lanes.matrix(q, q), lanes.matrix(m * q, m * q)
+    results = lanes.vector(2)
+    for first in range(0, size, WIDTH):
+        subjects = load_kinds(response, codes, kinds, first, loaded, subject.rows)
+        lanes.load(targets, all_targets, first, 1)
+        lanes.load(point.aims, all_aims, first, 1)
+        barrier = _START * degree / (subjects * arms)
+        for i in range(strata):
+            arm_rows(subject.rows, features, i, codes)
+            top = _evaluate(subject, point.aims, weights, i)
+            for arm in range(arms):
+                point.shares[i, arm] = 1.0 / arms
+                point.slacks[i, arm] = top - subject.values[arm] + barrier * arms / _START
+        bound, best, origin = lanes.of(-math.inf), lanes.of(math.inf), lanes.of(0.0)
+        moving = best > 0.0
+        for iteration in range(_MOST_STEPS):
+            # The Newton system for U, once the shares and slacks have been eliminated from it
+            lanes.clear(information)
+            lanes.clear(hessian)
+            total = lanes.of(0.0)
+            for a in range(m):
+                for j in range(q):
+                    descent[a, j] = -dot(point.aims, a, criterion.ridge[j])
+                total -= dot(point.aims, a, descent[a])
+            for i in range(strata):
+                arm_rows(subject.rows, features, i, codes)
+                total += counts[i] * _evaluate(subject, point.aims, weights, i)
+                _respond(subject, point, i, barrier)
+                _add_derivatives(subject, weights[i], counts[i], descent, hessian)
+                for arm in range(arms):
+                    subject.shares[arm] = counts[i] * point.shares[i, arm] * weights[i, arm]
+                add_subject(information, subject.rows, subject.shares, codes, common)
+
+            set_information(criterion, design, information)
+            value = log_psi(criterion, design)
+            if not iteration:
+                origin = value
+            proven = _add_contrasts(criterion, targets, point.aims, descent, information, scratch)
+            proven += origin - degree * math.log(total / degree)
+            bound = where(moving & (proven > bound), proven, bound)
+            best = where(moving & (value < best), value, best)
+            moving = moving & (best - bound > degree * GAP)
+            if not lanes.some(moving):
+                break
+
+            for a in range(m):
+                for j in range(q):
+                    for k in range(j + 1):
+                        hessian[a * q + j, a * q + k] += information[j, k] + criterion.ridge[j, k]
+            invert(hessian, subject.slopes[0], subject.slopes[1])
+            for k in range(m * q):
+                subject.slopes[0, k] = descent.flat[k]
+            for k in range(m * q):
+                step.aims.flat[k] = dot(hessian, k, subject.slopes[0])
+
+            # The steps of the shares and slacks, and how far they can go before one reaches 0
+            fall = lanes.of(0.0)
+            for i in range(strata):
+                arm_rows(subject.rows, features, i, codes)
+                _evaluate(subject, point.aims, weights, i)
+                for arm in range(arms):
+                    for a in range(m):
+                        change = subject.along[arm, a] * dot(subject.rows, arm, step.aims[a])
+                        subject.values[arm] += 2.0 * weights[i, arm] * change
+                level, present = _respond(subject, point, i, barrier), counts[i] > 0.0
+                for arm in range(arms):
+                    share, slack = point.shares[i, arm], point.slacks[i, arm]
+                    step.shares[i, arm] = where(present, subject.shares[arm] - share, 0.0)
+                    step.slacks[i, arm] = where(present, level - subject.values[arm] - slack, 0.0)
+                    fall = maximum(fall, -step.shares[i, arm] / share)
+                    fall = maximum(fall, -step.slacks[i, arm] / slack)
+            length = where(moving, 1.0 / maximum(fall / 0.99, 1.0), 0.0)
+            for k in range(m * q):
+                point.aims.flat[k] += length * step.aims.flat[k]
+            products = lanes.of(0.0)
+            for i in range(strata):
+                whole = lanes.of(0.0)
+                for arm in range(arms):
+                    point.shares[i, arm] += length * step.shares[i, arm]
+                    point.slacks[i, arm] += length * step.slacks[i, arm]
+                    products += counts[i] * point.shares[i, arm] * point.slacks[i, arm]
+                    whole += point.shares[i, arm]
+                for arm in range(arms):
+                    point.shares[i, arm] /= whole
+            barrier = maximum(1.0 - length, _SHRINK) * products / (subjects * arms)
+        results[0], results[1] = bound, best
+        lanes.store(found, results, first)
