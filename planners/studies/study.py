@@ -5,7 +5,7 @@ import html
 import os
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,32 @@ from planners.reporting import tables
 from planners.reporting.results import estimable_curves
 from planners.studies import notes, statistics
 from planners.studies.efficiency import efficiency_curves
-from planners.studies.running.job import Chunk, curve_measures
+from planners.studies.running.curves import Trace, curve_measures
+from planners.studies.running.job import Chunk, Job
 from planners.studies.storage import old_margins
 from planners.studies.storage.folder import Store, gaps, read_manifest
 from planners.studies.storage.manifest import command
 from seqdesign_env.common import checks
 from seqdesign_env.common.text import for_spreadsheet, for_terminal
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
+
+
+class _Deferred:
+    """A field that is given a table, or a function that makes the table when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, study: "Study", value: pd.DataFrame | Callable[[], pd.DataFrame]) -> None:
+        vars(study)[self._name] = value
+
+    def __get__(self, study: "Study | None", owner: type) -> pd.DataFrame:
+        if study is None:
+            raise AttributeError(self._name)  # This tells the dataclass that there is no default.
+        if callable(value := vars(study)[self._name]):
+            value = vars(study)[self._name] = value()
+        table: pd.DataFrame = value
+        return table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +55,8 @@ class Study:
         trials: A table with a row for each planner and replicate.
         curves: A table with a row for each planner, kept replicate and sample size. It has the
             criterion Ψ at the true coefficients (`psi`), the largest arm probability for that
-            subject (`guess`), and the running estimate of each term (`estimate:TERM`).
+            subject (`guess`), and the running estimate of each term (`estimate:TERM`). Unless the
+            study is stored in a folder, it is worked out when it is first read.
         manifest: The scenario, planners, seed and library versions, as plain data.
 
     Example:
@@ -47,8 +67,8 @@ class Study:
     """
 
     trials: pd.DataFrame
-    curves: pd.DataFrame
-    manifest: dict[str, Any]
+    curves: _Deferred = _Deferred()
+    manifest: dict[str, Any]  # type: ignore[misc]  # `curves` has no default, in fact.
     _scenario: Scenario | None = None
 
     @property
@@ -232,6 +252,9 @@ class Study:
         trials = self.trials.assign(planner=self.trials["planner"].map(safe))
         trials.to_csv(Path(path), index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"curves": self.curves}
+
     def __repr__(self) -> str:
         table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA))
         table = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
@@ -296,11 +319,20 @@ def assemble(
     shared = functools.reduce(pd.Index.intersection, (chunk.trials.columns for chunk in chunks))
     trials = [chunk.trials[shared] for chunk in chunks]
     curves = [chunk.curves for chunk in chunks if chunk.curves is not None]
+    traces = [trace for chunk in chunks for trace in chunk.traces]
     chunks.clear()
+    if scenario and traces:
+        later = functools.partial(_replayed, scenario, traces, dict(manifest))
+        return Study(_ordered(trials, manifest), later, manifest, scenario)
     if not curves:
         columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
         curves = [pd.DataFrame(columns=columns)]
     return Study(_ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario)
+
+
+def _replayed(scenario: Scenario, traces: list[Trace], manifest: dict[str, Any]) -> pd.DataFrame:
+    job = Job(scenario, {}, manifest["seed"])
+    return _ordered(list(map(job.curves_of, traces)), manifest)
 
 
 def _ordered(frames: list[pd.DataFrame], manifest: dict[str, Any]) -> pd.DataFrame:

@@ -30,7 +30,9 @@ def efficiency(protocol: TrialProtocol, log_psi: Floats, bound: Floats) -> Float
     return np.exp(np.minimum(bound - log_psi, 0.0) / protocol.problem.degree)
 
 
-def _kinds(protocol: TrialProtocol, draws: Draws, counted: Bools) -> tuple[Floats, Floats, Floats | None]:
+def _kinds(
+    protocol: TrialProtocol, draws: Draws, counted: Bools
+) -> tuple[Floats, Floats, Floats | None]:
     """The features and counts of the kinds of subject; and their weights, if not those at β."""
     longest = int(np.flatnonzero(counted.any(axis=0)).max(initial=-1)) + 1
     covariates = draws.covariates[:, :longest]

@@ -178,6 +178,9 @@ class Simulator:
     def avoidable_failures(self) -> Floats:
         """[B] the failures to be expected, beyond those if each subject had got the best arm."""
         problem, hidden = self.protocol.problem, self.hidden
+        exposures = self.followed().exposures
+        if self.protocol.calendar:  # Every subject's risk grows with the clock, so start again.
+            hidden.judged[:] = hidden.avoidable[:] = 0
         longest = int(self.allocated.max())
         first = int(hidden.judged.min())
         subjects = np.arange(first, longest)
@@ -189,8 +192,8 @@ class Simulator:
             eta = problem.predictors(rows, self.draws.coefficients[who[0]])
             if self.draws.shifts.size:
                 eta += self.draws.shifts[who]
-            if problem.family.exposure:
-                eta += problem.family.exposure_offsets(self.draws.exposures[who], who[1])[:, None]
+            if exposures.size:
+                eta += problem.family.exposure_offsets(exposures[who], who[1])[:, None]
             good = problem.family.chance_of_good(eta + problem.family.offsets(who[1])[:, None])
             got = good[np.arange(len(good)), self.state.ledger.treatments[who]]
             np.add.at(hidden.avoidable, who[0], good.max(axis=1) - got)

@@ -1,14 +1,15 @@
 """The definition of a study, and the computing of any range of its replicates."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from planners.core.play import Running, play
+from planners.core.play import play
 from planners.core.policy import Planner
+from planners.studies.running.curves import Recorder, Trace, replay
 from planners.studies.running.measures import (
     against_split,
     as_ended,
@@ -18,10 +19,9 @@ from planners.studies.running.measures import (
     timing,
     with_reasons,
 )
-from planners.studies.running.private_draws import Checks, check_decisions
-from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
+from planners.studies.running.private_draws import check_decisions
+from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.common.streams import SCORING, Streams
-from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import hindsight
 from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
@@ -36,6 +36,7 @@ class Chunk(NamedTuple):
     replicates: range
     trials: pd.DataFrame
     curves: pd.DataFrame | None
+    traces: tuple[Trace, ...] = ()  # In place of the curves, if those are deferred
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Job:
     held_out: bool = False  # Play trials that no seed gives to a study or an environment.
     extra: bool = False  # Measure the extra subjects.
     stress: bool = False  # Play every trial again under the stress.
+    deferred: bool = False  # Return what the curves can be worked out from, in place of them.
 
     def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
         """Run every planner on these replicates. `report` hears how many more trials are done."""
@@ -65,15 +67,18 @@ class Job:
             under_null = with_truth(self.null, draws, draw_coefficients(self.null, streams))
         runs = 1 + bool(self.null) + self.stress
         share = 1 / ((protocol.subjects - protocol.initial + 1) * runs)
-        silent = _Recorder(protocol, range(0), report, share)
-        trials, curves = [], []
+        silent = Recorder(protocol, 0, report, share)
+        kept = replicates[: max(self.curves - start, 0)]
+        trials, traces = [], []
         for name, planner in self.planners.items():
-            recorder = _Recorder(protocol, replicates[: max(self.curves - start, 0)], report, share)
+            recorder = Recorder(protocol, len(kept), report, share)
             columns = self._measure(name, draws, effects, streams, start, recorder)
             columns |= self._against_bound(draws, columns, bounds)
             if self.extra:
                 columns |= against_split(protocol, draws, columns, splits)
-            del columns["arms"], columns["selected"]
+            arms, selected = (columns.pop(x)[: len(kept)].copy() for x in ("arms", "selected"))
+            if kept:
+                traces.append(Trace(name, kept, arms, selected, recorder.guesses))
             if under_stress:
                 columns |= self._stressed(
                     name, *under_stress, streams, start, silent, stressed_splits
@@ -85,9 +90,13 @@ class Job:
                 )
             labels = {"planner": name, "replicate": np.arange(start, replicates.stop)}
             trials.append(pd.DataFrame(labels | with_reasons(columns)))
-            if recorder.replicates:
-                curves.append(recorder.frame(name))
-        return Chunk(replicates, _stack(trials), _stack(curves) if curves else None)
+        if self.deferred or not traces:
+            return Chunk(replicates, _stack(trials), None, tuple(traces))
+        return Chunk(replicates, _stack(trials), _stack(list(map(self.curves_of, traces))))
+
+    def curves_of(self, trace: Trace) -> pd.DataFrame:
+        """The rows of `Study.curves` for the trials of this trace."""
+        return replay(self.start(self.draw(trace.replicates)[1]), trace)
 
     def draw(self, replicates: range) -> tuple[Streams, Draws]:
         """These replicates' random streams, and the subjects and truth that are drawn from them."""
@@ -107,7 +116,7 @@ class Job:
         effects: Floats,
         streams: Streams,
         start: int,
-        recorder: "_Recorder",
+        recorder: Recorder,
     ) -> dict[str, Array]:
         """Play one planner, and return its columns with the `arms` and `selected` of each trial.
 
@@ -136,7 +145,7 @@ class Job:
         effects: Floats,
         streams: Streams,
         start: int,
-        recorder: "_Recorder",
+        recorder: Recorder,
         splits: dict[bytes, Split],
     ) -> dict[str, Array]:
         """Play one planner on the stressed `draws`. Its columns' names start with `stressed_`."""
@@ -166,63 +175,6 @@ class Job:
             )
         efficiency = hindsight.efficiency(protocol, columns["log_psi"], known[key])
         return {"efficiency": efficiency, "loss": sizes * (1 - efficiency)}
-
-
-def curve_measures(terms: Iterable[str]) -> list[str]:
-    """The columns of `Study.curves` after the planner, replicate and subjects."""
-    return ["psi", "log_psi", "guess", *(f"estimate:{term}" for term in terms)]
-
-
-class _Recorder:
-    """Watches a batch: reports progress, and keeps the curves of its first replicates."""
-
-    def __init__(
-        self,
-        protocol: TrialProtocol,
-        replicates: range,
-        report: Callable[[float], None],
-        share: float,
-    ) -> None:
-        self.protocol = protocol
-        self.replicates = replicates
-        self._report = report
-        self._share = share
-        shape = 3 + len(protocol.terms), protocol.subjects - protocol.initial + 1, len(replicates)
-        self._values = np.full(shape, np.nan)
-
-    def watch(self, now: Running) -> None:
-        """Take note of the running trials at one sample size."""
-        self._report(len(now.trials) * self._share)
-        kept = int(np.searchsorted(now.trials, len(self.replicates)))
-        if kept:
-            state = now.simulator.state
-            values = self._values[:, state.subject - self.protocol.initial]
-            places = slice(None) if kept == len(self.replicates) else now.trials[:kept]
-            log_psi = now.simulator.log_psi(slice(kept))
-            values[0, places] = exp_finite(log_psi)
-            values[1, places] = log_psi
-            values[2, places] = now.latest[:kept]
-            values[3:, places] = state.estimate[:kept].T
-
-    def enter(self, checks: Checks) -> None:
-        """For a planner with private draws, fill in the guesses at the checked decisions."""
-        kept = checks.trials < len(self.replicates)
-        place = 2, checks.subjects[kept] + 1 - self.protocol.initial, checks.trials[kept]
-        known = self._values[place]
-        self._values[place] = np.where(np.isnan(known), checks.chances[kept], known)
-
-    def frame(self, planner: str) -> pd.DataFrame:
-        """The planner's rows of `Study.curves`."""
-        values = self._values.swapaxes(1, 2)
-        reached = ~np.isnan(values[0])
-        replicate, step = np.nonzero(reached)
-        labels = {
-            "replicate": replicate + self.replicates.start,
-            "subjects": step + self.protocol.initial,
-        }
-        names = curve_measures(self.protocol.terms)
-        columns = {name: column[reached] for name, column in zip(names, values, strict=True)}
-        return pd.DataFrame({"planner": planner, **labels, **columns}, copy=False)
 
 
 def in_order(groups: list[tuple[Ints, dict[str, Array]]]) -> dict[str, Array]:

@@ -36,11 +36,10 @@ from seqdesign_env.model.design.criteria import (
 from seqdesign_env.model.design.information import add_row, dot, invert, solve
 from seqdesign_env.model.design.relaxation import (
     Kinds,
-    add_subject,
-    common_columns,
     load_kinds,
     new_kinds,
     relax,
+    set_split_information,
 )
 from seqdesign_env.model.response import Response
 
@@ -217,7 +216,7 @@ def _solve(
     """Write to `found` [B, 2] each trial's bound, and the least log Ψ of the designs on the way."""
     size, strata, q = kinds.features.shape
     arms, m, degree = len(codes), len(criterion.vectors), criterion.degree
-    common, design = common_columns(codes), new_design(criterion)
+    design, totals = new_design(criterion), lanes.vector(strata)
     loaded = new_kinds(kinds, arms)
     features, counts, _, weights = loaded
     point = _Point(lanes.matrix(m, q), lanes.matrix(strata, arms), lanes.matrix(strata, arms))
@@ -248,7 +247,6 @@ def _solve(
         moving = best > 0.0
         for iteration in range(_MOST_STEPS):
             # The Newton system for U, once the shares and slacks have been eliminated from it
-            lanes.clear(information)
             lanes.clear(hessian)
             total = lanes.of(0.0)
             for a in range(m):
@@ -261,8 +259,8 @@ def _solve(
                 _respond(subject, point, i, barrier)
                 _add_derivatives(subject, weights[i], counts[i], descent, hessian)
                 for arm in range(arms):
-                    subject.shares[arm] = counts[i] * point.shares[i, arm] * weights[i, arm]
-                add_subject(information, subject.rows, subject.shares, codes, common)
+                    step.shares[i, arm] = counts[i] * point.shares[i, arm] * weights[i, arm]
+            set_split_information(information, features, step.shares, codes, totals)
 
             set_information(criterion, design, information)
             value = log_psi(criterion, design)

@@ -7,10 +7,10 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.design import criteria
+from seqdesign_env.model.design.bound import log_bound
 from seqdesign_env.model.design.completion import complete
 from seqdesign_env.model.design.criteria import Criterion, Outlook
 from seqdesign_env.model.design.exchange import coordinate_exchange
-from seqdesign_env.model.design.bound import log_bound
 from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Kinds, Relaxed, relax
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.posterior import NODE_WEIGHTS, NODES

@@ -21,21 +21,21 @@ from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
 from seqdesign_env.model.design.criteria import (
-    CHANGE,
+    CONTRASTS,
     DETERMINANT,
     FUNCTION,
     LARGEST,
     PIVOTS,
+    TRACE,
     Criterion,
     Design,
     arm_rows,
     log_psi,
     new_design,
     set_information,
-    try_change,
     try_row,
 )
-from seqdesign_env.model.design.information import dot
+from seqdesign_env.model.design.information import add_rows, dot
 from seqdesign_env.model.response import Response, weight
 
 GAP = 1e-6
@@ -115,9 +115,9 @@ def load_kinds(
 
 
 @helper
-def common_columns(codes: Floats) -> int:
+def _common_columns(codes: Floats) -> int:
     """The number of leading columns of the model that do not depend on the arm."""
-    common = codes.shape[1]
+    common: int = codes.shape[1]
     for j in range(codes.shape[1]):
         for arm in range(len(codes)):
             if codes[arm, j] != 1.0:
@@ -135,63 +135,104 @@ def _share(shares: LaneArray, logits: LaneArray) -> None:
         for arm in range(logits.shape[1]):
             shares[i, arm] = lanes.exp(maximum(logits[i, arm] - top, -60.0))
             total += shares[i, arm]
+        scale = 1.0 / total
         for arm in range(logits.shape[1]):
-            shares[i, arm] /= total
+            shares[i, arm] *= scale
 
 
 @routine
-def add_subject(
-    information: LaneArray, rows: LaneArray, amounts: LaneArray, codes: Floats, common: int
+def set_split_information(
+    information: LaneArray,
+    features: LaneArray,
+    amounts: LaneArray,
+    codes: Floats,
+    totals: LaneArray,
 ) -> None:
-    """Add a split subject to the information: the sum over the arms of amount × x x'.
+    """Set the information to Σ amount × x x' over the kinds and arms, given `amounts` [S, arms].
 
-    The arms' rows agree in their first `common` columns, so that block is added only once.
+    The arms' rows agree in their first columns, so that block is added only once for each kind.
+    `totals` [S] is scratch space.
     """
-    total = lanes.of(0.0)
-    for arm in range(len(codes)):
-        total += amounts[arm]
-    for j in range(len(information)):
-        for arm in range(len(codes) if j >= common else 1):
-            if codes[arm, j] != 0.0:
-                scaled = (amounts[arm] if j >= common else total) * rows[arm, j]
-                for k in range(j + 1):
-                    information[j, k] += scaled * rows[arm, k]
+    common = _common_columns(codes)
+    lanes.clear(information)
+    for i in range(len(features)):
+        totals[i] = amounts[i, 0]
+        for arm in range(1, len(codes)):
+            totals[i] += amounts[i, arm]
+    add_rows(information[:common], features, len(features), totals)
+    for j in range(common, len(information)):
+        for i in range(len(features)):
+            coded = lanes.of(0.0)
+            for arm in range(len(codes)):
+                coded += amounts[i, arm] * codes[arm, j]
+            coded *= features[i, j]
+            for k in range(common):
+                information[j, k] += coded * features[i, k]
+        for k in range(common, j + 1):
+            for arm in range(len(codes)):
+                code, total = codes[arm, j] * codes[arm, k], lanes.of(0.0)
+                for i in range(len(features) if code else 0):
+                    total += amounts[i, arm] * features[i, j] * features[i, k]
+                information[j, k] += code * total
 
 
 @routine
-def _aim(criterion: Criterion, design: Design, aims: LaneArray) -> None:
-    """Set `aims` [m, q] to A'C, so that a row's A'Cx takes only m dot products."""
+def _aim(criterion: Criterion, design: Design, aims: LaneArray, mix: LaneArray) -> None:
+    """Set `aims` [m, q] and `mix` [m] so that a row's sensitivity is w Σ_a mix_a (aim_a'x)².
+
+    The aims are the rows of A'C. For D_A they are then made uncorrelated. G sets its own `mix`.
+    """
+    vectors = criterion.vectors
     lanes.clear(aims)
     for a in range(len(aims)):
         for j in range(len(design.covariance)):
-            if criterion.vectors[a, j]:  # Contrasts are mostly zeros.
+            if vectors[a, j]:  # Contrasts are mostly zeros.
                 for k in range(len(design.covariance)):
-                    aims[a, k] += criterion.vectors[a, j] * design.covariance[j, k]
+                    aims[a, k] += vectors[a, j] * design.covariance[j, k]
+        if criterion.kind == TRACE:
+            mix[a] = 1.0 / design.psi[0]
+        elif criterion.kind == CONTRASTS:
+            for b in range(a):
+                overlap = mix[b] * dot(aims, a, vectors[b])
+                for k in range(aims.shape[1]):
+                    aims[a, k] -= overlap * aims[b, k]
+            mix[a] = 1.0 / maximum(dot(aims, a, vectors[a]), 1e-300)
 
 
-@helper
-def _sensitivity(
+@routine
+def _sensitivities(
     criterion: Criterion,
     design: Design,
     aims: LaneArray,
-    rows: LaneArray,
-    arm: int,
-    w: Lanes,
+    loaded: tuple[LaneArray, LaneArray, LaneArray, LaneArray],
+    codes: Floats,
     mix: LaneArray,
-) -> Lanes:
-    """The sensitivity of the row `rows[arm]`, as `criteria.try_row` defines it.
+    rows: LaneArray,
+    out: LaneArray,
+) -> None:
+    """Set `out` [S, arms] to the sensitivities that `criteria.try_row` defines.
 
-    For G it is the sensitivity of a weighted mean of the variances, with the weights in `mix`.
+    For G they are those of a weighted mean of the variances, with the weights in `mix`.
     """
+    features, _, _, weights = loaded
     if criterion.kind in (DETERMINANT, FUNCTION):
-        return try_row(criterion, design, rows, arm, w)[1]
-    mixed = lanes.of(0.0)
+        for i in range(len(features)):
+            arm_rows(rows, features, i, codes)
+            for arm in range(len(codes)):
+                out[i, arm] = try_row(criterion, design, rows, arm, weights[i, arm])[1]
+        return
+    common = _common_columns(codes)
+    lanes.clear(out)
     for a in range(len(aims)):
-        along = design.by_contrast[CHANGE, a] = dot(rows, arm, aims[a])
-        mixed += w * mix[a] * along * along
-    if criterion.kind == LARGEST:
-        return mixed
-    return try_change(criterion, design, w, lanes.of(1.0))[1]
+        for i in range(len(features)):
+            shared = lanes.of(0.0)
+            for j in range(common):
+                shared += features[i, j] * aims[a, j]
+            for arm in range(len(codes)):
+                along = shared
+                for j in range(common, aims.shape[1]):
+                    along += features[i, j] * codes[arm, j] * aims[a, j]
+                out[i, arm] += weights[i, arm] * mix[a] * along * along
 
 
 @routine
@@ -199,7 +240,7 @@ def _remix(design: Design, mix: LaneArray) -> Lanes:
     """For G, move the weights in `mix` towards the candidates with the largest variances.
 
     Returns the log of the weighted mean variance. The weights are left scaled so that their sum of
-    weight × variance is 1, which is the form that `_sensitivity` needs.
+    weight × variance is 1, which is the form that `_sensitivities` needs.
     """
     total, mean = lanes.of(0.0), lanes.of(0.0)
     for a in range(len(mix)):
@@ -232,7 +273,8 @@ def _relax(
     design = new_design(criterion)
     mix = lanes.vector(len(criterion.vectors))
     aims = lanes.matrix(len(criterion.vectors), q)
-    amounts = lanes.vector(arms)
+    totals = lanes.vector(strata)
+    values = lanes.matrix(strata, arms)
     loaded = new_kinds(kinds, arms)
     group, count, _, weights = loaded
     rows = lanes.matrix(arms, q)
@@ -241,7 +283,6 @@ def _relax(
     shares = lanes.matrix(strata, arms)
     logits = lanes.matrix(strata, arms)
     velocity = lanes.matrix(strata, arms)
-    common = common_columns(codes)
     for first in range(0, size, WIDTH):
         subjects = load_kinds(response, codes, kinds, first, loaded, rows)
         lanes.clear(logits)
@@ -255,14 +296,12 @@ def _relax(
         moving = rate > 0.0
         for iteration in range(iterations):
             _share(shares, logits)
-            lanes.clear(information)
             for i in range(strata):
-                arm_rows(rows, group, i, codes)
                 for arm in range(arms):
-                    amounts[arm] = count[i] * shares[i, arm] * weights[i, arm]
-                add_subject(information, rows, amounts, codes, common)
+                    values[i, arm] = count[i] * shares[i, arm] * weights[i, arm]
+            set_split_information(information, group, values, codes, totals)
             set_information(criterion, design, information)
-            _aim(criterion, design, aims)
+            _aim(criterion, design, aims, mix)
             value = log_psi(criterion, design)
             better = moving & (value < best)
             best = where(better, value, best)
@@ -276,17 +315,17 @@ def _relax(
             momentum = where(descended, 0.9 if smooth and iteration > 1 else 0.0, 0.0)
             last, gap = value, lanes.of(0.0)
 
+            _sensitivities(criterion, design, aims, loaded, codes, mix, rows, values)
+            floor = 1e-3 * degree / subjects
             for i in range(strata):
-                arm_rows(rows, group, i, codes)
                 top, mean = lanes.of(0.0), lanes.of(0.0)
                 for arm in range(arms):
-                    d = _sensitivity(criterion, design, aims, rows, arm, weights[i, arm], mix)
-                    top = maximum(top, d)
-                    mean = mean + shares[i, arm] * d
-                    shares[i, arm] = d  # The share has been used, so its place now holds d.
+                    top = maximum(top, values[i, arm])
+                    mean = mean + shares[i, arm] * values[i, arm]
                 gap += count[i] * (top - mean)
+                pace = rate / (top + floor)
                 for arm in range(arms):
-                    push = rate * (shares[i, arm] - top) / (top + 1e-3 * degree / subjects)
+                    push = pace * (values[i, arm] - top)
                     velocity[i, arm] = momentum * velocity[i, arm] + maximum(push, -2.0)
                     logits[i, arm] += velocity[i, arm]
             proven = value - degree * math.log(1.0 + maximum(gap, 0.0) / degree)

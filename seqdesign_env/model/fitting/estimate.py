@@ -41,8 +41,6 @@ MAX_ITERATIONS = 500
 # can end as soon as its steps imply that an error of `_LEFT` standard errors is left.
 _MANY, _LEFT = 128, 1e-10
 
-_BLOCK = 16  # So many rows stay in the processor's nearest cache while each column is read.
-
 _MEAN, _SCALE2, _THETA, _PRECISION, _SCORE, _STEP, _PUSH, _TILT, _PIVOTS, _SPARE = range(10)
 """The names of the rows of `Fit.vectors`.
 
@@ -113,17 +111,15 @@ def centre_rows(fit: Fit, to_centred: Floats) -> None:
 
     It does nothing if `to_centred` is empty, since `fit.rows` are then already in them.
     """
-    for start in range(0, len(fit.rows), _BLOCK):
-        block = range(start, min(start + _BLOCK, len(fit.rows)))
+    for r in range(len(fit.rows)):
         for j in range(len(to_centred)):
-            begun = False
-            for k in range(len(to_centred)):
-                factor = to_centred[j, k]
-                if factor != 0.0:
-                    for r in block:
-                        part = factor * fit.rows[r, k]
-                        fit.centred[r, j] = fit.centred[r, j] + part if begun else part
-                    begun = True
+            shift = to_centred[j, 0] if j else 0.0  # The first column is all ones.
+            fit.centred[r, j] = shift + to_centred[j, j] * fit.rows[r, j]
+    for j in range(len(to_centred)):
+        for k in range(1, len(to_centred)):
+            if k != j and to_centred[j, k] != 0.0:
+                for r in range(len(fit.rows)):
+                    fit.centred[r, j] += to_centred[j, k] * fit.rows[r, k]
 
 
 @helper
@@ -201,7 +197,33 @@ def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
 
 
 @routine
-def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
+def _head_start(response: Response, to_centred: Floats, fit: Fit, newest: Fit, many: Lanes) -> None:
+    """Guess the next fixed point from the last one, without reading the rows, to save an iteration.
+
+    The guess is a Newton step for the `newest` row alone, whose `covariance` holds the information
+    at the last fit. V's diagonal goes to `fit.vectors[_TILT]`. A poor guess does no harm.
+    """
+    covariance, vectors, terms = newest.covariance, newest.vectors, len(fit.beta)
+    slope = likelihood(response, dot(newest.rows, 0, fit.beta), newest.counts, 0)[0]
+    warm = many & (covariance[0, 0] > 0.0) & (newest.counts[0, ANSWERED] < 2.0)
+    for j in range(terms):
+        covariance[j, j] += 2.0 / (fit.beta[j] * fit.beta[j] + fit.vectors[_SCALE2, j])
+    invert(covariance, vectors[_PIVOTS], vectors[_SPARE])
+    centre_rows(newest, to_centred)
+    row, step = (newest.centred if len(to_centred) else newest.rows), vectors[_STEP]
+    for j in range(terms):
+        step[j] = slope * dot(row, 0, covariance[j])
+    warm = warm & (abs(dot(row, 0, step)) < 0.5)  # A long step needs damping.
+    for j in range(terms):
+        change = lanes.of(0.0) if len(to_centred) else step[j]
+        for k in range(len(to_centred)):
+            change += to_centred[k, j] * step[k]
+        fit.beta[j] += where(warm, change, 0.0)
+        fit.vectors[_TILT, j] = where(warm, covariance[j, j], 0.0)
+
+
+@routine
+def _iterate(response: Response, fit: Fit, used: int, many: Lanes) -> Lanes:
     """Iterate from `fit.beta` to the fixed point, in every lane. Returns the iterations taken."""
     beta = fit.beta
     covariance = fit.covariance
@@ -214,11 +236,10 @@ def _iterate(response: Response, fit: Fit, used: int, prior: Prior) -> Lanes:
     step = vectors[_STEP]
     push = vectors[_PUSH]
     tilt = vectors[_TILT]
-    many = _standardise(fit, used, prior) >= _MANY
     for j in range(terms):
         theta[j] = beta[j]
-        least = where(many, 0.0, scale2[j])
-        precision[j] = 1.0 / maximum(least, 0.5 * (beta[j] * beta[j] + scale2[j]))
+        guess = 0.5 * (beta[j] * beta[j] + scale2[j])
+        precision[j] = 1.0 / where(many, guess + 0.5 * tilt[j], maximum(scale2[j], guess))
     theta[0] += dot(vectors, _MEAN, beta)
 
     moving = theta[0] >= -math.inf  # True in every lane
@@ -320,11 +341,22 @@ def refit(
     for trial in trials:
         most = max(most, sample.cells[trial])
     fit = new_fit(most, terms, sample.counts.shape[2])
+    newest = new_fit(1, terms, sample.counts.shape[2])
     renewed = lanes.matrix(terms, terms)
     for first in range(0, len(trials), WIDTH):
         load_trials(fit, sample, beta, trials, first)
         fit.beta[0] -= response.neutral
-        effort = _iterate(response, fit, most, prior)
+        many = _standardise(fit, most, prior) >= _MANY
+        if lanes.some(many):
+            lanes.gather(newest.covariance, information, trials, first)
+            for lane in range(WIDTH):
+                row = max(sample.cells[trials[min(first + lane, len(trials) - 1)]] - 1, 0)
+                for j in range(terms):
+                    lanes.place(newest.rows, j, lane, lanes.pick(fit.rows[row, j], lane))
+                for j in range(fit.counts.shape[1]):
+                    lanes.place(newest.counts, j, lane, lanes.pick(fit.counts[row, j], lane))
+            _head_start(response, basis.to_centred, fit, newest, many)
+        effort = _iterate(response, fit, most, many)
         fit.beta[0] += response.neutral
         _information_at_estimate(response, basis.to_centred, fit, most, renewed)
         for lane in range(min(WIDTH, len(trials) - first)):

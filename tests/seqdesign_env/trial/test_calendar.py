@@ -158,6 +158,15 @@ def test_a_closing_date_gives_the_trial_of_the_same_follow_up():
         assert one[column].to_numpy() == pytest.approx(other[column], rel=1e-4, abs=1e-4)
 
 
+def test_avoidable_failures_count_the_follow_up_that_subjects_really_had():
+    truth = {"coefficients": {"treatment": -0.5}}
+    scenario = small({"accrual": 1e-6, "dropout": None}, covariates={}, truth=truth)
+    trials = trials_of(scenario, 5)
+    control, treated = (np.exp(-np.exp(eta) * trials.duration**1.5) for eta in (0.5, -0.5))
+    expected = trials.arm_0 * (treated - control)
+    assert trials.avoidable_failures.to_numpy() == pytest.approx(expected, rel=1e-4)
+
+
 def test_a_trial_that_cannot_reach_its_events_ends_and_says_so():
     study = compare(small({"events": 24}), RANDOM, 10)
     short = study.trials.events < 24

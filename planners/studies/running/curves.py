@@ -1,0 +1,80 @@
+"""A study's curves: Ψ, the guess rate and the estimates of its first trials, at every sample size.
+
+The estimates take a fit at every size, which many rules never need. So a run keeps only the arms
+and the guesses, and the trials are replayed from those when the curves are wanted.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from planners.core.play import Running
+from planners.studies.running.private_draws import Checks
+from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.simulator import Simulator
+
+
+class Trace(NamedTuple):
+    """What a planner did in K consecutive replicates."""
+
+    planner: str
+    replicates: range
+    arms: Ints  # [K, n]
+    selected: Floats  # [K, n] or [K, 0], as in `Simulator.decisions`
+    guesses: Floats  # [K, n − n0 + 1] the chance of calling the last arm, at each size from n0 on
+
+
+def curve_measures(terms: Iterable[str]) -> list[str]:
+    """The columns of `Study.curves` after the planner, replicate and subjects."""
+    return ["psi", "log_psi", "guess", *(f"estimate:{term}" for term in terms)]
+
+
+class Recorder:
+    """Watches a batch: reports progress, and keeps the `guesses` of its first `kept` trials."""
+
+    def __init__(
+        self, protocol: TrialProtocol, kept: int, report: Callable[[float], None], share: float
+    ) -> None:
+        self._initial, self._report, self._share = protocol.initial, report, share
+        self.guesses = np.full((kept, protocol.subjects - protocol.initial + 1), np.nan)
+
+    def watch(self, now: Running) -> None:
+        """Take note of the running trials at one sample size."""
+        self._report(len(now.trials) * self._share)
+        if kept := int(np.searchsorted(now.trials, len(self.guesses))):
+            step = now.simulator.state.subject - self._initial
+            self.guesses[now.trials[:kept], step] = now.latest[:kept]
+
+    def enter(self, checks: Checks) -> None:
+        """For a planner with private draws, fill in the guesses at the checked decisions."""
+        kept = checks.trials < len(self.guesses)
+        place = checks.trials[kept], checks.subjects[kept] + 1 - self._initial
+        known = self.guesses[place]
+        self.guesses[place] = np.where(np.isnan(known), checks.chances[kept], known)
+
+
+def replay(simulator: Simulator, trace: Trace) -> pd.DataFrame:
+    """Step the trace's trials from their start, and return their rows of `Study.curves`."""
+    protocol, trials = simulator.protocol, np.arange(len(simulator))
+    names = curve_measures(protocol.terms)
+    values = np.full((len(names), *trace.guesses.shape), np.nan)
+    reached = np.zeros(trace.guesses.shape, np.bool_)
+    simulator.hidden.selected[:] = trace.selected
+    while True:
+        size = simulator.state.subject
+        place = trials, size - protocol.initial
+        reached[place], values[1, *place] = True, simulator.log_psi()
+        values[3:, *place] = simulator.state.estimate.T
+        if (ended := simulator.ended).all():
+            break
+        if ended.any():
+            simulator, trials = simulator[~ended], trials[~ended]
+        simulator.step(trace.arms[trials, size])
+    values[0], values[2] = exp_finite(values[1]), trace.guesses
+    replicate, step = np.nonzero(reached)
+    labels = {"replicate": replicate + trace.replicates.start, "subjects": step + protocol.initial}
+    columns = {name: column[reached] for name, column in zip(names, values, strict=True)}
+    return pd.DataFrame({"planner": trace.planner, **labels, **columns}, copy=False)

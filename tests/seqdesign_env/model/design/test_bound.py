@@ -1,0 +1,61 @@
+"""The bound by Newton's method, against the first-order one and against SciPy."""
+
+import numpy as np
+import pytest
+from helpers import CONTINUOUS, SITE
+from scipy.optimize import minimize
+
+from planners import Atkinson, compare
+from seqdesign_env import load_scenario
+from seqdesign_env.model.design import bound
+
+THREE = {"arms": ["a", "b", "c"]}
+
+
+def kinds_of(settings, subjects, trials=3, unit=1.0):
+    covariates = {"z": CONTINUOUS, "site": SITE}
+    scenario = load_scenario({"subjects": subjects, "covariates": covariates} | settings)
+    problem, random = scenario.protocol.problem, np.random.default_rng(5)
+    shape = trials, subjects
+    values = np.stack([unit * random.normal(size=shape), random.integers(0, 3, shape)], axis=2)
+    weights = random.uniform(0.02, 0.25, (*shape, len(scenario.protocol.arms)))
+    counts = random.integers(0, 3, shape).astype(float)
+    return problem, problem.neutral(trials), problem.features(values), counts, weights
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e5])
+@pytest.mark.parametrize("settings", [{}, THREE, THREE | {"criterion": {"type": "L"}}])
+def test_it_lies_between_the_first_order_bound_and_the_best_split(settings, unit, monkeypatch):
+    problem, beta, features, counts, weights = kinds_of(settings, 60, unit=unit)
+    slow = problem.relax(beta, features, counts, weights=weights)
+    calls, relax = [], bound.relax
+    monkeypatch.setattr(bound, "relax", lambda *given: calls.append(given[4:]) or relax(*given))
+    found = problem.log_bound(beta, features, counts, weights)
+    assert calls == [(1,)]  # It never fell back on the first-order method.
+    assert (slow.log_bound - 1e-7 < found).all()
+    assert (found <= problem.log_psi(slow.information) + 1e-12).all()
+
+
+def test_it_is_the_least_variance_that_scipy_finds():
+    problem, beta, features, counts, weights = kinds_of({}, 40, trials=1)
+    rows, amounts = problem.rows(features[0]), counts[0, :, None] * weights[0]
+
+    def log_variance(shares):
+        split = amounts * np.column_stack([shares, 1 - shares])
+        information = np.einsum("sa,saj,sak->jk", split, rows, rows) + problem.criterion.ridge
+        contrast = problem.criterion.vectors[0]
+        return np.log(contrast @ np.linalg.solve(information, contrast))
+
+    best = minimize(log_variance, np.full(40, 0.5), bounds=[(0, 1)] * 40, tol=1e-13).fun
+    assert problem.log_bound(beta, features, counts, weights)[0] == pytest.approx(best, abs=1e-6)
+
+
+def test_a_replicates_loss_and_fits_do_not_depend_on_its_neighbours():
+    trial = {
+        "subjects": 140,
+        "covariates": {"z": CONTINUOUS},
+        "truth": {"coefficients": {"z": 1, "treatment": 0.5}},
+    }
+    few, many = (compare(trial, {"rule": Atkinson()}, count) for count in (2, 11))
+    assert few.trials.equals(many.trials[:2])
+    assert few.curves.equals(many.curves[: len(few.curves)])
