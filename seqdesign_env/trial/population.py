@@ -76,15 +76,19 @@ class Population:
         """[B] the share of all the subjects like each of these who come from `subjects` on."""
         if not self._varies:
             return 1 - subjects / self.protocol.subjects
-        distinct, index = np.unique(subjects, return_inverse=True)
-        coming = np.array([self.after(subject) for subject in distinct])[index]
-        everyone = self.after(0)
+        whitened, coming = self._likeness
+        alike = np.sum(features[:, None, :] * whitened, axis=2) ** 2 + 1e-300
+        share: Floats = np.sum(alike * coming[subjects], axis=1) / np.sum(alike * coming[0], axis=1)
+        return share
+
+    @functools.cached_property
+    def _likeness(self) -> tuple[Floats, Floats]:
+        """The kinds' whitened features [S, q], and how many come from each subject on."""
+        coming = np.array([self.after(subject) for subject in range(self.protocol.subjects + 1)])
         sizes = np.maximum(np.abs(self.features).max(axis=0), 1e-300)
         kinds = self.features / sizes
-        whitened = np.linalg.pinv(kinds.T * everyone @ kinds, _RANK) @ kinds.T / sizes[:, None]
-        alike = np.sum(features[:, None, :] * whitened.T, axis=2) ** 2 + 1e-300
-        share: Floats = np.sum(alike * coming, axis=1) / np.sum(alike * everyone, axis=1)
-        return share
+        whitened = np.linalg.pinv(kinds.T * coming[0] @ kinds, _RANK) @ kinds.T / sizes[:, None]
+        return whitened.T, coming
 
     def _optimise(self, beta: Floats, weights: Floats | None) -> Floats:
         """The ideal design's information. A criterion that is not smooth gets an even split."""

@@ -13,7 +13,7 @@ from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.design.information import solve, standardised, symmetric, variances
 from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, Holds, Threshold
 from seqdesign_env.model.fitting.estimate import Prior
-from seqdesign_env.model.fitting.least_squares import least_squares
+from seqdesign_env.model.fitting.least_squares import covariances, least_squares
 from seqdesign_env.model.fitting.posterior import Posterior
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.fitting.wald import Fitted, contrast
@@ -83,8 +83,9 @@ class Normal(Family):
         self, basis: Basis, sample: Sample, estimate: Floats, information: Floats
     ) -> Posterior:
         """The exact normal posterior, given σ, with the ridge as the prior's precision."""
-        covariance = np.linalg.inv(symmetric(sample.gram[:, :-1, :-1]) + basis.ridge)
-        return Posterior(basis.coefficients(estimate), self.sigma**2 * covariance, information)
+        covariance = np.empty((len(estimate), *basis.ridge.shape))
+        covariances(basis.ridge, sample.gram, float(self.sigma) ** 2, covariance)
+        return Posterior(basis.coefficients(estimate), covariance, information)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         y = responses[:, 0]

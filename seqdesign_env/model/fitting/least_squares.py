@@ -36,3 +36,19 @@ def least_squares(basis: Basis, gram: Floats, trials: Ints, beta: Floats) -> Non
                 coefficient += basis.to_centred[k, j] * centred[k]
             for lane in range(min(WIDTH, len(trials) - first)):
                 beta[trials[first + lane], j] = lanes.pick(coefficient, lane)
+
+
+@kernel
+def covariances(ridge: Floats, gram: Floats, variance: float, out: Floats) -> None:
+    """Overwrite `out` [B, q, q] with σ²(X'X + R)⁻¹ of the centred rows, given the `variance` σ²."""
+    q = len(ridge)
+    inverse, pivots, spare = lanes.matrix(q, q), lanes.vector(q), lanes.vector(q)
+    for first in range(0, len(gram), WIDTH):
+        for lane in range(WIDTH):
+            trial = min(first + lane, len(gram) - 1)
+            for j in range(q):
+                for k in range(j + 1):
+                    precision = (gram[trial, j, k] + ridge[j, k]) / variance
+                    lanes.place(inverse, j * q + k, lane, precision)
+        invert(inverse, pivots, spare)
+        lanes.store(out, inverse, first)
