@@ -67,8 +67,8 @@ def _null_levels(null: Scenario) -> list[float | None]:
     levels = np.where(nulls != 0, settings.alpha / settings.sides, settings.alpha)
     gaps = null.true_effects(null.truth.coefficients[None])[0] - nulls
     # A one-sided hypothesis is also true when the effect is worse than the value that it names.
-    better = np.where(nulls != 0, -np.sign(nulls), protocol.family.good_sign)
-    gaps = np.where((nulls != 0) | (settings.sides == 1), better * gaps, np.abs(gaps))
+    directions = protocol.analysis.directions
+    gaps = np.where(directions != 0, directions * gaps, np.abs(gaps))
     false = nulls.any() & (gaps > 1e-5 * np.abs(nulls).max())
     return [None if x else float(level) for x, level in zip(false, levels, strict=True)]
 
