@@ -76,9 +76,7 @@ def _fit_to_truth(protocol: TrialProtocol, truth: Truth, coefficients: bytes) ->
     """[q] the analysis's fit of the true means. The coefficients are bytes, so that it is kept."""
     regression, terms = protocol.analysis.regression, truth.terms or protocol.model
     people, features, (rows, means, sizes) = _endless_trial(protocol, truth)
-    in_model = np.array([key in regression.terms.keys for key in terms.keys])
-    kept = np.frombuffer(coefficients) * (in_model | unmodelled(protocol, truth))
-    eta = (features @ (kept * terms.coding.codes).T).ravel()
+    eta = (features @ (np.frombuffer(coefficients) * terms.coding.codes).T).ravel()
     eta += people.drifts.repeat(len(protocol.arms))
     weights = np.outer(people.weights, protocol.shares).ravel()
 
@@ -86,7 +84,8 @@ def _fit_to_truth(protocol: TrialProtocol, truth: Truth, coefficients: bytes) ->
     beta = solve((weighted @ rows)[None], (weighted @ eta)[None, None])[0, 0]
     if regression.family.weights_vary:  # Least squares is then only a start.
         subjects = people.subjects.repeat(len(protocol.arms))
-        beta += regression.family.fit_truth(rows, rows @ beta, eta, weights, subjects)
+        strata = people.covariates[:, protocol.analysis.strata].repeat(len(protocol.arms), axis=0)
+        beta += regression.family.fit_truth(rows, rows @ beta, eta, weights, subjects, strata)
     beta[np.abs(beta) < _ROUNDING * regression.family.unit] = 0.0
     beta /= sizes
     beta[0] -= beta @ means

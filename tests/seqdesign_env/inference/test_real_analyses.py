@@ -46,6 +46,20 @@ def test_two_strata_with_ties_zeros_and_dropouts_match_statsmodels():
     assert_fit(state_of(protocol, obs).analysis(), theirs.params[0], theirs.bse[0])
 
 
+def test_the_true_effect_is_stratified_even_by_a_covariate_that_is_no_term():
+    scenario = {
+        "subjects": 20000,
+        "coding": "indicator",
+        "covariates": {"s": {"type": "binary"}},
+        "terms": ["treatment"],
+        "response": SURVIVAL,
+        "analysis": {"strata": ["s"]},
+        "truth": {"coefficients": {"intercept": -3, "s": 4, "s:treatment": -0.7}},
+    }
+    found = compare(scenario, {"random": Random()}, 1, bound=False, curves=0).trials.iloc[0]
+    assert found.true_effect == pytest.approx(found.estimate, abs=3 * found.standard_error)
+
+
 def test_an_estimated_dispersion_matches_glm_nb():
     theirs = R["negative_binomial"]
     ours = analysis(
