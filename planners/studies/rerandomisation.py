@@ -159,8 +159,13 @@ def _gaps(protocol: TrialProtocol, arrivals: ArrayLike | None, size: int) -> Flo
     if protocol.schedule.arrival_rate is None and (arrivals is None or not protocol.calendar):
         return np.empty((1, 0))
     times = np.ma.asarray([] if arrivals is None else arrivals, np.float64).filled(np.nan)
-    if times.shape != (size,) or not np.all(np.diff(times) >= 0):
+    if times.shape != (size,):
         raise ValueError(
             f"this protocol uses times of arrival; give arrivals, {size} times in rising order"
+        )
+    if len(wrong := np.flatnonzero(~(np.diff(times, prepend=-np.inf) >= 0))):
+        raise ValueError(
+            f"arrivals: subject {wrong[0] + 1} has {times[wrong[0]]:g}; give {size} times in "
+            "rising order"
         )
     return np.pad(np.diff(times, prepend=times[0]), (0, protocol.subjects - size))[None]
