@@ -52,7 +52,7 @@ def test_compare_gives_an_agent_the_form_that_it_was_trained_on():
 def run_example(words, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", words.split())
     monkeypatch.syspath_prepend(ROOT / "examples")
-    runpy.run_path(ROOT / "examples" / words.split()[0], run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / words.split()[0]), run_name="__main__")
     return capsys.readouterr().out
 
 
@@ -72,7 +72,7 @@ def test_the_order_blind_encoder_ignores_the_order_and_not_the_arms(monkeypatch)
     from stable_baselines3 import PPO
 
     monkeypatch.syspath_prepend(ROOT / "examples")
-    encoder = runpy.run_path(ROOT / "examples" / "order_blind.py")["OrderBlind"]
+    encoder = runpy.run_path(str(ROOT / "examples" / "order_blind.py"))["OrderBlind"]
     env = gym.make(ENV, scenario="linear-5")
     policy = PPO(
         "MultiInputPolicy", env, policy_kwargs={"features_extractor_class": encoder}
