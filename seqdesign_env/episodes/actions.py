@@ -54,6 +54,10 @@ class Actions:
         arms = range(len(self.arms))
         return np.array([[(arm in part) / len(part) for arm in arms] for part in self.subsets])
 
+    @functools.cached_property
+    def _excesses(self) -> Floats:
+        return np.array([1 / len(part) - 1 / len(self.arms) for part in self.subsets])
+
     def space(self) -> spaces.Space[Any]:
         if self.kind == "probabilities":
             return spaces.Box(0.0, 1.0, (self.count,), np.float32)
@@ -104,11 +108,17 @@ class Actions:
     def coins(self, actions: Array) -> Floats:
         """[B, arms] the probabilities that checked actions stand for. Zero weights toss fairly."""
         if self.kind != "probabilities":
-            coins: Floats = self._coins[actions]
+            coins: Floats = self._coins.take(actions, axis=0)
             return coins
         largest = across_arms(np.maximum, actions)
         weights = np.divide(actions, largest, out=np.ones_like(actions), where=largest > 0)
         return np.divide(weights, across_arms(np.add, weights))
+
+    def excess(self, actions: Array, coins: Floats) -> Floats:
+        """[B] how far the largest probability in each action's coin lies above a fair coin's."""
+        if self.kind != "probabilities":
+            return self._excesses.take(actions)
+        return across_arms(np.maximum, coins)[:, 0] - 1 / len(self.arms)
 
     def for_coins(self, coins: Floats, uniforms: Floats) -> Array:
         """Draw an action for each trial, so that the arms have the probabilities `coins` [B, arms].

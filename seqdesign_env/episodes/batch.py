@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Bools, Floats, across_arms, exp_finite, put
+from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite, put
 from seqdesign_env.common.streams import COIN, Streams
 from seqdesign_env.episodes.actions import Actions, toss
 from seqdesign_env.episodes.observations import FORMS
@@ -97,12 +97,12 @@ class Episodes:
         if self.actions.kind == "arm" and not (price or simulator.selection_bias):
             return simulator.step(actions), 0.0
         coins = self.actions.coins(actions)
+        prices = price * self.actions.excess(actions, coins)
+        prices[simulator.ended] = 0.0
         if self.actions.kind != "arm":
             actions = toss(coins, self.account.tosses[np.arange(len(coins)), simulator.allocated])
         if simulator.selection_bias:
             simulator.recruit(coins)
-        guessed = across_arms(np.maximum, coins)[:, 0] - 1 / coins.shape[1]
-        prices = np.where(simulator.ended, 0.0, price * guessed)
         return simulator.step(actions), prices
 
     def pay(self, ended: Bools) -> Floats:
@@ -116,7 +116,7 @@ class Episodes:
                 value -= projected_loss(self.projection, simulator) + reward.for_failures(simulator)
             elif reward.projected:
                 value -= projected_extra_subjects(simulator) + reward.for_failures(simulator)
-            if ended.any():
+            if np.count_nonzero(ended):  # It is faster than `any`.
                 value[ended] = reward.value(simulator if ended.all() else simulator[ended])
         if not reward.dense:
             return value

@@ -12,6 +12,7 @@ for the assumed law of the covariates at the true coefficients.
 Nothing here depends on a future subject, on a dropout or on the size at which enrolment closes.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from seqdesign_env.common.arrays import Floats, Ints, slices
 from seqdesign_env.compiled.jit import kernel, unchecked
 from seqdesign_env.model.design.information import add_outer
 from seqdesign_env.model.response import Response, scalar_weight
+from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
@@ -50,7 +52,8 @@ class Projection(NamedTuple):
 def new_projection(simulator: Simulator) -> Projection:
     """Totals to which no subject has been added yet."""
     protocol, size = simulator.protocol, len(simulator)
-    ideal = population_of(protocol).ideal(simulator.draws.coefficients, None)
+    if (ideal := _even_split_if_ideal(protocol)) is None:
+        ideal = population_of(protocol).ideal(simulator.draws.coefficients, None)
     ideal = np.broadcast_to(ideal, (size, *ideal.shape[1:])).copy()
     problem, draws = protocol.problem, simulator.draws
     n, q = protocol.subjects, len(protocol.terms)
@@ -68,6 +71,23 @@ def new_projection(simulator: Simulator) -> Projection:
         best=np.zeros(size),
         sensitivities=sensitivities,
     )
+
+
+@functools.lru_cache(maxsize=32)
+def _even_split_if_ideal(protocol: TrialProtocol) -> Floats | None:
+    """[1, q, q] the information of an even split, if that is the ideal design whatever β is.
+
+    It is ideal if no kind of subject is more sensitive on one arm than on another, as in most
+    linear models. A first reset then need not wait for the optimiser to be compiled.
+    """
+    problem, population = protocol.problem, population_of(protocol)
+    if protocol.family.weights_vary or not problem.smooth:
+        return None
+    kinds, codes = population.features, protocol.model.coding.codes
+    moments = (kinds.T * population.after(0)) @ kinds * (codes.T @ codes / len(codes))
+    even: Floats = protocol.family.neutral_weight * moments[None]
+    sensitivities = problem.outlook(even, problem.neutral(1), kinds, count=len(kinds)).sensitivities
+    return even if np.ptp(sensitivities, axis=1).max() <= 1e-9 * sensitivities.max() else None
 
 
 def projected_loss(projection: Projection, simulator: Simulator) -> Floats:

@@ -35,10 +35,16 @@ class Population:
             counts = lengths * shares
         self._varies = bool(support) and not protocol.law.static
         self._beyond = np.pad(np.cumsum(counts[::-1], axis=0)[::-1], ((0, 1), (0, 0)))
-        if not protocol.family.weights_vary:
-            zero = protocol.problem.neutral(1)
-            self._ideal = self._optimise(zero, None)
-            self._fair = self._share(zero, None, self.after(0), 1)
+
+    @functools.cached_property
+    def _ideal(self) -> Floats:
+        """The ideal design's information, for a family whose weights do not depend on β."""
+        return self._optimise(self.protocol.problem.neutral(1), None)
+
+    @functools.cached_property
+    def _fair(self) -> Floats:
+        """The whole trial's information under a fair coin, for such a family."""
+        return self._share(self.protocol.problem.neutral(1), None, self.after(0), 1)
 
     def after(self, subject: int) -> Floats:
         """[S] the expected number of each kind, from this subject on."""
