@@ -8,6 +8,7 @@ import numpy as np
 
 from planners.core.play import per_decision, play
 from planners.core.policy import Planner
+from planners.core.progress import Report, progress_bar, reporter
 from planners.core.roots import falling_root
 from planners.lookahead import radial
 from seqdesign_env.common import checks
@@ -54,7 +55,9 @@ def find_price(
 
     @functools.cache
     def excess(log_price: float, count: int) -> float:
-        rates = _simulate(scenario, build(math.exp(log_price)), streams[:count])
+        price = math.exp(log_price)
+        with progress_bar(count, unit=f"trials at a price of {price:.2g}") as report:
+            rates = _simulate(scenario, build(price), streams[:count], report)
         margin = 2 * rates.std(ddof=1) / math.sqrt(replicates)
         return float(rates.mean() + margin + _TOLERANCE - guess_rate)
 
@@ -69,14 +72,15 @@ def find_price(
     return math.exp(found - left / min(slope, -0.02) if abs(left) <= tolerance else found)
 
 
-def _simulate(scenario: Scenario, planner: Planner, streams: Streams) -> Floats:
+def _simulate(scenario: Scenario, planner: Planner, streams: Streams, report: Report) -> Floats:
     """Each simulated trial's guess rate."""
     protocol = scenario.protocol
     rates = list[Floats]()
+    watch = reporter(protocol, report)
     for part in slices(len(streams), protocol.subjects * len(protocol.terms), 1 << 20):
         simulator = Simulator(
             protocol, draw_trials(scenario, streams[part]), scenario.truth.selection_bias
         )
-        ends = play("optimal", planner, simulator, streams[part])
+        ends = play("optimal", planner, simulator, streams[part], watch=watch)
         rates += (per_decision(done, done.guesses) for done in ends)
     return np.concatenate(rates)

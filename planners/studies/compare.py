@@ -10,9 +10,10 @@ from typing import Any
 
 from planners.agent import as_planner
 from planners.core.policy import Planner
+from planners.core.progress import progress_bar
 from planners.studies import notes
 from planners.studies.running.cluster import Cluster
-from planners.studies.running.execution import checked_workers, cut, execute, progress_bar
+from planners.studies.running.execution import checked_workers, cut, execute
 from planners.studies.running.job import Chunk, Job
 from planners.studies.storage.folder import gaps, open_for_writing
 from planners.studies.storage.manifest import build_manifest
@@ -112,7 +113,7 @@ def compare(
             if store:
                 store.write(chunk)
             chunks.append(chunk)
-    return assemble(manifest, chunks, loaded)
+    return assemble(manifest, chunks, loaded, workers, progress)
 
 
 def checked_planners(

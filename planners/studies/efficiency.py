@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from seqdesign_env.common.arrays import slices
+from planners.core.progress import Report, progress_bar
+from seqdesign_env.common.arrays import Floats, Ints, slices
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import hindsight
@@ -25,16 +26,9 @@ def efficiency_curves(
     every = np.unique(curves["subjects"])
     sizes = np.unique(every[np.linspace(0, len(every) - 1, _SIZES).astype(int)])
     curves = curves[curves["subjects"].isin(sizes) & (curves["replicate"] < _REPLICATES)]
-    bounds = np.empty((curves["replicate"].max() + 1, len(sizes)))
-    for part in slices(len(bounds), protocol.subjects * len(protocol.terms)):
-        draws = draw_trials(scenario, Streams.of_replicates(seed, part.start, part.stop))
-        for k, size in enumerate(sizes):
-            counted = hindsight.responders(draws, np.full(len(draws.noise), size))
-            so_far = draws
-            if calendar := protocol.calendar:
-                now = np.full(len(counted), calendar.entries[min(size, protocol.subjects - 1)])
-                so_far = followed_until(protocol, draws, now)
-            bounds[part, k] = hindsight.log_bound(protocol, so_far, counted)
+    count = int(curves["replicate"].max()) + 1
+    with progress_bar(count * len(sizes), unit="bounds") as report:
+        bounds = _bounds(scenario, seed, count, sizes, report)
     bound = bounds[curves["replicate"], np.searchsorted(sizes, curves["subjects"])]
     log_psi = np.log(curves["psi"].to_numpy())
     log_psi[np.abs(log_psi) > 699.9] = np.nan  # It was clipped.
@@ -46,3 +40,20 @@ def efficiency_curves(
         ends = curves[keys].merge(trials, "left", keys)
         efficiency = np.where(ends["duration"].isna(), efficiency, ends["efficiency"])
     return curves.assign(efficiency=efficiency)
+
+
+def _bounds(scenario: Scenario, seed: int, count: int, sizes: Ints, report: Report) -> Floats:
+    """[count, sizes] the bound on log Ψ for the first subjects of each of the first replicates."""
+    protocol = scenario.protocol
+    bounds = np.empty((count, len(sizes)))
+    for part in slices(len(bounds), protocol.subjects * len(protocol.terms)):
+        draws = draw_trials(scenario, Streams.of_replicates(seed, part.start, part.stop))
+        for k, size in enumerate(sizes):
+            counted = hindsight.responders(draws, np.full(len(draws.noise), size))
+            so_far = draws
+            if calendar := protocol.calendar:
+                now = np.full(len(counted), calendar.entries[min(size, protocol.subjects - 1)])
+                so_far = followed_until(protocol, draws, now)
+            bounds[part, k] = hindsight.log_bound(protocol, so_far, counted)
+            report(len(counted))
+    return bounds

@@ -17,7 +17,8 @@ from planners.reporting import tables
 from planners.reporting.results import estimable_curves
 from planners.studies import notes, statistics
 from planners.studies.efficiency import efficiency_curves
-from planners.studies.running.curves import Trace, curve_measures
+from planners.studies.running.curves import curve_measures
+from planners.studies.running.execution import work_out_curves
 from planners.studies.running.job import Chunk, Job
 from planners.studies.storage import old_margins
 from planners.studies.storage.folder import Store, gaps, read_manifest
@@ -311,9 +312,16 @@ def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Stud
 
 
 def assemble(
-    manifest: dict[str, Any], chunks: list[Chunk], scenario: Scenario | None = None
+    manifest: dict[str, Any],
+    chunks: list[Chunk],
+    scenario: Scenario | None = None,
+    workers: int = 1,
+    progress: bool | None = None,
 ) -> Study:
-    """A study from its chunks, in any order. It empties the list, to release them as it goes."""
+    """A study from its chunks, in any order. It empties the list, to release them as it goes.
+
+    `workers` and `progress` apply to any curves that are left to be worked out when they are read.
+    """
     chunks.sort(key=lambda chunk: chunk.replicates.start)
     # A study that a later release extended keeps only the measures that all its trials have.
     shared = functools.reduce(pd.Index.intersection, (chunk.trials.columns for chunk in chunks))
@@ -322,17 +330,16 @@ def assemble(
     traces = [trace for chunk in chunks for trace in chunk.traces]
     chunks.clear()
     if scenario and traces:
-        later = functools.partial(_replayed, scenario, traces, dict(manifest))
+        job, as_run = Job(scenario, {}, manifest["seed"]), dict(manifest)
+
+        def later() -> pd.DataFrame:
+            return _ordered(work_out_curves(job, traces, workers, progress), as_run)
+
         return Study(_ordered(trials, manifest), later, manifest, scenario)
     if not curves:
         columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
         curves = [pd.DataFrame(columns=columns)]
     return Study(_ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario)
-
-
-def _replayed(scenario: Scenario, traces: list[Trace], manifest: dict[str, Any]) -> pd.DataFrame:
-    job = Job(scenario, {}, manifest["seed"])
-    return _ordered(list(map(job.curves_of, traces)), manifest)
 
 
 def _ordered(frames: list[pd.DataFrame], manifest: dict[str, Any]) -> pd.DataFrame:

@@ -4,13 +4,14 @@ The estimates take a fit at every size, which many rules never need. So a run ke
 and the guesses, and the trials are replayed from those when the curves are wanted.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from planners.core.play import Running
+from planners.core.progress import Report, reporter
 from planners.studies.running.private_draws import Checks
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -35,15 +36,13 @@ def curve_measures(terms: Iterable[str]) -> list[str]:
 class Recorder:
     """Watches a batch: reports progress, and keeps the `guesses` of its first `kept` trials."""
 
-    def __init__(
-        self, protocol: TrialProtocol, kept: int, report: Callable[[float], None], share: float
-    ) -> None:
-        self._initial, self._report, self._share = protocol.initial, report, share
+    def __init__(self, protocol: TrialProtocol, kept: int, report: Report) -> None:
+        self._initial, self._report = protocol.initial, reporter(protocol, report)
         self.guesses = np.full((kept, protocol.subjects - protocol.initial + 1), np.nan)
 
     def watch(self, now: Running) -> None:
-        """Take note of the running trials at one sample size."""
-        self._report(len(now.trials) * self._share)
+        """Report one step's progress, and keep the guess at the decision that was just made."""
+        self._report(now)
         if kept := int(np.searchsorted(now.trials, len(self.guesses))):
             step = now.simulator.state.subject - self._initial
             self.guesses[now.trials[:kept], step] = now.latest[:kept]
@@ -56,7 +55,7 @@ class Recorder:
         self.guesses[place] = np.where(np.isnan(known), checks.chances[kept], known)
 
 
-def replay(simulator: Simulator, trace: Trace) -> pd.DataFrame:
+def replay(simulator: Simulator, trace: Trace, report: Report) -> pd.DataFrame:
     """Step the trace's trials from their start, and return their rows of `Study.curves`."""
     protocol, trials = simulator.protocol, np.arange(len(simulator))
     names = curve_measures(protocol.terms)
@@ -68,6 +67,7 @@ def replay(simulator: Simulator, trace: Trace) -> pd.DataFrame:
         place = trials, size - protocol.initial
         reached[place], values[1, *place] = True, simulator.log_psi()
         values[3:, *place] = simulator.state.estimate.T
+        report(len(trace.replicates) / trace.guesses.shape[1])
         if (ended := simulator.ended).all():
             break
         if ended.any():

@@ -1,16 +1,20 @@
 """Cuts a study into chunks, and runs them here, on every core, or on a Dask cluster."""
 
-import contextlib
 import functools
 import itertools
 import math
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, TypeVar
+
+import pandas as pd
 
 from planners.core.catalogue import planner_text
+from planners.core.progress import Report
+from planners.core.progress import progress_bar as progress_bar
 from planners.studies.running.cluster import Cluster
+from planners.studies.running.curves import Trace
 from planners.studies.running.job import Chunk, Job
 from seqdesign_env.common import checks
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -18,6 +22,7 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 _BATCH = 1024  # A batch of this many trials stays in the processor's cache.
 _SHARED_BATCH = 4096  # With several workers, larger batches make threads wait less for the GIL.
 _BATCH_NUMBERS = 32_000_000  # What one batch may hold: about 250 MB
+_Result = TypeVar("_Result")
 
 
 def checked_workers(workers: int) -> int:
@@ -55,7 +60,7 @@ def execute(
     batches: Sequence[range],
     workers: int,
     cluster: Cluster | None,
-    report: Callable[[float], None],
+    report: Report,
 ) -> Generator[Chunk, None, None]:
     """Run the batches, and yield their chunks as they finish. `report` is told of trials done."""
     if not batches:
@@ -63,7 +68,7 @@ def execute(
     if cluster is None and min(workers, len(batches)) == 1:
         yield from (job.run(batch, report) for batch in batches)
     elif cluster is None and _is_compiled(job):
-        yield from _on_threads(job, batches, workers, report)
+        yield from _on_threads(job.run, batches, workers, report)
     else:
         if cluster:
             chunks = cluster.run(job, batches)
@@ -72,6 +77,19 @@ def execute(
         for chunk in chunks:
             report(len(chunk.trials))
             yield chunk
+
+
+def work_out_curves(
+    job: Job, traces: Sequence[Trace], workers: int, progress: bool | None
+) -> list[pd.DataFrame]:
+    """The curves that a deferred job left for later, in order of their replicates."""
+    total = sum(len(trace.replicates) for trace in traces)
+    with progress_bar(total, progress, "curves") as report:
+        if workers == 1 or not job.scenario.protocol.problem.built_in:
+            frames = [job.curves_of(trace, report) for trace in traces]
+        else:
+            frames = list(_on_threads(job.curves_of, traces, workers, report))
+    return sorted(frames, key=lambda frame: frame["replicate"].iloc[0])
 
 
 def _is_compiled(job: Job) -> bool:
@@ -85,8 +103,8 @@ def _is_compiled(job: Job) -> bool:
 
 
 def _on_threads(
-    job: Job, batches: Sequence[range], workers: int, report: Callable[[float], None]
-) -> Iterator[Chunk]:
+    run: Callable[..., _Result], batches: Sequence[Any], workers: int, report: Report
+) -> Iterator[_Result]:
     """A thread cannot be killed, so each quits at its next report once the run is abandoned."""
     abandoned = threading.Event()
 
@@ -97,15 +115,15 @@ def _on_threads(
 
     try:
         yield from _on_joblib(
-            "threading", functools.partial(job.run, report=report_or_quit), batches, workers
+            "threading", functools.partial(run, report=report_or_quit), batches, workers
         )
     finally:
         abandoned.set()
 
 
 def _on_joblib(
-    backend: str, run: Callable[[range], Chunk], batches: Sequence[range], workers: int
-) -> Iterator[Chunk]:
+    backend: str, run: Callable[..., _Result], batches: Sequence[Any], workers: int
+) -> Iterator[_Result]:
     import joblib
 
     # Large arrays would otherwise arrive read-only, which kernels would have to compile for.
@@ -117,17 +135,3 @@ def _on_joblib(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About unused tasks, when an error ends the run.
             chunks.close()
-
-
-@contextlib.contextmanager
-def progress_bar(total: int, shown: bool | None) -> Iterator[Callable[[float], None]]:
-    """A function that advances a bar on standard error; by default only in a terminal."""
-    if not (sys.stderr.isatty() if shown is None else shown):
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(f"{total:,} trials", total=total)
-        yield lambda done: bar.advance(task, done)

@@ -1,6 +1,6 @@
 """The definition of a study, and the computing of any range of its replicates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from planners.core.play import play
 from planners.core.policy import Planner
+from planners.core.progress import Report
 from planners.studies.running.curves import Recorder, Trace, replay
 from planners.studies.running.measures import (
     against_split,
@@ -54,7 +55,7 @@ class Job:
     stress: bool = False  # Play every trial again under the stress.
     deferred: bool = False  # Return what the curves can be worked out from, in place of them.
 
-    def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
+    def run(self, replicates: range, report: Report = lambda done: None) -> Chunk:
         """Run every planner on these replicates. `report` hears how many more trials are done."""
         protocol, start = self.scenario.protocol, replicates.start
         streams, draws = self.draw(replicates)
@@ -66,12 +67,15 @@ class Job:
         if self.null:
             under_null = with_truth(self.null, draws, draw_coefficients(self.null, streams))
         runs = 1 + bool(self.null) + self.stress
-        share = 1 / ((protocol.subjects - protocol.initial + 1) * runs)
-        silent = Recorder(protocol, 0, report, share)
+
+        def report_run(done: float) -> None:
+            report(done / runs)
+
+        silent = Recorder(protocol, 0, report_run)
         kept = replicates[: max(self.curves - start, 0)]
         trials, traces = [], []
         for name, planner in self.planners.items():
-            recorder = Recorder(protocol, len(kept), report, share)
+            recorder = Recorder(protocol, len(kept), report_run)
             columns = self._measure(name, draws, effects, streams, start, recorder)
             columns |= self._against_bound(draws, columns, bounds)
             if self.extra:
@@ -94,9 +98,9 @@ class Job:
             return Chunk(replicates, _stack(trials), None, tuple(traces))
         return Chunk(replicates, _stack(trials), _stack(list(map(self.curves_of, traces))))
 
-    def curves_of(self, trace: Trace) -> pd.DataFrame:
+    def curves_of(self, trace: Trace, report: Report = lambda done: None) -> pd.DataFrame:
         """The rows of `Study.curves` for the trials of this trace."""
-        return replay(self.start(self.draw(trace.replicates)[1]), trace)
+        return replay(self.start(self.draw(trace.replicates)[1]), trace, report)
 
     def draw(self, replicates: range) -> tuple[Streams, Draws]:
         """These replicates' random streams, and the subjects and truth that are drawn from them."""

@@ -1,0 +1,56 @@
+"""Long work shows a bar in a terminal, which moves as the work goes on and ends full."""
+
+import sys
+
+import pytest
+from rich.progress import Progress
+
+from planners import Atkinson, Minimisation, OptimalCoin, compare
+
+RULES = {"atkinson": Atkinson(), "minimisation": Minimisation()}
+
+
+@pytest.fixture
+def in_terminal(monkeypatch):
+    """Run a function as if in a terminal. Gives each bar's title, and its share after each move."""
+
+    def run(work):
+        bars = {}
+
+        def advance(self, task, done):
+            task = self.tasks[task]
+            shares = bars.setdefault(self, (task.description, [0.0]))[1]
+            shares.append(shares[-1] + done / task.total)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(sys.stderr, "isatty", lambda: True)
+            patch.setattr(Progress, "advance", advance)
+            work()
+        return list(bars.values())
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("work", "title"),
+    [
+        (lambda: OptimalCoin.calibrate("linear-5", 0.65, replicates=8), "8 trials at a price of"),
+        (lambda: compare("linear-5", RULES, 3, null=True), "6 trials"),
+        (lambda: compare("linear-5", RULES, 3).curves, "6 curves"),
+        (lambda: compare("linear-5", RULES, 3).efficiency_curves(), "36 bounds"),
+    ],
+)
+def test_a_bar_moves_in_small_steps_to_its_end(in_terminal, work, title):
+    shown, shares = in_terminal(work)[-1]
+    assert shown.startswith(title)
+    assert shares[1] < 0.1
+    assert shares[-1] == pytest.approx(1)
+
+
+def test_a_study_without_a_bar_has_none_for_its_curves(in_terminal):
+    assert in_terminal(lambda: compare("linear-5", RULES, 3, progress=False).curves) == []
+
+
+def test_curves_that_are_shared_between_cores_keep_their_order():
+    alone, shared = (compare("paper-static", RULES, 40, workers=k).curves for k in (1, 2))
+    assert alone.equals(shared)
