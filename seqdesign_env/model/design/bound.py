@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
@@ -50,25 +50,31 @@ _FEW_KINDS, _FEW_CONTRASTS = 32, 4  # Newton's method pays for more kinds, and n
 
 
 def log_bound(criterion: Criterion, response: Response, codes: Floats, kinds: Kinds) -> Floats:
-    """[B] a proven lower bound on log Ψ, for any allocation of these kinds of subject."""
+    """[B] a proven lower bound on log Ψ, for any allocation of these kinds of subject.
+
+    A trial's method depends on that trial alone, so that its bound is the same in any batch.
+    """
     suits = criterion.kind in (CONTRASTS, TRACE) and len(criterion.vectors) <= _FEW_CONTRASTS
-    if not suits or kinds.counts.shape[1] <= _FEW_KINDS:
+    many = np.count_nonzero(kinds.counts, axis=1) > _FEW_KINDS
+    if not (suits and many.any()):
         return relax(criterion, response, codes, kinds).log_bound
     bounds, even = relax(criterion, response, codes, kinds, 1)
     reached = log_criterion(criterion, even)  # The least log Ψ of any split design so far
 
-    def unsettled() -> tuple[Ints, Kinds]:
-        chosen = np.flatnonzero(~(reached - bounds <= criterion.degree * relaxation.GAP))
-        return chosen, Kinds._make(x[chosen] if x.size else x for x in kinds)
+    def unsettled() -> Bools:
+        return ~(reached - bounds <= criterion.degree * relaxation.GAP)
 
-    trials, part = unsettled()
-    if len(trials):
-        found = np.empty((len(trials), 2))
-        _solve(criterion, response, codes, part, *_start(criterion, even[trials]), found)
+    def part(chosen: Bools) -> Kinds:
+        return Kinds._make(x[chosen] if x.size else x for x in kinds)
+
+    if (trials := many & unsettled()).any():
+        found = np.empty((trials.sum(), 2))
+        _solve(criterion, response, codes, part(trials), *_start(criterion, even[trials]), found)
         bounds[trials], reached[trials] = np.fmax(bounds[trials], found[:, 0]), found[:, 1]
-        trials, part = unsettled()
-    if len(trials):  # Rounding stopped Newton's method short, as it can if I is nearly singular.
-        bounds[trials] = np.fmax(bounds[trials], relax(criterion, response, codes, part).log_bound)
+    # Rounding can stop Newton's method short, if I is nearly singular.
+    if (trials := ~many | unsettled()).any():
+        slow = relax(criterion, response, codes, part(trials)).log_bound
+        bounds[trials] = np.where(many[trials], np.fmax(bounds[trials], slow), slow)
     return bounds
 
 
