@@ -1,6 +1,5 @@
 """Turns `optimal:guess_rate=…` into a price, and says what it found."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,8 +21,6 @@ class Calibrator:
 
     def __call__(self, kind: Any, settings: dict[str, Any]) -> Planner:
         scenario = self.scenario()
-        if sys.stderr.isatty():
-            print(f"Calibrating to a guess rate of {settings['guess_rate']}...", file=sys.stderr)
         planner: Planner = kind.calibrate(scenario, **settings)
         self.notes.append(
             f"For a guess rate of at most {settings['guess_rate']} with "

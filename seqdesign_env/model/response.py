@@ -74,7 +74,7 @@ def _log_link_weight(response: Response, eta: Lanes) -> Lanes:
 
 @helper
 def weight_at(response: Response, eta: Lanes, subject: int) -> Lanes:
-    """A subject's w at this linear predictor."""
+    """A subject's weight w in the information, at this linear predictor."""
     if response.case == NORMAL:
         return lanes.of(response.parameter)
     if response.case == LOGISTIC:
@@ -137,7 +137,10 @@ def has_exposure(response: Response, counts: LaneArray) -> bool:
 
 @helper
 def likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> tuple[Lanes, Lanes]:
-    """The slope of a pooled row's log likelihood, and its curvature, at this η above neutral."""
+    """The slope of a pooled row's log likelihood, and its curvature.
+
+    `eta` is the linear predictor less `response.neutral`, which is 0 for a binary response.
+    """
     if response.case == LOGISTIC:
         mean, w = _logistic(eta)
         return counts[row, TOTAL] - counts[row, ANSWERED] * mean, counts[row, ANSWERED] * w
@@ -160,7 +163,8 @@ def respond(
     """Write each part of the response of a subject with this η and deviate.
 
     A count reports the `exposure`, which η must already allow for. A survival time is
-    censored at it.
+    censored at it. A binary response is 1 if the deviate is below π (Tackney, Woods and Shpitser,
+    equation 17, which prints the inequality the other way round).
     """
     if response.case == NORMAL:
         out[0] = eta + deviate

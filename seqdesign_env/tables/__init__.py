@@ -1,1 +1,1 @@
-"""Users' files: decoding them, reading their cells, and guessing a scenario from them."""
+"""Users' files: decoding them, finding their layout, and reading their cells."""

@@ -57,7 +57,7 @@ def timing(simulator: Simulator) -> dict[str, Array]:
 
 
 def with_reasons(columns: dict[str, Array]) -> dict[str, Array]:
-    """The columns, with a word for each code in `stop`."""
+    """The columns, with each code in `stop` replaced by its reason, such as "futility"."""
     return columns | {"stop": np.take(REASONS, columns["stop"])}
 
 

@@ -193,26 +193,12 @@ def try_row(
         ratio = _call_function(criterion.callback, design.metric, design.psi[1:]) / design.psi[0]
         return ratio, maximum(1.0 - ratio, 0.0) / shrink
 
+    by_contrast, total = design.by_contrast, lanes.of(0.0)
     for a in range(len(vectors)):
         along = lanes.of(0.0)
         for j in range(vectors.shape[1]):
             along += vectors[a, j] * design.by_term[CHANGE, j]
-        design.by_contrast[CHANGE, a] = along
-    return try_change(criterion, design, w, shrink)
-
-
-@helper
-def try_change(
-    criterion: Criterion, design: Design, w: Lanes, shrink: Lanes
-) -> tuple[Lanes, Lanes]:
-    """The ratio and sensitivity that `try_row` returns, for the criteria D_A, A, L and G.
-
-    The row's A'Cx must already be in `design.by_contrast[CHANGE]`. `shrink` is 1/(1 + w x'Cx).
-    """
-    kind, by_contrast = criterion.kind, design.by_contrast
-    total = lanes.of(0.0)
-    for a in range(len(criterion.vectors)):
-        along = by_contrast[CHANGE, a]
+        by_contrast[CHANGE, a] = along
         if kind == CONTRASTS:
             total += along * along * design.metric[a, a]
             for b in range(a):
