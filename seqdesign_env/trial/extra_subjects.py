@@ -125,8 +125,9 @@ class Split:
         pooled, offsets = None, np.zeros(1)
         if draws.exposures.size:
             offsets = exposure_offsets(protocol, draws)[..., None]
-        elif pooled := _pooled(protocol, covariates, shifts, counts[..., 0], arms):
-            covariates, shifts, counts = pooled
+        elif not selected.size:  # A recruiter's choices make the subjects of a stratum differ.
+            pooled = _pooled(protocol, covariates, shifts, counts[..., 0], arms)
+            covariates, shifts, counts = pooled or (covariates, shifts, counts)
         if arms is None:
             counts = counts * protocol.shares
         listed = np.arange(len(codes))[None, None] if pooled or arms is None else arms[..., None]
