@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-extras lint docs benchmark
+.PHONY: demo test test-slow test-extras lint docs benchmark
 
 # The paper's three planners, beside a fair coin, on the paper's trial and on a real one.
 demo: .venv/installed
@@ -27,6 +27,9 @@ demo: .venv/installed
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2
 
+test-slow: .venv/installed
+	$(BIN)/python -m pytest -n 2 -m "slow and not extras"
+
 # Needs the other extras, which bring PyTorch.
 test-extras: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[rl,minari,dask]" sb3-contrib
@@ -47,6 +50,7 @@ docs: .venv/installed
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/real_sized.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -57,6 +57,7 @@ def test_stored_env_specs_make_the_same_environments():
     assert gym.make_vec(vector).reset(seed=0)[0]["subject"].tolist() == [10] * 3
 
 
+@pytest.mark.slow
 def test_the_old_paths_of_the_names_that_a_planner_meets():
     script = """
 from seqdesign_env.state import TrialState

@@ -23,6 +23,7 @@ from seqdesign_env.trial import extra_subjects, stress
 _SOME = 0.01  # Separation, or a missing standard error, is mentioned from this share of trials.
 _OFTEN, _MOSTLY = 0.05, 0.5  # Few events are mentioned from these shares: in full, and in brief.
 _MISSED_SHARE = 0.01  # The least miss in an arm's share of the subjects that is mentioned
+_SKEWED = 1.0  # Errors with more skewness than this have a long tail.
 _MOST_LISTED = 6
 _DETAILS = (
     "The primary contrast",
@@ -278,8 +279,25 @@ def _disagreement(
         )
 
 
+def _misses_by_a_tail(trials: pd.DataFrame, alpha: float) -> bool:
+    """Whether any contrast has low coverage, with errors that are far from symmetric."""
+    for column in trials.filter(regex=r"^covered").columns:
+        k = column.removeprefix("covered")
+        errors = trials[f"estimate{k}"] - trials[f"true_effect{k}"]
+        if validity.exceeds(~trials[column], alpha) and abs(np.float64(errors.skew())) > _SKEWED:
+            return True
+    return False
+
+
 def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     alpha = validity.alpha_of(manifest)
+    if skewed := [x for x, own in groups.items() if _misses_by_a_tail(own, alpha)]:
+        yield (
+            f"Under {_listed(skewed)}, the estimates have a long tail, and the intervals cover the "
+            "truth too seldom. A few subjects have very large responses, and a trial of this size "
+            "often has none of them on an arm. Plan for more subjects, or compare the arms on "
+            "another scale (analysis.estimand)."
+        )
     if wide := [x for x, own in groups.items() if validity.falls_short(~own["covered"], alpha)]:
         reason = (
             "Few events can cause that."

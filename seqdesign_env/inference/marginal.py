@@ -26,11 +26,13 @@ from seqdesign_env.model.design.information import solve
 from seqdesign_env.scenario.analysis_plan import AnalysisPlan
 from seqdesign_env.scenario.true_effects import compare_means
 
-_TOLERANCE = 0.04
+_TOLERANCES = 0.04, 0.15
 """The large-sample interval stands if its width is within this share of the small-sample one's.
 
-A 95% interval that is so much too narrow misses the truth in 6% of trials.
+The first is for a small trial: a 95% interval that is so much too narrow misses in 6% of trials. In
+a larger one, a slight difference is noise, and the usual analysis should be the one that is made.
 """
+_SMALL_ARM, _SMALL_PER_TERM = 30, 15  # A trial is small with fewer responses than either.
 
 
 class Subjects(NamedTuple):
@@ -67,7 +69,9 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
     variances = _variance_against_control(covariance, gradients)
     few = arms.few(family)
     widths = np.sqrt(np.maximum(variances, 0) / careful) * ndtri(0.975) / stdtrit(freedom, 0.975)
-    small = ~few & (np.abs(widths - 1) > _TOLERANCE)
+    slight = arms.sizes.sum(axis=1) < _SMALL_PER_TERM * beta.shape[1]
+    slight |= arms.sizes.min(axis=1) < _SMALL_ARM
+    small = ~few & (np.abs(widths - 1) > np.where(slight, *_TOLERANCES)[:, None])
     variances = np.where(small, careful, variances)
     if few.any():
         plain = gradients**2 * family.variance(nudged) / arms.sizes

@@ -51,6 +51,7 @@ def test_the_priced_coin_solves_its_linear_programme(arms):
     ("scenario", "cap", "rate", "margin"),
     [("linear-5", 1, 0.64, 1.0), ("paper-dynamic", 0.8, 0.61, 0.3), ("logistic-5", 1, 0.66, 0.1)],
 )
+@pytest.mark.slow
 def test_a_calibrated_coin_beats_atkinsons_rule_on_other_trials(scenario, cap, rate, margin):
     planner = OptimalCoin.calibrate(scenario, rate, cap, seed=1, replicates=100)
     study = compare(scenario, {"atkinson": Atkinson(), "optimal": planner}, 200, seed=1, workers=2)

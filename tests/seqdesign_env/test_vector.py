@@ -58,6 +58,7 @@ def test_the_native_vector_equals_a_synchronous_one(name, settings, mode):
 
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.slow
 def test_it_equals_an_asynchronous_one(context):
     native = gym.make_vec(ENV, 2, scenario=small())
     native.reset(seed=0)  # The kernels have run before the fork.

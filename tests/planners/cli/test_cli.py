@@ -113,6 +113,7 @@ def test_the_other_simulating_commands(tmp_path):
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_reproduce_shows_that_table_1_needs_the_oracle(tmp_path):
     oracle, equal, second = json.loads(output("reproduce --json --out paper")).values()
 

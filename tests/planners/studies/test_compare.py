@@ -76,6 +76,7 @@ def test_results_do_not_depend_on_workers_or_on_the_other_planners():
     assert rollout.psi.tolist() == alone.trials.query("planner == 'rollout'").psi.tolist()
 
 
+@pytest.mark.slow
 def test_python_agents_run_in_other_processes_with_the_same_results():
     rules = {"alternate": lambda obs: obs["subject"] % 2, "myopic": Myopic()}
     assert_same_study(compare(small(), rules, 20, workers=2), compare(small(), rules, 20))
@@ -173,6 +174,7 @@ def test_bad_arguments_are_named(arguments, message):
         compare(**{"scenario": "paper-static", "planners": RULES} | arguments)
 
 
+@pytest.mark.slow
 def test_fitted_q_iteration_beats_random_allocation(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["fitted_q.py", "--trials", "128", "--iterations", "1"])
     runpy.run_path(ROOT / "examples" / "fitted_q.py")

@@ -63,6 +63,7 @@ def run_kernel(package, **variables):
     return done.stdout, done.stderr.count("compiling kernels")
 
 
+@pytest.mark.slow
 def test_kernels_announce_compiling_follow_edits_and_need_no_cache_folder(package):
     blocker = package / "common" / "__pycache__"
     blocker.touch()  # A file blocks the folder even for root.
@@ -76,6 +77,7 @@ def test_kernels_announce_compiling_follow_edits_and_need_no_cache_folder(packag
     assert run_kernel(package) == (number, 1)
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_compiled_again(package):
     number, _ = run_kernel(package)
     (index,), (code,) = (list(package.rglob(pattern)) for pattern in ("*.nbi", "*.nbc"))

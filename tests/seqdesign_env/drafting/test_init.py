@@ -302,6 +302,7 @@ def test_size_gives_each_warning_once():
 @pytest.mark.parametrize(
     ("table", "flags"), [("surv.csv", ""), ("status012.csv", "--family count --good low")]
 )
+@pytest.mark.slow
 def test_survival_times_and_counts_go_through_every_command(table, flags):
     init(table, flags)
     rows = pd.read_csv(EXPORTS / table)

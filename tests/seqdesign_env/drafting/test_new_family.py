@@ -34,6 +34,7 @@ def test_a_new_family_is_drafted_like_its_kind_and_is_never_the_guess(parent, ta
         families.cache_clear()
 
 
+@pytest.mark.slow
 def test_a_new_file_among_the_families_is_accepted_by_the_command(tmp_path):
     """The scenario format lists the families when it is imported, so this needs a new process.
 

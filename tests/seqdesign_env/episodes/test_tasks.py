@@ -157,6 +157,7 @@ def solve(task):
 
 
 @pytest.mark.parametrize("task", SOLVED)
+@pytest.mark.slow
 def test_the_optimal_cost_is_reached_and_no_rule_beats_it(task):
     optimum, best = solve(task)
     assert len(SOLVED) >= 2

@@ -198,3 +198,15 @@ def test_a_trial_with_no_event_gives_size_no_signal():
     calendar = {"accrual": 1, "events": 8, "closes": 2}
     trials = pd.DataFrame({"true_effect": 1.0, "standard_error": 0.5, "events": [0, 4]})
     assert signals_of(trial({"family": "survival"}, calendar=calendar), trials).tolist() == [0, 1]
+
+
+def test_a_long_tail_is_given_as_the_reason_for_low_coverage():
+    def notes(bend):
+        truth = {"coefficients": {"intercept": 1, "z:z:treatment": bend}}
+        trial = {"subjects": 40, "covariates": {"z": {"type": "continuous"}}, "truth": truth}
+        settings = {"response": "count", "coding": "indicator"}
+        trial |= settings | {"analysis": {"estimand": "difference", "terms": []}}
+        return " ".join(compare(trial, {"random": Random()}, 300, bound=False).notes())
+
+    assert "have a long tail" in notes(0.4)
+    assert "have a long tail" not in notes(0.0)

@@ -56,6 +56,7 @@ def in_units(units, discrete=False, **settings):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_normal_study_is_the_same_in_any_units(model):
     def run(units):
         scenario = in_units(units, **MODELS[model])

@@ -193,6 +193,7 @@ def test_a_bad_history_is_named(history, message):
     ],
     ids=["subjects", "arms", "terms", "no decisions"],
 )
+@pytest.mark.slow
 def test_trials_at_the_limits_run(settings):
     scenario = paper(**settings, truth={})
     trials = compare(scenario, {"m": Myopic()}, 1, bound=False).trials

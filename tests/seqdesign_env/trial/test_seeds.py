@@ -130,6 +130,7 @@ def test_a_recruiter_gains_nothing_from_a_ratio(ratio):
     assert biased.trials.estimate.tolist() == fair.trials.estimate.tolist()
 
 
+@pytest.mark.slow
 def test_the_guess_rate_of_rollout():
     # Asking 1,000 times at every decision of 40 trials gives 0.59.
     summary = compare("linear-5", {"r": Rollout(1)}, 600, bound=False, curves=0).summary()

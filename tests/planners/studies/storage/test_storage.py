@@ -194,6 +194,7 @@ def test_other_files_and_newer_formats_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("death", [signal.SIGKILL, signal.SIGINT], ids=lambda death: death.name)
+@pytest.mark.slow
 def test_a_run_locks_its_folder_and_survives_its_death(death, tmp_path, computed):
     arguments = "paper-static", {SLOW[3]: Rollout(10)}, SLOW[5]
     words = [*COMMAND, *map(str, SLOW), "--out", tmp_path]
@@ -218,6 +219,7 @@ def test_a_run_locks_its_folder_and_survives_its_death(death, tmp_path, computed
     assert_same_study(resumed, compare(*arguments))
 
 
+@pytest.mark.slow
 def test_a_write_that_finds_no_room_keeps_the_finished_chunks(tmp_path):
     words = "compare", "paper-static", "-p", "myopic", "--out", tmp_path
     compare("paper-static", {"myopic": Myopic()}, 16, out=tmp_path)
