@@ -77,6 +77,15 @@ class ToldLearner(Learner):
         return self.truths[..., None], 0.0
 
 
+@dataclasses.dataclass(frozen=True)
+class BlindLearner(Learner):
+    """The learner with its posterior held at the prior, so that it reads no response."""
+
+    def posterior(self, adjusted, omitted, t, y):
+        trials, _, count = omitted.shape
+        return np.zeros((trials, count, 1)), np.eye(count) / count
+
+
 TOLD = {
     "Paper-v0": OptimalCoin(0),
     "Logistic-v0": Myopic(),
@@ -111,6 +120,8 @@ def cell(column, name):
     if column == "threshold":
         space = balance_space(load_scenario(name).protocol)
         rule = short in THRESHOLDS and Agent(Threshold(space, *THRESHOLDS[short]))
+    elif column == "blind learner":
+        rule = SUITE[name].reward == "extra_subjects" and BlindLearner(short == "Curved-v0")
     else:
         rule = parse_planner(PLANNERS.get(column, SUITE[name].reference))
     fewer = {"replicates": REPLICATES // 4, "seed": 0} if column in SLOW else {}
@@ -142,7 +153,7 @@ def curves(folder):
 
 
 if __name__ == "__main__":
-    every = ["reference", *PLANNERS, "threshold", "told the truth"]
+    every = ["reference", *PLANNERS, "threshold", "blind learner", "told the truth"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--column", action="append", choices=every, help="repeat it; default: all")
     parser.add_argument("--curves", type=Path, metavar="DIR", help="draw these and not the table")

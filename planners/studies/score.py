@@ -11,8 +11,9 @@ import pandas as pd
 from planners.agent import as_planner
 from planners.core.catalogue import parse_planner
 from planners.core.policy import Planner
+from planners.core.progress import progress_bar
 from planners.studies import statistics
-from planners.studies.running.execution import checked_workers, cut, execute, progress_bar
+from planners.studies.running.execution import checked_workers, cut, execute
 from planners.studies.running.job import Job
 from planners.studies.statistics import Estimate
 from seqdesign_env.common import checks

@@ -3,12 +3,13 @@
 With p_t the probability of arm t, the recruiter's chance is max_t E p_t, where the mean is over the
 planner's draws. It is estimated by asking the planner again with K fresh streams. The largest mean
 of the K answers is too high. Choosing the arm on three quarters of them and scoring it on the rest
-is too low. A blend of the two is off by at most 0.12/√K with two arms.
+is too low. A blend of the two is off by at most 0.14/√K with two arms.
 
 A planner without memory is asked again at a few of each trial's decisions. One that keeps something
 in `state.memory` is asked again at every decision at which it draws, from a copy of the memory that
 it had then. So the recruiter is taken to know that memory. The rate is right if the history gives
-the memory away, as it does for blocks of a fixed size, and is otherwise too high, never too low.
+the memory away, as it does for blocks of a fixed size, and is otherwise too high. A planner
+that does not repeat itself has some memory that was not copied, so its draws get no credit.
 """
 
 import dataclasses
@@ -59,7 +60,7 @@ def check_decisions(
     """
     built_in = planner_text(planner) is not None  # None of those both draws and keeps a memory.
     if not built_in and _keeps_memory(name, planner, simulator, streams, first_replicate):
-        return _check_every_decision(name, planner, simulator, streams, first_replicate)
+        return _check_every_decision(name, planner, simulator, arms, streams, first_replicate)
     initial = simulator.protocol.initial
     decisions = np.count_nonzero(arms >= 0, axis=1) - initial
     # Checks add about a quarter to a built-in planner's time, and double that of any other.
@@ -103,10 +104,15 @@ def _keeps_memory(
 
 
 def _check_every_decision(
-    name: str, planner: Planner, simulator: Simulator, streams: Streams, first_replicate: int
+    name: str,
+    planner: Planner,
+    simulator: Simulator,
+    arms: Ints,
+    streams: Streams,
+    first_replicate: int,
 ) -> Checks:
     """Play the trials again, so that the planner has its real memory at every decision."""
-    found = []
+    found, repeated = [], []
 
     def watch(now: Running) -> None:
         running, state = ~now.simulator.ended, now.simulator.state
@@ -117,21 +123,28 @@ def _check_every_decision(
         subject, numbers = state.subject, first_replicate + trials
         judged = np.full(len(trials), np.nan), np.zeros(len(trials)), np.zeros(len(trials))
         reads: list[bool] = []
-        if (memory := copy_of(state.memory)) is not None:  # Otherwise the draws get no credit.
+
+        def ask() -> Floats:
             own = functools.partial(streams[trials].child(PLANNER).child, subject)
-            again, watched = (
-                dataclasses.replace(state, memory=memory),
-                WatchedStreams(own, len(trials), reads),
-            )
-            consult_or_blame(name, planner, again, watched, numbers)
-        if reads:
+            again = dataclasses.replace(state, memory=copy_of(state.memory) or {})
+            watched = WatchedStreams(own, len(trials), reads)
+            return consult_or_blame(name, planner, again, watched, numbers).probabilities
+
+        # If the memory cannot be copied, the draws get no credit.
+        before = None if copy_of(state.memory) is None else ask()
+        if before is not None and reads:
             fresh = streams[trials].child(REDRAWS).child(subject).children(_WITH_MEMORY)
             judged = _judge(ask_again(name, planner, state, fresh, numbers, state.memory))
+            repeated.append(np.allclose(before, ask()))
         found.append((trials, np.full(len(trials), subject), *judged))
 
-    for _ in play(name, planner, simulator, streams, first_replicate, watch):
-        pass
-    return Checks(*map(np.concatenate, zip(*found, strict=True)))
+    for done in play(name, planner, simulator, streams, first_replicate, watch):
+        repeated.append(np.array_equal(done.simulator.decisions()["arms"], arms[done.trials]))
+    checks = Checks(*map(np.concatenate, zip(*found, strict=True)))
+    if all(repeated):
+        return checks
+    nothing = np.zeros(len(checks.trials))
+    return checks._replace(chances=nothing + np.nan, excess=nothing, doubts=nothing)
 
 
 def _judge(answers: Floats) -> tuple[Floats, Floats, Floats]:
