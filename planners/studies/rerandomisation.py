@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from planners.core.allocation import read_trial
 from planners.core.play import play
+from planners.core.progress import progress_bar, reporter
 from planners.studies.compare import checked_planners
 from planners.studies.running.execution import cut
 from planners.studies.statistics import proportion
@@ -119,15 +120,17 @@ def rerandomisation_test(
 
     gaps = _gaps(protocol, arrivals, size)
     statistics = np.empty(replicates)
-    for batch in cut([range(replicates)], protocol):
-        streams = Streams.of_replicates(seed, batch.start, batch.stop).child(RERANDOMISATION)
-        draws = same_subjects(trial, gaps, streams, initial == "exchange")
-        for done in play(name, rule, Simulator(protocol, draws), streams, batch.start):
-            z = evidence(protocol, done.simulator.state.analysis())[:, 0]
-            stop = done.simulator.hidden.stop
-            statistics[batch.start + done.trials] = np.select(
-                [stop == EFFICACY, stop == FUTILITY], [np.inf, -np.inf], z
-            )
+    with progress_bar(replicates) as report:
+        watch = reporter(protocol, report)
+        for batch in cut([range(replicates)], protocol):
+            streams = Streams.of_replicates(seed, batch.start, batch.stop).child(RERANDOMISATION)
+            draws = same_subjects(trial, gaps, streams, initial == "exchange")
+            for done in play(name, rule, Simulator(protocol, draws), streams, batch.start, watch):
+                z = evidence(protocol, done.simulator.state.analysis())[:, 0]
+                stop = done.simulator.hidden.stop
+                statistics[batch.start + done.trials] = np.select(
+                    [stop == EFFICACY, stop == FUTILITY], [np.inf, -np.inf], z
+                )
     extreme = proportion(np.append(statistics >= observed - 1e-7, True))
     return Rerandomisation(extreme.value, extreme.se, observed, statistics)
 

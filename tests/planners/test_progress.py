@@ -5,9 +5,10 @@ import sys
 import pytest
 from rich.progress import Progress
 
-from planners import Atkinson, Minimisation, OptimalCoin, compare
+from planners import Atkinson, Minimisation, OptimalCoin, compare, rerandomisation_test, sample_size
 
 RULES = {"atkinson": Atkinson(), "minimisation": Minimisation()}
+FINISHED = {}, [0, 1] * 10, range(20)
 
 
 @pytest.fixture
@@ -38,6 +39,12 @@ def in_terminal(monkeypatch):
         (lambda: compare("linear-5", RULES, 3, null=True), "6 trials"),
         (lambda: compare("linear-5", RULES, 3).curves, "6 curves"),
         (lambda: compare("linear-5", RULES, 3).efficiency_curves(), "36 bounds"),
+        (
+            lambda: rerandomisation_test(
+                {"subjects": 20, "response": "normal"}, Atkinson(), *FINISHED, 5
+            ),
+            "5 trials",
+        ),
     ],
 )
 def test_a_bar_moves_in_small_steps_to_its_end(in_terminal, work, title):
@@ -45,6 +52,11 @@ def test_a_bar_moves_in_small_steps_to_its_end(in_terminal, work, title):
     assert shown.startswith(title)
     assert shares[1] < 0.1
     assert shares[-1] == pytest.approx(1)
+
+
+def test_the_search_for_a_size_reports_before_its_trials_end(in_terminal):
+    bars = in_terminal(lambda: sample_size("linear-5", {"atkinson": Atkinson()}, replicates=20))
+    assert 0 < bars[0][1][1] < 0.5
 
 
 def test_a_study_without_a_bar_has_none_for_its_curves(in_terminal):

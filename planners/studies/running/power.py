@@ -1,7 +1,6 @@
 """One planner's trials at several sizes, simulated for their tests alone."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,8 @@ import pandas as pd
 
 from planners.core.play import play
 from planners.core.policy import Planner
-from planners.studies.running.execution import checked_workers, cut, execute, progress_bar
+from planners.core.progress import Report, progress_bar, reporter
+from planners.studies.running.execution import checked_workers, cut, execute
 from planners.studies.running.job import Chunk, Job, in_order
 from planners.studies.running.measures import arm_totals, inference, timing, with_reasons
 from seqdesign_env.common.arrays import Ints
@@ -23,18 +23,18 @@ class _Tests(Job):
 
     begun: Ints = dataclasses.field(kw_only=True)
 
-    def run(self, replicates: range, report: Callable[[float], None] = lambda done: None) -> Chunk:
+    def run(self, replicates: range, report: Report = lambda done: None) -> Chunk:
         ((name, planner),) = self.planners.items()
         streams, draws = self.draw(replicates)
         if self.begun.shape[1]:
             draws = draws._replace(initial=self.begun[replicates.start : replicates.stop])
         effects, groups = self.scenario.true_effects(draws.truth), []
-        for done in play(name, planner, self.start(draws), streams, replicates.start):
+        watch = reporter(self.scenario.protocol, report)
+        for done in play(name, planner, self.start(draws), streams, replicates.start, watch):
             simulator = done.simulator
             columns = inference(simulator, effects[done.trials]) | arm_totals(simulator)
             columns |= timing(simulator) | {"arms": simulator.decisions()["arms"]}
             groups.append((done.trials, columns))
-            report(len(done.trials))
         columns = in_order(groups)
         arms = columns.pop("arms")
         trials = pd.DataFrame(with_reasons(columns)).assign(
