@@ -109,7 +109,7 @@ class Population:
 
         One iteration splits them evenly, and more move towards the best shares.
         """
-        features, counts = (np.repeat(x[None], len(beta), axis=0) for x in (self.features, counts))
+        features, counts = np.ascontiguousarray(self.features[None]), counts[None]
         return self.protocol.problem.relax(beta, features, counts, iterations, weights).information
 
 

@@ -239,7 +239,7 @@ def _solve(
     information, hessian = lanes.matrix(q, q), lanes.matrix(m * q, m * q)
     results = lanes.vector(2)
     for first in range(0, size, WIDTH):
-        subjects = load_kinds(response, codes, kinds, first, loaded, subject.rows)
+        subjects = load_kinds(response, codes, kinds, first, loaded)
         lanes.load(targets, all_targets, first, 1)
         lanes.load(point.aims, all_aims, first, 1)
         barrier = _START * degree / (subjects * arms)

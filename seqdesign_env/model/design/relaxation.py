@@ -36,7 +36,7 @@ from seqdesign_env.model.design.criteria import (
     try_row,
 )
 from seqdesign_env.model.design.information import add_rows, dot
-from seqdesign_env.model.response import Response, weight
+from seqdesign_env.model.response import Response, weight_at
 
 GAP = 1e-6
 MAX_ITERATIONS = 1000
@@ -52,8 +52,8 @@ class Relaxed(NamedTuple):
 class Kinds(NamedTuple):
     """S kinds of subject in each of B trials."""
 
-    features: Floats  # [B, S, q]
-    counts: Floats  # [B, S], how many subjects are of each kind
+    features: Floats  # [B, S, q], or [1, S, q] if the trials share their kinds and counts
+    counts: Floats  # [B or 1, S], how many subjects are of each kind
     beta: Floats  # [B, q], at which their weights are taken
     weights: Floats  # [B, S, arms] in place of those weights, or `NO_WEIGHTS`
 
@@ -70,7 +70,7 @@ def relax(
     With `iterations` = 1, every subject is split equally. A user's criterion function is not known
     to be convex, so its bound is NaN.
     """
-    size, _, q = kinds.features.shape
+    size, q = kinds.beta.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)))
     _relax(criterion, response, codes, kinds, iterations, *result)
     if criterion.kind == FUNCTION:
@@ -93,22 +93,22 @@ def load_kinds(
     kinds: Kinds,
     first: int,
     into: tuple[LaneArray, LaneArray, LaneArray, LaneArray],
-    rows: LaneArray,
 ) -> Lanes:
-    """Copy the trials from `first` on into the lanes, and return their numbers of subjects.
-
-    `rows` [arms, q] is scratch space.
-    """
+    """Copy the trials from `first` on into the lanes, and return their numbers of subjects."""
     features, counts, beta, weights = into
-    lanes.load(features, kinds.features, first, 1)
-    lanes.load(counts, kinds.counts, first, 1)
+    if len(kinds.features) > 1 or not first:
+        lanes.load(features, kinds.features, first, 1)
+        lanes.load(counts, kinds.counts, first, 1)
     lanes.load(beta, kinds.beta, first, 1)
-    subjects = lanes.of(0.0)
+    subjects, common = lanes.of(0.0), _common_columns(codes)
     for i in range(len(counts)):
         subjects += counts[i]
-        arm_rows(rows, features, i, codes)
+        shared = dot(features, i, beta[:common])
         for arm in range(len(codes)):
-            weights[i, arm] = weight(response, rows, arm, beta, i)
+            eta = shared
+            for j in range(common, len(beta)):
+                eta += features[i, j] * codes[arm, j] * beta[j]
+            weights[i, arm] = weight_at(response, eta, i)
     if kinds.weights.size:
         lanes.load(weights, kinds.weights, first, 1)
     return subjects
@@ -266,7 +266,7 @@ def _relax(
 
     Each lane is one trial. After a step that raises Ψ, the rate is halved and the momentum dropped.
     """
-    size, strata, q = kinds.features.shape
+    (size, q), strata = kinds.beta.shape, kinds.counts.shape[1]
     arms = len(codes)
     degree = criterion.degree
     smooth = criterion.kind != LARGEST
@@ -284,7 +284,7 @@ def _relax(
     logits = lanes.matrix(strata, arms)
     velocity = lanes.matrix(strata, arms)
     for first in range(0, size, WIDTH):
-        subjects = load_kinds(response, codes, kinds, first, loaded, rows)
+        subjects = load_kinds(response, codes, kinds, first, loaded)
         lanes.clear(logits)
         lanes.clear(velocity)
         for a in range(len(mix)):
