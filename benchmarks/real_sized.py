@@ -57,7 +57,7 @@ for planner, target in (("minimisation", 4), ("atkinson", 2.5), ("optimal:price=
         report(f"{planner}, s", now)
 report("balanced / minimisation", study("balanced")[0] / times["minimisation"], 2, at_most=True)
 for planner in ("minimisation", "atkinson"):
-    small, large = (study(planner, subjects, 40) for subjects in (2000, 20_000))
+    small, large = (min(study(planner, size, 40) for _ in range(3)) for size in (2000, 20_000))
     for what, k in (("time", 0), ("memory", 1)):
         label = f"{what} per subject, 20,000 / 2,000, {planner}"
         report(label, large[k] / max(small[k], 1e-9) / 10, 1.5, at_most=True)

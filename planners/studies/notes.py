@@ -13,6 +13,7 @@ import pandas as pd
 from planners.core.policy import Planner
 from planners.reporting import tables, validity
 from planners.studies import statistics
+from seqdesign_env.common.text import MOST_LISTED, listed
 from seqdesign_env.inference.few_events import FEW
 from seqdesign_env.model.families import families
 from seqdesign_env.scenario.effects import describe_effects
@@ -24,7 +25,6 @@ _SOME = 0.01  # Separation, or a missing standard error, is mentioned from this 
 _OFTEN, _MOSTLY = 0.05, 0.5  # Few events are mentioned from these shares: in full, and in brief.
 _MISSED_SHARE = 0.01  # The least miss in an arm's share of the subjects that is mentioned
 _SKEWED = 1.0  # Errors with more skewness than this have a long tail.
-_MOST_LISTED = 6
 _DETAILS = (
     "The primary contrast",
     "The estimand is",
@@ -138,7 +138,7 @@ def about_trials(
         )
     if blank := [x for x, own in groups.items() if np.isinf(own["standard_error"]).mean() >= _SOME]:
         notes.append(
-            f"Under {_listed(blank)}, some trials have too few responses on an arm for "
+            f"Under {listed(blank)}, some trials have too few responses on an arm for "
             "a standard error. They count as covering the truth and as not rejecting."
         )
     for planner in planners:
@@ -162,11 +162,6 @@ def _by_planner(trials: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {str(name): own for name, own in trials.groupby("planner", sort=False)}
 
 
-def _listed(items: list[str], separator: str = ", ") -> str:
-    more = len(items) - _MOST_LISTED
-    return separator.join(items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
-
-
 def _as_ratio(parts: Iterable[float]) -> str:
     return " : ".join(f"{part:.1f}" for part in parts)
 
@@ -174,7 +169,7 @@ def _as_ratio(parts: Iterable[float]) -> str:
 def _following_weights(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> str:
     """The names of the rules that favour arms by weights which depend on the covariates."""
     names = [name for name, planner in planners.items() if planner.follows_weights]
-    return _listed(names) if protocol.family.weights_vary else ""
+    return listed(names) if protocol.family.weights_vary else ""
 
 
 def _shares(groups: Mapping[str, pd.DataFrame], columns: str) -> dict[str, float]:
@@ -199,7 +194,7 @@ def _separation(groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     shares = _shares(groups, "^separated")
     if max(shares.values()) >= _SOME:
         each = ", ".join(f"{share:.0%} under {name}" for name, share in shares.items())
-        if len(shares) > _MOST_LISTED:
+        if len(shares) > MOST_LISTED:
             each = f"{min(shares.values()):.0%} to {max(shares.values()):.0%}"
         yield (
             f"Trials separated ({each}): their effect has no finite maximum likelihood estimate, "
@@ -231,7 +226,7 @@ def _at_the_limit(groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     if each := [f"{count:,} under {name}" for name, count in counts.items() if count]:
         yield (
             f"Some designs can hardly estimate the effect at all, as when an arm is empty "
-            f"({_listed(each)}). Their extra subjects count as {extra_subjects.MOST} times the "
+            f"({listed(each)}). Their extra subjects count as {extra_subjects.MOST} times the "
             "trial's size, which weighs heavily in the mean."
         )
 
@@ -273,7 +268,7 @@ def _disagreement(
     if found:
         yield (
             f"The simulated squared errors{where} disagree with the formula for extra "
-            f"subjects{relative}. They imply {_listed(found, '; ')}. The formula {reason}, and "
+            f"subjects{relative}. They imply {listed(found, '; ')}. The formula {reason}, and "
             "takes the design as fixed, which it is not if the rule reads the responses or the "
             "trial can stop early."
         )
@@ -281,10 +276,12 @@ def _disagreement(
 
 def _misses_by_a_tail(trials: pd.DataFrame, alpha: float) -> bool:
     """Whether any contrast has low coverage, with errors that are far from symmetric."""
+    from scipy.stats import skew  # Slow to import
+
     for column in trials.filter(regex=r"^covered").columns:
         k = column.removeprefix("covered")
         errors = trials[f"estimate{k}"] - trials[f"true_effect{k}"]
-        if validity.exceeds(~trials[column], alpha) and abs(np.float64(errors.skew())) > _SKEWED:
+        if validity.exceeds(~trials[column], alpha) and abs(skew(errors)) > _SKEWED:
             return True
     return False
 
@@ -293,7 +290,7 @@ def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]
     alpha = validity.alpha_of(manifest)
     if skewed := [x for x, own in groups.items() if _misses_by_a_tail(own, alpha)]:
         yield (
-            f"Under {_listed(skewed)}, the estimates have a long tail, and the intervals cover the "
+            f"Under {listed(skewed)}, the estimates have a long tail, and the intervals cover the "
             "truth too seldom. A few subjects have very large responses, and a trial of this size "
             "often has none of them on an arm. Plan for more subjects, or compare the arms on "
             "another scale (analysis.estimand)."
@@ -306,7 +303,7 @@ def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]
             "lacks; a re-randomisation test does."
         )
         yield (
-            f"The intervals of {_listed(wide)} cover the truth more often than the {1 - alpha:g} "
+            f"The intervals of {listed(wide)} cover the truth more often than the {1 - alpha:g} "
             f"that they promise, so the tests are conservative. {reason}"
         )
     if not manifest["null"]:
@@ -314,7 +311,7 @@ def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]
     levels = zip(manifest["contrasts"], validity.null_levels(manifest), strict=True)
     if false := [name for name, level in levels if level is None]:
         yield (
-            f"No type I error is given for {_listed(false)}: with the other contrasts at their "
+            f"No type I error is given for {listed(false)}: with the other contrasts at their "
             "margins, the hypothesis that it tests is false."
         )
     claims = [statistics.false_claims(manifest, own) for own in groups.values()]
@@ -334,7 +331,7 @@ def _estimated_guesses(trials: pd.DataFrame) -> Iterator[str]:
     drew = trials[trials["private_draws"].eq(True) & trials["guess_rate"].notna()]
     if len(drew):
         yield (
-            f"The guess rate of {_listed(list(drew['planner'].unique()))} is averaged over private "
+            f"The guess rate of {listed(list(drew['planner'].unique()))} is averaged over private "
             "draws: a rule's own random numbers, which a recruiter cannot see. That is done at a "
             "sample of the decisions, so the rate may be off by up to 0.03 more than its ± shows."
         )

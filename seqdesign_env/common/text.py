@@ -18,6 +18,8 @@ PALETTE = (
 
 _SPELLINGS = {"Ψ": "Psi", "σ": "sigma", "α": "alpha", "−": "-", "–": "-", "±": "+/-", "…": "..."}
 
+MOST_LISTED = 6
+
 
 def for_terminal(text: object) -> str:
     """Make text safe to print. Control characters are escaped, so that they have no effect.
@@ -54,3 +56,9 @@ def _without_controls(text: object) -> str:
 
 def _escape(character: str) -> str:
     return ascii(character)[1:-1]
+
+
+def listed(items: list[str], separator: str = ", ") -> str:
+    """The first few items, and the number of any others."""
+    more = len(items) - MOST_LISTED
+    return separator.join(items[:MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

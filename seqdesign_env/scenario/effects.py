@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from seqdesign_env.common.text import MOST_LISTED, listed
 from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.contrasts import span
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.true_effects import limiting_coefficients, unmodelled
-
-_MOST_LISTED = 5
 
 
 def describe_effects(scenario: Scenario) -> list[str]:
@@ -53,8 +52,8 @@ def describe_arms(scenario: Scenario, subject: str) -> str:
 
     best, arms = int(merits.argmax()), protocol.arms
     shown = list(range(1, len(arms)))
-    if len(shown) > _MOST_LISTED + 1:
-        shown = [*shown[: _MOST_LISTED - 1], max(best, _MOST_LISTED)]
+    if len(shown) > MOST_LISTED + 1:
+        shown = [*shown[: MOST_LISTED - 1], max(best, MOST_LISTED)]
     effects = [
         f"{arms[k]} against {arms[0]} is {family.describe_effect(differences[k], outcomes)}"
         for k in shown
@@ -135,14 +134,14 @@ def _tests(scenario: Scenario) -> Iterator[str]:
         yield (
             f"The test is of non-inferiority, against {bar}, at a one-sided level of "
             f"{settings.alpha / settings.sides:g}."
-        ) + (f" The margin does not apply to {_listed(plain)}." if plain else "")
+        ) + (f" The margin does not apply to {listed(plain)}." if plain else "")
     if settings.multiplicity == "holm" and len(plan.names) > 1:
         yield (
             f"The {len(plan.names)} contrasts are tested together by Holm's method, and power is "
             "for that test. The intervals are not adjusted."
         )
     if settings.strata:
-        yield f"Cox's analysis is stratified by {_listed(settings.strata)}."
+        yield f"Cox's analysis is stratified by {listed(settings.strata)}."
     asked = settings.estimate_sigma or settings.estimate_dispersion
     if plan.estimates_variance and not (asked or plan.marginal):
         how = "estimates σ" if family.has_scale else "uses robust (sandwich) standard errors"
@@ -176,7 +175,7 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
         return
     if names and family.weights_vary:
         yield (
-            f"The analysis does not adjust for {_listed(names)}. The true effect here is what it "
+            f"The analysis does not adjust for {listed(names)}. The true effect here is what it "
             "estimates all the same, which for an odds or hazard ratio lies nearer to 1 than the "
             "effect in truth.coefficients."
         )
@@ -185,7 +184,7 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
     if names and family.assumes_variance and not plan.estimates_variance:
         fix = "estimate_sigma = true" if family.has_scale else "estimate_dispersion = true"
         yield (
-            f"The responses vary more than the analysis assumes, since it lacks {_listed(names)}. "
+            f"The responses vary more than the analysis assumes, since it lacks {listed(names)}. "
             f"That can raise the type I error and lower the coverage; analysis.{fix} does not "
             "assume the variance."
         )
@@ -195,13 +194,8 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
     )
     if family.has_scale and plan.estimates_variance and len(by_arm):
         yield (
-            f"The analysis lacks {_listed([scenario.true_terms.names[k] for k in by_arm])}, so "
+            f"The analysis lacks {listed([scenario.true_terms.names[k] for k in by_arm])}, so "
             "the arms' variances can differ, while it estimates one σ for all. Unless there are "
             "two arms of equal size, the type I error and the coverage can then be off; "
             'analysis.estimand = "difference" gives each arm its own variance.'
         )
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
