@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from planners.core.catalogue import planner_text
-from planners.core.progress import Report
+from planners.core.progress import Report, progress_bar
 from planners.studies.running.cluster import Cluster
 from planners.studies.running.curves import Trace
 from planners.studies.running.job import Chunk, Job
