@@ -18,7 +18,7 @@ PALETTE = (
 
 _SPELLINGS = {"Ψ": "Psi", "σ": "sigma", "α": "alpha", "−": "-", "–": "-", "±": "+/-", "…": "..."}
 
-MOST_LISTED = 6
+MOST_LISTED = 5
 
 
 def for_terminal(text: object) -> str:
