@@ -51,6 +51,7 @@ benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/real_sized.py
+	$(BIN)/python benchmarks/tasks.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -13,10 +13,14 @@ EVERY_KERNEL = """
 import gymnasium as gym
 from planners import *
 rules = [Myopic(), BackwardInduction(2), Rollout(2), OptimalCoin(0.001), Minimisation()]
-rules += [Thompson(), PermutedBlocks([2, 4]), MaximalProcedure(), SufficientBalance()]
-compare("paper-static", dict(zip("abcdefghi", rules)), 1)
+rules += [Thompson(), PermutedBlocks([2, 4]), MaximalProcedure()]
+rules += [SufficientBalance(), BalancedCoin()]
+compare("paper-static", dict(zip("abcdefghij", rules)), 1)
 survival = {"subjects": 9, "response": {"family": "survival", "follow_up": 1}}
 compare(survival | {"analysis": {"terms": []}}, {"a": Myopic()}, 1)
+compare("logistic-5", {"a": Myopic()}, 1)
+calendar = {"subjects": 40, "response": "survival", "calendar": {"accrual": 1, "events": 9}}
+compare(calendar, {"a": Random()}, 1)
 task = gym.make("seqdesign/Logistic-v0")
 task.reset(); task.step(2)
 env = gym.make("SequentialTrial-v0", scenario="linear-5", observation="summary")

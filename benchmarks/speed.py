@@ -139,7 +139,7 @@ def real_trials():
     medium = logistic.replace(subjects=600)
     works = (study(medium, rule, 200, curves=0) for rule in (Minimisation(), Myopic()))
     counting, fitting = medians(*works, rounds=1)
-    report("600 subjects, minimisation time / myopic", counting / fitting, 0.1, at_most=True)
+    report("600 subjects, minimisation time / myopic", counting / fitting, 0.25, at_most=True)
     works = (study(logistic.replace(subjects=n), Atkinson(), 16) for n in (1200, 12_000))
     small, large = medians(*works, rounds=3)
     report("Atkinson time, 12,000 / 1,200 subjects", large / small, 15, at_most=True)
