@@ -5,12 +5,9 @@ The trial is logistic, with 1,000 subjects and four continuous and four binary c
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
-from timing import describe_machine, report
+from timing import describe_machine, report, run_in
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--released", type=Path, help="a folder that holds an earlier release's source")
@@ -38,10 +35,7 @@ print(json.dumps([time.process_time() - start, peak() - before]))
 
 def study(planner, subjects=1000, replicates=args.replicates, source=Path(__file__).parents[1]):
     """The CPU seconds and the added peak memory of one study, in a process of its own."""
-    settings = json.dumps([planner, subjects, replicates])
-    one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", STUDY, settings]
-    return json.loads(subprocess.check_output(command, cwd=source, env=one_core))
+    return run_in(source, STUDY, json.dumps([planner, subjects, replicates]))
 
 
 describe_machine()

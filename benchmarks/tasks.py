@@ -1,13 +1,9 @@
 """How fast each task steps, against CartPole and against an earlier release, in CPU time."""
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
-from timing import describe_machine, report
+from timing import describe_machine, report, run_in
 
 from seqdesign_env import TASKS
 
@@ -16,6 +12,7 @@ parser.add_argument("--released", type=Path, help="a folder that holds an earlie
 parser.add_argument("--rounds", type=int, default=3, help="the best of these is reported")
 args = parser.parse_args()
 
+# Steps a second: of the task, of 1,024 of it, and of CartPole. Null if there is no such task.
 RATES = """
 import json, sys, time, warnings
 import gymnasium as gym, numpy as np, seqdesign_env
@@ -46,13 +43,6 @@ print(json.dumps([single(env, 1000), vector(envs, steps), single(pole, 10_000)])
 """
 
 
-def rates(task, source):
-    """Steps a second: of the task, of 1,024 of it, and of CartPole. None if it has no such task."""
-    one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", RATES, task]
-    return json.loads(subprocess.check_output(command, cwd=source, env=one_core))
-
-
 def best(runs):
     return runs[0] and [max(column) for column in zip(*runs, strict=True)]
 
@@ -62,7 +52,7 @@ sources = [Path(__file__).parents[1], *filter(None, [args.released])]
 if not args.released:
     print("skipped the earlier release: give --released")
 for task in TASKS:
-    turns = [[rates(task, source) for source in sources] for _ in range(args.rounds)]
+    turns = [[run_in(source, RATES, task) for source in sources] for _ in range(args.rounds)]
     now, *earlier = map(best, zip(*turns, strict=True))
     name = task.removeprefix("seqdesign/")
     detail = f"{now[0]:,.0f} steps/s; {now[1]:,.0f} with 1,024"

@@ -1,6 +1,10 @@
 """What the benchmarks share."""
 
+import json
+import os
 import platform
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -15,6 +19,13 @@ def medians(*works, rounds=7):
     """Each work's median time, warm. They take turns, so that a busy spell slows them alike."""
     times = [[seconds(work) for work in works] for _ in range(rounds + 1)][1:]
     return [sorted(column)[rounds // 2] for column in zip(*times, strict=True)]
+
+
+def run_in(source, script, argument):
+    """The JSON that a script prints, run on one core with the release in the folder `source`."""
+    one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", script, argument]
+    return json.loads(subprocess.check_output(command, cwd=source, env=one_core))
 
 
 def report(what, measured, target=None, *, at_most=False, detail=""):

@@ -7,6 +7,7 @@ from seqdesign_env.inference.marginal import Subjects, standardise
 from seqdesign_env.inference.overdispersion import with_dispersion, with_robust_errors
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.information import solve
+from seqdesign_env.model.fitting.cox import number_strata
 from seqdesign_env.model.fitting.newton import FAINT, maximise
 from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.fitting.sample import Sample
@@ -63,16 +64,6 @@ def evidence(protocol: TrialProtocol, analysis: Analysis) -> Floats:
     z = np.nan_to_num(analysis.z(), nan=0.0, posinf=np.inf, neginf=-np.inf)
     directions = protocol.analysis.directions
     return np.where(directions == 0, np.abs(z), np.where(directions < 0, -z, z))
-
-
-def number_strata(covariates: Floats) -> Floats:
-    """[B, T] a number for each subject's stratum within its trial, from [B, T, k] covariates."""
-    order = np.lexsort(np.moveaxis(covariates, 2, 0))
-    ranked = np.take_along_axis(covariates, order[..., None], axis=1)
-    changes = np.diff(ranked, axis=1, prepend=ranked[:, :1]).any(axis=2)
-    numbers = np.empty(order.shape)
-    np.put_along_axis(numbers, order, np.cumsum(changes, axis=1), axis=1)
-    return numbers
 
 
 def _score_test(regression: Regression, sample: Sample, contrast: Floats, null: float) -> Floats:

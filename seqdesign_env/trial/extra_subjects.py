@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints, slices, take
-from seqdesign_env.inference.analysis import number_strata
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.fitting.cox import number_strata
 from seqdesign_env.model.fitting.newton import FAINT
 from seqdesign_env.model.fitting.wald import contrast
 from seqdesign_env.scenario.protocol import TrialProtocol

@@ -1,15 +1,15 @@
 """The definition of a study, and the computing of any range of its replicates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from planners.core.play import play
+from planners.core.play import Running, play
 from planners.core.policy import Planner
-from planners.core.progress import Report
+from planners.core.progress import Report, reporter
 from planners.studies.running.curves import Recorder, Trace, replay
 from planners.studies.running.measures import (
     against_split,
@@ -71,7 +71,7 @@ class Job:
         def report_run(done: float) -> None:
             report(done / runs)
 
-        silent = Recorder(protocol, 0, report_run)
+        watch = reporter(protocol, report_run)
         kept = replicates[: max(self.curves - start, 0)]
         trials, traces = [], []
         for name, planner in self.planners.items():
@@ -85,10 +85,10 @@ class Job:
                 traces.append(Trace(name, kept, arms, selected, recorder.guesses))
             if under_stress:
                 columns |= self._stressed(
-                    name, *under_stress, streams, start, silent, stressed_splits
+                    name, *under_stress, streams, start, watch, stressed_splits
                 )
             if under_null:
-                ends = play(name, planner, self.start(under_null), streams, start, silent.watch)
+                ends = play(name, planner, self.start(under_null), streams, start, watch)
                 columns |= in_order(
                     [(done.trials, null_rejections(done.simulator)) for done in ends]
                 )
@@ -149,13 +149,13 @@ class Job:
         effects: Floats,
         streams: Streams,
         start: int,
-        recorder: Recorder,
+        watch: Callable[[Running], None],
         splits: dict[bytes, Split],
     ) -> dict[str, Array]:
         """Play one planner on the stressed `draws`. Its columns' names start with `stressed_`."""
         groups = []
         planner = self.planners[name]
-        for done in play(name, planner, self.start(draws), streams, start, recorder.watch):
+        for done in play(name, planner, self.start(draws), streams, start, watch):
             simulator = done.simulator
             columns = inference(simulator, effects[done.trials]) | simulator.decisions()
             groups.append((done.trials, columns | timing(simulator)))

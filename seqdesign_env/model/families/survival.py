@@ -20,7 +20,7 @@ from seqdesign_env.model.families.base import (
     describe_ratio,
     regress,
 )
-from seqdesign_env.model.fitting.cox import cox_derivatives
+from seqdesign_env.model.fitting.cox import cox_derivatives, number_strata
 from seqdesign_env.model.fitting.estimate import Prior
 from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
 from seqdesign_env.model.fitting.sample import Sample
@@ -195,8 +195,8 @@ class Survival(Family):
         events = shares[:, None] * np.diff(had_event) * np.exp(-dropout * middles)  # [R, periods]
         groups = [np.arange(len(rows))]
         if strata is not None and strata.size:
-            order = np.lexsort(strata.T)
-            groups = np.split(order, 1 + np.flatnonzero(np.diff(strata[order], axis=0).any(axis=1)))
+            numbers = number_strata(strata[None])[0]
+            groups = [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
         # Measured from a row of its stratum, a column that the baseline absorbs is exactly 0.
         rows = rows.copy()
         for own in groups:

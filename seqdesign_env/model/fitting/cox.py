@@ -9,6 +9,16 @@ from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.model.design.information import add_outer, symmetric
 
 
+def number_strata(covariates: Floats) -> Floats:
+    """[B, T] a number for each subject's stratum within its trial, from [B, T, k] covariates."""
+    order = np.lexsort(np.moveaxis(covariates, 2, 0))
+    ranked = np.take_along_axis(covariates, order[..., None], axis=1)
+    changes = np.diff(ranked, axis=1, prepend=ranked[:, :1]).any(axis=2)
+    numbers = np.empty(order.shape)
+    np.put_along_axis(numbers, order, np.cumsum(changes, axis=1), axis=1)
+    return numbers
+
+
 def cox_derivatives(
     rows: Floats, eta: Floats, times: Floats, events: Floats, strata: Ints | None = None
 ) -> tuple[Floats, Floats]:
