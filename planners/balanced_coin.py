@@ -1,17 +1,17 @@
 """The balanced coin: lookahead spent on balancing the covariates, and on nothing else."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from planners.core.coins import ratio_text
+from planners.core.memory import Memory
 from planners.core.policy import Plan, Planner
 from planners.lookahead.balance import BalancePlan, plan_for
 from planners.lookahead.imbalance import Imbalance
-from planners.lookahead.profiles import Profiles, profiler_of
+from planners.lookahead.profiles import profiler_of
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Floats, slices
+from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
@@ -93,30 +93,25 @@ class BalancedCoin(Planner):
         return plan_for(protocol, self._rate(protocol), float(self.max_probability))
 
 
-class _History:
+class _History(Memory):
     """The imbalance of B trials' earlier subjects, kept so that each subject is read only once."""
+
+    by_trial = ("_imbalance", "_next")
 
     def __init__(self, state: TrialState) -> None:
         self._profiler = profiler_of(state.protocol)
         self._imbalance = Imbalance(len(state), state.protocol.shares, self._profiler.width)
         self._added = 0
-        self._next: Profiles | None = None  # Of the first subject who has not been added
-
-    def for_trials(self, chosen: Array | slice) -> "_History":
-        """A copy for some of the trials."""
-        part = copy.copy(self)
-        part._imbalance, part._next = self._imbalance.for_trials(chosen), None
-        return part
+        self._next = self._profiler(state.covariates[:, 0])  # Of the first subject not yet added
 
     def ahead(self, state: TrialState) -> tuple[Floats, Floats]:
         """Catch up with the state, and give `Imbalance.ahead` for the arriving subjects."""
         size, subject, start = len(state), state.subject, self._added
         covariates, treatments = state.covariates, state.treatments
         trials = np.arange(size)
-        if self._next is not None and start < subject:
-            self._imbalance.add(
-                self._next, trials.reshape(-1, 1), treatments[:, start, None].copy()
-            )
+        if start < subject:
+            arms = treatments[:, start, None].copy()
+            self._imbalance.add(self._next, trials.reshape(-1, 1), arms)
             start += 1
         for part in slices(subject - start, size * self._profiler.width):
             run = slice(start + part.start, start + part.stop)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planners.core.coins import Ratio, shares
+from planners.core.memory import Memory
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, Ints
@@ -61,24 +62,16 @@ class BalancingWalk(Planner):
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         protocol = state.protocol
-        start, walks = state.memory.get(self) or (0, self._walks(state, 0, len(protocol.arms)))
+        if self not in state.memory:
+            state.memory[self] = _Walk(self, state, 0, len(protocol.arms))
+        walk: _Walk = state.memory[self]
+        start = walk.steps
         profiles = unit_profiles(protocol, state.covariates[:, start : state.subject + 1])
         for subject in range(start, state.subject):
-            for walk in walks:
-                walk.move(profiles[:, subject - start], state.treatments[:, subject])
-        state.memory[self] = state.subject, walks
+            walk.move(profiles[:, subject - start], state.treatments[:, subject])
         chances = np.ones((len(state), len(protocol.arms)))
-        for walk in walks:
-            upper = walk.chance(profiles[:, -1])[:, None]
-            chances[:, walk.low : walk.middle] *= 1 - upper
-            chances[:, walk.middle : walk.high] *= upper
+        walk.divide(profiles[:, -1], chances)
         return Plan(chances, chances.copy())
-
-    def _walks(self, state: TrialState, low: int, high: int) -> list["_Walk"]:
-        if high - low < 2:
-            return []
-        walk = _Walk(self, state, low, high)
-        return [walk, *self._walks(state, low, walk.middle), *self._walks(state, walk.middle, high)]
 
 
 def unit_profiles(protocol: TrialProtocol, covariates: Floats) -> Floats:
@@ -90,26 +83,35 @@ def unit_profiles(protocol: TrialProtocol, covariates: Floats) -> Floats:
     return unit
 
 
-class _Walk:
-    """Decides, in B trials, between the arms from `low` to `middle` and those up to `high`."""
+class _Walk(Memory):
+    """Decides, in B trials, between the arms from `low` to `middle` and those up to `high`.
+
+    A half that has several arms has a walk of its own. q, w and c are as in `BalancingWalk`.
+    """
+
+    by_trial = ("w", "c", "left", "halves")
 
     def __init__(self, settings: BalancingWalk, state: TrialState, low: int, high: int) -> None:
-        protocol = state.protocol
-        target = shares(settings.ratio, state.protocol)
-        self.settings = settings
-        self.low = low
-        self.middle = (low + high) // 2
-        self.high = high
-        self.q = target[self.middle : high].sum() / target[low:high].sum()
+        protocol, middle = state.protocol, (low + high) // 2
+        target = shares(settings.ratio, protocol)
+        self.settings, self.steps = settings, 0
+        self.low, self.middle, self.high = low, middle, high
+        self.q = target[middle:high].sum() / target[low:high].sum()
         self.w = np.zeros((len(state), 1 + len(protocol.model.of_covariates)))
         self.left = np.full(len(state), float(protocol.subjects))
         self.c = self._threshold()
+        spans = (low, middle), (middle, high)
+        self.halves = [_Walk(settings, state, a, b) for a, b in spans if b - a > 1]
 
-    def chance(self, x: Floats) -> Floats:
-        """The probability that a subject goes to the upper half of this walk's arms."""
+    def divide(self, x: Floats, chances: Floats) -> None:
+        """Multiply each arm's entry in `chances` by the chance that the subject takes its half."""
         push = np.sum(x * self.w, axis=1) / self.c
-        upper: Floats = self.q * (1 - self.settings.phi * np.where(np.abs(push) > _PAST, 0.0, push))
-        return np.clip(upper, 0.0, 1.0)
+        upper = self.q * (1 - self.settings.phi * np.where(np.abs(push) > _PAST, 0.0, push))
+        upper = np.clip(upper, 0.0, 1.0)[:, None]
+        chances[:, self.low : self.middle] *= 1 - upper
+        chances[:, self.middle : self.high] *= upper
+        for half in self.halves:
+            half.divide(x, chances)
 
     def move(self, x: Floats, arms: Ints) -> None:
         """Take in one subject of each trial."""
@@ -120,6 +122,9 @@ class _Walk:
             self.c[restart] = self._threshold()[restart]
         self.w += (2 * here * ((arms >= self.middle) - self.q))[:, None] * x
         self.left -= here
+        self.steps += 1
+        for half in self.halves:
+            half.move(x, arms)
 
     def _threshold(self) -> Floats:
         if self.settings.threshold:

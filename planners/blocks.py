@@ -8,6 +8,7 @@ import numpy as np
 
 from planners.core.coins import Ratio, normalised, ratio_text, shares, whole_parts
 from planners.core.counts import STRATUM, Cuts, Factors, Strata, Tally, arm_counts, factors_of
+from planners.core.memory import Memory
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Floats, Ints
@@ -93,13 +94,15 @@ class PermutedBlocks(Planner):
         return sizes
 
 
-class _HiddenEnds:
+class _HiddenEnds(Memory):
     """For each trial and stratum, the posterior of the number of places left in its block.
 
     A posterior is as long as the largest block, and most strata of a finely cut trial stay tiny.
     So a stratum keeps just its arms until it has `_FEW` subjects, and then gets a row of its own.
     Row 0 is where the posterior of a tiny stratum is worked out when it is needed.
     """
+
+    by_trial = ("_tally", "_strata")
 
     def __init__(
         self, state: TrialState, factors: Factors, sizes: list[int], target: Floats

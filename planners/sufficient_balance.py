@@ -7,6 +7,7 @@ from scipy.special import chdtrc, stdtr
 
 from planners.core.coins import Ratio, check_favour, favour, shares
 from planners.core.counts import STRATUM, Cuts, Strata, Tally, factors_of
+from planners.core.memory import Memory
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Floats, Ints
@@ -83,20 +84,23 @@ class SufficientBalance(Planner):
         return Plan(favour(-votes, self.probability, target), votes)
 
 
-class _Totals:
+class _Totals(Memory):
     """Running sums for each trial and stratum, from which each covariate's test is made.
 
     A continuous covariate has each arm's sum and sum of squares. A factor has `_Levels`.
     """
 
+    by_trial = ("_tally", "_sums", "_levels")
+
     def __init__(self, settings: SufficientBalance, state: TrialState) -> None:
         protocol = state.protocol
         strata = factors_of(protocol, "strata", settings.strata, settings.cuts)
         self._tally = Tally(protocol, strata, len(state))
-        self._sums, self._levels = dict[int, Floats](), list[_Levels]()
+        self._continuous, self._sums, self._levels = list[int](), list[Floats](), list[_Levels]()
         for k in factors_of(protocol, "factors", settings.factors, None).columns.tolist():
             if not protocol.covariates[k].levels:
-                self._sums[k] = np.zeros((len(state), self._tally.slots, 2, 2))
+                self._continuous.append(k)
+                self._sums.append(np.zeros((len(state), self._tally.slots, 2, 2)))
             elif k not in strata.columns:  # Otherwise it has one level in a stratum, and no vote.
                 names = tuple(protocol.covariates[j].name for j in (*strata.columns, k))
                 cells = factors_of(protocol, "strata", names, settings.cuts)
@@ -112,7 +116,7 @@ class _Totals:
         trials, strata = np.arange(len(state)), self._tally.strata
         treatments = state.treatments[:, start:].copy()
         tests = [levels.test(state, strata, treatments, counts) for levels in self._levels]
-        for k, sums in self._sums.items():
+        for k, sums in zip(self._continuous, self._sums, strict=True):
             values = state.covariates[:, start : state.subject + 1, k]
             values = values - state.protocol.moments.means[k]
             earlier = trials[:, None], strata[:, :-1], treatments
@@ -121,12 +125,14 @@ class _Totals:
         return counts, tests
 
 
-class _Levels:
+class _Levels(Memory):
     """One factor's χ² test in each stratum, at a cost that does not grow with its levels.
 
     Of a stratum's N subjects, A are on arm 1; and of the n_l at level l, a_l are. Then
     χ² = (Σ a_l²/n_l − A²/N) N²/(A (N − A)), and a new subject changes one term of the sum.
     """
+
+    by_trial = ("_cells", "_counts", "_sums")
 
     def __init__(self, cells: Tally, strata: Tally) -> None:
         self._cells = cells  # A cell is one level within one stratum.

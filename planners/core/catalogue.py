@@ -85,6 +85,11 @@ def parse_planners(texts: Iterable[str], calibrate: Calibrate | None = None) -> 
     return named
 
 
+def is_built_in(planner: Planner) -> bool:
+    """Whether it runs only this package's code. A user's subclass of a built-in rule does not."""
+    return planner_text(planner) is not None
+
+
 def planner_text(planner: Planner) -> str | None:
     """The text that `parse_planner` reads back as this planner, or None if it is not built in."""
     instance: Any = planner

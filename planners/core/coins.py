@@ -96,6 +96,20 @@ def shares(ratio: Ratio, protocol: TrialProtocol) -> Floats:
     return target
 
 
+def ratio_of(planner: Planner, protocol: TrialProtocol) -> list[float] | None:
+    """The ratio that a rule aims at: its own, or else any that the scenario plans.
+
+    A `ModelPlanner` aims at none. A rule that holds another `planner` aims as that one does.
+    """
+    if isinstance(inner := getattr(planner, "planner", None), Planner):
+        return ratio_of(inner, protocol)
+    own = getattr(planner, "ratio", None)
+    if isinstance(own, list | tuple) and len(own) == len(protocol.arms):
+        return list(map(float, own))
+    follows = not isinstance(planner, ModelPlanner)
+    return list(protocol.ratio) if protocol.ratio and follows else None
+
+
 def even_shares(protocol: TrialProtocol) -> Floats:
     """[arms] equal shares, whatever the scenario's ratio."""
     return np.full(len(protocol.arms), 1 / len(protocol.arms))

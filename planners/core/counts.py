@@ -4,7 +4,6 @@ A factor is a covariate with levels, or a continuous one cut into levels. A subj
 everyone who shares all its levels, and each of its margins is everyone who shares one of them.
 """
 
-import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -12,8 +11,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from planners.core.memory import Memory
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
@@ -74,12 +74,14 @@ def _cut_points(protocol: TrialProtocol, column: int, given: Any) -> list[float]
     return sorted({checks.number(f"cuts.{covariate.name}", x, -math.inf) for x in listed})
 
 
-class Tally:
+class Tally(Memory):
     """The arms' counts in every group of B trials, kept up to date as subjects are allocated.
 
     The strata that occur are numbered by a hash table with `slots` places. If `stratified` is
     false, everyone is put in one stratum, which saves most of the work.
     """
+
+    by_trial = ("counts", "_keys", "_groups")
 
     def __init__(
         self, protocol: TrialProtocol, factors: Factors, size: int, stratified: bool = True
@@ -93,13 +95,6 @@ class Tally:
         self._keys = np.zeros((size, slots), np.int64)
         self._groups = np.zeros((size, MARGINS + len(levels)), np.int64)  # Of the last subject read
         self._read = 0
-
-    def for_trials(self, chosen: Array | slice) -> "Tally":
-        """A copy for some of the trials."""
-        part = copy.copy(self)
-        part.counts, part._keys = self.counts[chosen].copy(), self._keys[chosen].copy()
-        part._groups = self._groups[chosen].copy()
-        return part
 
     def update(self, state: TrialState) -> Floats:
         """Count the new subjects. Returns [B, 2 + F, arms]: the arriving subject's groups.

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.core.coins import ModelPlanner, even_shares, shares
+from planners.core.catalogue import is_built_in
+from planners.core.coins import even_shares, ratio_of, shares
 from planners.core.policy import Plan, Planner, consult
-from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, slices, take
+from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, put, slices, take
 from seqdesign_env.common.streams import COIN, PLANNER, RECRUITER, Streams, WatchedStreams
 from seqdesign_env.episodes.actions import toss
-from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.simulator import Simulator
 from seqdesign_env.trial.state import TrialState
 
@@ -45,7 +45,7 @@ class TrialFailure(Exception):
 class Running(NamedTuple):
     """Trials of the batch that have all reached the same subject, with their guesses so far."""
 
-    trials: Ints  # Their places in the batch
+    trials: Ints  # Their places in the batch, in any order
     simulator: Simulator
     guesses: Floats  # Σ of the largest arm probability over the decisions so far
     certain: Floats  # The number of decisions at which that probability was 1
@@ -81,9 +81,11 @@ def play(
         np.full(size, np.nan),
         np.zeros(size, np.bool_),
     )
-    coins = streams.child(COIN)
-    own = streams.child(PLANNER)
-    usual = _usual_shares(planner, simulator.protocol) if simulator.selection_bias else None
+    coins, own, protocol = streams.child(COIN), streams.child(PLANNER), simulator.protocol
+    usual = None  # The shares that the rule aims at, from which a recruiter can learn nothing
+    if simulator.selection_bias:
+        ratio = ratio_of(planner, protocol)
+        usual = shares(ratio, protocol) if ratio else even_shares(protocol)
     any_over = bool(simulator.ended.any())
     while True:
         watch(now)
@@ -93,8 +95,11 @@ def play(
                 yield now
                 return
             yield take(now, ended)
-            now = take(now, ~ended)
-            coins, own = coins[~ended], own[~ended]
+            # The first simulator shares its draws with the caller, and a user's memory may count on
+            # the trials' order. Only otherwise can they be rearranged in place.
+            in_place = now.simulator is not simulator and is_built_in(planner)
+            now = _close_gaps(now, ended) if in_place else take(now, ~ended)
+            coins, own = streams[now.trials].child(COIN), streams[now.trials].child(PLANNER)
         state = now.simulator.state
         subject = state.subject
         reads: list[bool] = []
@@ -102,12 +107,12 @@ def play(
         memory = None
         if usual is not None and (now.drew.any() or not state.memory):
             memory = copy_of(state.memory)  # As it is before this decision
-        plan = consult_or_blame(name, planner, state, watched, first_replicate + now.trials)
+        numbers = first_replicate + now.trials
+        plan = consult_or_blame(name, planner, state, watched, numbers)
         if usual is not None:
             expected = plan.probabilities
             if reads and memory is not None:
                 fresh = own.child(RECRUITER).child(subject).children(_RECRUITERS_DRAWS)
-                numbers = first_replicate + now.trials
                 expected = ask_again(name, planner, state, fresh, numbers, memory).mean(axis=1)
             now.simulator.recruit(expected, usual)
         any_over = now.simulator.step(toss(plan.probabilities, coins.uniform(start=subject)))
@@ -121,14 +126,21 @@ def play(
             now = now._replace(latest=np.full_like(largest, np.nan), drew=np.ones_like(now.drew))
 
 
-def _usual_shares(planner: Any, protocol: TrialProtocol) -> Floats:
-    """[arms] the shares that a rule aims at, from which a recruiter can learn nothing."""
-    if isinstance(getattr(planner, "planner", None), Planner):
-        return _usual_shares(planner.planner, protocol)
-    ratio = getattr(planner, "ratio", None)
-    if isinstance(ratio, list | tuple) and len(ratio) == len(protocol.arms):
-        return shares(ratio, protocol)
-    return even_shares(protocol) if isinstance(planner, ModelPlanner) else protocol.shares
+def _close_gaps(now: Running, ended: Bools) -> Running:
+    """The trials that go on, with the last of them moved into the places of those that `ended`.
+
+    Under a shortfall some trials end at every step, and to copy all the others would be slow.
+    """
+    count = np.count_nonzero(~ended)
+    order, gaps = np.arange(count), np.flatnonzero(ended[:count])
+    order[gaps] = count + np.flatnonzero(~ended[count:])
+    memory = now.simulator.state.memory
+    kept = {key: x.for_trials(order) for key, x in memory.items() if hasattr(x, "for_trials")}
+    memory.clear()
+    put(now, gaps, take(now, order[gaps]))
+    now = take(now, slice(count))
+    now.simulator.state.memory.update(kept)
+    return now
 
 
 def copy_of(memory: dict[Any, Any]) -> dict[Any, Any] | None:

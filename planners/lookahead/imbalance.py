@@ -5,28 +5,23 @@ D_a = Σ_j (1 if j is on arm a, less π_a) f_j. The imbalance's squared length i
 For two equal arms coded ±1, that is |Σ t f|².
 """
 
-import copy
-
 import numpy as np
 
+from planners.core.memory import Memory
 from planners.lookahead.profiles import Profiles
-from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled.jit import kernel
 
 
-class Imbalance:
+class Imbalance(Memory):
     """The surpluses of B trials, kept up to date as subjects are allocated."""
+
+    by_trial = ("_surplus", "_squared")
 
     def __init__(self, trials: int, shares: Floats, width: int) -> None:
         self._shares = shares
         self._surplus = np.zeros((trials, len(shares), width))
         self._squared = np.zeros(trials)
-
-    def for_trials(self, chosen: Array | slice) -> "Imbalance":
-        """A copy for some of the trials."""
-        part = copy.copy(self)
-        part._surplus, part._squared = self._surplus[chosen].copy(), self._squared[chosen].copy()
-        return part
 
     def add(self, profiles: Profiles, who: Ints, arms: Ints) -> None:
         """Take in T subjects of each trial: the rows `who` [B, T] of `profiles`, on `arms`."""

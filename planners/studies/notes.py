@@ -110,14 +110,6 @@ def caveats(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[st
     return [f"{name} {caveat}." for name, caveat in said.items() if caveat]
 
 
-def ratio_of(protocol: TrialProtocol, planner: Planner) -> list[float] | None:
-    """The ratio to hold a rule to: its own, or the scenario's unless it says that it cannot."""
-    if planner.command and (own := getattr(planner, "ratio", None)):
-        return list(own)
-    excused = "cannot follow" in (planner.caveat(protocol) or "")
-    return list(protocol.ratio) if protocol.ratio and not excused else None
-
-
 def about_trials(
     planners: list[Mapping[str, Any]], trials: pd.DataFrame, brief: bool = False
 ) -> list[str]:

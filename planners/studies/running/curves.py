@@ -43,9 +43,9 @@ class Recorder:
     def watch(self, now: Running) -> None:
         """Report one step's progress, and keep the guess at the decision that was just made."""
         self._report(now)
-        if kept := int(np.searchsorted(now.trials, len(self.guesses))):
-            step = now.simulator.state.subject - self._initial
-            self.guesses[now.trials[:kept], step] = now.latest[:kept]
+        if len(self.guesses):
+            kept, step = now.trials < len(self.guesses), now.simulator.state.subject - self._initial
+            self.guesses[now.trials[kept], step] = now.latest[kept]
 
     def enter(self, checks: Checks) -> None:
         """For a planner with private draws, fill in the guesses at the checked decisions."""
@@ -57,24 +57,20 @@ class Recorder:
 
 def replay(simulator: Simulator, trace: Trace, report: Report) -> pd.DataFrame:
     """Step the trace's trials from their start, and return their rows of `Study.curves`."""
-    protocol, trials = simulator.protocol, np.arange(len(simulator))
+    protocol = simulator.protocol
     names = curve_measures(protocol.terms)
     values = np.full((len(names), *trace.guesses.shape), np.nan)
     reached = np.zeros(trace.guesses.shape, np.bool_)
     simulator.hidden.selected[:] = trace.selected
-    while True:
-        size = simulator.state.subject
-        place = trials, size - protocol.initial
-        reached[place], values[1, *place] = True, simulator.log_psi()
-        values[3:, *place] = simulator.state.estimate.T
+    for step, size in enumerate(range(protocol.initial, protocol.subjects + 1)):
+        reached[:, step] = simulator.allocated == size  # A trial that has ended stays as it is.
+        values[1, :, step], values[3:, :, step] = simulator.log_psi(), simulator.state.estimate.T
         report(len(trace.replicates) / trace.guesses.shape[1])
-        if (ended := simulator.ended).all():
+        if simulator.ended.all():
             break
-        if ended.any():
-            simulator, trials = simulator[~ended], trials[~ended]
-        simulator.step(trace.arms[trials, size])
+        simulator.step(trace.arms[:, size])
     values[0], values[2] = exp_finite(values[1]), trace.guesses
-    replicate, step = np.nonzero(reached)
-    labels = {"replicate": replicate + trace.replicates.start, "subjects": step + protocol.initial}
+    replicate, steps = np.nonzero(reached)
+    labels = {"replicate": replicate + trace.replicates.start, "subjects": steps + protocol.initial}
     columns = {name: column[reached] for name, column in zip(names, values, strict=True)}
     return pd.DataFrame({"planner": trace.planner, **labels, **columns}, copy=False)

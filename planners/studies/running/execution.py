@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from planners.core.catalogue import planner_text
+from planners.core.catalogue import is_built_in
 from planners.core.progress import Report, progress_bar
 from planners.studies.running.cluster import Cluster
 from planners.studies.running.curves import Trace
@@ -97,7 +97,7 @@ def _is_compiled(job: Job) -> bool:
     Its kernels release the GIL, so it can run on threads, which start at once. A user's Python code
     holds the GIL, and needs processes.
     """
-    ours = all(map(planner_text, job.planners.values()))
+    ours = all(map(is_built_in, job.planners.values()))
     return ours and job.scenario.protocol.problem.built_in
 
 

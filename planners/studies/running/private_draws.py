@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.catalogue import planner_text
+from planners.core.catalogue import is_built_in
 from planners.core.play import Running, ask_again, certainty, consult_or_blame, copy_of, play
 from planners.core.policy import Planner
 from seqdesign_env.common.arrays import Floats, Ints
@@ -58,7 +58,7 @@ def check_decisions(
         streams: The trials' random streams.
         first_replicate: The number of the batch's first trial.
     """
-    built_in = planner_text(planner) is not None  # None of those both draws and keeps a memory.
+    built_in = is_built_in(planner)  # None of those both draws and keeps a memory.
     if not built_in and _keeps_memory(name, planner, simulator, streams, first_replicate):
         return _check_every_decision(name, planner, simulator, arms, streams, first_replicate)
     initial = simulator.protocol.initial

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from planners.core.catalogue import planner_text
+from planners.core.coins import ratio_of
 from planners.studies import notes
 from planners.studies.running.job import Job
 from planners.studies.storage.fingerprints import agree, describe, digest
@@ -30,7 +31,7 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
             "name": name,
             "text": planner_text(planner),
             "settings": describe(planner),
-            "ratio": notes.ratio_of(protocol, planner),
+            "ratio": ratio_of(planner, protocol),
         }
         for name, planner in job.planners.items()
     ]
