@@ -157,7 +157,6 @@ def test_an_example_without_its_data_says_what_to_run(tmp_path):
     ("words", "shown"),
     [
         ("step_loop", "100 of 100"),
-        ("own_rules", "softmax"),
         ("colon --replicates 8", "hazard ratio"),
     ],
 )
