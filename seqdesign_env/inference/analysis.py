@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats, take
+from seqdesign_env.common.arrays import Floats, slices, take
 from seqdesign_env.inference.marginal import Subjects, standardise
 from seqdesign_env.inference.overdispersion import with_dispersion, with_robust_errors
 from seqdesign_env.inference.result import Analysis
@@ -23,34 +23,29 @@ def analyse(protocol: TrialProtocol, sample: Sample, subjects: Subjects | None) 
         subjects: Their subjects one by one, if `protocol.has_own_analysis`.
     """
     plan = protocol.analysis
-    regression = plan.regression
-    if regression is not protocol.regression:
-        assert subjects is not None
+    regression, family = plan.regression, protocol.family
+    assert subjects or not protocol.has_own_analysis
+    if subjects and regression is not protocol.regression:
         sample = regression.sample_of(*subjects)
     used = int(sample.cells.max())
-    sample = sample._replace(
-        rows=sample.rows[:, :used].copy(), counts=sample.counts[:, :used].copy()
-    )
-    if plan.strata:
-        assert subjects is not None
-        strata = number_strata(subjects.covariates[:, :used, plan.strata])
-        sample = sample._replace(counts=np.concatenate([sample.counts, strata[..., None]], axis=2))
-    family = regression.family
+    counts = sample.counts[:, :used].copy()
+    if subjects and plan.strata:
+        counts = np.dstack([counts, number_strata(subjects.covariates[:, :used, plan.strata])])
+    sample = sample._replace(rows=sample.rows[:, :used].copy(), counts=counts)
     fit = family.fit(regression.basis, sample, plan.contrasts, plan.estimates_variance)
-    if plan.estimates_variance and not family.has_scale:  # With a σ, the fit has estimated that.
-        assert subjects is not None
-        if protocol.spec.analysis.estimate_dispersion:
-            fit = with_dispersion(regression, subjects, fit, plan.contrasts)
-        elif not plan.marginal:
-            fit = with_robust_errors(regression, subjects, fit, plan.contrasts)
-    if plan.marginal:
-        assert subjects is not None
+    if subjects and protocol.spec.analysis.estimate_dispersion:
+        fit = with_dispersion(plan, subjects, fit)
+    elif subjects and plan.estimates_variance and not (family.has_scale or plan.marginal):
+        fit = with_robust_errors(plan, subjects, fit)  # With a σ, the fit has estimated that.
+    if subjects and plan.marginal:
         return standardise(plan, subjects, fit.beta)
+
     scores = np.full(fit.effects.shape, np.nan)
-    for k in np.flatnonzero(fit.separated.any(axis=0)):
-        trials = fit.separated[:, k]
-        scores[trials, k] = _score_test(
-            regression, take(sample, trials), plan.contrasts[k], plan.nulls[k]
+    separated = np.argwhere(fit.separated)
+    for part in slices(len(separated), sample.rows[0].size):
+        trials, effects = separated[part].T
+        scores[trials, effects] = _score_tests(
+            regression, take(sample, trials), plan.contrasts[effects], plan.nulls[effects]
         )
     return Analysis(fit.effects, fit.errors, fit.freedom, fit.separated, scores, plan.nulls)
 
@@ -66,20 +61,26 @@ def evidence(protocol: TrialProtocol, analysis: Analysis) -> Floats:
     return np.where(directions == 0, np.abs(z), np.where(directions < 0, -z, z))
 
 
-def _score_test(regression: Regression, sample: Sample, contrast: Floats, null: float) -> Floats:
-    """[B] Rao's score test of a'β = `null`: z = a'I⁻¹U / √(a'I⁻¹a), at the best such fit."""
+def _score_tests(
+    regression: Regression, sample: Sample, contrasts: Floats, nulls: Floats
+) -> Floats:
+    """[B] Rao's score test of a'β = null: z = a'I⁻¹U / √(a'I⁻¹a), at the best such fit.
+
+    Each of the B samples has its own contrast a, in `contrasts` [B, q], and its own null value.
+    """
     basis, derivatives = regression.basis, regression.family.derivatives
-    rows, vector = basis.vectors(sample.rows), basis.vectors(contrast)
-    pivot = np.argmax(vector**2 / np.diag(basis.ridge))  # Its coefficient follows from the others'.
-    along = rows[..., pivot] / vector[pivot]
-    constrained = rows - along[..., None] * vector
-    constrained[..., pivot] = 0.0
+    rows, vectors = basis.vectors(sample.rows), basis.vectors(contrasts)
+    # Under the hypothesis, the coefficient of one column, the pivot, follows from the others.
+    each, pivots = np.arange(len(rows)), np.argmax(vectors**2 / np.diag(basis.ridge), axis=1)
+    along = rows[each, :, pivots] / vectors[each, pivots, None]
+    constrained = rows - along[..., None] * vectors[:, None]
+    constrained[each, :, pivots] = 0.0
     faint = FAINT * np.diag(basis.ridge)
-    eta = maximise(derivatives, constrained, sample.counts, null * along, faint).eta
+    eta = maximise(derivatives, constrained, sample.counts, nulls[:, None] * along, faint).eta
     score, information = derivatives(rows, eta, sample.counts)
     # With no information on the effect, the faint prior makes z zero where rounding would not.
-    direction = solve(information + np.diag(faint), vector[None, None])[:, 0]
-    variance = np.sum(direction * vector, axis=1)
+    direction = solve(information + np.diag(faint), vectors[:, None])[:, 0]
+    variance = np.sum(direction * vectors, axis=1)
     z: Floats = np.sum(direction * score, axis=1) / np.sqrt(
         np.where(variance > 0, variance, np.inf)
     )

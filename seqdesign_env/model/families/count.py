@@ -169,8 +169,8 @@ class Count(Family):
         if dispersion is None:
             standard = standardised(rows)[0]
             poisson = exposures * np.exp(rows @ fit(0.0)[0])
-            start, faint = np.zeros((1, rows.shape[1])), np.full(rows.shape[1], FAINT**2)
-            found = fit_dispersion(standard[None], y[None], poisson[None], start, faint)
+            faint = np.full(rows.shape[1], FAINT**2)
+            found = fit_dispersion(standard[None], y[None], poisson[None], faint)
             dispersion = found.dispersion.item()
         beta, separated = fit(dispersion)
         return CohortFit(beta, {"dispersion": dispersion}, separated)

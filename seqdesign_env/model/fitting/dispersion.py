@@ -24,37 +24,35 @@ _TOLERANCE = 1e-9  # Of the change in any subject's log mean or log variance
 class NegativeBinomial(NamedTuple):
     """The fits of B trials."""
 
-    beta: Floats  # [B, q]
+    beta: Floats  # [B, q] the change from the fit that it started at
     information: Floats  # [B, q, q] of β, at the estimated dispersion
     dispersion: Floats  # [B]
 
 
 def fit_dispersion(
-    rows: Floats, counts: Floats, exposures: Floats, start: Floats, precision: Floats
+    rows: Floats, counts: Floats, means: Floats, precision: Floats
 ) -> NegativeBinomial:
     """Maximise the likelihood in β and α, for each of B trials.
 
     Args:
         rows: [B, n, q] the subjects' model rows.
         counts: [B, n] their counts.
-        exposures: [B, n] their exposures. A subject with 0, and a count of 0, is left out.
-        start: [B, q] a fit of β that is near.
-        precision: [q] that of a faint normal prior around `start`, for columns with no information.
+        means: [B, n] their means under a fit that is near, such as Poisson's. A subject with a mean
+            and a count of 0 is left out.
+        precision: [q] that of a faint normal prior around that fit, for uninformed columns.
     """
     size, _, q = rows.shape
-    fit = NegativeBinomial(start.copy(), np.empty((size, q, q)), np.zeros(size))
+    fit = NegativeBinomial(np.zeros((size, q)), np.empty((size, q, q)), np.zeros(size))
     moving = np.arange(size)
     for _ in range(_ITERATIONS):
         x, y, beta = rows[moving], counts[moving], fit.beta[moving]
-        mean = exposures[moving] * np.exp(
-            np.minimum(np.sum(x * beta[:, None], axis=2), LARGEST_ETA)
-        )
+        mean = means[moving] * np.exp(np.minimum(np.sum(x * beta[:, None], axis=2), LARGEST_ETA))
         before = fit.dispersion[moving]
         alpha = fit.dispersion[moving] = _improved(before, y, mean)
         shrink = 1 / (1 + alpha[:, None] * mean)
         score, information = summed(x, (y - mean) * shrink, mean * shrink)
         information += np.diag(precision)
-        step = solve(information, (score - precision * (beta - start[moving]))[:, None])[:, 0]
+        step = solve(information, (score - precision * beta)[:, None])[:, 0]
         changes = np.abs(np.sum(x * step[:, None], axis=2))
         fit.beta[moving] += step / np.maximum(changes.max(axis=1, keepdims=True), 1.0)
         fit.information[moving] = information

@@ -50,19 +50,19 @@ def maximise(
     size, _, q = rows.shape
     beta, information = np.zeros((size, q)), np.empty((size, q, q))
     eta = np.broadcast_to(offsets, rows.shape[:2]).astype(np.float64)
-    moving = np.arange(size)
+    moving, prior, has_prior = np.arange(size), precision * np.eye(q), np.any(precision)
     for _ in range(_ITERATIONS):
         own = rows[moving]
         score, information[moving] = derivatives(own, eta[moving], counts[moving])
         score -= precision * beta[moving]
-        step = solve(information[moving] + precision * np.eye(q), score[:, None])[:, 0]
-        change = np.sum(own * step[:, None], axis=2)
+        step = solve(information[moving] + prior, score[:, None])[:, 0]
+        change = np.einsum("brq,bq->br", own, step)
         length = np.abs(change).max(axis=1, initial=1e-300)
         share = (np.log1p(length) / length)[:, None]
         beta[moving] += share * step
         eta[moving] += share * change
         # Where only a faint prior holds β, the steps are rounding error long before they are short.
-        at_rest = np.any(precision) & (np.sum(step * score, axis=1) < 1e-18)
+        at_rest = has_prior & (np.sum(step * score, axis=1) < 1e-18)
         moving = moving[(length > 1e-9) & ~at_rest]
         if not len(moving):
             break

@@ -158,6 +158,13 @@ def test_under_separation_the_score_test_stands_in():
     assert analysis_of([0, 0]).z().item() == pytest.approx(0, abs=1e-3)
 
 
+def test_each_separated_effect_gets_its_own_score_test():
+    three = paper(subjects=90, covariates={}, truth={}, arms=["p", "q", "r"]).protocol
+    y = np.concatenate([np.arange(30) < count for count in (0, 4, 9)])
+    ours = state_of(three, three.observe({}, np.repeat([0, 1, 2], 30), y)).analysis()
+    assert ours.z()[0] == pytest.approx([analysis_of([0, k], 30).z().item() for k in (4, 9)])
+
+
 def test_the_score_test_adjusts_for_covariates_as_statsmodels_does():
     rng = np.random.default_rng(0)
     z, t = rng.normal(2020, 2, 80), np.arange(80) % 2
