@@ -11,6 +11,8 @@ from seqdesign_env.scenario.contrasts import span
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.true_effects import limiting_coefficients, unmodelled
 
+_ENOUGH_PER_PARAMETER = 30  # With fewer counts, glm.nb's test at 0.05 can have a level above 0.06.
+
 
 def describe_effects(scenario: Scenario) -> list[str]:
     """Sentences on the difference between the arms, the good outcome, and what is tested."""
@@ -146,6 +148,15 @@ def _tests(scenario: Scenario) -> Iterator[str]:
     if plan.estimates_variance and not (asked or plan.marginal):
         how = "estimates σ" if family.has_scale else "uses robust (sandwich) standard errors"
         yield f"The terms that the analysis leaves out add to the variance, so it {how}."
+    counts, terms = protocol.subjects * (1 - protocol.spec.dropout), plan.regression.terms.names
+    few = counts < _ENOUGH_PER_PARAMETER * (len(terms) + 1)
+    if settings.estimate_dispersion and few and not plan.marginal:
+        yield (
+            f"From {counts:.0f} counts and {len(terms)} terms, the dispersion is estimated too low "
+            "on average, as it is by R's glm.nb. Under any rule the test can then exceed its "
+            "level, which also raises the power. Measure that with --null (null=True). Fewer terms "
+            "help, and a re-randomisation test keeps its level."
+        )
 
 
 def _timing(scenario: Scenario) -> Iterator[str]:
@@ -168,16 +179,22 @@ def _timing(scenario: Scenario) -> Iterator[str]:
 def _missing_terms(scenario: Scenario) -> Iterator[str]:
     """What follows if the truth has terms, a trend or a dispersion that the analysis lacks."""
     protocol, truth = scenario.protocol, scenario.truth
-    plan, family = protocol.analysis, protocol.family
-    lacking = unmodelled(protocol, truth) & ((truth.coefficients != 0) | (truth.spread != 0))
-    names = [*np.array(scenario.true_terms.names)[lacking], *["the trend"] * bool(truth.trend)]
+    plan, family, terms = protocol.analysis, protocol.family, scenario.true_terms
     if plan.marginal:
         return
+    lacking = unmodelled(protocol, truth) & ((truth.coefficients != 0) | (truth.spread != 0))
+    names = [*np.array(terms.names)[lacking], *["the trend"] * bool(truth.trend)]
     if names and family.weights_vary:
         yield (
             f"The analysis does not adjust for {listed(names)}. The true effect here is what it "
             "estimates all the same, which for an odds or hazard ratio lies nearer to 1 than the "
             "effect in truth.coefficients."
+        )
+    if names and protocol.spec.analysis.estimate_dispersion:
+        yield (
+            f"The estimated dispersion has to stand in for {listed(names)}. If the counts then "
+            "have a longer tail than a negative binomial's, the test exceeds its level however "
+            "large the trial is. Measure that with --null (null=True), or adjust for more terms."
         )
     if (truth.dispersion or 0.0) > (protocol.spec.response.dispersion or 0.0):
         names.append(f"the true dispersion of {truth.dispersion:g}")
@@ -188,14 +205,11 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
             f"That can raise the type I error and lower the coverage; analysis.{fix} does not "
             "assume the variance."
         )
-    by_arm = np.intersect1d(
-        np.flatnonzero(lacking & scenario.true_terms.of_treatment),
-        scenario.true_terms.of_covariates,
-    )
-    if family.has_scale and plan.estimates_variance and len(by_arm):
+    by_arm = [terms.names[k] for k in terms.of_covariates if lacking[k] and terms.of_treatment[k]]
+    if family.has_scale and plan.estimates_variance and by_arm:
         yield (
-            f"The analysis lacks {listed([scenario.true_terms.names[k] for k in by_arm])}, so "
-            "the arms' variances can differ, while it estimates one σ for all. Unless there are "
-            "two arms of equal size, the type I error and the coverage can then be off; "
-            'analysis.estimand = "difference" gives each arm its own variance.'
+            f"The analysis lacks {listed(by_arm)}, so the arms' variances can differ, while it "
+            "estimates one σ for all. Unless there are two arms of equal size, the type I error "
+            'and the coverage can then be off; analysis.estimand = "difference" gives each arm '
+            "its own variance."
         )

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 from planners import Atkinson, Random, compare
 from planners.cli import app
 from seqdesign_env import load_scenario
+from seqdesign_env.scenario.effects import describe_effects
 from seqdesign_env.trial.replay import state_of
 
 SURVIVAL = {"family": "survival", "follow_up": 1}
@@ -66,6 +67,15 @@ def test_an_estimated_dispersion_matches_glm_nb():
         trial({"family": "count"}, analysis={"estimate_dispersion": True}), DATA, "count"
     )
     assert_fit(ours, theirs["coefficients"]["a"], theirs["standard_errors"]["a"])
+
+
+def test_a_note_says_when_an_estimated_dispersion_may_not_keep_the_level():
+    scenario = trial({"family": "count"}, analysis={"estimate_dispersion": True})
+    small, large = (" ".join(describe_effects(scenario.replace(subjects=n))) for n in (59, 200))
+    assert "From 59 counts and 4 terms, the dispersion is estimated too low" in small
+    assert "dispersion" not in large
+    bent = scenario.replace(subjects=200, truth={"coefficients": {"z:z": 0.3}})
+    assert "dispersion has to stand in for z:z" in " ".join(describe_effects(bent))
 
 
 @pytest.mark.parametrize("unit", [1, 365.25])
