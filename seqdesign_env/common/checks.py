@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from seqdesign_env.common.text import listed
+
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> ValueError:
     """The error for a name that is not among the known ones, suggesting the nearest."""
@@ -15,8 +17,8 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> ValueError:
     folded = {item.casefold(): item for item in names}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     hint = f"Did you mean {folded[near[0]]!r}? " if near else ""
-    listed = ", ".join(map(repr, names[:24])) + (", ..." if len(names) > 24 else "")
-    return ValueError(f"unknown {kind} {name!r}. {hint}Choose from: {listed or '(none)'}")
+    choices = listed(list(map(repr, names)), most=24) or "(none)"
+    return ValueError(f"unknown {kind} {name!r}. {hint}Choose from: {choices}")
 
 
 def one_of(field: str, value: object, known: Iterable[object]) -> None:

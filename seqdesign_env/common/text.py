@@ -1,6 +1,7 @@
 """Keeps users' names as plain text wherever they are shown."""
 
 import sys
+from collections.abc import Sequence
 
 PALETTE = (
     "#0072B2",
@@ -58,7 +59,7 @@ def _escape(character: str) -> str:
     return ascii(character)[1:-1]
 
 
-def listed(items: list[str], separator: str = ", ") -> str:
+def listed(items: Sequence[object], separator: str = ", ", most: int = MOST_LISTED) -> str:
     """The first few items, and the number of any others."""
-    more = len(items) - MOST_LISTED
-    return separator.join(items[:MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+    more = len(items) - most
+    return separator.join(map(str, items[:most])) + (f" and {more} more" if more > 0 else "")

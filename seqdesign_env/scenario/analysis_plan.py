@@ -7,13 +7,13 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of
 from seqdesign_env.model.fitting.regression import Regression
-from seqdesign_env.model.terms import Terms, factors_in
+from seqdesign_env.model.terms import factors_in
 from seqdesign_env.scenario.build_criterion import contrast_matrix
 from seqdesign_env.scenario.build_model import build_regression, build_terms, extended, term_names
 from seqdesign_env.scenario.contrasts import contrast_name, default_contrasts, side_of_control, span
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms
+from seqdesign_env.scenario.variables import Arms, covariates_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
         applies = (sides != 0) | (np.arange(len(names)) == 0)
         nulls -= better * settings.margin * spans * applies
     strata = _strata(spec)
-    omitted = _covariates(design.terms) - _covariates(terms) - set(strata)
+    omitted = covariates_in(design.terms) - covariates_in(terms) - set(strata)
     leaves_terms_out = bool(design.terms.keys.keys() - terms.keys.keys())
     asked = settings.estimate_sigma or settings.estimate_dispersion
     return AnalysisPlan(
@@ -125,10 +125,6 @@ def _strata(spec: ScenarioSpec) -> list[int]:
                 "covariates, and adjust for the others in analysis.terms"
             )
     return [names.index(name) for name in spec.analysis.strata]
-
-
-def _covariates(terms: Terms) -> set[int]:
-    return {part.covariate for parts in terms.columns for part in parts}
 
 
 def _check_marginal(spec: ScenarioSpec, design: Regression) -> None:

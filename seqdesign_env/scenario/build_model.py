@@ -1,6 +1,6 @@
 """From a scenario's sections to its terms and its response family."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from seqdesign_env.model.basis import build_basis, origin_of
 from seqdesign_env.model.families import families
@@ -11,7 +11,13 @@ from seqdesign_env.model.terms import INTERCEPT, Terms, expand, factors_in
 from seqdesign_env.scenario.build_calendar import build_calendar
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, Covariate, check_labels, count_strata
+from seqdesign_env.scenario.variables import (
+    Arms,
+    check_labels,
+    count_strata,
+    covariates_in,
+    covariates_of,
+)
 
 
 def term_names(spec: ScenarioSpec) -> list[str]:
@@ -33,8 +39,7 @@ def build_terms(spec: ScenarioSpec, terms: Sequence[str] | None = None) -> Terms
     arms = Arms(spec.arms)
     names = [INTERCEPT, *arms.factors, *spec.covariates]
     check_labels("covariates, beside the arm factors and 'intercept'", names, len(names))
-    covariates = [Covariate.of(*item) for item in spec.covariates.items()]
-    variables = {item.name: item.parts(k) for k, item in enumerate(covariates)}
+    variables = {item.name: item.parts(k) for k, item in enumerate(covariates_of(spec))}
     return expand(
         term_names(spec) if terms is None else terms,
         variables | arms.parts(spec.coding),
@@ -44,40 +49,28 @@ def build_terms(spec: ScenarioSpec, terms: Sequence[str] | None = None) -> Terms
 
 def build_family(spec: ScenarioSpec) -> Family:
     """The response family that `[response]` describes. A key of another family is refused."""
-    settings = spec.response.model_dump()
+    settings, analysis, kinds = spec.response.model_dump(), spec.analysis, families().values()
     kind = families()[settings["family"]]
-    for key, value in settings.items():
-        owners = [name for name, other in families().items() if key in other.keys]
-        if owners and value is not None and key not in kind.keys:
-            raise _misplaced(f"response.{key}", kind, owners)
-    needs: dict[str, tuple[object, Callable[[type[Family]], bool]]] = {
-        "analysis.estimate_sigma": (spec.analysis.estimate_sigma, lambda x: x.has_scale),
-        "analysis.estimate_dispersion": (spec.analysis.estimate_dispersion, _has_dispersion),
-        "truth.dispersion": (spec.truth.dispersion is not None, _has_dispersion),
-        "analysis.strata": (spec.analysis.strata, _has_times),
-        "[calendar]": (spec.calendar, _has_times),
+    owners = {key: [x for x in kinds if key in x.keys] for key in settings}
+    timed = [x for x in kinds if x.holds is Holds.TIMES]
+    # For each key that not every family has: whether it is given, and the families that have it
+    needs: dict[str, tuple[object, list[type[Family]]]] = {
+        **{f"response.{key}": (settings[key] is not None, x) for key, x in owners.items() if x},
+        "analysis.estimate_sigma": (analysis.estimate_sigma, [x for x in kinds if x.has_scale]),
+        "analysis.estimate_dispersion": (analysis.estimate_dispersion, owners["dispersion"]),
+        "truth.dispersion": (spec.truth.dispersion is not None, owners["dispersion"]),
+        "analysis.strata": (analysis.strata, timed),
+        "[calendar]": (spec.calendar, timed),
     }
-    for key, (given, suits) in needs.items():
-        if given and not suits(kind):
-            raise _misplaced(key, kind, [name for name, x in families().items() if suits(x)])
+    for field, (given, suited) in needs.items():
+        if given and kind not in suited:
+            needed = " or ".join(f'"{x.name}"' for x in suited)
+            raise ValueError(
+                f"{field} does not go with a {kind.name} response; remove it, or you need "
+                f"response.family = {needed}"
+            )
     settings["calendar"] = build_calendar(spec)
     return kind(settings, Prior(**spec.prior.model_dump()), spec.subjects)
-
-
-def _has_dispersion(kind: type[Family]) -> bool:
-    return "dispersion" in kind.keys
-
-
-def _has_times(kind: type[Family]) -> bool:
-    return kind.holds is Holds.TIMES
-
-
-def _misplaced(field: str, kind: type[Family], owners: list[str]) -> ValueError:
-    needed = " or ".join(f'"{name}"' for name in owners)
-    return ValueError(
-        f"{field} does not go with a {kind.name} response; remove it, or you need "
-        f"response.family = {needed}"
-    )
 
 
 def build_regression(
@@ -89,7 +82,6 @@ def build_regression(
     if spec.criterion.function is not None:  # It takes the user's own covariance matrix.
         origin[:] = 0.0
     basis = build_basis(terms, origin, moments.of_features(terms, origin))
-    covariates = [Covariate.of(*item) for item in spec.covariates.items()]
-    used = {part.covariate for parts in terms.columns for part in parts} - {-1}
-    strata = count_strata([covariates[k] for k in used])
+    used = covariates_in(terms)
+    strata = count_strata([item for k, item in enumerate(covariates_of(spec)) if k in used])
     return Regression(terms, family, basis, spec.subjects, strata)

@@ -22,6 +22,7 @@ class Schedule:
 
     @staticmethod
     def of(spec: ScenarioSpec, subjects: int) -> "Schedule":
+        """The scenario's schedule, checked, for a trial of this many `subjects`."""
         delay, initial = spec.delay, spec.initial
         if (delay.arrival_rate is None) != (delay.follow_up is None):
             raise ValueError("delay: arrival_rate and follow_up go together; give both")
@@ -75,6 +76,7 @@ class Stopping:
 
     @staticmethod
     def of(spec: ScenarioSpec, subjects: int) -> "Stopping | None":
+        """The scenario's rule, checked; or None if the trial never ends early by one."""
         rule = spec.stopping
         bounded = rule.efficacy or rule.futility
         if rule.futility_looks and not (

@@ -37,7 +37,9 @@ def read_outcomes(
     """Check the arms and responses that were given to `TrialProtocol.observe`."""
     table = as_table(_by_part(family, responses, other_parts), "history")
     values = family.read(table, family.parts, range(2))
-    gone = np.zeros(len(values), np.bool_) if lost is None else _indices("lost", lost, 2) == 1
+    gone = np.zeros(len(values), np.bool_)
+    if lost is not None:
+        gone = as_table({"lost": lost}, "history").codes("lost", range(2)) == 1
     if not len(actions) == len(values) == len(gone):
         marks = "" if lost is None else f" and {len(gone)} entries of lost"
         raise ValueError(
@@ -79,10 +81,6 @@ def lay_out(
         "subject": np.int64(i),
         "treatments": np.pad(outcomes.arms, (0, n - i), constant_values=-1),
     }
-
-
-def _indices(name: str, values: ArrayLike, levels: int) -> Ints:
-    return as_table({name: values}, "history").codes(name, range(levels)).astype(np.int64)
 
 
 def _by_part(family: Family, responses: Any, others: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from seqdesign_env.common.arrays import Bools, Floats
+from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.model.design.problem import DesignProblem
 from seqdesign_env.model.response import check_case
 from seqdesign_env.scenario.analysis_plan import build_plan
@@ -21,7 +21,7 @@ from seqdesign_env.scenario.history import WithoutCovariates, lay_out, read_outc
 from seqdesign_env.scenario.laws import Cohort, Law, typical_subjects
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import THINNING, ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, Covariate, count_strata, read_covariates
+from seqdesign_env.scenario.variables import Arms, count_strata, covariates_of, read_covariates
 from seqdesign_env.tables.table import as_table
 
 _ENOUGH_TO_JUDGE = 10  # Subjects, before their spread is compared with the assumed law's
@@ -60,7 +60,7 @@ class TrialProtocol:
         self.factors = Arms(spec.arms)
         self.arms = self.factors.names
         self.ratio = self.factors.checked_ratio(spec.ratio)
-        self.covariates = tuple(Covariate.of(*item) for item in spec.covariates.items())
+        self.covariates = covariates_of(spec)
         self.model = build_terms(spec)
         self.terms = self.model.names
         self.law: Law = population or build_marginals(
@@ -207,19 +207,25 @@ class TrialProtocol:
         """The number of distinct subjects: infinite if a covariate is continuous."""
         return count_strata(self.covariates)
 
+    def stratum_of(self, covariates: Floats) -> Ints:
+        """[B, T] each subject's stratum, from discrete covariates [B, T, covariates].
+
+        The strata are numbered on from one trial to the next, so no two trials share a number.
+        """
+        stratum = np.repeat(np.arange(len(covariates))[:, None], covariates.shape[1], axis=1)
+        for k, item in enumerate(self.covariates):
+            stratum = stratum * len(item.levels) + item.level_of(covariates[..., k])
+        return stratum
+
     def tally_strata(self, covariates: Floats, counted: Bools) -> tuple[Floats, Floats]:
         """Count subjects with discrete covariates [B, T, covariates], where `counted` [B, T].
 
         Returns every stratum, [S, covariates], and the number of subjects in each, [B, S].
         """
-        values = [item.values for item in self.covariates]
-        size = int(self.strata)
-        stratum = np.repeat(np.arange(len(covariates))[:, None], covariates.shape[1], axis=1)
-        for k, item in enumerate(self.covariates):
-            stratum = stratum * len(values[k]) + item.level_of(covariates[..., k])
-        counts = np.bincount(stratum[counted], minlength=len(covariates) * size)
-        points = np.array(list(itertools.product(*values)), np.float64)
-        return points, counts.reshape(-1, size).astype(np.float64)
+        points = np.array(list(itertools.product(*(x.values for x in self.covariates))), np.float64)
+        stratum = self.stratum_of(covariates)[counted]
+        counts = np.bincount(stratum, minlength=len(covariates) * len(points))
+        return points, counts.reshape(-1, len(points)).astype(np.float64)
 
     def _candidates(self) -> Floats:
         if self.spec.criterion.type != "G":

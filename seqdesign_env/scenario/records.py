@@ -11,7 +11,7 @@ from seqdesign_env.model.families.base import Holds
 from seqdesign_env.scenario.build_model import build_family
 from seqdesign_env.scenario.gaps import read_filled
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, Covariate
+from seqdesign_env.scenario.variables import Arms, covariates_of
 from seqdesign_env.tables.cells import canonical, is_missing, readings
 from seqdesign_env.tables.dates import days_between
 from seqdesign_env.tables.decoding import TableWarning
@@ -47,10 +47,9 @@ def read_records(
     table = as_table(data, source, layout.reading, [*spec.covariates, layout.treatment, *columns])
     if not len(table):
         raise ValueError(f"{table.source} has no subjects; add a row for each")
-    covariates = read_filled([Covariate.of(*x) for x in spec.covariates.items()], table, typical)
-    _warn_of_labelled_codes(
-        table, [x for x, item in spec.covariates.items() if item.type == "continuous"]
-    )
+    declared = covariates_of(spec)
+    covariates = read_filled(declared, table, typical)
+    _warn_of_labelled_codes(table, [item.name for item in declared if not item.levels])
     if not outcomes:
         blank = np.full((len(table), len(columns)), np.nan)
         if family.exposure:  # A simulated subject takes its row's exposure, even with no counts.
@@ -89,13 +88,11 @@ def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
 
 def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str, list[Any]]:
     """Clean columns that `read_records` reads back to the same records."""
-    columns = {
-        name: Covariate.of(name, item).spell(records.covariates[:, k])
-        for k, (name, item) in enumerate(spec.covariates.items())
-    }
+    pairs = zip(covariates_of(spec), records.covariates.T, strict=True)
+    columns = {item.name: item.spell(stored) for item, stored in pairs}
     family = build_family(spec)
     if family.exposure:
-        columns[family.exposure] = family.spell(records.responses, ())[1][: len(records.covariates)]
+        columns[family.exposure] = family.spell(records.responses, ())[1]
     if outcomes:
         layout = spec.table
         names = Arms(spec.arms).names

@@ -32,13 +32,63 @@ class Population(NamedTuple):
     subjects: Ints  # [S] each point's place in the trial, where that matters
 
 
+class EndlessTrial:
+    """The analysis of a trial that enrols these `people` without end, in the planned ratio."""
+
+    def __init__(self, protocol: TrialProtocol, truth: Truth, people: Population) -> None:
+        self._protocol, self._terms, self.people = protocol, truth.terms or protocol.model, people
+        self._features = self._terms.features(people.covariates)
+
+    def predictors(self, beta: Floats) -> Floats:
+        """[..., arms, S] everybody's true η on every arm, for true coefficients [..., Q]."""
+        by_arm = beta[..., None, :] * self._terms.coding.codes
+        return by_arm @ self._features.T + self.people.drifts
+
+    def effects(self, eta: Floats) -> Floats:
+        """[B, m] the effects that it estimates, under each of the `predictors` [B, arms, S]."""
+        plan = self._protocol.analysis
+        if plan.marginal:
+            means = np.sum(self._protocol.family.mean(eta) * self.people.weights, axis=2)
+            return compare_means(plan.estimand, means)
+        return contrast(plan.contrasts, np.array([self.coefficients(x) for x in eta]))
+
+    def coefficients(self, eta: Floats) -> Floats:
+        """[q] the coefficients that it estimates, under these `predictors` [arms, S]."""
+        plan, family = self._protocol.analysis, self._protocol.family
+        rows, means, sizes, shares, projection = self._model
+        arms, eta = len(eta), eta.T.ravel()
+        beta = (shares * eta) @ projection
+        if family.weights_vary:  # Least squares is then only a start.
+            subjects = self.people.subjects.repeat(arms)
+            strata = self.people.covariates[:, plan.strata].repeat(arms, axis=0)
+            beta += family.fit_truth(rows, rows @ beta, eta, shares, subjects, strata)
+        beta[np.abs(beta) < _ROUNDING * family.unit] = 0.0
+        beta /= sizes
+        beta[0] -= beta @ means
+        return plan.regression.basis.raw_coefficients(beta)
+
+    @functools.cached_property
+    def _model(self) -> tuple[Floats, ...]:
+        """The analysis's row for everybody on every arm, with the other results of `standardised`.
+
+        Then come each row's share of the trial, and the matrix that gives least squares.
+        """
+        regression, arms = self._protocol.analysis.regression, np.arange(len(self._protocol.arms))
+        centred = regression.centred_rows(self.people.covariates[:, None], arms)
+        rows, means, sizes = standardised(centred.reshape(-1, centred.shape[2]))
+        shares = np.outer(self.people.weights, self._protocol.shares).ravel()
+        return rows, means, sizes, shares, solve((rows.T * shares @ rows)[None], rows[None])[0]
+
+
 def true_effects(protocol: TrialProtocol, truth: Truth, beta: Floats) -> Floats:
     """[B, m] the true value of each effect, for B trials with the true coefficients `beta`."""
     if len(beta) > 1 and (beta == beta[0]).all():
         return np.tile(true_effects(protocol, truth, beta[:1]), (len(beta), 1))
-    if protocol.analysis.marginal:
-        return _marginal(protocol, truth, beta)
-    return contrast(protocol.analysis.contrasts, limiting_coefficients(protocol, truth, beta))
+    if not protocol.analysis.marginal:
+        return contrast(protocol.analysis.contrasts, limiting_coefficients(protocol, truth, beta))
+    trial = EndlessTrial(protocol, truth, population(protocol, truth))
+    parts = slices(len(beta), len(trial.people.weights) * len(protocol.arms), 1 << 21)
+    return np.concatenate([trial.effects(trial.predictors(beta[part])) for part in parts])
 
 
 def compare_means(estimand: str, means: Floats) -> Floats:
@@ -50,15 +100,12 @@ def compare_means(estimand: str, means: Floats) -> Floats:
 
 def unmodelled(protocol: TrialProtocol, truth: Truth) -> Bools:
     """[Q] which of the truth's columns the analysis's model lacks."""
-    own, columns = protocol.analysis.regression.terms.keys, (truth.terms or protocol.model).keys
-    lacking: Bools = np.array([key not in own for key in columns]) & ~_absorbed(protocol, truth)
+    plan, terms = protocol.analysis, truth.terms or protocol.model
+    strata, own = set(plan.strata), plan.regression.terms.keys
+    # A column that is constant within each stratum is taken in by the strata's own baselines.
+    absorbed = [{part.covariate for part in parts} <= strata for parts in terms.columns]
+    lacking: Bools = ~(np.array([key in own for key in terms.keys]) | absorbed)
     return lacking
-
-
-def _absorbed(protocol: TrialProtocol, truth: Truth) -> Bools:
-    """[Q] which of the truth's columns are constant within each stratum of the analysis."""
-    strata, columns = set(protocol.analysis.strata), (truth.terms or protocol.model).columns
-    return np.array([bool(parts) and {x.covariate for x in parts} <= strata for parts in columns])
 
 
 def limiting_coefficients(protocol: TrialProtocol, truth: Truth, beta: Floats) -> Floats:
@@ -74,46 +121,14 @@ def limiting_coefficients(protocol: TrialProtocol, truth: Truth, beta: Floats) -
 @functools.lru_cache(maxsize=16)
 def _fit_to_truth(protocol: TrialProtocol, truth: Truth, coefficients: bytes) -> Floats:
     """[q] the analysis's fit of the true means. The coefficients are bytes, so that it is kept."""
-    regression, terms = protocol.analysis.regression, truth.terms or protocol.model
-    people, features, (rows, means, sizes) = _endless_trial(protocol, truth)
-    eta = (features @ (np.frombuffer(coefficients) * terms.coding.codes).T).ravel()
-    eta += people.drifts.repeat(len(protocol.arms))
-    weights = np.outer(people.weights, protocol.shares).ravel()
-
-    weighted = rows.T * weights
-    beta = solve((weighted @ rows)[None], (weighted @ eta)[None, None])[0, 0]
-    if regression.family.weights_vary:  # Least squares is then only a start.
-        subjects = people.subjects.repeat(len(protocol.arms))
-        strata = people.covariates[:, protocol.analysis.strata].repeat(len(protocol.arms), axis=0)
-        beta += regression.family.fit_truth(rows, rows @ beta, eta, weights, subjects, strata)
-    beta[np.abs(beta) < _ROUNDING * regression.family.unit] = 0.0
-    beta /= sizes
-    beta[0] -= beta @ means
-    return regression.basis.raw_coefficients(beta)
+    trial = _trial_to_fit(protocol, truth)
+    return trial.coefficients(trial.predictors(np.frombuffer(coefficients)))
 
 
 @functools.lru_cache(maxsize=4)
-def _endless_trial(
-    protocol: TrialProtocol, truth: Truth
-) -> tuple[Population, Floats, tuple[Floats, Floats, Floats]]:
-    """The population, its features in the truth, and its standardised rows in the analysis."""
-    regression = protocol.analysis.regression
+def _trial_to_fit(protocol: TrialProtocol, truth: Truth) -> EndlessTrial:
     count = _POINTS_PER_DRAW if truth.spread.any() else _POINTS
-    people = population(protocol, truth, count, _POINTS)
-    centred = regression.terms.features(people.covariates, regression.basis.origin)
-    rows = (centred[:, None] * regression.terms.coding.codes).reshape(-1, centred.shape[1])
-    return people, (truth.terms or protocol.model).features(people.covariates), standardised(rows)
-
-
-def _marginal(protocol: TrialProtocol, truth: Truth, beta: Floats) -> Floats:
-    terms = truth.terms or protocol.model
-    people = population(protocol, truth)
-    features = terms.features(people.covariates)
-    means = np.empty((len(beta), len(protocol.arms)))
-    for part in slices(len(beta), len(features) * len(protocol.arms), 1 << 21):
-        eta = (beta[part, None, :] * terms.coding.codes) @ features.T + people.drifts
-        means[part] = np.sum(protocol.family.mean(eta) * people.weights, axis=2)
-    return compare_means(protocol.analysis.estimand, means)
+    return EndlessTrial(protocol, truth, population(protocol, truth, count, _POINTS))
 
 
 @functools.lru_cache(maxsize=8)

@@ -11,8 +11,8 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import MAX_ARMS, MAX_LEVELS, factorial_terms
-from seqdesign_env.model.terms import Part
-from seqdesign_env.scenario.spec import CovariateSpec
+from seqdesign_env.model.terms import Part, Terms
+from seqdesign_env.scenario.spec import CovariateSpec, ScenarioSpec
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, readings
 from seqdesign_env.tables.table import Table, as_table
 
@@ -53,6 +53,7 @@ class Covariate:
         return (stored if self.labelled else stored == self.levels[1]).astype(np.int64)
 
     def parts(self, index: int) -> list[Part]:
+        """Its columns in the model, given its `index` among the covariates."""
         if not self.labelled:
             return [Part(self.name, index)]
         return [Part(f"{self.name}[{x}]", index, k) for k, x in enumerate(self.levels) if k]
@@ -138,9 +139,9 @@ class Arms:
                 found[labelled] = table.codes("treatments", levels).astype(np.int64)
             except ValueError as fault:
                 faults[labelled] = fault
-        if labels is None:
+        if labels is None:  # If only one reading works, it is that. Otherwise words are labels.
             words = any(isinstance(x, str) and not readings(x) for x in table.cells("treatments"))
-            labels = (words or False in faults) and (True in found or (words and False in faults))
+            labels = next(iter(found)) if len(found) == 1 else words
             if not faults and not labels and not np.array_equal(found[False], found[True]):
                 warnings.warn(
                     f"treatments are read as indices from 0, but the arms are labelled "
@@ -160,6 +161,16 @@ class Arms:
         for name, levels in self.factors.items():
             actions = actions * len(levels) + table.codes(name, levels, missing=True)
         return actions
+
+
+def covariates_of(spec: ScenarioSpec) -> tuple[Covariate, ...]:
+    """The scenario's covariates, with their levels checked."""
+    return tuple(Covariate.of(*item) for item in spec.covariates.items())
+
+
+def covariates_in(terms: Terms) -> set[int]:
+    """The indices of the covariates that these terms use."""
+    return {part.covariate for parts in terms.columns for part in parts if not part.codes}
 
 
 def count_strata(covariates: Sequence[Covariate]) -> float:

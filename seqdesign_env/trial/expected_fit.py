@@ -30,7 +30,7 @@ class Fit(NamedTuple):
     score_variances: Floats  # [B, R] under the truth, for one subject
 
 
-class Truth(NamedTuple):
+class TrueResponses(NamedTuple):
     """How the subjects of R model rows really respond, in each of B trials."""
 
     family: Family  # The analysis's, or the same with another dispersion
@@ -43,7 +43,7 @@ def fit(
     family: Family,
     rows: Floats,
     counts: Floats,
-    truth: Truth,
+    truth: TrueResponses,
     prior: Floats,
     start: Floats | None,
     strata: Floats,

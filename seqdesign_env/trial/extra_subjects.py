@@ -27,7 +27,7 @@ from seqdesign_env.model.fitting.wald import contrast
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.true_effects import compare_means
 from seqdesign_env.trial import expected_fit
-from seqdesign_env.trial.draws import Draws, exposure_offsets
+from seqdesign_env.trial.draws import Draws, exposure_offsets, true_predictors
 from seqdesign_env.trial.hindsight import responders
 from seqdesign_env.trial.simulator import Simulator
 
@@ -50,7 +50,7 @@ class _Subjects(NamedTuple):
     """S kinds of subject in each of B trials. Each kind is listed on A arms: all, or its own."""
 
     features: Floats  # [B, S, q] the covariates' part of the analysis's centred rows
-    strata: Floats  # [B, S] the number of their stratum in the analysis, which most often has one
+    strata: Floats  # [B, S] the number of their stratum in Cox's analysis; 0 if it has no strata
     arms: Ints  # [B, S, 1] their own arms, or [1, 1, A] all the arms
     counts: Floats  # [B, S, A] how many of the kind respond on that arm; a split makes fractions
     eta: Floats  # [B, S, A] their true linear predictor there
@@ -119,7 +119,7 @@ class Split:
         """The subjects of some of the trials, on these `arms` or else split between all."""
         protocol, draws = self._protocol, take(self._draws, part)
         counts: Floats = self._counted[part, :, None].astype(np.float64)
-        covariates, shifts, codes = draws.covariates, draws.shifts, protocol.model.coding.codes
+        covariates, shifts = draws.covariates, draws.shifts
         if selected.size:
             shifts = selected[..., None] + (shifts if shifts.size else 0.0)
         pooled, offsets = None, np.zeros(1)
@@ -130,14 +130,11 @@ class Split:
             covariates, shifts, counts = pooled or (covariates, shifts, counts)
         if arms is None:
             counts = counts * protocol.shares
-        listed = np.arange(len(codes))[None, None] if pooled or arms is None else arms[..., None]
+        every_arm = np.arange(len(protocol.arms))[None, None]
+        listed = every_arm if pooled or arms is None else arms[..., None]
 
-        problem, regression = protocol.problem, protocol.analysis.regression
-        features = problem.features(covariates)
-        beta = problem.basis.coefficients(draws.coefficients)
-        eta = features @ (beta[:, None] * codes).swapaxes(1, 2)
-        if shifts.size:
-            eta += shifts
+        regression, features = protocol.analysis.regression, protocol.problem.features(covariates)
+        eta = true_predictors(protocol, draws._replace(shifts=shifts), features)
         if regression is not protocol.regression:
             features = regression.terms.features(covariates, regression.basis.origin)
         if counts.shape != eta.shape:
@@ -158,10 +155,7 @@ def _pooled(
     if protocol.strata * len(protocol.arms) >= protocol.subjects or protocol.family.by_subject:
         return None
     size, strata = len(counts), int(protocol.strata)
-    trial = np.arange(size)[:, None]
-    stratum: Ints = np.broadcast_to(trial, counts.shape)
-    for k, item in enumerate(protocol.covariates):
-        stratum = stratum * len(item.levels) + item.level_of(covariates[..., k])
+    trial, stratum = np.arange(size)[:, None], protocol.stratum_of(covariates)
     examples = np.zeros(size * strata, np.int64)  # An empty stratum has any subject, and no count.
     examples[stratum] = np.arange(counts.shape[1])
     chosen = trial, examples.reshape(size, strata)
@@ -185,14 +179,18 @@ def _analyse(
     size, kinds, listed = subjects.counts.shape
     rows = subjects.features[:, :, None] * codes.take(subjects.arms, axis=0)
     rows = rows.reshape(size, kinds * listed, -1)
-    counts, eta, offsets = (x.reshape(size, -1) for x in subjects[3:])
-    truth = expected_fit.Truth(real, eta, offsets, np.repeat(np.arange(kinds), listed))
+    counts, eta, offsets = (
+        x.reshape(size, -1) for x in (subjects.counts, subjects.eta, subjects.offsets)
+    )
+    truth = expected_fit.TrueResponses(real, eta, offsets, np.repeat(np.arange(kinds), listed))
     # A faint prior gives a vast variance, and not an error, to an effect with no information.
     prior = FAINT * family.neutral_weight * np.diag(basis.ridge)
-    strata, free = subjects.strata.repeat(listed, 1), protocol.spec.analysis.estimate_dispersion
-    fit = expected_fit.fit(family, rows, counts, truth, prior, start, strata, free)
+    strata, settings = subjects.strata.repeat(listed, 1), protocol.spec.analysis
+    fit = expected_fit.fit(
+        family, rows, counts, truth, prior, start, strata, settings.estimate_dispersion
+    )
     if plan.marginal:
-        effects, gradients, direct = _standardise(protocol, family, subjects, fit)
+        effects, gradients, direct = _standardise(protocol, subjects, fit)
     else:
         gradients = basis.vectors(plan.contrasts)[None]
         effects, direct = contrast(gradients[0], fit.beta), np.zeros(1)
@@ -203,14 +201,14 @@ def _analyse(
 
 
 def _standardise(
-    protocol: TrialProtocol, family: Family, subjects: _Subjects, fit: expected_fit.Fit
+    protocol: TrialProtocol, subjects: _Subjects, fit: expected_fit.Fit
 ) -> tuple[Floats, Floats, Floats]:
     """The marginal effects [B, m], their gradients in β, and their direct slopes in each score.
 
     As in `inference.marginal`, an arm's mean is the average of everybody's fitted mean on that arm,
     plus the average residual of the subjects who got it. The residuals give the direct slopes.
     """
-    plan = protocol.analysis
+    plan, family = protocol.analysis, protocol.family
     codes, size = plan.regression.terms.coding.codes, len(fit.beta)
     eta = (fit.beta[:, None] * codes) @ subjects.features.swapaxes(1, 2)  # [B, arms, S]
     on_arm = subjects.arms[:, None] == np.arange(len(codes))[:, None, None]  # [B, arms, S, A]

@@ -7,6 +7,7 @@ import numpy as np
 
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.common.fields import MAX_SUBJECTS
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 
@@ -47,7 +48,7 @@ def exchange(
     if not isinstance(protocol, TrialProtocol):
         raise ValueError("protocol must be a TrialProtocol: use load_scenario(...).protocol")
     subjects = protocol.read_subjects(covariates)
-    checks.whole("the number of rows in covariates", len(subjects), 1, 100_000)
+    checks.whole("the number of rows in covariates", len(subjects), 1, MAX_SUBJECTS)
     beta = protocol.model.vector(
         "coefficients", checks.numbers_by_name("coefficients", coefficients)
     )

@@ -15,12 +15,10 @@ from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Bools, Floats, slices, take
 from seqdesign_env.common.streams import TRUTH, Streams
-from seqdesign_env.model.basis import RIDGE
-from seqdesign_env.model.design.information import solve
 from seqdesign_env.scenario.laws import layout_streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.scenario.true_effects import Population, compare_means, population
+from seqdesign_env.scenario.true_effects import EndlessTrial, Population, population
 from seqdesign_env.scenario.variables import Covariate, count_strata
 from seqdesign_env.trial.draws import Draws
 
@@ -116,49 +114,18 @@ class _Stress:
 
         Both effects are taken on one sample of the true law, so most of its error cancels.
         """
-        people, features, columns = self._sample
-        codes = self._scenario.true_terms.coding.codes
+        trial, columns = self._sample
         changes, before = [], dict[bytes, Floats]()
         for beta, matrix in zip(truth, matrices, strict=True):
-            eta = features @ (beta * codes).T + people.drifts[:, None]
+            eta = trial.predictors(beta[None])
             if (key := beta.tobytes()) not in before:
-                before[key] = self._effects(eta)
-            changes.append(self._effects(eta + self.shifts(columns, matrix[None]).T) - before[key])
-        return np.array(changes)
-
-    def _effects(self, eta: Floats) -> Floats:
-        """[m] what an endless trial would estimate, if the sample had this η [S, arms]."""
-        protocol, people = self._scenario.protocol, self._sample[0]
-        plan, family = protocol.analysis, protocol.family
-        if plan.marginal:
-            means = people.weights @ family.mean(eta)
-            effects: Floats = compare_means(plan.estimand, means[None])[0]
-            return effects
-        rows, contrasts, projection = self._regression
-        shares = np.outer(people.weights, protocol.shares).ravel()
-        beta = projection @ (shares * eta.ravel())
-        places = people.subjects.repeat(len(protocol.arms))
-        strata = people.covariates[:, plan.strata].repeat(len(protocol.arms), axis=0)
-        step = family.fit_truth(rows, rows @ beta, eta.ravel(), shares, places, strata)
-        return contrasts @ (beta + step)
+                before[key] = trial.effects(eta)
+            changes.append(trial.effects(eta + self.shifts(columns, matrix[None])) - before[key])
+        return np.concatenate(changes)
 
     @functools.cached_property
-    def _regression(self) -> tuple[Floats, Floats, Floats]:
-        """The sample's rows in the analysis, its contrasts, and the matrix for least squares."""
-        protocol, people = self._scenario.protocol, self._sample[0]
-        terms, basis = protocol.analysis.regression.terms, protocol.analysis.regression.basis
-        scales = np.sqrt(np.diag(basis.ridge) / RIDGE)
-        rows = (
-            terms.features(people.covariates, basis.origin)[:, None] * terms.coding.codes / scales
-        )
-        rows = rows.reshape(-1, len(scales))
-        information = rows.T * np.outer(people.weights, protocol.shares).ravel() @ rows
-        projection = solve(information[None], rows[None])[0].T
-        return rows, basis.vectors(protocol.analysis.contrasts) / scales, projection
-
-    @functools.cached_property
-    def _sample(self) -> tuple[Population, Floats, Floats]:
-        """Points of the true law, with their features in the truth and their `columns`."""
+    def _sample(self) -> tuple[EndlessTrial, Floats]:
+        """An endless trial of some points of the true law, and those points' `columns`."""
         protocol = self._scenario.protocol
         if protocol.analysis.marginal:
             people = self._points(max(_POINTS_TO_AVERAGE, 4 * protocol.subjects))
@@ -166,8 +133,7 @@ class _Stress:
             strata = count_strata([protocol.covariates[k] for k in protocol.analysis.strata])
             to_stratify = int(min(16 * strata, _MOST_POINTS))
             people = self._points(max(_POINTS_TO_FIT, 32 * len(protocol.terms), to_stratify))
-        features = self._scenario.true_terms.features(people.covariates)
-        return people, features, self.columns(people.covariates)
+        return EndlessTrial(protocol, self._scenario.truth, people), self.columns(people.covariates)
 
     def _points(self, most: int) -> Population:
         """The true law; or, if that has over `most` points, a fixed sample of so many."""

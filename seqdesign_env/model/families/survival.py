@@ -122,7 +122,7 @@ class Survival(Family):
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
         if subjects is not None:
             eta = eta + self.offsets(subjects)
-        return -np.expm1(-np.exp(np.minimum(eta - self.kernel.neutral, LARGEST_ETA)))
+        return _chance_of_event(eta - self.kernel.neutral)
 
     def chance_of_good(self, eta: Floats) -> Floats:
         """The chance of the good outcome, an event or none, within the mean follow-up."""
@@ -186,6 +186,7 @@ class Survival(Family):
                 close - calendar.entries[subjects], 0, self.kernel.follow_up[subjects]
             )
             ends = ends * exp_finite(self.exposure_offsets(followed, subjects)) * (followed > 0)
+        # The periods grow geometrically, over the times at which the rows leave the risk set.
         soon, late = np.quantile(np.minimum(1 / hazards[:, 0], ends)[ends > 0], [0.01, 0.99])
         edges = np.append(0.0, np.geomspace(soon / 20, min(30 * late, ends.max()), _PERIODS))
         had_event = -np.expm1(-hazards * np.minimum(edges, ends[:, None]))
@@ -229,7 +230,7 @@ class Survival(Family):
             followed = np.clip(
                 math.exp(log_time) - entries, 1e-300, self.kernel.follow_up[subjects]
             )
-            chances = -np.expm1(-exp_finite(eta + self.shape * np.log(followed)))
+            chances = _chance_of_event(eta + self.shape * np.log(followed))
             if calendar.dropout_rate:  # Average the chance of staying over eight event times.
                 hazards = -np.log1p(-chances * (np.arange(8)[:, None] + 0.5) / 8) + 1e-300
                 times = exp_finite((np.log(hazards) - eta) / self.shape)
@@ -279,6 +280,11 @@ class Survival(Family):
         return "an early event" if self.good_sign > 0 else "a long time without the event"
 
 
+def _chance_of_event(log_hazard: Floats) -> Floats:
+    """The chance of an event by the time that the cumulative hazard has this logarithm."""
+    return -np.expm1(-np.exp(np.minimum(log_hazard, LARGEST_ETA)))
+
+
 def _tied(times: Floats) -> Floats:
     """The times, with those that differ only by rounding made equal, as R's `survival` does."""
     distinct = np.unique(times[~np.isnan(times)])
@@ -310,8 +316,7 @@ def _fit_follow_up(times: Floats, events: Floats, eta: Floats, shape: float) -> 
 
     def excess(log_scale: float) -> float:
         log_hazards = eta[:, None] + shape * (np.log(mean * relative) + log_scale)
-        chances = -np.expm1(-np.exp(np.minimum(log_hazards, LARGEST_ETA)))
-        return float(chances.mean() - events.mean())
+        return float(_chance_of_event(log_hazards).mean() - events.mean())
 
     middle = float(mean) * math.exp(brentq(excess, -40 / shape, 40 / shape))
     return {"first": middle * (1 + spread), "last": middle * (1 - spread)}
