@@ -39,7 +39,7 @@ class Agent(Planner):
         action: The kind of action that it gives: "arm", "coin", "subset" or "probabilities". By
             default, the kind that fits `model.action_space` if there is one, and otherwise "arm".
         normaliser: An object with `normalize_obs`, which is applied to every observation. By
-            default, the model's own `VecNormalize`.
+            default, the model's own `VecNormalize`. False says that it needs none.
 
     Example:
         >>> from planners import Agent, compare
@@ -70,7 +70,8 @@ class Agent(Planner):
                 "SAC's; leave it out for this model"
             )
         FORMS.get(_Player(self, protocol, 1).form, FORMS["history"]).check(protocol)
-        models.warn_of_lost_wrappers(self.model, self.normaliser is not None)
+        if self.normaliser is None:
+            models.check_scale(self.model, protocol.subjects)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         player = state.memory.get(Agent)
@@ -111,9 +112,8 @@ class _Player:
         self.agent = agent
         self.form = _form(agent, protocol)
         self.actions = _actions(agent, protocol)
-        self.normaliser = agent.normaliser
-        if self.normaliser is None:
-            self.normaliser = models.normaliser_of(model, protocol.subjects)
+        normaliser = models.normaliser_of(model) if agent.normaliser is None else agent.normaliser
+        self.normaliser = None if normaliser is False else normaliser
         self.predicts = hasattr(model, "predict")
         self.batched = self.predicts and hasattr(model, "observation_space")
         self.takes_memory = self.predicts and models.takes_memory(model)
@@ -133,10 +133,8 @@ class _Player:
 
     def plan(self, state: TrialState) -> Plan:
         batch = self._observe(state)
-        starting = self.subject is None
-        answers = (
-            self._ask_batch(batch, starting) if self.batched else self._ask_each(batch, starting)
-        )
+        ask = self._ask_batch if self.batched else self._ask_each
+        answers = ask(batch, starting=self.subject is None)
         self.subject = state.subject
         return answers
 

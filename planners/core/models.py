@@ -23,27 +23,53 @@ def as_array(answer: Any) -> Array:
     return np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
 
 
-def normaliser_of(model: Any, subjects: int) -> Any:
-    """The `VecNormalize` that a Stable-Baselines3 model was trained through, or None.
+def normaliser_of(model: Any) -> Any:
+    """The `VecNormalize` that a Stable-Baselines3 model is attached to, or None."""
+    return model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
 
-    Saving a model drops its normaliser, and it would then silently play on the wrong scale. But it
-    keeps the last observation that it saw, so a model that needs a normaliser can be refused.
+
+def check_scale(model: Any, subjects: int) -> None:
+    """Refuse a model that has lost its normaliser, and warn where that cannot be checked.
+
+    Saving a model drops its normaliser, and it would then silently play on the wrong scale. The
+    only trace is the last observation that it saw, beside a raw one. A bare policy has neither, and
+    a model forgets the first when it is given another environment.
 
     Args:
-        model: Any agent's model.
+        model: The model of an agent that was given no normaliser.
         subjects: The planned size of the trial that it is about to play.
     """
-    if not hasattr(model, "get_vec_normalize_env"):
-        return None
-    normaliser = model.get_vec_normalize_env()
-    raw, seen = model._last_original_obs, model._last_obs
-    known = raw is not None and seen is not None
-    if normaliser is None and known and _was_normalised(raw, seen, subjects):
-        raise ValueError(
-            "the model was trained on normalised observations, but was loaded without them; give "
-            "Agent(model, normaliser=VecNormalize.load(path, envs))"
+    if _has_gymnasium_normaliser(model):
+        warnings.warn(
+            "the model was trained through NormalizeObservation, which is not applied here; train "
+            "with VecNormalize, or give a function that normalises and then predicts",
+            stacklevel=2,
         )
-    return normaliser
+    if normaliser_of(model) is not None:
+        return
+    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    remedy = "give Agent(model, normaliser=VecNormalize.load(path, envs))"
+    is_bare_policy = hasattr(model, "obs_to_tensor")
+    if is_bare_policy or (raw is not None and seen is None):
+        which = "a bare policy" if is_bare_policy else "a model that was loaded into an environment"
+        warnings.warn(
+            f"{which} does not show whether it was trained through VecNormalize. If that "
+            f"normalised its observations, {remedy}. If not, give Agent(model, normaliser=False)",
+            stacklevel=2,
+        )
+    elif raw is not None and _was_normalised(raw, seen, subjects):
+        raise ValueError(
+            "the model was trained on normalised observations, but was loaded without them; "
+            + remedy
+        )
+
+
+def _has_gymnasium_normaliser(model: Any) -> bool:
+    """Gymnasium's wrapper keeps its statistics in each environment, out of our reach."""
+    try:
+        return any(model.get_env().env_is_wrapped(gymnasium.wrappers.NormalizeObservation))
+    except Exception:  # It has no environment, or that is closed.
+        return False
 
 
 def _was_normalised(raw: Any, seen: Any, subjects: int) -> bool:
@@ -69,34 +95,6 @@ def _starts_with_progress(observations: Array, subjects: int) -> bool:
         if not (0 <= value <= 1 and value in np.array(nearest, np.float32)):
             return False
     return True
-
-
-def warn_of_lost_wrappers(model: Any, has_normaliser: bool) -> None:
-    """Warn if the model may have been trained on a scale that it will not get here."""
-    # Only `VecNormalize` gives a model with no replay buffer a raw observation. Loading the model
-    # into another environment forgets the observation that would show what was normalised.
-    on_policy = hasattr(model, "rollout_buffer") and model._last_original_obs is not None
-    if (
-        on_policy
-        and model._last_obs is None
-        and not (has_normaliser or model.get_vec_normalize_env())
-    ):
-        warnings.warn(
-            "the model was trained through VecNormalize, and was loaded without it. If that "
-            "normalised the observations, give "
-            "Agent(model, normaliser=VecNormalize.load(path, envs))",
-            stacklevel=2,
-        )
-    try:  # Gymnasium's wrapper keeps its statistics in each environment, out of our reach.
-        wrapped = any(model.get_env().env_is_wrapped(gymnasium.wrappers.NormalizeObservation))
-    except Exception:  # It has no environment, or that is closed.
-        return
-    if wrapped:
-        warnings.warn(
-            "the model was trained through NormalizeObservation, which is not applied here; train "
-            "with VecNormalize, or give a function that normalises and then predicts",
-            stacklevel=2,
-        )
 
 
 def portable(model: Any) -> Any:

@@ -150,11 +150,17 @@ def test_each_algorithm_is_scored_fresh_and_reloaded(name, normalised, tmp_path)
     model = kind("MlpPolicy", envs, seed=0, policy_kwargs={"net_arch": [8]}, **short).learn(28)
     model.save(tmp_path / "model")
     loaded = kind.load(tmp_path / "model")
+    expected = score(model, "Small-v0", replicates=4)
     if normalised == "observations":
         with pytest.raises(ValueError, match="trained on normalised observations"):
             score(loaded, "Small-v0")
         loaded = Agent(loaded, normaliser=envs)
-    assert score(loaded, "Small-v0", replicates=4).equals(score(model, "Small-v0", replicates=4))
+        for blind in (kind.load(tmp_path / "model", envs.venv), model.policy):
+            with pytest.warns(UserWarning, match="does not show whether it was trained through"):
+                Agent(blind).bind("Small-v0")
+    assert score(loaded, "Small-v0", replicates=4).equals(expected)
+    bare = Agent(model.policy, normaliser=envs if normalised else False)
+    assert score(bare, "Small-v0", replicates=4).equals(expected)
 
 
 def test_a_reloaded_model_of_the_history_is_refused_only_if_it_was_normalised(tmp_path):
