@@ -1,6 +1,6 @@
 """What is measured on each finished trial."""
 
-from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,44 +11,64 @@ from planners.core.policy import Planner
 from planners.reporting.validity import suffix
 from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite
 from seqdesign_env.inference.few_events import FEW
-from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.clock import followed_until
-from seqdesign_env.trial.draws import Draws
-from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.simulator import Simulator
 from seqdesign_env.trial.stopping import REASONS
 
+Columns: TypeAlias = dict[str, Array]
+"""Measures by name, each with an entry for every trial."""
 
-def measure(done: Running, planner: Planner, effects: Floats) -> dict[str, Array]:
-    """The columns of `Study.trials` for these finished trials, given their true `effects` [B, m].
 
-    Efficiency, loss and extra subjects are added later, since planners share what those need.
+def measure(done: Running, planner: Planner, effects: Floats) -> Columns:
+    """The columns of `Study.trials` for finished trials, with their `arms` and `selected`.
+
+    `effects` [B, m] are the whole batch's true ones. Efficiency and loss are left to `Batch`.
     """
     simulator = done.simulator
     protocol = simulator.protocol
     log_psi = simulator.log_psi()
-    counted = protocol.family.threshold is not None
+    counted, unknown = protocol.family.threshold is not None, np.full(len(log_psi), np.nan)
     return {
-        **timing(simulator),
+        **_timing(simulator),
         "psi": exp_finite(log_psi),
         "log_psi": log_psi,
         "guess_rate": per_decision(done, done.guesses),
         "certain_share": per_decision(done, done.certain),
         "failures": np.where(counted, simulator.state.failures, np.nan),
-        "avoidable_failures": simulator.avoidable_failures()
-        if counted
-        else np.full(len(log_psi), np.nan),
+        "avoidable_failures": simulator.avoidable_failures() if counted else unknown,
         **_imbalances(simulator, planner),
-        **inference(simulator, effects),
+        **_inference(simulator, effects[done.trials]),
         "private_draws": done.drew,
-        **arm_totals(simulator),
+        **_arm_totals(simulator),
+        **simulator.decisions(),
+        "efficiency": unknown,
+        "loss": unknown,
     }
 
 
-def timing(simulator: Simulator) -> dict[str, Array]:
+def measure_analysis(done: Running, effects: Floats) -> Columns:
+    """The part of `measure` that concerns the trials' sizes, arms and final analysis."""
+    simulator = done.simulator
+    columns = _timing(simulator) | _inference(simulator, effects[done.trials])
+    return columns | _arm_totals(simulator) | simulator.decisions()
+
+
+def measure_null(done: Running) -> Columns:
+    """Whether each contrast was declared significant, in trials that were run under the null."""
+    simulator = done.simulator
+    rejected = simulator.rejections(simulator.state.analysis())
+    verdicts = {f"null_rejected{suffix(k)}": column for k, column in enumerate(rejected.T)}
+    return verdicts | {"null_few_events": _few_events(simulator)}
+
+
+def with_reasons(columns: Columns) -> Columns:
+    """The columns, with each code in `stop` replaced by its reason, such as "futility"."""
+    return columns | {"stop": np.take(REASONS, columns["stop"])}
+
+
+def _timing(simulator: Simulator) -> Columns:
     """Why each trial ended, and when: in subjects, and where they apply in events and time."""
     protocol = simulator.protocol
-    columns: dict[str, Array] = {"subjects": simulator.allocated, "stop": simulator.hidden.stop}
+    columns: Columns = {"subjects": simulator.allocated, "stop": simulator.hidden.stop}
     if not protocol.family.has_mean:
         columns["events"] = simulator.state.events()
     if protocol.calendar:
@@ -56,56 +76,17 @@ def timing(simulator: Simulator) -> dict[str, Array]:
     return columns
 
 
-def with_reasons(columns: dict[str, Array]) -> dict[str, Array]:
-    """The columns, with each code in `stop` replaced by its reason, such as "futility"."""
-    return columns | {"stop": np.take(REASONS, columns["stop"])}
-
-
-def as_ended(
-    protocol: TrialProtocol, draws: Draws, columns: Mapping[str, Array]
-) -> tuple[bytes, Draws]:
-    """A key that is equal for trials that ended alike, and the draws with the follow-up by then."""
-    key = columns["subjects"].tobytes()
-    if not protocol.calendar:
-        return key, draws
-    return key + columns["duration"].tobytes(), followed_until(protocol, draws, columns["duration"])
-
-
-def against_split(
-    protocol: TrialProtocol, draws: Draws, columns: Mapping[str, Array], known: dict[bytes, Split]
-) -> dict[str, Array]:
-    """Each contrast's extra subjects, and those that the first one's simulated error implies.
-
-    `columns` hold the trials' decisions, sizes and estimates. `known` keeps the splits of these
-    `draws`, which planners share unless their trials ended at different sizes or times.
-    """
-    key, draws = as_ended(protocol, draws, columns)
-    if key not in known:
-        known[key] = Split(protocol, draws, columns["subjects"])
-    extra = known[key].extra_subjects(columns["arms"], columns["selected"])
-    simulated = known[key].implied_by(columns["estimate"][:, None])[:, 0]
-    by_contrast = {f"extra_subjects{suffix(k)}": column for k, column in enumerate(extra.T)}
-    return by_contrast | {"simulated_extra_subjects": simulated}
-
-
-def arm_totals(simulator: Simulator) -> dict[str, Array]:
+def _arm_totals(simulator: Simulator) -> Columns:
     """The number of subjects on each arm, as the columns `arm_0`, `arm_1` and so on."""
     treatments, arms = simulator.state.treatments, range(len(simulator.protocol.arms))
     return {f"arm_{arm}": np.sum(treatments == arm, axis=1) for arm in arms}
 
 
-def null_rejections(simulator: Simulator) -> dict[str, Array]:
-    """Whether each contrast was declared significant, in trials that were run under the null."""
-    rejected = simulator.rejections(simulator.state.analysis())
-    verdicts = {f"null_rejected{suffix(k)}": column for k, column in enumerate(rejected.T)}
-    return verdicts | {"null_few_events": _few_events(simulator)}
-
-
-def inference(simulator: Simulator, truth: Floats) -> dict[str, Array]:
+def _inference(simulator: Simulator, truth: Floats) -> Columns:
     """The columns for the final analysis of each contrast, whose true values are `truth` [B, m]."""
     protocol = simulator.protocol
     analysis = simulator.state.analysis()
-    results: dict[str, Array] = {
+    results: Columns = {
         "true_effect": truth,
         "estimate": analysis.effects,
         "standard_error": analysis.errors,
@@ -135,7 +116,7 @@ def _few_events(simulator: Simulator) -> Bools:
     return few
 
 
-def _imbalances(simulator: Simulator, planner: Planner) -> dict[str, Array]:
+def _imbalances(simulator: Simulator, planner: Planner) -> Columns:
     """The range of the arms' counts: overall, and its mean over the occupied margins and strata.
 
     Counts are scaled by the planner's own ratio if it has one, and otherwise by the scenario's.
@@ -144,8 +125,7 @@ def _imbalances(simulator: Simulator, planner: Planner) -> dict[str, Array]:
     protocol = simulator.protocol
     tally = Tally(protocol, factors_of(protocol, "factors", True, None), len(simulator))
     tally.update(simulator.state)
-    ratio = getattr(planner, "ratio", None) if planner.command else None
-    target = protocol.shares if ratio is None else shares(ratio, protocol)
+    target = shares(getattr(planner, "ratio", None) if planner.command else None, protocol)
     by_arm = [tally.counts[..., arm] * (target.min() / share) for arm, share in enumerate(target)]
     most = np.maximum.reduce(by_arm)
     spread = most - np.minimum.reduce(by_arm)

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from planners.core.play import play
 from planners.core.policy import Planner
 from planners.core.progress import Report, progress_bar, reporter
 from planners.studies.running.execution import checked_workers, cut, execute
-from planners.studies.running.job import Chunk, Job, in_order
-from planners.studies.running.measures import arm_totals, inference, timing, with_reasons
+from planners.studies.running.job import Chunk, Job
+from planners.studies.running.measures import measure_analysis, with_reasons
 from seqdesign_env.common.arrays import Ints
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.spec import THINNING
@@ -25,21 +24,16 @@ class _Tests(Job):
 
     def run(self, replicates: range, report: Report = lambda done: None) -> Chunk:
         ((name, planner),) = self.planners.items()
-        streams, draws = self.draw(replicates)
+        batch = self.batch(replicates)
         if self.begun.shape[1]:
-            draws = draws._replace(initial=self.begun[replicates.start : replicates.stop])
-        effects, groups = self.scenario.true_effects(draws.truth), []
+            draws = batch.draws._replace(initial=self.begun[replicates.start : replicates.stop])
+            batch = dataclasses.replace(batch, draws=draws)
+        effects = self.scenario.true_effects(batch.draws.truth)
         watch = reporter(self.scenario.protocol, report)
-        for done in play(name, planner, self.start(draws), streams, replicates.start, watch):
-            simulator = done.simulator
-            columns = inference(simulator, effects[done.trials]) | arm_totals(simulator)
-            columns |= timing(simulator) | {"arms": simulator.decisions()["arms"]}
-            groups.append((done.trials, columns))
-        columns = in_order(groups)
-        arms = columns.pop("arms")
-        trials = pd.DataFrame(with_reasons(columns)).assign(
-            planner=name, arms=list(arms.astype(np.int8))
-        )
+        columns = batch.play(name, planner, watch, lambda done: measure_analysis(done, effects))
+        del columns["selected"]
+        arms = list(columns.pop("arms").astype(np.int8))
+        trials = pd.DataFrame(with_reasons(columns)).assign(planner=name, arms=arms)
         return Chunk(replicates, trials, None)
 
 

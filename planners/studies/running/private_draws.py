@@ -19,11 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.core.catalogue import is_built_in
-from planners.core.play import Running, ask_again, certainty, consult_or_blame, copy_of, play
+from planners.core.play import Running, ask_again, certainty, consult_or_blame, copy_of
 from planners.core.policy import Planner
+from planners.studies.running.batch import Batch
 from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.common.streams import PLANNER, REDRAWS, Streams, WatchedStreams
-from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.common.streams import PLANNER, REDRAWS, WatchedStreams
 
 _OPTIMISM = 0.3  # The weight in the blend that makes the largest bias least
 _WITH_MEMORY = 64  # K, for a planner with memory
@@ -39,42 +39,42 @@ class Checks(NamedTuple):
     excess: Floats  # What the largest probability overstates that by; 0 if the draws do nothing
     doubts: Floats  # How much likelier it seemed that the arm was certain than it was
 
+    def by_trial(self, values: Floats) -> Floats:
+        """[B] the mean of one of those fields over each trial's checks."""
+        return np.divide(np.bincount(self.trials, values), np.bincount(self.trials))
+
 
 def check_decisions(
-    name: str,
-    planner: Planner,
-    simulator: Simulator,
-    arms: Ints,
-    streams: Streams,
-    first_replicate: int,
+    name: str, planner: Planner, batch: Batch, arms: Ints, selected: Floats
 ) -> Checks:
     """Go through trials that a planner has played, to find how well its arms could be guessed.
 
     Args:
         name: The planner's name, for error messages.
         planner: The rule.
-        simulator: The same trials, not yet stepped. It is changed.
+        batch: The trials.
         arms: [B, n] the arms that the planner gave, and −1 after a trial's end.
-        streams: The trials' random streams.
-        first_replicate: The number of the batch's first trial.
+        selected: What a biased recruiter did in them, as in `Simulator.decisions`.
     """
-    built_in = is_built_in(planner)  # None of those both draws and keeps a memory.
-    if not built_in and _keeps_memory(name, planner, simulator, streams, first_replicate):
-        return _check_every_decision(name, planner, simulator, arms, streams, first_replicate)
+    # No built-in planner both draws and keeps a memory.
+    if not is_built_in(planner) and _keeps_memory(name, planner, batch):
+        return _check_every_decision(name, planner, batch, arms)
+    simulator = batch.start()
+    simulator.hidden.selected[:] = selected
     initial = simulator.protocol.initial
     decisions = np.count_nonzero(arms >= 0, axis=1) - initial
     # Checks add about a quarter to a built-in planner's time, and double that of any other.
     budget = decisions // 5 if planner.command else decisions
     redraws = np.clip(budget // 4 * 4, *((16, 64) if planner.command else (96, 256)))
     counts = np.maximum(budget // redraws, 1)
-    replicates = first_replicate + np.arange(len(arms))
+    replicates = batch.first + np.arange(len(arms))
     trials = np.repeat(np.arange(len(arms)), counts)
     places = np.concatenate([np.arange(count) for count in counts])
     places = (places + (0.5 + _GOLDEN * replicates[trials]) % 1) / counts[trials]
     subjects = initial + (places * decisions[trials]).astype(np.int64)
 
     chances, excess, doubts = np.empty((3, len(trials)))
-    own = streams.child(REDRAWS)
+    own = batch.streams.child(REDRAWS)
     for subject in range(initial, subjects.max() + 1):
         due = np.flatnonzero(subjects == subject)
         for count in np.unique(redraws[trials[due]]).tolist():
@@ -88,29 +88,14 @@ def check_decisions(
     return Checks(trials, subjects, chances, excess, doubts)
 
 
-def _keeps_memory(
-    name: str, planner: Planner, simulator: Simulator, streams: Streams, first_replicate: int
-) -> bool:
-    """Whether the planner puts anything in `state.memory`, as it plays a copy of these trials."""
+def _keeps_memory(name: str, planner: Planner, batch: Batch) -> bool:
+    """Whether the planner puts anything in `state.memory` as it plays these trials."""
     kept = set[bool]()
-
-    def watch(now: Running) -> None:
-        kept.add(bool(now.simulator.state.memory))
-
-    twin = simulator[np.arange(len(simulator))]
-    for _ in play(name, planner, twin, streams, first_replicate, watch):
-        pass
+    batch.play(name, planner, lambda now: kept.add(bool(now.simulator.state.memory)), lambda _: {})
     return True in kept
 
 
-def _check_every_decision(
-    name: str,
-    planner: Planner,
-    simulator: Simulator,
-    arms: Ints,
-    streams: Streams,
-    first_replicate: int,
-) -> Checks:
+def _check_every_decision(name: str, planner: Planner, batch: Batch, arms: Ints) -> Checks:
     """Play the trials again, so that the planner has its real memory at every decision."""
     found, repeated = [], []
 
@@ -120,12 +105,12 @@ def _check_every_decision(
         if not len(trials):
             return
         state = state if running.all() else state[running]
-        subject, numbers = state.subject, first_replicate + trials
+        subject, numbers, streams = state.subject, batch.first + trials, batch.streams[trials]
         judged = np.full(len(trials), np.nan), np.zeros(len(trials)), np.zeros(len(trials))
         reads: list[bool] = []
 
         def ask() -> Floats:
-            own = functools.partial(streams[trials].child(PLANNER).child, subject)
+            own = functools.partial(streams.child(PLANNER).child, subject)
             again = dataclasses.replace(state, memory=copy_of(state.memory) or {})
             watched = WatchedStreams(own, len(trials), reads)
             return consult_or_blame(name, planner, again, watched, numbers).probabilities
@@ -133,15 +118,14 @@ def _check_every_decision(
         # If the memory cannot be copied, the draws get no credit.
         before = None if copy_of(state.memory) is None else ask()
         if before is not None and reads:
-            fresh = streams[trials].child(REDRAWS).child(subject).children(_WITH_MEMORY)
+            fresh = streams.child(REDRAWS).child(subject).children(_WITH_MEMORY)
             judged = _judge(ask_again(name, planner, state, fresh, numbers, state.memory))
             repeated.append(np.allclose(before, ask()))
         found.append((trials, np.full(len(trials), subject), *judged))
 
-    for done in play(name, planner, simulator, streams, first_replicate, watch):
-        repeated.append(np.array_equal(done.simulator.decisions()["arms"], arms[done.trials]))
+    again = batch.play(name, planner, watch, lambda done: done.simulator.decisions())
     checks = Checks(*map(np.concatenate, zip(*found, strict=True)))
-    if all(repeated):
+    if all(repeated) and np.array_equal(again["arms"], arms):
         return checks
     nothing = np.zeros(len(checks.trials))
     return checks._replace(chances=nothing + np.nan, excess=nothing, doubts=nothing)
