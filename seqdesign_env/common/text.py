@@ -16,10 +16,13 @@ PALETTE = (
 )
 """Okabe and Ito's colours and one of Tol's, chosen for colour-blind readers."""
 
-
 _SPELLINGS = {"Ψ": "Psi", "σ": "sigma", "α": "alpha", "−": "-", "–": "-", "±": "+/-", "…": "..."}
 
 MOST_LISTED = 5
+
+
+class Detail(str):
+    """A note that explains a study's later tables, and does not bear on the choice of rule."""
 
 
 def for_terminal(text: object) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from seqdesign_env.common.text import MOST_LISTED, listed
+from seqdesign_env.common.text import MOST_LISTED, Detail, listed
 from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.contrasts import span
 from seqdesign_env.scenario.scenario import Scenario
@@ -26,7 +26,7 @@ def describe_effects(scenario: Scenario) -> list[str]:
         )
     return [
         arms,
-        *_estimand(scenario),
+        *map(Detail, _estimand(scenario)),
         *_tests(scenario),
         *_timing(scenario),
         *_missing_terms(scenario),
@@ -147,7 +147,7 @@ def _tests(scenario: Scenario) -> Iterator[str]:
     asked = settings.estimate_sigma or settings.estimate_dispersion
     if plan.estimates_variance and not (asked or plan.marginal):
         how = "estimates σ" if family.has_scale else "uses robust (sandwich) standard errors"
-        yield f"The terms that the analysis leaves out add to the variance, so it {how}."
+        yield Detail(f"The terms that the analysis leaves out add to the variance, so it {how}.")
     counts, terms = protocol.subjects * (1 - protocol.spec.dropout), plan.regression.terms.names
     few = counts < _ENOUGH_PER_PARAMETER * (len(terms) + 1)
     if settings.estimate_dispersion and few and not plan.marginal:
@@ -185,7 +185,7 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
     lacking = unmodelled(protocol, truth) & ((truth.coefficients != 0) | (truth.spread != 0))
     names = [*np.array(terms.names)[lacking], *["the trend"] * bool(truth.trend)]
     if names and family.weights_vary:
-        yield (
+        yield Detail(
             f"The analysis does not adjust for {listed(names)}. The true effect here is what it "
             "estimates all the same, which for an odds or hazard ratio lies nearer to 1 than the "
             "effect in truth.coefficients."
