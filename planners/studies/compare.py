@@ -117,7 +117,7 @@ def compare(
 
 
 def checked_planners(
-    planners: Mapping[str, Any], protocol: TrialProtocol, source: object = None
+    planners: Mapping[str, Any], protocol: TrialProtocol, source: object
 ) -> dict[str, Planner]:
     """The planners, each checked against the protocol before any work starts.
 

@@ -93,7 +93,7 @@ def rerandomisation_test(
         True
     """
     protocol = scenario if isinstance(scenario, TrialProtocol) else load_scenario(scenario).protocol
-    ((name, rule),) = checked_planners({"planner": planner}, protocol).items()
+    ((name, rule),) = checked_planners({"planner": planner}, protocol, scenario).items()
     replicates = checks.whole("replicates", replicates, 1, 10**7)
     seed = checks.whole("seed", seed, 0)
     history = protocol.observe(

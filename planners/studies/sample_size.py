@@ -46,7 +46,7 @@ def sample_size(
     the power. So the events are found, and the subjects stay as the scenario has them.
 
     Args:
-        scenario: The trial, in any form that `load_scenario` takes. Its own size is ignored.
+        scenario: The trial, in any form that `compare` takes. Its own size is ignored.
         planners: The rules to size, by name.
         power: The chance of a significant result that is wanted.
         replicates: The number of trials to simulate at each size that is tried.
@@ -77,7 +77,7 @@ def sample_size(
     checks.whole("replicates", replicates, 1, MAX_TRIALS)
     seed = checks.whole("seed", seed, 0)
     rows, frames, described = {}, [], []
-    rules = checked_planners(planners, protocol)
+    rules = checked_planners(planners, protocol, scenario)
     for name, planner in rules.items():
         simulate = Trials(loaded, name, planner, seed, workers, progress)
         rows[name], frame = _solve(loaded, name, simulate, power, max_subjects, replicates)
@@ -136,7 +136,7 @@ def _solve(
     def reached(size: int, replicates: int = trials) -> Estimate:
         return proportion(simulate(size, replicates)["rejected"].to_numpy())
 
-    def shortfall(log_size: float) -> float:
+    def missing_power(log_size: float) -> float:
         return power + _TOLERANCE - reached(round(math.exp(log_size))).value
 
     # The normal approximation gives the start, and the slope of power in the log of the size.
@@ -149,8 +149,8 @@ def _solve(
         pilot = power_curve(scenario, signals_of(scenario, simulate(planned, _GLANCE)), power)[0]
         trusted = guess / _AGREEMENT < pilot < guess * _AGREEMENT  # Not so if events are rare
         start = float(np.clip(math.log(pilot if trusted else guess), *limits))
-        size = round(math.exp(falling_root(shortfall, start, -slope, _TOLERANCE, limits)[0]))
-        replicates = trials
+        log_size, _ = falling_root(missing_power, start, -slope, _TOLERANCE, limits)
+        size, replicates = round(math.exp(log_size)), trials
     found = reached(size, replicates)
     if found.value < power - 1e-12:
         raise ValueError(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import ROOT, ZOO, assert_same_study, episode, paper, small
+from helpers import ENV, ROOT, ZOO, assert_same_study, episode, paper, small
 
 from planners import (
     Agent,
@@ -18,6 +18,7 @@ from planners import (
     Random,
     Rollout,
     compare,
+    sample_size,
 )
 from planners.studies.running.power import Trials
 from seqdesign_env import load_scenario
@@ -218,3 +219,14 @@ def test_trials_that_are_reused_for_other_sizes_are_those_of_compare(name):
         ours = simulate(subjects, 12)
         theirs = compare(scenario.replace(subjects=subjects), rules, 12, 3, bound=False).trials
         pd.testing.assert_frame_equal(ours, theirs[ours.columns], check_exact=False, rtol=1e-6)
+
+
+def test_a_size_gives_a_function_the_environments_observation_and_action():
+    def toss(obs):
+        assert obs.ndim == 1  # Not the history
+        return 2
+
+    trial = small(response="normal", truth={"coefficients": {"treatment": 0.6}})
+    env = gym.make(ENV, scenario=trial, observation="balance", action="coin")
+    sizes = sample_size(env, {"toss": toss, "random": Random()}, replicates=8)
+    assert sizes.loc["toss"].equals(sizes.loc["random"])
