@@ -28,10 +28,8 @@ class Atkinson(ModelPlanner):
         Of three subjects with z = 1, two are on arm 0. A fourth arrives.
 
         >>> from planners import Atkinson
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1, 1]}, [0, 0, 1], [1, 0, 1])
-        >>> policy = Atkinson().bind(protocol, seed=0)
+        >>> policy = Atkinson().bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1, 1]}, [0, 0, 1], [1, 0, 1])
         >>> policy.decide(history).probabilities.round(2)
         array([0.14, 0.86])
     """

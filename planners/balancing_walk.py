@@ -38,10 +38,8 @@ class BalancingWalk(Planner):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import BalancingWalk
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = BalancingWalk(threshold=8).bind(protocol, seed=0)
+        >>> policy = BalancingWalk(threshold=8).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.38, 0.62])
     """

@@ -44,10 +44,8 @@ class PermutedBlocks(Planner):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import PermutedBlocks
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = PermutedBlocks(size=6, strata=True).bind(protocol, seed=0)
+        >>> policy = PermutedBlocks(size=6, strata=True).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.25, 0.75])
     """

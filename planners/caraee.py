@@ -29,26 +29,21 @@ class Caraee(ModelPlanner):
         A response of 1 is the bad outcome here, and arm 1 has had both of those so far.
 
         >>> from planners import Caraee
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
-        >>> policy = Caraee(gamma=0).bind(protocol, seed=0)
+        >>> policy = Caraee(gamma=0).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
         >>> policy.decide(history).probabilities.round(2)
         array([0.85, 0.15])
     """
 
     command = "caraee"
     shortsighted = True
+    follows_weights = True
 
     gamma: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("gamma", self.gamma, 0)
-
-    @property
-    def follows_weights(self) -> bool:
-        return True
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         ethics = state.protocol.family.chance_of_good(predictors(state))

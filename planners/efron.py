@@ -28,10 +28,8 @@ class Efron(Planner):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import Efron
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = Efron().bind(protocol, seed=0)
+        >>> policy = Efron().bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.33, 0.67])
     """

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planners.core.coins import Ratio, check_favour, favour, shares
-from planners.core.counts import STRATUM, Cuts, Strata, arm_counts, factors_of
+from planners.core.counts import OVERALL, STRATUM, Cuts, Strata, arm_counts, factors_of
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
@@ -39,10 +39,8 @@ class Minimisation(Planner):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import Minimisation
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = Minimisation().bind(protocol, seed=0)
+        >>> policy = Minimisation().bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.2, 0.8])
     """
@@ -101,10 +99,8 @@ class HuHu(Minimisation):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import HuHu
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = HuHu().bind(protocol, seed=0)
+        >>> policy = HuHu().bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.15, 0.85])
     """
@@ -120,10 +116,8 @@ class HuHu(Minimisation):
     def _group_weights(self, protocol: TrialProtocol) -> Floats:
         weights = super()._group_weights(protocol)
         weights *= checks.number("margins", self.margins, 0) / (weights.sum() or 1.0)
-        weights[:2] = (
-            checks.number("overall", self.overall, 0),
-            checks.number("stratum", self.stratum, 0),
-        )
+        weights[OVERALL] = checks.number("overall", self.overall, 0)
+        weights[STRATUM] = checks.number("stratum", self.stratum, 0)
         return weights
 
 

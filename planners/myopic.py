@@ -27,10 +27,8 @@ class Myopic(CoinPlanner):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import Myopic
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = Myopic(coin=0.8).bind(protocol, seed=0)
+        >>> policy = Myopic(coin=0.8).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.2, 0.8])
     """

@@ -70,15 +70,14 @@ class OptimalCoin(ModelPlanner):
         Later subjects can repair an imbalance of two, so the coin is still fair.
 
         >>> from planners import OptimalCoin
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = OptimalCoin(price=0.01).bind(protocol, seed=0)
+        >>> policy = OptimalCoin(price=0.01).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.5, 0.5])
     """
 
     command = "optimal"
+    follows_weights = True
 
     price: float
     max_probability: float = 1.0
@@ -139,10 +138,6 @@ class OptimalCoin(ModelPlanner):
         arms = len(protocol.arms)
         if self.max_probability * arms < 1:
             raise ValueError(f"max_probability must be at least 1/{arms} for {arms} arms; raise it")
-
-    @property
-    def follows_weights(self) -> bool:
-        return True
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         protocol = state.protocol

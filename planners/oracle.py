@@ -27,10 +27,8 @@ class Oracle(Planner):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import Myopic, Oracle
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = Oracle(Myopic(), {"z": 1, "treatment": 1}).bind(protocol, seed=0)
+        >>> policy = Oracle(Myopic(), {"z": 1, "treatment": 1}).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0., 1.])
     """

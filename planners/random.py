@@ -22,10 +22,8 @@ class Random(Planner):
         Two subjects with z = 1 are on arm 0, and a third arrives.
 
         >>> from planners import Random
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = Random(ratio=[1, 3]).bind(protocol, seed=0)
+        >>> policy = Random(ratio=[1, 3]).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.25, 0.75])
     """

@@ -35,10 +35,8 @@ class Rollout(CoinPlanner):
         With 97 subjects to come, the arms' values barely differ, so the paper's coin is fair.
 
         >>> from planners import Rollout
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
-        >>> policy = Rollout(trajectories=20, coin="paper").bind(protocol, seed=0)
+        >>> policy = Rollout(trajectories=20, coin="paper").bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, 1]}, [0, 0], [1, 0])
         >>> policy.decide(history).probabilities.round(2)
         array([0.5, 0.5])
     """

@@ -40,10 +40,8 @@ class SufficientBalance(Planner):
         Both subjects with z = 1 are on arm 0, and another arrives.
 
         >>> from planners import SufficientBalance
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1, 1, -1, -1, 1]}, [0, 0, 1, 1], [0, 1, 0, 1])
-        >>> policy = SufficientBalance(burn_in=4).bind(protocol, seed=0)
+        >>> policy = SufficientBalance(burn_in=4).bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1, 1, -1, -1, 1]}, [0, 0, 1, 1], [0, 1, 0, 1])
         >>> policy.decide(history).probabilities.round(2)
         array([0.3, 0.7])
     """

@@ -29,20 +29,15 @@ class Thompson(ModelPlanner):
         A response of 1 is the bad outcome here, and arm 1 has had both of those so far.
 
         >>> from planners import Thompson
-        >>> from seqdesign_env import load_scenario
-        >>> protocol = load_scenario("paper-static").protocol
-        >>> history = protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
-        >>> policy = Thompson().bind(protocol, seed=0)
+        >>> policy = Thompson().bind("paper-static")
+        >>> history = policy.protocol.observe({"z": [1] * 5}, [0, 1, 0, 1], [0, 1, 0, 1])
         >>> policy.decide(history).probabilities.round(2)
         array([0.92, 0.08])
     """
 
     command = "thompson"
     shortsighted = True
-
-    @property
-    def follows_weights(self) -> bool:
-        return True
+    follows_weights = True
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         posterior = state.averaged()

@@ -75,10 +75,8 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except OSError as error:
-        _tell(
-            "error",
-            f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error,
-        )
+        where = f"{error.filename}: " if error.filename else ""
+        _tell("error", f"{where}{error.strerror or error}")
         sys.exit(1)
     except (ValueError, RuntimeError, MemoryError) as error:
         _tell("error", error)

@@ -5,13 +5,7 @@ from typing import Annotated
 from typer import Option
 
 import planners
-from planners.cli.options import (
-    DEFAULT_PLANNERS,
-    Json,
-    Planners,
-    Replicates,
-    Workers,
-)
+from planners.cli.options import DEFAULT_PLANNERS, Json, Planners, Replicates, Workers
 
 
 def score(

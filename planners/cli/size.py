@@ -40,19 +40,14 @@ def size(
     sizes = planners.sample_size(
         loaded, rules, power, replicates, seed, workers, max_subjects=max_subjects
     )
+    notes = calibrator.notes + sizes.attrs["notes"]
     if json:
         settings = {"power": power, "replicates": replicates, "seed": seed}
-        output.show_json(
-            settings | {"sizes": sizes, "notes": calibrator.notes + sizes.attrs["notes"]}
-        )
+        output.show_json(settings | {"sizes": sizes, "notes": notes})
         return
     unit = "events" if "events" in sizes else "subjects"
     names = {f"{unit}_low": "low", f"{unit}_high": "high", "power_se": "its se"}
-    means = {
-        x: sizes[x].map("{:.1f}".format)
-        for x in map(str, sizes)
-        if "expected" in x or x == "duration"
-    }
+    means = {str(x): sizes[x].map("{:.1f}".format) for x in sizes.filter(regex="expected|duration")}
     shown = sizes.assign(**means).rename(columns=lambda x: names.get(x, x.replace("_", " ")))
     output.show(shown, f"{unit.title()} for power {power:g}, with a 95% Monte Carlo interval")
-    output.tell(calibrator.notes + sizes.attrs["notes"])
+    output.tell(notes)

@@ -90,7 +90,7 @@ def compare(
         }
         output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
         return
-    output.say(tables.heading(study.manifest))
+    output.say(tables.heading(study))
     answer = choice.which_rule(study)
     output.show(answer, "Which rule?")
     advice = choice.advice(study, answer)
@@ -142,7 +142,7 @@ def frontier(
     if json:
         output.show_json({"plot": str(plot), "summary": study.summary()})
         return
-    output.say(tables.heading(study.manifest))
+    output.say(tables.heading(study))
     measures = *tables.EXTRA, *tables.MEANS[1:]
     output.show(tables.formatted(study.summary(), measures), "Rule (setting)")
     output.tell(study.notes())

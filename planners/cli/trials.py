@@ -40,32 +40,23 @@ def allocate(
     protocol, rule = _rule(scenario, planner)
     for note in about_rules(protocol, {planner: rule}):
         output.say(f"warning: {note}", sys.stderr)
-    *facts, decision = allocation.allocate(protocol, enrolled, rule, seed)
-    subject, row, pending, drawn = facts
-    audit = {} if seed is not None else {"seed": drawn}  # A given seed tells all later arms.
-    columns = {"probability": decision.probabilities, "value": decision.values}
-    arms = pd.DataFrame(columns, pd.Index(protocol.arms, name="arm"))
+    subject, row, pending, drawn, decision = allocation.allocate(protocol, enrolled, rule, seed)
     arm = protocol.arms[decision.action]
     if json:
-        answer = {
-            "arm": arm,
-            "action": decision.action,
-            "subject": subject,
-            "row": row,
-            "pending": pending,
-        }
-        lists = {
-            "probabilities": decision.probabilities.tolist(),
-            "values": decision.values.tolist(),
-        }
         output.show_json(
-            answer | {"planner": planner, **audit, "arms": list(protocol.arms), **lists}
+            {"arm": arm, "action": decision.action, "subject": subject, "row": row}
+            | {"pending": pending, "planner": planner}
+            | ({"seed": drawn} if seed is None else {})  # A given seed tells all later arms.
+            | {"arms": list(protocol.arms), "probabilities": decision.probabilities.tolist()}
+            | {"values": decision.values.tolist()}
         )
         return
     output.say(f"Subject {subject} (row {row}): {arm}")
-    shown = arms.assign(value=[f"{value:.8g}" for value in decision.values])
-    source = f"seed {drawn}" if audit else "your seed"
-    output.show(shown, f"planner {planner}, {source}, {pending} responses pending")
+    values = [f"{value:.8g}" for value in decision.values]
+    columns = {"probability": decision.probabilities, "value": values}
+    source = f"seed {drawn}" if seed is None else "your seed"
+    title = f"planner {planner}, {source}, {pending} responses pending"
+    output.show(pd.DataFrame(columns, pd.Index(protocol.arms, name="arm")), title)
 
 
 def rerandomise(
@@ -96,11 +87,7 @@ def rerandomise(
     settings = {"replicates": replicates, "seed": seed, "initial": initial}
     test = rerandomise_table(protocol, rule, table, arrivals, **settings)
     if json:
-        result = {
-            "p_value": test.p_value,
-            "p_value_se": test.p_value_se,
-            "statistic": test.statistic,
-        }
+        result = {key: getattr(test, key) for key in ("p_value", "p_value_se", "statistic")}
         output.show_json(result | {"planner": planner, **settings})
         return
     sides = "one" if protocol.spec.analysis.sides == 1 else "two"

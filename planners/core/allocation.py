@@ -58,12 +58,10 @@ def allocate(
         )
     seen = records._replace(covariates=covariates[: protocol.schedule.known[subject]])
     columns = as_columns(protocol.spec, seen, outcomes=False)
-    arms = treatments[:subject]
-    y = responses[:subject]
-    gone = lost[:subject]
-    seed = secrets.randbits(53) if seed is None else seed  # JSON readers keep 53 bits.
-    decision = planner.bind(protocol, seed).decide(
-        protocol.observe(columns, arms, y, lost=gone, labels=False)
+    history = protocol.observe(
+        columns, treatments[:subject], responses[:subject], lost=lost[:subject], labels=False
     )
-    pending = int(np.sum(~answered[:subject] & ~gone))
+    seed = secrets.randbits(53) if seed is None else seed  # JSON readers keep 53 bits.
+    decision = planner.bind(protocol, seed).decide(history)
+    pending = int(np.sum(~(answered | lost)[:subject]))
     return Allocation(subject + 1, table.rows[subject], pending, seed, decision)

@@ -59,7 +59,7 @@ def play(
     simulator: Simulator,
     streams: Streams,
     first_replicate: int = 0,
-    watch: Callable[[Running], None] = lambda progress: None,
+    watch: Callable[[Running], None] = lambda now: None,
 ) -> Iterator[Running]:
     """Step a simulator by a planner's coins, and yield each group of trials as it ends.
 
@@ -73,14 +73,8 @@ def play(
             still running at the step before.
     """
     size = len(streams)
-    now = Running(
-        np.arange(size),
-        simulator,
-        np.zeros(size),
-        np.zeros(size),
-        np.full(size, np.nan),
-        np.zeros(size, np.bool_),
-    )
+    guesses, certain, latest = np.zeros(size), np.zeros(size), np.full(size, np.nan)
+    now = Running(np.arange(size), simulator, guesses, certain, latest, np.zeros(size, np.bool_))
     coins, own, protocol = streams.child(COIN), streams.child(PLANNER), simulator.protocol
     usual = None  # The shares that the rule aims at, from which a recruiter can learn nothing
     if simulator.selection_bias:

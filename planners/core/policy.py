@@ -142,7 +142,7 @@ class Planner(abc.ABC):
             protocol: The trial that the planner is about to play.
 
         Returns:
-            A sentence for a study's notes, or None if there is nothing to say.
+            The words that follow the planner's name in a study's note, or None for no note.
 
         Example:
             >>> from planners import Myopic

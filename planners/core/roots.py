@@ -18,8 +18,7 @@ def falling_root(
     function jumps across 0, the result is on the side below 0. If it has no root within `limits`,
     the result is the limit that was reached.
     """
-    low = -math.inf
-    high = math.inf
+    low, high = -math.inf, math.inf
     value = excess(x)
     for _ in range(24):
         low, high = (x, high) if value > 0 else (low, x)

@@ -67,10 +67,10 @@ class Profiler:
 
     def __init__(self, protocol: TrialProtocol) -> None:
         law, n = protocol.law, protocol.subjects
-        whole = isinstance(law, Cohort) and len(law.rows) <= _SAMPLE
-        self.sample: Floats = (
-            law.rows if isinstance(law, Cohort) and whole else protocol.typical_subjects(_SAMPLE)
-        )
+        if isinstance(law, Cohort) and len(law.rows) <= _SAMPLE:
+            self.sample: Floats = law.rows
+        else:
+            self.sample = protocol.typical_subjects(_SAMPLE)
         levels = np.array([len(item.levels) for item in protocol.covariates], np.int64)
         crowded = np.sum(levels[(levels > 2) & (levels <= _MOST_LEVELS)] - 1) > _MOST_COLUMNS
         large = levels > (2 if crowded else _MOST_LEVELS)
@@ -114,10 +114,8 @@ def _fit_recipe(protocol: TrialProtocol, sample: Floats, chosen: list[int]) -> _
     knots, scores = np.full((count, _KNOTS), np.inf), np.zeros((count, _KNOTS))
     for j, k in enumerate(continuous):
         values, normal = _normal_scores(sample[:, k])
-        knots[j, : len(values)], scores[j] = (
-            values,
-            np.pad(normal, (0, _KNOTS - len(values)), "edge"),
-        )
+        knots[j, : len(values)] = values
+        scores[j] = np.pad(normal, (0, _KNOTS - len(values)), "edge")
         scored[:, j] = np.interp(sample[:, k], values, normal)
 
     # Half a subject's worth of every level keeps a rare or unforeseen one from an endless weight.

@@ -25,16 +25,6 @@ def criterion(study: Results) -> tuple[str, str, float]:
     return "psi", "psi_ratio", 1.0
 
 
-def precision(study: Results) -> tuple[str, str, float]:
-    """The measure that ranks the rules: extra subjects, or `criterion` in a study without them.
-
-    Returns its name in the summary, its name in the ratios, and the latter's value for a tie.
-    """
-    if "extra_subjects" in study.trials:
-        return "extra_subjects", "extra_subjects_difference", 0.0
-    return criterion(study)
-
-
 def beaten(study: Results) -> dict[str, str]:
     """For each rule that others beat on both precision and guess rate, the most precise of them.
 
@@ -43,7 +33,9 @@ def beaten(study: Results) -> dict[str, str]:
     contrast. A rule with a warning never beats one without. Nor does one that strays from an
     unequal planned ratio beat one that keeps it, since even a slight drift to 1:1 buys precision.
     """
-    _, measure, par = precision(study)
+    measure, par = "extra_subjects_difference", 0.0
+    if "extra_subjects" not in study.trials:  # Releases up to 0.2 did not measure them.
+        _, measure, par = criterion(study)
     faulty = list(warnings_of(study)), off_ratio(study, 0.0)
     found = {}
     for name in study.planners:

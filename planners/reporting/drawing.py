@@ -22,8 +22,7 @@ def grid(
     """A figure that needs no display, and its [rows, columns] axes."""
     figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **sharing)
-    for panel in axes.flat:
-        _dress(panel)
+    _dress(figure)
     return figure, axes
 
 
@@ -32,15 +31,15 @@ def tiles(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(width, height), layout="constrained")
     layout, heights = {2: ("a;b", [2, 1]), 3: ("ab;cc", [2, 1]), 4: ("ab;cd", [1, 1])}[count]
     panels = list(figure.subplot_mosaic(layout, height_ratios=heights).values())
-    for panel in panels:
-        _dress(panel)
+    _dress(figure)
     return figure, panels
 
 
-def _dress(panel: Axes) -> None:
-    panel.spines[["top", "right"]].set_visible(False)
-    panel.grid(color="0.92")
-    panel.set_axisbelow(True)
+def _dress(figure: Figure) -> None:
+    for panel in figure.axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="0.92")
+        panel.set_axisbelow(True)
 
 
 def style(index: int) -> dict[str, Any]:
@@ -101,12 +100,7 @@ def band(
     median = groups.median()
     for level in levels:
         edges = groups.quantile(level), groups.quantile(1 - level)
-        panel.fill_between(
-            median.index,
-            *edges,
-            color=line["color"],
-            alpha=0.15 + level / 3 * (len(levels) > 1),
-            linewidth=0,
-        )
+        opacity = 0.15 + level / 3 * (len(levels) > 1)
+        panel.fill_between(median.index, *edges, color=line["color"], alpha=opacity, linewidth=0)
     line["marker"] = ""
     panel.plot(median.index, median, **line)

@@ -31,7 +31,7 @@ def render(study: Results) -> str:
     scenario = {key: value for key, value in manifest["scenario"].items() if key != "cohort"}
     return template.render(
         manifest=manifest,
-        heading=tables.heading(manifest),
+        heading=tables.heading(study),
         notes=study.notes(),
         answer=answer,
         advice=choice.advice(study, answer),

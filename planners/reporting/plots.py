@@ -257,15 +257,9 @@ def frontier(study: Results) -> Figure:
         look |= {"markerfacecolor": "white"} if points.index[0] in losers else {}
         name = label(str(rule if len(points) > 1 else points.index[0]), 36)
         for panel, measure in zip(panels, measures, strict=True):
-            panel.errorbar(
-                points["guess_rate"],
-                points[measure],
-                xerr=_interval(points, "guess_rate"),
-                yerr=_interval(points, measure),
-                **look,
-                markersize=4.5 if swept else 8,
-                label=name,
-            )
+            x, y = points["guess_rate"], points[measure]
+            bars = _interval(points, measure), _interval(points, "guess_rate")
+            panel.errorbar(x, y, *bars, **look, markersize=4.5 if swept else 8, label=name)
         nearest = (points["guess_rate"] - aim).abs().idxmin()
         _guesses(along, study.curves[study.curves["planner"] == nearest], look)
     for panel, measure in zip(panels, measures, strict=True):
@@ -289,8 +283,8 @@ def _guesses(panel: Axes, curves: pd.DataFrame, look: dict[str, object]) -> None
 
 def _interval(rows: pd.DataFrame | pd.Series, name: str) -> np.ndarray:
     """[2, rows] how far a measure's interval reaches below and above it, for `errorbar`."""
-    arms = [rows[name] - rows[f"{name}_low"], rows[f"{name}_high"] - rows[name]]
-    lengths: np.ndarray = np.maximum(np.nan_to_num(np.reshape(arms, (2, -1))), 0)
+    reaches = [rows[name] - rows[f"{name}_low"], rows[f"{name}_high"] - rows[name]]
+    lengths: np.ndarray = np.maximum(np.nan_to_num(np.reshape(reaches, (2, -1))), 0)
     return lengths
 
 

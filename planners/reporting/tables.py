@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from planners.reporting.results import Results
+
 LABELS = {
     "psi": "Ψ",
     "psi_ratio": "Ψ ratio",
@@ -34,10 +36,11 @@ PAIRED = ("extra_subjects_difference", "psi_ratio", "loss_difference", "guess_ra
 _LOPSIDED = 1.5  # An interval is written out if it reaches this many times as far on one side.
 
 
-def heading(manifest: Mapping[str, Any]) -> str:
-    """The line that stands above a study's tables."""
+def heading(study: Results) -> str:
+    """The line above a study's tables. An unfinished study counts the replicates that it has."""
+    manifest, replicates = study.manifest, len(study.trials) // len(study.planners)
     return (
-        f"{manifest['name']}: {manifest['replicates']:,} replicates, seed {manifest['seed']}. "
+        f"{manifest['name']}: {replicates:,} replicates, seed {manifest['seed']}. "
         "± is half of a 95% Monte Carlo interval."
     )
 

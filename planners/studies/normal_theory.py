@@ -49,13 +49,14 @@ def power_curve(scenario: Scenario, signals: Floats, power: float) -> tuple[floa
     def density(z: Floats | float) -> Floats:
         return np.asarray(np.exp(-np.square(z) / 2) / math.sqrt(2 * math.pi))
 
-    def shortfall(log_size: float) -> float:
+    def missing_power(log_size: float) -> float:
         return power - float(np.mean(ndtr(signals * math.exp(log_size / 2) - critical)))
 
-    if scenario.truth.spread.any() and shortfall(_LOG_SIZES[0]) > 0 > shortfall(_LOG_SIZES[1]):
+    low, high = _LOG_SIZES
+    if scenario.truth.spread.any() and missing_power(low) > 0 > missing_power(high):
         from scipy.optimize import brentq
 
-        size = math.exp(brentq(shortfall, *_LOG_SIZES))
+        size = math.exp(brentq(missing_power, low, high))
         means = signals * math.sqrt(size)
         return size, max(float(np.mean(density(means - critical) * means / 2)), 1e-3)
     needed = critical + float(ndtri(power))
@@ -86,16 +87,13 @@ def large_trials(scenario: Scenario) -> tuple[Floats, Floats]:
         events = math.ceil(calendar["events"] * _LARGE / protocol.subjects)
         simple["calendar"] = calendar | {"events": events}
     large = scenario.again(subjects=_LARGE, **simple)
-    draws = draw_trials(
-        large, Streams.of_replicates(0, 0, 128 if scenario.truth.spread.any() else 8)
-    )
+    count = 128 if scenario.truth.spread.any() else 8
+    draws = draw_trials(large, Streams.of_replicates(0, 0, count))
     turns = np.outer(np.arange(_LARGE), 1 / protocol.shares)  # When each arm's next turn is due
     order = np.argsort(turns, axis=None, kind="stable")[:_LARGE] % len(protocol.arms)
-    arms = np.tile(order, (len(draws.noise), 1))
+    arms = np.tile(order, (count, 1))
     state = Simulator(large.protocol, draws._replace(initial=arms)).state
-    errors, sizes = (
-        state.analysis().errors[:, 0],
-        np.maximum(state.events(), 1) if by_events else _LARGE,
-    )
+    errors = state.analysis().errors[:, 0]
+    sizes = np.maximum(state.events(), 1) if by_events else _LARGE
     distances = large.true_effects(draws.truth)[:, 0] - protocol.analysis.nulls[0]
     return np.where(np.abs(distances) > 1e-7 * errors, distances, 0.0), sizes * errors**2

@@ -259,15 +259,13 @@ class Study:
     def __repr__(self) -> str:
         table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA))
         table = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
-        lines = [tables.heading(self.manifest), table.to_string()]
+        lines = [tables.heading(self), table.to_string()]
         lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes()]
         return for_terminal("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA)).to_html(
-            escape=True
-        )
-        return table + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
+        table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA))
+        return table.to_html() + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
 
     def _by_planner(self) -> Iterator[tuple[str, pd.DataFrame]]:
         for name in self.planners:

@@ -26,17 +26,8 @@ from planners.studies.storage.verification import changed_planners
 MANIFEST = "manifest.json"
 _LOCK, _PARTIAL = ".lock", ".partial"
 _CHUNK = re.compile(r"(\d+)-(\d+)-([0-9a-f]+)\.parquet")
-_ENTRIES = (
-    *IDENTITY,
-    "name",
-    "origin",
-    "replicates",
-    "arms",
-    "terms",
-    "contrasts",
-    "degree",
-    "versions",
-)
+_DESCRIPTION = ("name", "origin", "replicates", "arms", "terms", "contrasts", "degree", "versions")
+_OF_RESULTS = ("notes", "null_levels")  # They hold only for the release that wrote them.
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -46,9 +37,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
         version = manifest["format"]
         if version == FORMAT:
-            later = {key: manifest[key] for key in ("notes", "null_levels") if key in manifest}
+            later = {key: manifest[key] for key in _OF_RESULTS if key in manifest}
             later |= {key: manifest.get(key, False) for key in ("stress", "extra_subjects")}
-            return {"format": version} | {key: manifest[key] for key in _ENTRIES} | later
+            return {key: manifest[key] for key in ("format", *IDENTITY, *_DESCRIPTION)} | later
     except (FileNotFoundError, NotADirectoryError):
         raise ValueError(f"{folder} holds no study: it has no {MANIFEST}; check the path") from None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
@@ -141,8 +132,10 @@ def open_for_writing(
         else:
             changed = changed_planners(job, chunks, upgraded)
         if changed:
-            _object(folder, first, changed, upgraded, bool(gaps(chunks, manifest["replicates"])))
-            del manifest["notes"], manifest["null_levels"]  # They describe this release's results.
+            unfinished = bool(gaps(chunks, manifest["replicates"]))
+            _report_change(folder, first, changed, upgraded, unfinished)
+            for key in _OF_RESULTS:
+                del manifest[key]
             manifest.update(first, replicates=manifest["replicates"])
         if manifest["replicates"] > stored:
             identity = {key: first[key] for key in IDENTITY}  # The checksums cover it as it is.
@@ -151,7 +144,7 @@ def open_for_writing(
         yield store, chunks
 
 
-def _object(
+def _report_change(
     folder: Path, stored: Mapping[str, Any], changed: list[str], upgraded: bool, unfinished: bool
 ) -> None:
     """Raise an error, because the `changed` planners no longer give the stored results.

@@ -113,8 +113,7 @@ def command(manifest: Mapping[str, Any]) -> str | None:
         return None
     words = ["seqdesign", "compare", manifest["origin"] or "scenario.toml"]
     for planner in manifest["planners"]:
-        name = planner["name"]
-        text = planner["text"]
+        name, text = planner["name"], planner["text"]
         if text is None:
             return None
         labelled = name != text and not set(name) & set(":=")
@@ -122,11 +121,7 @@ def command(manifest: Mapping[str, Any]) -> str | None:
     words += ["--replicates", str(manifest["replicates"]), "--seed", str(manifest["seed"])]
     if not manifest["bound"]:
         words.append("--no-bound")
-    if manifest["null"]:
-        words.append("--null")
-    if manifest.get("stress"):
-        words.append("--stress")
-    return shlex.join(words)
+    return shlex.join(words + [f"--{key}" for key in ("null", "stress") if manifest.get(key)])
 
 
 @functools.cache

@@ -134,7 +134,9 @@ def test_a_damaged_chunk_is_named_and_computed_again(kind, tmp_path, computed):
     victim.write_bytes(content)
     with pytest.raises(ValueError, match=f"lacks 8 of its 24 replicates.*{victim.name} is damaged"):
         load_study(tmp_path)
-    assert len(load_study(tmp_path, partial=True).trials) == 32
+    sound = load_study(tmp_path, partial=True)
+    assert len(sound.trials) == 32
+    assert ": 16 replicates" in repr(sound)
     with pytest.warns(UserWarning, match=victim.name):
         assert_same_study(compare(small(), RULES, 24, out=tmp_path), whole)
     assert computed[24:] == list(range(8, 16))
