@@ -126,9 +126,8 @@ def test_the_readme_lists_every_page():
 def test_the_tables_of_tasks_are_the_suites():
     text = (ROOT / "docs" / "rl.md").read_text("utf-8")
     for name, task in SUITE.items():
-        row = f"| `{name.removeprefix('seqdesign/')}` |"
-        assert f"{row} {task.ability} |" in text
-        assert f"{row} {task.reference_cost:.3f} |" in text
+        second_cells = re.findall(rf"`{name.removeprefix('seqdesign/')}`[^|\n]*\| (.*?) \|", text)
+        assert {task.ability, f"{task.reference_cost:.3f}"} <= set(second_cells)
 
 
 def scores(page):
