@@ -1,7 +1,8 @@
 """What a reader must know to interpret a study's numbers, as plain sentences.
 
 Notes on the scenario and the rules are written when the study is run, and kept in its manifest.
-Notes on the results are worked out from the trials whenever they are asked for.
+Notes on the results are worked out from the trials whenever they are asked for. A note that is a
+`Detail` is left out in brief.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,7 +14,7 @@ import pandas as pd
 from planners.core.policy import Planner
 from planners.reporting import tables, validity
 from planners.studies import statistics
-from seqdesign_env.common.text import MOST_LISTED, listed
+from seqdesign_env.common.text import MOST_LISTED, Detail, listed
 from seqdesign_env.inference.few_events import FEW
 from seqdesign_env.model.families import families
 from seqdesign_env.scenario.effects import describe_effects
@@ -25,22 +26,6 @@ _SOME = 0.01  # Separation, or a missing standard error, is mentioned from this 
 _OFTEN, _MOSTLY = 0.05, 0.5  # Few events are mentioned from these shares: in full, and in brief.
 _MISSED_SHARE = 0.01  # The least miss in an arm's share of the subjects that is mentioned
 _SKEWED = 1.0  # Errors with more skewness than this have a long tail.
-_DETAILS = (
-    "The primary contrast",
-    "The estimand is",
-    "Under signed coding",
-    "The analysis does not adjust",
-    "The terms that the analysis",
-    "G is taken",
-    "Trials separated",
-    "The intervals of",
-)
-"""How the notes begin that explain the later tables, and do not bear on the choice of rule."""
-
-
-def in_brief(notes: Iterable[str]) -> list[str]:
-    """The notes that `--brief` prints, which are the ones that bear on the choice of rule."""
-    return [note for note in notes if not note.startswith(_DETAILS)]
 
 
 def about_scenario(scenario: Scenario) -> list[str]:
@@ -53,10 +38,11 @@ def about_scenario(scenario: Scenario) -> list[str]:
             f"{protocol.initial} subjects. Set initial = 0 to leave them all to the rule."
         )
     if protocol.spec.criterion.type == "G" and protocol.spec.criterion.candidates is None:
-        notes.append(
+        note = Detail(
             "G is taken over a cohort's rows, or the corners of the law and typical values of any "
             "unbounded covariate. Choose other points with criterion.candidates."
         )
+        notes.append(note)
     return notes
 
 
@@ -110,18 +96,13 @@ def caveats(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> list[st
     return [f"{name} {caveat}." for name, caveat in said.items() if caveat]
 
 
-def about_trials(
-    planners: list[Mapping[str, Any]], trials: pd.DataFrame, brief: bool = False
-) -> list[str]:
+def about_trials(planners: list[Mapping[str, Any]], trials: pd.DataFrame) -> list[str]:
     """Few events, separation, unreached events, missing standard errors and missed ratios.
 
-    Args:
-        planners: The manifest's entries for the planners.
-        trials: A row for each planner and replicate.
-        brief: Whether to mention few events only when most trials have them.
+    `planners` are the manifest's entries, and `trials` has a row for each planner and replicate.
     """
     groups = _by_planner(trials)
-    notes = [*_few_events(groups, _MOSTLY if brief else _OFTEN), *_separation(groups)]
+    notes = [*_few_events(groups), *_separation(groups)]
     if short := (trials["stop"] == "exhausted").mean():
         notes.append(
             f"{100 * short:.3g}% of the trials never reach calendar.events: each ended "
@@ -169,11 +150,12 @@ def _shares(groups: Mapping[str, pd.DataFrame], columns: str) -> dict[str, float
     return {name: own.filter(regex=columns).any(axis=1).mean() for name, own in groups.items()}
 
 
-def _few_events(groups: Mapping[str, pd.DataFrame], least: float) -> Iterator[str]:
+def _few_events(groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     share, null = (max(_shares(groups, x).values()) for x in ("^few_events", "^null_few_events"))
+    least, kind = (_MOSTLY, str) if max(share, null) >= _MOSTLY else (_OFTEN, Detail)
     if max(share, null) >= least:
         which = f"{share:.0%} of the trials" if share >= least else f"{null:.0%} of the null trials"
-        yield (
+        yield kind(
             f"Up to {which} have few events: an arm has under {FEW} (or, for a yes/no response, "
             f"under {FEW} subjects without one). No test then keeps its level exactly, so the type "
             "I error and the coverage can be off under any rule. They are mostly on the safe side, "
@@ -188,7 +170,7 @@ def _separation(groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
         each = ", ".join(f"{share:.0%} under {name}" for name, share in shares.items())
         if len(shares) > MOST_LISTED:
             each = f"{min(shares.values()):.0%} to {max(shares.values()):.0%}"
-        yield (
+        yield Detail(
             f"Trials separated ({each}): their effect has no finite maximum likelihood estimate, "
             "as when an arm has no event. They get a score test, and the Cauchy prior's estimate; "
             "or, for a marginal ratio, half an event on the arm that has none."
@@ -294,7 +276,7 @@ def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]
             else "The usual standard error takes no credit for balance on terms that the analysis "
             "lacks; a re-randomisation test does."
         )
-        yield (
+        yield Detail(
             f"The intervals of {listed(wide)} cover the truth more often than the {1 - alpha:g} "
             f"that they promise, so the tests are conservative. {reason}"
         )

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from planners.agent import as_planner
 from planners.core.catalogue import parse_planner
 from planners.core.policy import Planner
-from planners.core.progress import progress_bar
+from planners.core.progress import Report, progress_bar
 from planners.studies import statistics
 from planners.studies.running.execution import checked_workers, cut, execute
 from planners.studies.running.job import Job
@@ -111,7 +111,7 @@ def scoring_job(task: str, planner: Planner, seed: int | None) -> Job:
     return Job(scenario, {task: planner}, key, bound=not extra, held_out=True, extra=extra)
 
 
-def _play(job: Job, replicates: int, workers: int, report: Callable[[float], None]) -> Floats:
+def _play(job: Job, replicates: int, workers: int, report: Report) -> Floats:
     batches = cut([range(replicates)], job.scenario.protocol, workers)
     trials = pd.concat(chunk.trials for chunk in execute(job, batches, workers, None, report))
     return costs_of(job, trials.sort_values("replicate"))

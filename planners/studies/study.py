@@ -24,7 +24,7 @@ from planners.studies.storage import old_margins
 from planners.studies.storage.folder import Store, gaps, read_manifest
 from planners.studies.storage.manifest import command
 from seqdesign_env.common import checks
-from seqdesign_env.common.text import for_spreadsheet, for_terminal
+from seqdesign_env.common.text import Detail, for_spreadsheet, for_terminal
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
 
 
@@ -184,11 +184,11 @@ class Study:
         if old_margins.has_old_margin(manifest):
             stored = old_margins.corrected(stored, self.scenario.protocol)
         found = [
-            *stored,
-            *notes.about_trials(manifest["planners"], self.trials, brief),
+            *(Detail(x) if k in manifest.get("details", ()) else x for k, x in enumerate(stored)),
+            *notes.about_trials(manifest["planners"], self.trials),
             *notes.about_measures(manifest, self.trials),
         ]
-        return notes.in_brief(found) if brief else found
+        return [str(note) for note in found if not (brief and isinstance(note, Detail))]
 
     def efficiency_curves(self) -> pd.DataFrame:
         """Work out the efficiency along the trials, which takes a new bound at each size.

@@ -27,7 +27,7 @@ MANIFEST = "manifest.json"
 _LOCK, _PARTIAL = ".lock", ".partial"
 _CHUNK = re.compile(r"(\d+)-(\d+)-([0-9a-f]+)\.parquet")
 _DESCRIPTION = ("name", "origin", "replicates", "arms", "terms", "contrasts", "degree", "versions")
-_OF_RESULTS = ("notes", "null_levels")  # They hold only for the release that wrote them.
+_OF_RESULTS = ("notes", "details", "null_levels")  # They hold only for the release that wrote them.
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from planners.core.coins import ratio_of
 from planners.studies import notes
 from planners.studies.running.job import Job
 from planners.studies.storage.fingerprints import agree, describe, digest
+from seqdesign_env.common.text import Detail
 from seqdesign_env.scenario.scenario import Scenario
 
 FORMAT = 1
@@ -35,6 +36,9 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         }
         for name, planner in job.planners.items()
     ]
+    said = notes.about_scenario(job.scenario) + notes.about_rules(protocol, job.planners)
+    said += notes.about_stress(protocol, job.planners, job.stress)
+    said += notes.caveats(protocol, job.planners)
     return {
         "format": FORMAT,
         "name": job.scenario.name,
@@ -52,10 +56,8 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "terms": list(protocol.terms),
         "contrasts": list(protocol.analysis.names),
         "degree": protocol.problem.degree,
-        "notes": notes.about_scenario(job.scenario)
-        + notes.about_rules(protocol, job.planners)
-        + notes.about_stress(protocol, job.planners, job.stress)
-        + notes.caveats(protocol, job.planners),
+        "notes": list(map(str, said)),
+        "details": [k for k, note in enumerate(said) if isinstance(note, Detail)],
         "null_levels": _null_levels(job.null) if job.null else [],
         "versions": dict(_versions()),
     }

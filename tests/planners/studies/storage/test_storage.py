@@ -238,3 +238,10 @@ def test_a_write_that_finds_no_room_keeps_the_finished_chunks(tmp_path):
     assert chunks(tmp_path) == before
     assert run(*words, "-n", 100).returncode == 0
     assert_same_study(load_study(tmp_path), compare("paper-static", {"myopic": Myopic()}, 100))
+
+
+def test_a_stored_study_has_the_same_notes_in_brief(tmp_path):
+    study = compare(small(), RULES, 4, out=tmp_path)
+    brief = load_study(tmp_path).notes(brief=True)
+    assert brief == study.notes(brief=True)
+    assert any("signed coding" in note for note in set(study.notes()) - set(brief))
