@@ -11,11 +11,12 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_ARMS
 from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
-from seqdesign_env.drafting.columns import Column
+from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.tables.cells import canonical, same, yes_or_no
 from seqdesign_env.tables.table import Table
 
 _FEW = 8  # The most arms that a column is guessed to hold
+_RARE = 10  # An arm so many times smaller than another is more likely a mistake than a plan.
 
 
 def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, list[Any]]:
@@ -25,7 +26,7 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
         found, why = _find(table, choices, guesses)
     if not found:
         guesses.lines.append("no treatment column was recognised; name it with --treatment")
-    columns = [arm_column(table, name) for name in found]
+    columns = [categorical(table, name) for name in found]
     if math.prod(len(column.levels) for column in columns) > MAX_ARMS:
         raise ValueError(
             f"column {found[0]!r} has {len(columns[0].levels)} values; name the arms' column with "
@@ -41,7 +42,7 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
         guesses.lines.append(f"column {column.name!r} is {part}: {why}{gaps}{column.how_read()}")
         levels = column.levels
         sizes = np.unique(column.values, return_counts=True)[1][: len(levels)]
-        if len(levels) > 2 and sizes.min() * 10 <= sizes.max():
+        if len(levels) > 2 and sizes.min() * _RARE <= sizes.max():
             guesses.doubts.append(
                 f"arm {levels[sizes.argmin()]!r} has only {sizes.min()} of the {len(table)} rows; "
                 "if it is a mistake, correct it, or declare it with --missing"
@@ -55,18 +56,13 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
     return factors
 
 
-def arm_column(table: Table, name: str) -> Column:
-    """A column, read as one that holds arms."""
-    return Column(table, name, words_missing=True, categories=True)
-
-
 def guess_ratio(arms: Floats, count: int, guesses: Guesses) -> list[int] | None:
     """The simplest ratio that fits the arms' sizes, or None unless they are plainly unequal.
 
     `arms` holds each row's index among the `count` arms, or NaN.
     """
     sizes = np.bincount(arms[~np.isnan(arms)].astype(int), minlength=count)
-    if sizes.min() * 10 <= sizes.max():  # An arm this rare is more likely a mistake.
+    if sizes.min() * _RARE <= sizes.max():
         return None
 
     def misfit(parts: Floats) -> float:
@@ -88,11 +84,11 @@ def guess_ratio(arms: Floats, count: int, guesses: Guesses) -> list[int] | None:
 def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], str]:
     """The columns that seem to hold the arms, if any, and the reason."""
     taken = [canonical(name) for name in (choices.response, *choices.covariates)]
-    titles = [title for title, _ in table.columns if canonical(title) not in taken]
+    titles = [title for title in table.titles if canonical(title) not in taken]
     usual = [x for name in names.USUAL_ARMS for x in titles if canonical(x) == name]
     if usual and canonical(usual[0]) != "group":  # A "group" may be an age group.
         return usual[:1], "by its name"
-    columns = [arm_column(table, title) for title in titles]
+    columns = [categorical(table, title) for title in titles]
     few = [
         column for column in columns if column.has_levels(2, _FEW) and column.gaps < len(table) / 2
     ]
@@ -107,10 +103,8 @@ def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], 
     named = [column for column in fresh if names.ARM.names(column.name)]
     likely = [column.name for column in allocated or labelled or named]
     if len(likely) == 1:
-        return (
-            likely,
-            "one of its labels is a control's" if labelled and not allocated else "by its name",
-        )
+        by_label = labelled and not allocated
+        return likely, "one of its labels is a control's" if by_label else "by its name"
     name = guesses.column(
         "which column holds the arms", "--treatment", likely, [x.name for x in few]
     )

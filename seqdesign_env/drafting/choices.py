@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from seqdesign_env.common.checks import unknown
+from seqdesign_env.common.text import listed
 from seqdesign_env.tables.cells import canonical, code_of, same, yes_or_no
 from seqdesign_env.tables.table import Table
 
@@ -13,6 +14,7 @@ Ask: TypeAlias = Callable[[str, Sequence[str], str], str]
 """Puts a question to the user, given its possible answers and the likeliest, and returns theirs."""
 
 GIVEN = "as you said"
+MOST_NAMED = 12  # Of the columns or values that a message lists
 
 
 class Choices(NamedTuple):
@@ -54,7 +56,7 @@ class Guesses:
         """
         if self.ask is None or not (likely or others):
             if likely:
-                self.doubts.append(f"cannot tell {what}; give {flag} ({listed(likely)})")
+                self._warn(what, flag, likely)
             return None
         options = [*dict.fromkeys([*likely, *others]), "(none)"]
         answer = self.ask(f"Please say {what}", options, [*likely, "(none)"][0])
@@ -66,30 +68,25 @@ class Guesses:
         `doubt` completes the words "cannot tell", and `flag` is the flag that would settle it.
         """
         if self.ask is None:
-            self.doubts.append(
-                f"cannot tell {doubt}, so {guess!r} is assumed; give {flag} ({listed(options)})"
-            )
+            self._warn(f"{doubt}, so {guess!r} is assumed", flag, options)
             return guess, f"a guess, which {flag} changes"
         answer = self.ask(f"Please say {doubt}", list(map(str, options)), str(guess))
         return pick(flag, answer, options), GIVEN
 
+    def _warn(self, doubt: str, flag: str, options: Sequence[Any]) -> None:
+        self.doubts.append(f"cannot tell {doubt}; give {flag} ({listed(options, most=MOST_NAMED)})")
+
 
 def dropped_columns(table: Table, patterns: Sequence[str]) -> set[str]:
     """The canonical names of the columns that --drop removes, by a name or a pattern with *."""
-    titles = [title for title, _ in table.columns]
     found = set()
     for pattern in patterns:
         key = canonical(pattern)
-        matches = [key] if table.has(key) else fnmatch.filter(map(canonical, titles), key)
+        matches = [key] if table.has(key) else fnmatch.filter(map(canonical, table.titles), key)
         if not matches:
-            raise unknown("column in --drop:", pattern, titles)
+            raise unknown("column in --drop:", pattern, table.titles)
         found.update(matches)
     return found
-
-
-def listed(options: Sequence[Any]) -> str:
-    """The first dozen, with commas between them."""
-    return ", ".join(map(str, options[:12])) + (", ..." if options[12:] else "")
 
 
 def pick(flag: str, answer: str, options: Sequence[Any]) -> Any:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
-from seqdesign_env.drafting.choices import listed
+from seqdesign_env.common.text import listed
+from seqdesign_env.drafting.choices import MOST_NAMED
 from seqdesign_env.drafting.names import words
 from seqdesign_env.tables.cells import (
     Labelled,
@@ -126,7 +127,8 @@ class Column:
     @property
     def legend(self) -> str:
         """Its value labels, as in "0 is 'None', 10 is 'Worst'"."""
-        return listed([f"{code:g} is {x!r}" for code, x in sorted(self.value_labels.items())])
+        pairs = sorted(self.value_labels.items())
+        return listed([f"{code:g} is {label!r}" for code, label in pairs], most=MOST_NAMED)
 
     def has_levels(self, fewest: int, most: float) -> bool:
         """Whether it can be read, and its number of distinct values is within these bounds."""
@@ -167,9 +169,10 @@ class Column:
         """Warnings about the cells that may not mean what they are taken to mean."""
         faults: list[object] = [*itertools.islice(self.mistypings(), 5)]
         if self.numeric:
-            usual = [x for x in self.levels if _SENTINEL.fullmatch(tidy(x))]
+            suspects = {x for x in self.levels if _SENTINEL.fullmatch(tidy(x))}
+            far, labelled = {*far_codes(self.table, self.name, suspects)}, {*self.value_labels}
             # A code that both lies far off and has a label is reported whenever the table is read.
-            odd = {*far_codes(self.table, self.name, usual)} ^ ({*usual} & {*self.value_labels})
+            odd = (far - labelled) | ((suspects & labelled) - far)
             faults += [code_warning(self.table, self.name, code) for code in sorted(odd)]
         if errors := list(filter(is_error, self.counts)):
             count = sum(self.counts[cell] for cell in errors)
@@ -187,6 +190,10 @@ class Column:
         found: Bools = self.values == (level if self.numeric else self.levels.index(level))
         return found
 
+    def holding(self, numbers: Floats) -> "Column":
+        """This column, with these numbers in place of its cells."""
+        return Column(self.table.with_column(self.name, numbers.tolist()), self.name)
+
     def _is_gap(self, cell: Any) -> bool:
         """Whether a cell among labels is missing. If a file quotes its text, a bare NA is."""
         if is_error(cell):
@@ -194,6 +201,11 @@ class Column:
         if self.words_missing:
             return labels_a_gap(cell) and not (self.table.quotes and tidy(cell) == "NA" != cell)
         return canonical(cell) in _NEVER_LABELS or (self.table.quotes and cell == "NA")
+
+
+def categorical(table: Table, name: str) -> Column:
+    """A column that is known to hold categories: arms, or the marks of events."""
+    return Column(table, name, words_missing=True, categories=True)
 
 
 def stored_code(level: Any) -> float:

@@ -7,10 +7,10 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.fields import MAX_LEVELS
+from seqdesign_env.common.text import listed
 from seqdesign_env.drafting import leaks, names
-from seqdesign_env.drafting.arms import arm_column
-from seqdesign_env.drafting.choices import GIVEN, Ask, Choices, Guesses, dropped_columns, listed
-from seqdesign_env.drafting.columns import Column
+from seqdesign_env.drafting.choices import GIVEN, MOST_NAMED, Ask, Choices, Guesses, dropped_columns
+from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import Response
 from seqdesign_env.scenario.spec import MAX_COVARIATES
@@ -45,7 +45,7 @@ def guess_covariates(
     outcomes = [column for column in (response.column, response.event) if column]
     roles = set(map(canonical, [*factors, *(x.name for x in outcomes)]))
     parts = roles | {canonical(response.start), canonical(response.exposure)}
-    titles = [x for x in asked or [x for x, _ in table.columns] if canonical(x) not in parts]
+    titles = [x for x in asked or table.titles if canonical(x) not in parts]
     dropped = dropped_columns(table, choices.drop)
     if clash := roles & set(map(canonical, choices.drop)):
         raise ValueError(
@@ -54,7 +54,7 @@ def guess_covariates(
         )
     reasons = {title: GIVEN for title in titles if canonical(title) in dropped}
     fitted = ~np.isnan(arms + response.scores)
-    arm_columns = [arm_column(table, name) for name in factors]
+    arm_columns = [categorical(table, name) for name in factors]
     columns, entries = {}, {}
     for title in [title for title in titles if title not in reasons]:
         column = Column(table, title)
@@ -141,7 +141,7 @@ def _show(shares: dict[str, float], kept: Sequence[str], chosen: bool, guesses: 
     guesses.doubts.append(
         f"{text}. If one was measured after the allocation, the trial will look smaller than it "
         "needs to be; remove it with --drop"
-        + (f". Check the rest too: {listed(rest)}" if rest else "")
+        + (f". Check the rest too: {listed(rest, most=MOST_NAMED)}" if rest else "")
     )
 
 
@@ -150,9 +150,8 @@ def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None
 
     An identifier that repeats only between sites is no repeat, as each site may count from 1.
     """
-    titles = [title for title, _ in table.columns]
-    sites = [table.cells(title) for title in titles if names.SITE.names(title)]
-    for title in filter(names.SUBJECT.names, titles):
+    sites = [table.cells(title) for title in table.titles if names.SITE.names(title)]
+    for title in filter(names.SUBJECT.names, table.titles):
         labels = list(map(tidy, table.cells(title)))
         if canonical(title) in map(canonical, asked) or len(set(labels)) < 3:
             continue

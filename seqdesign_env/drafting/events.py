@@ -35,9 +35,9 @@ def times_from_dates(
         # The likeliest has the fewest gaps, and is then the latest: not the date of birth.
         start = min(spans, key=lambda x: (np.isnan(spans[x]).sum(), np.nansum(spans[x])))
         start, why = guesses.settle("on which date the times start", "--start", [*spans], start)
-    days = days_between(table, start, end.name).tolist()
+    days = days_between(table, start, end.name)
     guesses.lines.append(f"  the time is in days from {start!r}: {why}")
-    return Column(table.with_column(end.name, days), end.name), start
+    return end.holding(days), start
 
 
 def event_label(

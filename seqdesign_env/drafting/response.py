@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.common.checks import one_of
+from seqdesign_env.common.checks import unknown
 from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, dropped_columns, pick
-from seqdesign_env.drafting.columns import Column
+from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
 from seqdesign_env.model.families import families, usual_family
@@ -50,21 +50,18 @@ def guess_response(
     table: Table, choices: Choices, taken: Sequence[str], guesses: Guesses
 ) -> Response:
     """Decide on the response, among the columns that are not `taken` by the arms."""
-    family = _named(choices.family) if choices.family else None
-    if choices.exposure:
-        family = family or usual_family(Holds.COUNTS)
-        if "exposure" not in family.keys:
-            raise ValueError(f"--exposure is for counts, not --family {family.name}; remove one")
+    family = _family_asked(choices)
     timed = family is not None and family.holds is Holds.TIMES
-    if choices.event and family and not timed:
-        raise ValueError(f"--event is for survival times, not --family {family.name}; remove one")
-    table = table.blanked({"*": ["lost"]})
     spoken_for = set(map(canonical, [*taken, *choices.covariates, choices.start, choices.exposure]))
-    free = [Column(table, x, True) for x, _ in table.columns if canonical(x) not in spoken_for]
+    titles = [title for title in table.titles if canonical(title) not in spoken_for]
+    # A response of "lost" is a gap, while in a column of events that word marks a censored time.
+    answers = table.blanked({"*": ["lost"]})
+    free = [Column(answers, title, words_missing=True) for title in titles]
+    markers = [categorical(table, title) for title in titles]
     event_name, event_value = _split_event(table, choices.event)
-    column, why = Column(table, choices.response or "", True), GIVEN
+    column, why = Column(answers, choices.response or "", words_missing=True), GIVEN
     if not choices.response:
-        found, why = _find(free, timed or not family, timed or bool(event_name), guesses)
+        found, why = _find(free, markers, timed or not family, timed or bool(event_name), guesses)
         if found is None:
             guesses.lines.append("no response column was recognised; name it with --response")
             return _unseen(family or usual_family(Holds.BINARY), choices.good)
@@ -76,9 +73,9 @@ def guess_response(
         timed = timed or family is None
     guesses.doubts += column.doubts()
 
-    events = [Column(table, event_name, True, categories=True)] if event_name else []
+    events = [categorical(table, event_name)] if event_name else []
     if not events and (timed or (family is None and _is_time(column))):
-        events = _events(free, column)
+        events = _events(markers, column)
     if events:
         days = column.levels if column.numeric and not start else [0]
         if SERIALS[0] < days[0] and days[-1] < min(SERIALS[1], 1.25 * days[0]):
@@ -101,9 +98,8 @@ def guess_response(
     if family.holds is Holds.BINARY:
         return _binary(family, column, choices.good, guesses)
     if column.value_labels and not column.numeric:  # A scale whose every step has a label
-        table = table.with_column(column.name, table.numbers(column.name, missing=True).tolist())
         guesses.lines.append(f"  its codes are used: {column.legend}")
-        column = Column(table, column.name)
+        column = column.holding(answers.numbers(column.name, missing=True))
     sense = names.sense(column.name)
     good, reason = ("high" if sense > 0 else "low"), "by its name (--good)"
     if choices.good:
@@ -121,7 +117,7 @@ def _exposure(
 ) -> str | None:
     """The column that says how long each subject's count was taken over, or None."""
     name, why = choices.exposure, GIVEN
-    if name is None:
+    if name is None:  # A mistyped time is refused, since leaving it out could change the effect.
         dropped = dropped_columns(count.table, choices.drop)
         times = [
             x.name
@@ -141,12 +137,23 @@ def _exposure(
     return name
 
 
-def _named(name: str) -> type[Family]:
-    """The family that --family names. A kind of response, such as "binary", means its usual one."""
+def _family_asked(choices: Choices) -> type[Family] | None:
+    """The family that --family names or --exposure implies, or None if it is left to be guessed.
+
+    The name of a kind of response, such as "binary", means that kind's usual family.
+    """
+    name = choices.family or (choices.exposure and Holds.COUNTS.value)
+    if not name:
+        return None
     known = {holds.value: usual_family(holds) for holds in Holds} | families()
     if name not in known:
-        one_of("value of --family:", name, list(families()))
-    return known[name]
+        raise unknown("value of --family:", name, families())
+    family = known[name]
+    if choices.exposure and "exposure" not in family.keys:
+        raise ValueError(f"--exposure is for counts, not --family {family.name}; remove one")
+    if choices.event and family.holds is not Holds.TIMES:
+        raise ValueError(f"--event is for survival times, not --family {family.name}; remove one")
+    return family
 
 
 def _unseen(family: type[Family], good: str | None) -> Response:
@@ -170,27 +177,33 @@ def _is_time(column: Column) -> bool:
     return timed and later and column.numeric and len(column.counts) > 3
 
 
-def _events(free: Sequence[Column], time: Column) -> list[Column]:
-    """The columns that could mark this time's events, preferring any whose name shares a word."""
+def _events(markers: Sequence[Column], time: Column) -> list[Column]:
+    """Those `markers` that could mark this time's events; first, any whose name shares a word."""
     kinds = names.EVENT, names.CENSORED, names.EITHER_WAY
     shared = set(names.words(time.name).split())
-    few = [replace(x, categories=True) for x in free if x.has_levels(2, 3) and x.name != time.name]
-    named = [x for x in few if any(kind.occurs_in(x.name) for kind in kinds)]
+    named = [x for x in markers if any(kind.occurs_in(x.name) for kind in kinds)]
+    named = [x for x in named if x.has_levels(2, 3) and x.name != time.name]
     paired = [x for x in named if shared & set(names.words(x.name).split())]
-    return paired or [x for x in few if any(kind.names(x.name) for kind in kinds)]
+    return paired or [x for x in named if any(kind.names(x.name) for kind in kinds)]
 
 
 def _find(
-    free: Sequence[Column], timed: bool, surely_timed: bool, guesses: Guesses
+    free: Sequence[Column],
+    markers: Sequence[Column],
+    timed: bool,
+    surely_timed: bool,
+    guesses: Guesses,
 ) -> tuple[Column | None, str]:
     """The column that seems to be the response, or None, and the reason.
 
+    `markers` are the `free` columns, read as they would be if they marked events.
     `timed` says that the response may be a survival time, and `surely_timed` that it must be.
     """
     usual = [x for name in names.USUAL_RESPONSES for x in free if canonical(x.name) == name]
-    times = [x for x in free if timed and _is_time(x) and (surely_timed or _events(free, x))]
+    times = [x for x in free if timed and _is_time(x) and (surely_timed or _events(markers, x))]
     dates = [x for x in free if timed and x.dated]
-    times = times or [x for x in dates[:0:-1] if surely_timed or _events(free, x)]
+    ends = reversed(dates[1:])  # The first column of dates is taken to be a start.
+    times = times or [x for x in ends if surely_timed or _events(markers, x)]
     plain = [x for x in times if names.words(x.name) in ("time", "futime")]
     kinds = names.OUTCOME, names.GOOD, names.BAD
     later = [x for x in free if not names.BASELINE.occurs_in(x.name) and x.has_levels(2, np.inf)]
@@ -292,9 +305,9 @@ def _survival(
             "which column marks the events", "--event", [*options], event.name
         )
         event = options[name]
-    levels = event.levels
     marks, reason = event_label(event, time, value, guesses)
-    others = [level for level in levels if level != marks] or [0 if marks != 0 else 1]
+    guesses.doubts += event.doubts()
+    others = [level for level in event.levels if level != marks] or [0 if marks != 0 else 1]
     censored = ~event.has(marks) & ~np.isnan(event.values)
     if censored.any() and np.isnan(time.values[censored]).all():
         raise ValueError(

@@ -10,7 +10,6 @@ from seqdesign_env.scenario.effects import describe_arms
 from seqdesign_env.scenario.scenario import Scenario, scenario_from_toml
 from seqdesign_env.scenario.spec import parse
 from seqdesign_env.tables.cells import readings
-from seqdesign_env.tables.toml import parse_toml
 
 
 class Summary(list[str]):
@@ -56,7 +55,7 @@ def write_scenario(
     scenario = scenario_from_toml(text, out, None)
     with out.open("x", encoding="utf-8") as file:
         file.write(text)
-    fitted = parse_toml(text)["truth"].get("fit")
+    fitted = scenario.setting("truth").get("fit")
     subject = "The fitted effect" if fitted else "The placeholder effect"
     doubts = [f"warning: {doubt}" for doubt in guesses.doubts]
     summary = Summary([*guesses.lines, describe_arms(scenario, subject), *doubts])

@@ -3,8 +3,8 @@
 import math
 import re
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
+from statistics import multimode
 from typing import Any
 
 from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
@@ -67,7 +67,7 @@ def _leave_out(source: str, row: int, what: str) -> None:
 def _short_header(grid: Grid) -> int | None:
     """The index of a header that is one cell short because the rows are named, or None."""
     widths = [max(k for k, x in enumerate(cells, 1) if tidy(x)) for _, cells in grid[:200]]
-    usual = max(Counter(widths).items(), key=lambda item: (item[1], item[0]))[0]
+    usual = max(multimode(widths))
     top = widths.index(usual) - 1
     if top < 0 or widths[top] != usual - 1 or not tidy(grid[top][1][0]):
         return None
@@ -151,7 +151,7 @@ def _header_index(grid: Grid, wanted: set[str]) -> int:
     if max(matches):
         return matches.index(max(matches))
     filled = [sum(bool(tidy(cell)) for cell in cells) for _, cells in grid[:200]]
-    typical = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
+    typical = max(multimode(filled))
     unnamed = [
         count > 1 and (not tidy(cells[0]) or len(cells) == typical > 2)
         for count, (_, cells) in zip(filled, grid, strict=False)

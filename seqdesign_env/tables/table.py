@@ -15,7 +15,6 @@ from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_VALUE
 from seqdesign_env.tables import decoding
 from seqdesign_env.tables.cells import (
-    Labelled,
     as_number,
     canonical,
     code_of,
@@ -57,6 +56,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def titles(self) -> list[str]:
+        """The columns' names, as the table spells them."""
+        return [title for title, _ in self.columns]
+
     def has(self, name: str) -> bool:
         """Whether there is a column of this name."""
         return canonical(name) in self._by_name
@@ -74,8 +78,7 @@ class Table:
         alike = self._by_name.get(canonical(name), [])
         found = [cells for title, cells in alike if title == name] or [cells for _, cells in alike]
         if not found:
-            titles = [title for title, _ in self.columns]
-            raise ValueError(f"{self.source}: {unknown('column', name, titles)}")
+            raise ValueError(f"{self.source}: {unknown('column', name, self.titles)}")
         if len(found) > 1:
             raise ValueError(f"{self.source} has {len(found)} columns called {name!r}; rename one")
         if Uncomputed in set(map(type, found[0])):
@@ -90,8 +93,7 @@ class Table:
 
     def value_labels(self, name: str) -> dict[float, str]:
         """The label of each numeric code that occurs in a column, as in an SPSS or Stata file."""
-        labelled = {cell for cell in self.cells(name) if isinstance(cell, Labelled)}
-        coded = [cell for cell in labelled if as_number(cell) is not cell]
+        coded = [x for x in set(self.cells(name)) if as_number(x) is not x]
         return {cell.code: cell for cell in coded if not isinstance(cell.code, str)}
 
     def blanked(self, codes: Mapping[str, Sequence[Any]]) -> "Table":
@@ -146,13 +148,12 @@ class Table:
         by_text = {canonical(level): index for index, level in enumerate(levels)}
         by_value = {readings(level).get("."): index for index, level in enumerate(levels)}
         by_answer = {yes_or_no(level): index for index, level in enumerate(levels)}
-
-        shared: dict[int, Any] = {}
+        first_codes: dict[int, Any] = {}  # By level, the code of the first cell that matched it
 
         def convert(cell: Any) -> float:
             for text in spellings(cell):
                 if (index := by_text.get(canonical(text))) is not None:
-                    if code_of(cell) not in (None, shared.setdefault(index, code_of(cell))):
+                    if code_of(cell) not in (None, first_codes.setdefault(index, code_of(cell))):
                         self._warn_of_merging(name, cell, levels[index])
                     return index
             if values := readings(cell):

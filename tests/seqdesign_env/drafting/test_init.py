@@ -261,6 +261,16 @@ def test_an_event_may_be_marked_either_way_or_among_three_values():
         init(three, out="c.toml")
 
 
+def test_lost_may_mark_a_censored_time_and_a_mistyped_event_is_doubted():
+    table = pd.read_csv(EXPORTS / "surv.csv")
+    words = np.where(table.status, "dead", np.where(table.index % 2, "alive", "lost"))
+    lost = init(table.assign(status=words), "--event status=dead", "a.toml")
+    assert lost.scenario.coefficients == init(table).scenario.coefficients
+    words[table.status.argmax()] = "daed"
+    mistyped = init(table.assign(status=words), "--event status=dead", "b.toml")
+    assert "'daed' looks like a mistyped 'dead'" in mistyped.said
+
+
 def test_in_a_terminal_a_doubt_is_a_question(tmp_path):
     table = CLEAN.rename(columns={"response": "score"}).replace({"placebo": "B", "drug": "A"})
     table.to_csv("t.csv", index=False)
