@@ -50,30 +50,31 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
     size, count = subjects.arms.shape
     parts = slices(size, count * plan.regression.terms.coding.codes.size, 1 << 21)
     results = [_means(plan, take(subjects, part), beta[part]) for part in parts]
-    means, covariance, careful, freedom, *totals = map(np.concatenate, zip(*results, strict=True))
+    means, covariance, hc2, freedom, *totals = map(np.concatenate, zip(*results, strict=True))
     arms = ArmTotals(*totals)
 
     # So few events in all say nothing about the covariates, so they are not adjusted for.
     above, below = arms.events(family)
     unadjusted = np.minimum(above.sum(axis=1), below.sum(axis=1))[:, None] < FEW
     uniform = np.minimum(above, below) == 0  # Nobody on the arm has an event, or everybody does.
-    means = np.where((unadjusted | uniform) & (arms.sizes > 0), arms.totals / arms.sizes, means)
+    answered = arms.sizes > 0
+    means = np.where((unadjusted | uniform) & answered, arms.totals / arms.sizes, means)
     test = functools.partial(score_test, family, plan.estimand, arms, means)
 
     # For its standard error, and for a ratio, a uniform arm gets half an event of the other kind.
-    nudged = means + np.where(
-        uniform & (arms.sizes > 0), np.sign(below - above) / 2 / arms.sizes, 0
-    )
-    empty = (above == 0) & (arms.sizes > 0) & is_ratio
+    nudged = means + np.where(uniform & answered, np.sign(below - above) / 2 / arms.sizes, 0)
+    empty = (above == 0) & answered & is_ratio
     gradients = 1 / nudged if is_ratio else np.ones(means.shape)
     variances = _variance_against_control(covariance, gradients)
+
+    # The small-sample t interval replaces the usual one where their widths differ too much.
     few = arms.few(family)
-    widths = np.sqrt(np.maximum(variances, 0) / careful) * ndtri(0.975) / stdtrit(freedom, 0.975)
-    slight = arms.sizes.sum(axis=1) < _SMALL_PER_TERM * beta.shape[1]
-    slight |= arms.sizes.min(axis=1) < _SMALL_ARM
-    small = ~few & (np.abs(widths - 1) > np.where(slight, *_TOLERANCES)[:, None])
-    variances = np.where(small, careful, variances)
-    if few.any():
+    widths = np.sqrt(np.maximum(variances, 0) / hc2) * ndtri(0.975) / stdtrit(freedom, 0.975)
+    small_trial = arms.sizes.sum(axis=1) < _SMALL_PER_TERM * beta.shape[1]
+    small_trial |= arms.sizes.min(axis=1) < _SMALL_ARM
+    by_t = ~few & (np.abs(widths - 1) > np.where(small_trial, *_TOLERANCES)[:, None])
+    variances = np.where(by_t, hc2, variances)
+    if few.any():  # With few events, the variance is at least that of the arms' own means.
         plain = gradients**2 * family.variance(nudged) / arms.sizes
         floored = np.fmax(np.where(unadjusted, 0.0, variances), plain[:, 1:] + plain[:, :1])
         variances = np.where(few, floored, variances)
@@ -81,7 +82,7 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
     return Analysis(
         effects=compare_means(plan.estimand, np.where(empty, nudged, means)),
         errors=np.where(errors > 0, errors, np.inf),
-        freedom=np.where(small, freedom, np.inf),
+        freedom=np.where(by_t, freedom, np.inf),
         separated=empty[:, 1:] | empty[:, :1],
         scores=test(plan.nulls),
         nulls=plan.nulls,
@@ -122,8 +123,8 @@ def _means(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> tuple[Floats
     covariance = (with_response + with_response.swapaxes(1, 2) - among_fitted) / n[..., None]
     covariance += np.where(np.eye(sizes.shape[1], dtype=np.bool_), (own / sizes)[:, None], 0.0)
     means = average + residuals
-    careful = _small_sample(plan, features, eta, y - fitted, within, spread, means)
-    return means, covariance, *careful, sizes.astype(np.float64), totals, squares
+    for_t = _small_sample(plan, features, eta, y - fitted, within, spread, means)
+    return means, covariance, *for_t, sizes.astype(np.float64), totals, squares
 
 
 def _small_sample(

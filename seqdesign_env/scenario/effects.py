@@ -16,13 +16,12 @@ _ENOUGH_PER_PARAMETER = 30  # With fewer counts, glm.nb's test at 0.05 can have 
 
 def describe_effects(scenario: Scenario) -> list[str]:
     """Sentences on the difference between the arms, the good outcome, and what is tested."""
-    if not is_placeholder(scenario):
-        arms = describe_arms(scenario, "The true effect")
-    else:
-        arms = (
-            f"{describe_arms(scenario, 'The placeholder effect')} That effect was made up when the "
-            "scenario file was written, and so is any power or sample size that rests on it. Put "
-            "the effect that you expect in truth.coefficients."
+    made_up = _is_placeholder(scenario)
+    arms = describe_arms(scenario, "The placeholder effect" if made_up else "The true effect")
+    if made_up:
+        arms += (
+            " That effect was made up when the scenario file was written, and so is any power or "
+            "sample size that rests on it. Put the effect that you expect in truth.coefficients."
         )
     return [
         arms,
@@ -33,7 +32,7 @@ def describe_effects(scenario: Scenario) -> list[str]:
     ]
 
 
-def is_placeholder(scenario: Scenario) -> bool:
+def _is_placeholder(scenario: Scenario) -> bool:
     """Whether the arms' coefficients are still just those that `seqdesign init` made up."""
     terms, made_up = scenario.true_terms, scenario.setting("truth").get("placeholder", {})
     if not made_up or not made_up.keys() <= terms.spellings.keys():
@@ -60,17 +59,15 @@ def describe_arms(scenario: Scenario, subject: str) -> str:
         f"{arms[k]} against {arms[0]} is {family.describe_effect(differences[k], outcomes)}"
         for k in shown
     ]
-    drawn = (
-        ", on average over trials," if truth.spread[scenario.true_terms.of_treatment].any() else ""
-    )
-    sentences = [f"{subject}{_where(scenario)}{drawn} of {'; of '.join(effects)}."]
+    drawn = truth.spread[scenario.true_terms.of_treatment].any()
+    subject += _where(scenario) + (", on average over trials," if drawn else "")
+    sentences = [f"{subject} of {'; of '.join(effects)}."]
     if left_out := len(arms) - 1 - len(shown):
         sentences.append(f"This list leaves out {left_out} more arms.")
     plan, by_default = protocol.analysis, protocol.spec.analysis.contrasts is None
     if len(protocol.factors.factors) > 1 and by_default and not plan.marginal:
-        main = family.describe_effect(
-            plan.contrasts[0] @ beta / span(plan.contrasts[0], model), outcomes
-        )
+        whole = plan.contrasts[0] @ beta / span(plan.contrasts[0], model)
+        main = family.describe_effect(whole, outcomes)
         sentences.append(f"The main effect of {plan.names[0]}, which is tested first, is {main}.")
     if family.shrinks_cohort and _arms_are_fitted(scenario):
         sentences.append("It was fitted under a prior, which has shrunk it towards no effect.")

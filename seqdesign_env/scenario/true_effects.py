@@ -189,7 +189,7 @@ def at_the_margin(protocol: TrialProtocol, truth: Truth) -> Floats:
             relative: Floats = np.nan_to_num((effects - plan.nulls) / plan.nulls[0], nan=1e6)
             return relative[tested]
 
-        found = least_squares(misses, np.zeros(len(free)), xtol=1e-14, ftol=1e-14, gtol=1e-14)
+        found = least_squares(misses, np.zeros(len(free)), xtol=1e-9, ftol=1e-14, gtol=1e-14)
         return coefficients(found.x) if np.abs(found.fun).max() <= 1e-7 else None
 
     if (beta := meeting(list(range(len(plan.nulls))))) is not None:

@@ -154,9 +154,8 @@ class Count(Family):
         y = responses[:, 0]
         if not y.any():
             raise ValueError("every count is 0; give truth.coefficients instead")
-        exposures = (
-            responses[:, 1] if self.exposure else np.full(len(y), math.exp(-self.kernel.neutral))
-        )
+        mean_exposure = self._settings["mean_exposure"] or 1.0
+        exposures = responses[:, 1] if self.exposure else np.full(len(y), mean_exposure)
         counts = np.column_stack([np.ones((len(y), 2)), y, exposures / exposures.mean()])
 
         def fit(dispersion: float) -> tuple[Floats, list[int]]:
