@@ -87,6 +87,8 @@ def about_stress(
         f"{names}: such a rule sends each kind of subject to the arm where the model says that its "
         "response tells most. If the model lacks a term, that can bias the estimate and cost many "
         f"extra subjects. {check} to see the risk."
+        + " Even if the model is right, those shares suit its coefficients, and not the marginal "
+        "estimand." * protocol.analysis.marginal
     ]
 
 
