@@ -4,10 +4,9 @@ The trial is logistic, with 1,000 subjects and four continuous and four binary c
 """
 
 import argparse
-import json
 from pathlib import Path
 
-from timing import describe_machine, report, run_in
+from timing import answering, describe_machine, report
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--released", type=Path, help="a folder that holds an earlier release's source")
@@ -19,7 +18,7 @@ import json, resource, sys, time, warnings
 from planners import compare
 from planners.core.catalogue import parse_planners
 warnings.simplefilter("ignore")
-planner, subjects, replicates = json.loads(sys.argv[1])
+planner, subjects, replicates = json.loads(input())
 covariates = {f"c{k}": {"type": "continuous"} for k in range(4)}
 covariates |= {f"b{k}": {"type": "binary", "probability": 0.3 + k / 10} for k in range(4)}
 slopes = dict(zip(covariates, [0.5, -0.4, 0.3, 0.2, 0.5, -0.3, 0.2, 0.4]))
@@ -35,7 +34,8 @@ print(json.dumps([time.process_time() - start, peak() - before]))
 
 def study(planner, subjects=1000, replicates=args.replicates, source=Path(__file__).parents[1]):
     """The CPU seconds and the added peak memory of one study, in a process of its own."""
-    return run_in(source, STUDY, json.dumps([planner, subjects, replicates]))
+    with answering(source, STUDY) as ask:
+        return ask([planner, subjects, replicates])
 
 
 describe_machine()

@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import contextlib
 import json
 import os
 import platform
@@ -21,11 +22,22 @@ def medians(*works, rounds=7):
     return [sorted(column)[rounds // 2] for column in zip(*times, strict=True)]
 
 
-def run_in(source, script, argument):
-    """The JSON that a script prints, run on one core with the release in the folder `source`."""
+@contextlib.contextmanager
+def answering(source, script):
+    """Start a script on one core, with the release in the folder `source`.
+
+    This gives a function that sends the script a line, and returns the JSON that it prints next.
+    """
     one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", script, argument]
-    return json.loads(subprocess.check_output(command, cwd=source, env=one_core))
+    command = [sys.executable, "-u", "-c", script]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=source, env=one_core, **pipes) as process:
+
+        def ask(question):
+            print(json.dumps(question), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask
 
 
 def report(what, measured, target=None, *, at_most=False, detail=""):
