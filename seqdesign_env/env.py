@@ -129,7 +129,7 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         self._action[0] = episodes.actions.checked(action)
         ended, price = episodes.step(self._action)
         self._running = not ended
-        reward = episodes.pay(simulator.ended).item() if ended or episodes.reward.dense else 0.0
+        reward = episodes.pay(ended).item() if ended or episodes.reward.dense else 0.0
         if not isinstance(price, float):
             reward -= price.item()
         info = episodes.info(0, simulator.ended if ended else None)

@@ -150,7 +150,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
             self._start(finished)
         ended, truncated = episodes.simulator.ended, self._truncated()
         paid = episodes.account.paid.copy() if restart else None
-        rewards = episodes.pay(ended) - prices
+        rewards = episodes.pay(bool(ended.any())) - prices
         if paid is not None:  # A trial that has just restarted is paid nothing until it steps.
             rewards[finished] = 0.0
             episodes.account.paid[finished] = paid[finished]

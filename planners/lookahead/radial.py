@@ -22,6 +22,7 @@ from planners.lookahead.length_table import (
     uniform_steps,
 )
 from seqdesign_env.common.arrays import Floats
+from seqdesign_env.model.design.relaxation import Relaxed
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.population import population_of
 from seqdesign_env.trial.state import TrialState
@@ -40,14 +41,15 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
     population = population_of(protocol)
     later = state.subject + 1
     weights = state.weights(population.features[None], typical=True)
-    ideal = _ideal(state, weights)
-    rest = population.fair(state.estimate, weights, later)
+    best = _ideal(state, weights)
+    ideal, rest = best.information, population.fair(best, state.estimate, weights, later)
     chances = endings(protocol, stop_chance)
     may_end = chances[later:-1].any()
     if may_end:  # Subjects who may never come cause no drift.
         coming = (expected_size(chances, later) - later) / (protocol.subjects - later)
         rest = coming * rest + (1 - coming) * (1 - later / protocol.subjects) * ideal
-    projected = state.information + rest  # At the end, if a fair coin allocated everyone else
+    # The information at the end, if a fair coin allocated everyone else
+    projected = state.informed().information + rest
 
     # Split log Ψ of that projection into a lasting part, linear in the information, and the excess.
     log_ideal = protocol.problem.log_psi(ideal)
@@ -91,13 +93,14 @@ def repair_cost(protocol: TrialProtocol) -> float:
     return _REPAIR * protocol.problem.degree / protocol.subjects
 
 
-def _ideal(state: TrialState, weights: Floats | None) -> Floats:
-    """The ideal design's information. It is kept for as long as the estimates stay as they are."""
+def _ideal(state: TrialState, weights: Floats | None) -> Relaxed:
+    """The ideal design. It is kept for as long as the estimates stay as they are."""
+    ideal: Relaxed
     estimate, ideal = state.memory.get(_ideal, (None, None))
     if weights is not None or not np.array_equal(estimate, state.estimate):
         ideal = population_of(state.protocol).ideal(state.estimate, weights)
         state.memory[_ideal] = state.estimate.copy() if weights is None else None, ideal
-    return np.asarray(ideal)
+    return ideal
 
 
 @functools.lru_cache(maxsize=16)

@@ -18,7 +18,13 @@ _LOWEST, _HIGHEST = np.array(-700.0), np.array(700.0)
 
 
 def take(record: Record, trials: Array | slice) -> Record:
-    """Select the chosen trials from a named tuple whose arrays all have a leading trial axis."""
+    """Select the chosen trials from a named tuple whose arrays all have a leading trial axis.
+
+    Consecutive trials, given as a slice, are a view. Any others are copied, since kernels take the
+    arrays to be contiguous.
+    """
+    if isinstance(trials, slice) and trials.step not in (None, 1):
+        trials = np.arange(len(record[0]))[trials]
     return record._make(
         take(field, trials) if isinstance(field, tuple) else field[trials]  # type: ignore[type-var]
         for field in record

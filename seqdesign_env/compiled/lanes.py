@@ -176,6 +176,14 @@ def place(context: Any, array: Any, index: Any, lane: Any, value: Any) -> Any:
     return types.none(array, types.intp, types.intp, types.float64), emit
 
 
+def _prefetch(builder: Any, address: Any) -> None:
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    # The flags mean: for reading, keep it in every level of the cache, and it is data.
+    builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), flag(0), flag(3), flag(1)])
+
+
 @intrinsic
 def prefetch(context: Any, array: Any, row: Any, column: Any) -> Any:
     """Ask the processor to fetch `array[row, column]` early. An index out of range does no harm."""
@@ -186,11 +194,7 @@ def prefetch(context: Any, array: Any, row: Any, column: Any) -> Any:
         for axis, index in enumerate(values[1:]):
             stride = builder.extract_value(source.strides, axis)
             address = builder.gep(address, [builder.mul(index, stride)])
-        flag = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        # The flags mean: for reading, keep it in every level of the cache, and it is data.
-        builder.call(function, [address, flag(0), flag(3), flag(1)])
+        _prefetch(builder, address)
 
     return types.none(array, types.intp, types.intp), emit
 
@@ -254,6 +258,59 @@ def matrix(rows: int, columns: int) -> LaneArray:
     return array
 
 
+@intrinsic
+def put(context: Any, value: Any, lane: Any, number: Any) -> Any:
+    """`value`, with a float in place of one of its lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.insert_element(values[0], values[2], values[1])
+
+    return _lanes(_lanes, types.intp, types.float64), emit
+
+
+@intrinsic
+def _transpose(context: Any, target: Any, source: Any, starts: Any) -> Any:
+    """Do what `_take` does, eight elements at a time, and return how many elements that covers.
+
+    It covers none unless `source` is a contiguous array of doubles.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = cgutils.intp_t
+        if source.layout != "C" or source.dtype != types.float64:
+            return word(0)
+        into = context.make_array(target)(context, builder, values[0])
+        data = context.make_array(source)(context, builder, values[1]).data
+        offsets = (builder.extract_element(values[2], word(lane)) for lane in range(WIDTH))
+        runs = [builder.gep(data, [builder.fptosi(offset, word)]) for offset in offsets]
+        half, masks = WIDTH // 2, ir.VectorType(ir.IntType(32), WIDTH)
+        zips = [masks([k // 2 + k % 2 * WIDTH + at for k in range(WIDTH)]) for at in (0, half)]
+        whole = builder.and_(into.nitems, word(-WIDTH))
+        with cgutils.for_range_slice(builder, word(0), whole, word(WIDTH)) as (index, _):
+            eights = [builder.bitcast(builder.gep(run, [index]), into.data.type) for run in runs]
+            for eight in eights:
+                _prefetch(builder, builder.gep(eight, [word(12)]))
+            vectors = [builder.load(eight, align=8) for eight in eights]
+            for _ in range(WIDTH.bit_length() - 1):  # Each round is a perfect shuffle.
+                pairs = zip(vectors[:half], vectors[half:], strict=True)
+                vectors = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in zips]
+            for k, vector in enumerate(vectors):
+                builder.store(vector, builder.gep(into.data, [builder.add(index, word(k))]))
+        return whole
+
+    return types.intp(target, source, _lanes), emit
+
+
+@helper
+def _take(target: LaneArray, source: Array, starts: Lanes) -> None:
+    """Fill each lane of `target` from `source.flat`, beginning where that lane of `starts` says."""
+    done = _transpose(target, source, starts)
+    for lane in range(WIDTH):
+        start = np.int64(pick(starts, lane))
+        for index in range(done, target.size):
+            place(target, index, lane, source.flat[start + index])
+
+
 @routine
 def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
     """Copy consecutive items of an ordinary array into the lanes of `target`, one to each lane.
@@ -262,57 +319,25 @@ def load(target: LaneArray, source: Array, first: int, repeats: int) -> None:
     `repeats` times in a row, and the first lane takes place `first` of that repeated sequence.
     Lanes past the end take the last item.
     """
-    item, used = divmod(first, repeats)
+    starts, (item, used) = of(0.0), divmod(first, repeats)
     for lane in range(WIDTH):
-        start = min(item * target.size, source.size - target.size)
-        for index in range(target.size):
-            place(target, index, lane, source.flat[start + index])
+        starts = put(starts, lane, item)
         used += 1
         if used == repeats:
             item, used = item + 1, 0
-
-
-@intrinsic
-def _transpose(context: Any, target: Any, index: Any, source: Any, items: Any, first: Any) -> Any:
-    """What `gather` does, for the `WIDTH` elements from `target.flat[index]` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        into, origin, listed = (
-            context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 2, 3)
-        )
-        word, vectors = values[1].type, []
-        last = builder.sub(listed.nitems, word(1))
-        stride = builder.udiv(builder.extract_value(origin.strides, 0), word(8))  # In doubles
-        for lane in range(WIDTH):
-            spot = builder.add(values[4], word(lane))
-            spot = builder.select(builder.icmp_signed("<", spot, last), spot, last)
-            item = builder.load(builder.gep(listed.data, [spot]))
-            address = builder.gep(origin.data, [builder.add(builder.mul(item, stride), values[1])])
-            vectors.append(builder.load(builder.bitcast(address, _DOUBLES.as_pointer()), align=8))
-        half, masks = WIDTH // 2, ir.VectorType(ir.IntType(32), WIDTH)
-        zips = [masks([k // 2 + k % 2 * WIDTH + at for k in range(WIDTH)]) for at in (0, half)]
-        for _ in range(WIDTH.bit_length() - 1):  # Each round is a perfect shuffle.
-            pairs = zip(vectors[:half], vectors[half:], strict=True)
-            vectors = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in zips]
-        for k, vector in enumerate(vectors):
-            builder.store(vector, builder.gep(into.data, [builder.add(values[1], word(k))]))
-
-    return types.none(target, types.intp, source, items, types.intp), emit
+    _take(target, source, minimum(starts * target.size, source.size - target.size))
 
 
 @routine
 def gather(target: LaneArray, source: Array, items: Array, first: int) -> None:
     """Copy the start of `source[item]` into each lane, for the `items` from `first` on.
 
-    Spare lanes repeat the last item. Both `source` and `items` must be contiguous.
+    Spare lanes repeat the last item.
     """
-    whole = target.size - target.size % WIDTH
-    for index in range(0, whole, WIDTH):
-        _transpose(target, index, source, items, first)
+    starts = of(0.0)
     for lane in range(WIDTH):
-        item = source[items[min(first + lane, len(items) - 1)]]
-        for index in range(whole, target.size):
-            place(target, index, lane, item.flat[index])
+        starts = put(starts, lane, items[min(first + lane, len(items) - 1)])
+    _take(target, source, starts * (source.size // len(source)))
 
 
 @routine
@@ -338,6 +363,10 @@ def clear(target: LaneArray) -> None:
         target.flat[index] = 0.0
 
 
+_ROUNDER = 1.5 * 2.0**52 + 1023.0  # Adding this rounds a double to a whole number.
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # ln 2, in two parts
+
+
 @intrinsic
 def _power_of_two(context: Any, shifted: Any) -> Any:
     """2^k, given a double whose lowest bits hold k + 1023, which are shifted into the exponent."""
@@ -357,13 +386,44 @@ def exp(x: Lanes) -> Lanes:
     whole and r small, and multiplies 2^k by a Taylor series for e^r.
     """
     x = minimum(maximum(x, -700.0), 700.0)
-    rounder = 1.5 * 2.0**52 + 1023.0  # Adding this rounds a double to a whole number.
-    shifted = x * 1.4426950408889634 + rounder
-    k = shifted - rounder
-    r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10  # x − k ln 2, in two parts
+    shifted = x * 1.4426950408889634 + _ROUNDER
+    k = shifted - _ROUNDER
+    r = x - k * _LN2_HIGH - k * _LN2_LOW
     r2 = r * r
     r4 = r2 * r2
     low = (1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120))
     middle = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
     high = (1 / 3628800 + r * (1 / 39916800)) + r2 * (1 / 479001600 + r * (1 / 6227020800))
     return (1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))) * _power_of_two(shifted)
+
+
+@intrinsic
+def _exponent(context: Any, x: Any) -> Any:
+    """The whole number k for which x/2^k lies between 1 and 2, read from the bits of x."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(values[0], _WORDS), _WORDS([52] * WIDTH))
+        words = builder.trunc(biased, ir.VectorType(ir.IntType(32), WIDTH))
+        return builder.fsub(builder.sitofp(words, _DOUBLES), _DOUBLES([1023.0] * WIDTH))
+
+    return _lanes(_lanes), emit
+
+
+@routine
+def log(x: Lanes) -> Lanes:
+    """The natural logarithm in every lane, to two units in the last place.
+
+    It writes x as 2^k m, with m near 1, and sums the series of log m = 2 atanh((m − 1)/(m + 1)).
+    Only a number near the ends of a double's range, or not positive, is left to the C library.
+    """
+    k = _exponent(x * 2.0**0.5)
+    m = x * _power_of_two(_ROUNDER - k)
+    s = (m - 1.0) / (m + 1.0)
+    z = s * s
+    z2 = z * z
+    z4 = z2 * z2
+    low = (2 / 3 + z * (2 / 5)) + z2 * (2 / 7 + z * (2 / 9))
+    high = (2 / 11 + z * (2 / 13)) + z2 * (2 / 15 + z * (2 / 17)) + z4 * (2 / 19 + z * (2 / 21))
+    value = k * _LN2_HIGH + (m - 1.0 - (s * (m - 1.0 - z * (low + z4 * high)) - k * _LN2_LOW))
+    ordinary = (x > 1e-300) & (x < 1e300)
+    return where(ordinary, value, math.log(x)) if some(~ordinary) else value

@@ -11,7 +11,7 @@ from gymnasium import spaces
 
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, across_arms
-from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.compiled.jit import helper, kernel
 
 KINDS = ("arm", "coin", "subset", "probabilities")
 _MOST_FOR_SUBSETS = 10  # Arms, which then make 1,023 actions
@@ -54,10 +54,6 @@ class Actions:
         arms = range(len(self.arms))
         return np.array([[(arm in part) / len(part) for arm in arms] for part in self.subsets])
 
-    @functools.cached_property
-    def _excesses(self) -> Floats:
-        return np.array([1 / len(part) - 1 / len(self.arms) for part in self.subsets])
-
     def space(self) -> spaces.Space[Any]:
         if self.kind == "probabilities":
             return spaces.Box(0.0, 1.0, (self.count,), np.float32)
@@ -95,7 +91,7 @@ class Actions:
             raise ValueError(
                 f"actions must be {size} {what}, not {given.dtype} of shape {given.shape}"
             )
-        checked = given.astype(np.float64 if weights else np.int64)
+        checked = given.astype(np.float64 if weights else np.int64, order="C")
         sound = (checked >= 0) & (checked < (np.inf if weights else self.count))
         if not sound.all():
             faulty = ~sound.reshape(size, -1).all(axis=1) & ~ignored
@@ -113,12 +109,6 @@ class Actions:
         largest = across_arms(np.maximum, actions)
         weights = np.divide(actions, largest, out=np.ones_like(actions), where=largest > 0)
         return np.divide(weights, across_arms(np.add, weights))
-
-    def excess(self, actions: Array, coins: Floats) -> Floats:
-        """[B] how far the largest probability in each action's coin lies above a fair coin's."""
-        if self.kind != "probabilities":
-            return self._excesses.take(actions)
-        return across_arms(np.maximum, coins)[:, 0] - 1 / len(self.arms)
 
     def for_coins(self, coins: Floats, uniforms: Floats) -> Array:
         """Draw an action for each trial, so that the arms have the probabilities `coins` [B, arms].
@@ -163,10 +153,17 @@ def toss(probabilities: Floats, uniforms: Floats) -> Ints:
     return actions
 
 
+@helper
+def arm_for(probabilities: Floats, uniform: float) -> int:
+    """The arm that a uniform number draws from one trial's probabilities [arms]."""
+    chosen, edge = 0, 0.0
+    for arm in range(len(probabilities) - 1):
+        edge += probabilities[arm]
+        chosen += uniform >= edge
+    return chosen
+
+
 @kernel
 def _toss(probabilities: Floats, uniforms: Floats, actions: Ints) -> None:
     for trial in range(len(actions)):
-        actions[trial], edge = 0, 0.0
-        for arm in range(probabilities.shape[1] - 1):
-            edge += probabilities[trial, arm]
-            actions[trial] += uniforms[trial] >= edge
+        actions[trial] = arm_for(probabilities[trial], uniforms[trial])

@@ -33,10 +33,13 @@ import numpy as np
 from gymnasium import spaces
 
 from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import kernel, routine, unchecked
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, minimum
 from seqdesign_env.model.basis import RIDGE
-from seqdesign_env.model.fitting.posterior import NODE_WEIGHTS, NODES
-from seqdesign_env.model.response import Response, scalar_weight
+from seqdesign_env.model.design.information import dot, quadratic_form, sweep
+from seqdesign_env.model.fitting.posterior import Posterior, expected_weight
+from seqdesign_env.model.response import Response, offset
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED
 from seqdesign_env.trial.population import population_of
@@ -44,6 +47,7 @@ from seqdesign_env.trial.state import TrialState
 
 LIMIT = 5.0
 _SHARED, _EACH = 7, 7
+_BY_COUNT = np.empty(0)
 
 
 def balance_space(protocol: TrialProtocol) -> spaces.Box:
@@ -52,13 +56,12 @@ def balance_space(protocol: TrialProtocol) -> spaces.Box:
 
 def observe_balance(state: TrialState) -> Array:
     """[B, length] observations. The trials may be at different subjects."""
-    protocol, ledger = state.protocol, state.fitted()
-    basis = protocol.problem.basis
-    posterior = protocol.family.posterior(basis, ledger.sample, ledger.estimate, ledger.information)
-    to_come = population_of(protocol).share_to_come(ledger.arriving, ledger.tallies[:, ALLOCATED])
-    out = np.empty((len(to_come), _SHARED + _EACH * len(protocol.arms)), np.float32)
-    arrays = tuple(map(np.ascontiguousarray, (to_come, *posterior)))
-    _observe(_layout(protocol), ledger.tallies, ledger.arriving, arrays, out)
+    protocol, ledger = state.protocol, state.ledger
+    layout, tallies, to_come = _layout(protocol), ledger.tallies, _BY_COUNT
+    if layout.drifts:
+        to_come = population_of(protocol).share_to_come(ledger.arriving, tallies[:, ALLOCATED])
+    out = np.empty((len(tallies), _SHARED + _EACH * len(layout.codes)), np.float32)
+    _observe(layout, tallies, ledger.arriving, to_come, state.posterior(layout.common), out)
     return out
 
 
@@ -72,6 +75,9 @@ class _Layout(NamedTuple):
     codes: Floats  # [arms, q] what each arm multiplies the features by
     known: Ints  # [n + 1] the number of subjects whose covariates are known, at each size
     response: Response
+    typical: Response  # The same without each subject's own offset
+    common: int  # The number of columns before the first that involves an arm
+    drifts: bool  # Whether the law of the covariates changes during the trial
     least: int  # The smallest size at which enrolment may close
     batch: int
     good_sign: float
@@ -91,6 +97,9 @@ def _layout(protocol: TrialProtocol) -> _Layout:
         [
             *(np.array(array, order="C") for array in arrays),
             family.kernel,
+            family.kernel_from(None),
+            int(model.of_treatment.argmax()),
+            population_of(protocol).varies,
             int(schedule.least),
             int(protocol.spec.batch),
             float(family.good_sign),
@@ -100,33 +109,27 @@ def _layout(protocol: TrialProtocol) -> _Layout:
 
 
 @routine
-def _deviation(covariance: Floats, row: Floats) -> float:
-    """√(x'Vx), the standard deviation of x'β."""
-    total = 0.0
-    for j in range(len(row)):
-        if row[j] != 0.0:
-            for k in range(len(row)):
-                total += row[j] * covariance[j, k] * row[k]
-    return math.sqrt(max(total, 0.0))
+def _asinh(x: Lanes) -> Lanes:
+    size = lanes.log(abs(x) + math.sqrt(x * x + 1.0))
+    return lanes.where(x < 0.0, -size, size)
 
 
 @routine
-def _whiten(stack: Floats) -> None:
-    """Replace each vector v with L⁻¹v, where LL' is a positive definite matrix M.
-
-    The first rows of `stack` hold M's lower triangle, and the rest hold the vectors. Cholesky's
-    recurrence for a row of L is also the substitution that solves for a vector, so one loop does
-    both.
-    """
-    for j in range(len(stack)):
-        for k in range(min(j + 1, stack.shape[1])):
-            value = stack[j, k]
-            for i in range(k):
-                value -= stack[j, i] * stack[k, i]
-            if k < j:
-                stack[j, k] = value / stack[k, k]
-            else:  # Rounding can wipe out a pivot, if the columns are collinear.
-                stack[j, j] = math.sqrt(max(value, 1e-14 * stack[j, j]))
+def _border(
+    stack: LaneArray, layout: _Layout, information: LaneArray, scale: Lanes, left: Lanes
+) -> None:
+    """Fill `stack` with the mean of w f f'/w̄ to expect, and below it each D_t. `scale` is 1/w̄."""
+    plain, p = layout.plain, len(layout.plain)
+    lanes.clear(stack)
+    for j in range(p):
+        for k in range(j + 1):
+            total = information[plain[j], plain[k]] * scale + left * layout.moments[j, k]
+            stack[j, k] = total * (1 / (len(layout.known) - 1))
+        for k in range(len(layout.arm_only)):
+            column = layout.arm_only[k]
+            entry = information[max(plain[j], column), min(plain[j], column)] * scale
+            for arm in range(len(layout.codes)):
+                stack[p + arm, j] += entry * layout.unmixing[k, arm]
 
 
 @unchecked
@@ -135,73 +138,66 @@ def _observe(
     layout: _Layout,
     tallies: Ints,
     arriving: Floats,
-    arrays: tuple[Floats, ...],
+    to_come: Floats,
+    posterior: Posterior,
     out: Array,
 ) -> None:
-    """`arrays` holds the share of like subjects still to come, and then the posterior's fields."""
-    to_come, means, covariances, informations = arrays
-    plain, codes, n = layout.plain, layout.codes, len(layout.known) - 1
-    (arms, q), p = codes.shape, len(plain)
-    stack = np.empty((p + arms + 1, p))  # The expected information, each D_t, and f
-    scratch = np.empty((3, max(q, out.shape[1])))
-    row, values, weights = scratch[0, :q], scratch[1], scratch[2]
-    for trial in range(len(out)):
-        count, information = tallies[trial, ALLOCATED], informations[trial]
-        left = max(n - count, 1)
-        mean_weight = information[0, 0]
+    """Each lane is one trial. `to_come` is entry 3, or empty if that is just 1 − i/n."""
+    codes, n = layout.codes, len(layout.known) - 1
+    (arms, q), p = codes.shape, len(layout.plain)
+    own = p + arms  # The row of `stack` that holds f
+    stack, pivots, spare = lanes.matrix(own + 1, own + 1), lanes.vector(p), lanes.vector(own + 1)
+    size = posterior.covariance.shape[1]
+    covariance, information = lanes.matrix(size, size), lanes.matrix(q, q)
+    features, mean, rows = lanes.vector(q), lanes.vector(q), lanes.matrix(2, q)
+    values = lanes.vector(out.shape[1])
+    for first in range(0, len(out), WIDTH):
+        lanes.load(features, arriving, first, 1)
+        lanes.load(mean, posterior.mean, first, 1)
+        lanes.load(covariance, posterior.covariance, first, 1)
+        lanes.load(information, posterior.information, first, 1)
+        count = exposure = lanes.of(0.0)
+        for lane in range(WIDTH):
+            trial = min(first + lane, len(out) - 1)
+            i = tallies[trial, ALLOCATED]
+            count = lanes.put(count, lane, i)
+            exposure = lanes.put(exposure, lane, offset(layout.response, i))
+            lanes.place(values, 3, lane, to_come[trial] if len(to_come) else 1 - i / n)
+            lanes.place(values, 4, lane, (i - tallies[trial, RESOLVED]) / max(i, 1))
+            lanes.place(values, 5, lane, (layout.known[i] - i) / layout.batch)
+        left = maximum(n - count, 1.0)
+        values[0], values[1], values[2] = count / n, 1.0 / math.sqrt(left), count / layout.least
+        values[2] = minimum(values[2], 1.0)
+
+        total_weight = information[0, 0]
         for arm in range(arms):
-            eta = lead = 0.0
-            for j in range(q):
-                row[j] = arriving[trial, j] * codes[arm, j]
-                eta += row[j] * means[trial, j]
-            deviation, weights[arm] = _deviation(covariances[trial], row), 0.0
-            for k in range(len(NODES)):
-                node = eta + NODES[k] * deviation
-                weights[arm] += NODE_WEIGHTS[k] * scalar_weight(layout.response, node, count)
-            mean_weight += weights[arm] / arms
-            for j in range(q):
+            at = _SHARED + _EACH * arm
+            for j in range(q):  # The subject's row on this arm, and its lead over the mean arm
                 contrast = 0.0
                 for other in range(arms):
-                    contrast += (codes[arm, j] - codes[other, j]) / arms
-                row[j] = arriving[trial, j] * contrast / layout.unit
-                lead += row[j] * means[trial, j]
-            values[_SHARED + _EACH * arm + 5] = layout.good_sign * lead
-            values[_SHARED + _EACH * arm + 6] = min(_deviation(covariances[trial], row), 2.0)
-        mean_weight = mean_weight / (count + 1) + 1e-300
+                    contrast += codes[arm, j] - codes[other, j]
+                rows[0, j] = features[j] * codes[arm, j]
+                rows[1, j] = features[j] * (contrast / (arms * layout.unit))
+            eta, deviation = dot(rows, 0, mean), math.sqrt(quadratic_form(covariance, rows, 0))
+            values[at + 4] = expected_weight(layout.typical, eta + exposure, deviation, 0)
+            values[at + 5] = layout.good_sign * dot(rows, 1, mean)
+            values[at + 6] = minimum(math.sqrt(quadratic_form(covariance, rows, 1)), 2.0)
+            total_weight += values[at + 4] / arms
+        scale = 1.0 / (total_weight / (count + 1.0) + 1e-300)
 
+        _border(stack, layout, information, scale, left)
         for j in range(p):
-            for k in range(j + 1):
-                so_far = information[plain[j], plain[k]] / mean_weight
-                stack[j, k] = (so_far + left * layout.moments[j, k]) / n
-            for arm in range(arms):
-                total = 0.0
-                for k in range(len(layout.arm_only)):
-                    column = layout.arm_only[k]
-                    entry = information[max(plain[j], column), min(plain[j], column)]
-                    total += entry * layout.unmixing[k, arm]
-                stack[p + arm, j] = total / mean_weight
-            stack[-1, j] = arriving[trial, plain[j]]
+            stack[own, j] = features[layout.plain[j]]
         for arm in range(arms):
-            values[_SHARED + _EACH * arm + 2] = math.asinh(stack[p + arm, 0])
-        _whiten(stack)
-
+            values[_SHARED + _EACH * arm + 2] = _asinh(stack[p + arm, 0])
+        sweep(stack, pivots, spare, p, p)  # Minus the whitened products are left in the corner.
+        values[6] = lanes.log(maximum(-stack[own, own] / p, 1e-2))
         for arm in range(arms):
-            overlap = length2 = own2 = 0.0
-            for j in range(p):
-                overlap += stack[p + arm, j] * stack[-1, j]
-                length2 += stack[p + arm, j] * stack[p + arm, j]
-                own2 += stack[-1, j] * stack[-1, j]
-            at = _SHARED + _EACH * arm
-            values[at] = math.asinh(overlap)
-            values[at + 1] = math.asinh(math.sqrt(length2))
+            at, overlap = _SHARED + _EACH * arm, -stack[own, p + arm]
+            values[at] = _asinh(overlap)
+            values[at + 1] = _asinh(math.sqrt(abs(stack[p + arm, p + arm])))
             values[at + 3] = overlap / math.sqrt(left * p)
-            values[at + 4] = math.log(max(weights[arm] / mean_weight, 1e-2))
-            values[6] = math.log(max(own2 / p, 1e-2))
-        values[0] = count / n
-        values[1] = 1.0 / math.sqrt(left)
-        values[2] = min(count / layout.least, 1.0)
-        values[3] = to_come[trial]
-        values[4] = (count - tallies[trial, RESOLVED]) / max(count, 1)
-        values[5] = (layout.known[count] - count) / layout.batch
-        for k in range(out.shape[1]):
-            out[trial, k] = min(max(values[k], -LIMIT), LIMIT)
+            values[at + 4] = lanes.log(maximum(values[at + 4] * scale, 1e-2))
+        for k in range(len(values)):
+            values[k] = minimum(LIMIT, maximum(-LIMIT, values[k]))
+        lanes.store(out, values, first)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite, put
+from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, put
 from seqdesign_env.common.streams import COIN, Streams
-from seqdesign_env.episodes.actions import Actions, toss
+from seqdesign_env.compiled.jit import kernel, unchecked
+from seqdesign_env.episodes.actions import Actions, arm_for
 from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.episodes.shaping import (
@@ -97,26 +98,32 @@ class Episodes:
         if self.actions.kind == "arm" and not (price or simulator.selection_bias):
             return simulator.step(actions), 0.0
         coins = self.actions.coins(actions)
-        prices = price * self.actions.excess(actions, coins)
-        prices[simulator.ended] = 0.0
-        if self.actions.kind != "arm":
-            actions = toss(coins, self.account.tosses[np.arange(len(coins)), simulator.allocated])
+        arms, prices = np.empty(len(coins), np.int64), np.empty(len(coins))
+        trials = simulator.state.ledger.tallies, simulator.hidden.size, self.account.tosses
+        _play(coins, trials, float(price), arms, prices)
         if simulator.selection_bias:
             simulator.recruit(coins)
-        return simulator.step(actions), prices
+        return simulator.step(arms), prices
 
-    def pay(self, ended: Bools) -> Floats:
-        """[B] the rewards for the step just taken, before its guess price is taken off."""
+    def pay(self, over: bool) -> Floats:
+        """[B] the rewards for the step just taken, before its guess price is taken off.
+
+        `over` says whether any trial has ended.
+        """
         simulator, reward = self.simulator, self.reward
         if reward.dense and not reward.projected:
             value = reward.value(simulator)
         else:
-            value = np.zeros(len(ended))
             if self.projection is not None:
-                value -= projected_loss(self.projection, simulator) + reward.for_failures(simulator)
+                value = -projected_loss(self.projection, simulator)
             elif reward.projected:
-                value -= projected_extra_subjects(simulator) + reward.for_failures(simulator)
-            if np.count_nonzero(ended):  # It is faster than `any`.
+                value = -projected_extra_subjects(simulator)
+            else:
+                value = np.zeros(len(simulator))
+            if reward.dense and reward.failure_price:
+                value -= reward.for_failures(simulator)
+            if over:
+                ended = simulator.ended
                 value[ended] = reward.value(simulator if ended.all() else simulator[ended])
         if not reward.dense:
             return value
@@ -150,3 +157,18 @@ class Episodes:
         if self.actions.kind == "arm":
             return np.empty((len(streams), 0))
         return streams.child(COIN).uniform(self.scenario.protocol.subjects + 1)
+
+
+@unchecked
+@kernel
+def _play(
+    coins: Floats, trials: tuple[Ints, Ints, Floats], price: float, arms: Ints, prices: Floats
+) -> None:
+    """Toss each trial's coin, and charge for the lead of its likeliest arm over a fair coin's."""
+    tallies, sizes, tosses = trials
+    for trial in range(len(coins)):
+        subject, likeliest = tallies[trial, ALLOCATED], 0.0
+        arms[trial] = arm_for(coins[trial], tosses[trial, subject] if tosses.size else 0.5)
+        for arm in range(coins.shape[1]):
+            likeliest = max(likeliest, coins[trial, arm])
+        prices[trial] = price * (likeliest - 1 / coins.shape[1]) if subject < sizes[trial] else 0.0

@@ -60,9 +60,6 @@ class Reward:
         """[B] the price of the failures so far."""
         if not self.failure_price:
             return 0.0
-        counted = (
-            simulator.avoidable_failures()
-            if self.failures == "avoidable"
-            else simulator.state.failures
-        )
-        return self.failure_price * counted.astype(np.float64)
+        avoidable = self.failures == "avoidable"
+        counted = simulator.avoidable_failures() if avoidable else simulator.state.failures
+        return self.failure_price * counted.astype(np.float64, copy=False)

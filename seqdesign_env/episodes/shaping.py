@@ -18,9 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints, slices
+from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import kernel, unchecked
+from seqdesign_env.compiled.lanes import WIDTH
+from seqdesign_env.model.design.criteria import Criterion, log_psi_of, new_design
 from seqdesign_env.model.design.information import add_outer
-from seqdesign_env.model.response import Response, scalar_weight
+from seqdesign_env.model.response import scalar_weight
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.ledger import (
@@ -42,7 +45,7 @@ class Projection(NamedTuple):
 
     ideal: Floats  # [B, q, q], the information of the ideal design
     log_ideal: Floats  # [B], its log Ψ
-    information: Floats  # [B, q, q], of everyone who has been added
+    information: Floats  # [B, q, q], of everyone added; [B, 0, 0] if it is the simulator's own
     added: Ints  # [B], the number of subjects in these totals
     taken: Floats  # [B] Σ of the sensitivities of their arms
     best: Floats  # [B] Σ of the largest sensitivities
@@ -53,19 +56,22 @@ def new_projection(simulator: Simulator) -> Projection:
     """Totals to which no subject has been added yet."""
     protocol, size = simulator.protocol, len(simulator)
     if (ideal := _even_split_if_ideal(protocol)) is None:
-        ideal = population_of(protocol).ideal(simulator.draws.coefficients, None)
+        ideal = population_of(protocol).ideal(simulator.draws.coefficients, None).information
     ideal = np.broadcast_to(ideal, (size, *ideal.shape[1:])).copy()
     problem, draws = protocol.problem, simulator.draws
     n, q = protocol.subjects, len(protocol.terms)
     sensitivities = np.empty((size, n, len(protocol.arms)))
-    for part in slices(size, n * q):
+    for part in slices(size, n, budget=6400):  # Small parts stay in the processor's cache.
         features = problem.features(draws.covariates[part]).reshape(-1, q)
         outlook = problem.outlook(ideal[part], draws.coefficients[part], features, count=n)
         sensitivities[part] = outlook.sensitivities.reshape(sensitivities[part].shape)
+    # The simulator's information knows of dropouts, of follow-up and of terms beyond the model.
+    beyond = draws.shifts.size + draws.exposures.size
+    differs = beyond or protocol.schedule.dropout or protocol.family.by_subject
     return Projection(
         ideal=ideal,
         log_ideal=protocol.problem.log_psi(ideal),
-        information=np.zeros_like(ideal),
+        information=np.zeros_like(ideal) if differs else np.empty((size, 0, 0)),
         added=np.zeros(size, np.int64),
         taken=np.zeros(size),
         best=np.zeros(size),
@@ -92,20 +98,10 @@ def _even_split_if_ideal(protocol: TrialProtocol) -> Floats | None:
 
 def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
     """[B] the estimate of each trial's final loss. It first adds any new subjects to the totals."""
-    protocol, ledger = simulator.protocol, simulator.state.ledger
-    completed, line = np.empty_like(projection.ideal), np.empty((2, len(projection.added)))
-    _catch_up(
-        settings_of(protocol),
-        protocol.family.kernel_from(None),
-        (int(protocol.problem.degree), int(protocol.schedule.least)),
-        (ledger.tallies, ledger.covariates, ledger.treatments),
-        simulator.draws.coefficients,
-        projection,
-        completed,
-        line,
-    )
-    wasted: Floats = line[0] + line[1] * protocol.problem.log_psi(completed)
-    return wasted
+    ledger, loss = simulator.state.ledger, np.empty(len(projection.added))
+    subjects = ledger.tallies, ledger.covariates, ledger.treatments, simulator.hidden.information
+    _project(_plan(simulator.protocol), subjects, simulator.draws.coefficients, projection, loss)
+    return loss
 
 
 def projected_extra_subjects(simulator: Simulator) -> Floats:
@@ -122,45 +118,64 @@ def projected_extra_subjects(simulator: Simulator) -> Floats:
     return projected
 
 
+class _Plan(NamedTuple):
+    """What the kernel needs of a protocol."""
+
+    settings: Settings  # With the weights of typical subjects
+    criterion: Criterion
+    least: int  # The smallest size at which enrolment may close
+
+
+@functools.lru_cache(maxsize=32)
+def _plan(protocol: TrialProtocol) -> _Plan:
+    settings = settings_of(protocol)._replace(response=protocol.family.kernel_from(None))
+    return _Plan(settings, protocol.problem.criterion, int(protocol.schedule.least))
+
+
 @unchecked
 @kernel
-def _catch_up(
-    settings: Settings,
-    typical: Response,
-    sizes: tuple[int, int],
-    subjects: tuple[Ints, Floats, Ints],
+def _project(
+    plan: _Plan,
+    subjects: tuple[Ints, Floats, Ints, Floats],
     coefficients: Floats,
     projection: Projection,
-    completed: Floats,
-    line: Floats,
+    loss: Floats,
 ) -> None:
-    """Add each trial's new subjects to the projection's totals.
+    """Add each trial's new subjects to the projection's totals, and write its estimated `loss`."""
+    (settings, criterion, least), (tallies, covariates, treatments, shared) = plan, subjects
+    information = projection.information if projection.information.size else shared
+    n, q, degree = treatments.shape[1], coefficients.shape[1], criterion.degree
+    row, design = np.empty((2, q + 1)), new_design(criterion)
+    completed, ideal = design.covariance, lanes.matrix(q, q)
+    for first in range(0, len(loss), WIDTH):
+        trials, left = range(first, min(first + WIDTH, len(loss))), lanes.of(1.0)
+        for trial in trials:
+            size = tallies[trial, ALLOCATED]
+            lanes.prefetch(treatments, trial + WIDTH, size - 1)
+            lanes.prefetch(projection.sensitivities, trial + WIDTH, size - 1)
+            for i in range(projection.added[trial], size):
+                if projection.information.size:
+                    fill_row(settings, covariates[trial], i, treatments[trial, i], row)
+                    w = scalar_weight(settings.response, predictor(row, coefficients[trial]), 0)
+                    add_outer(information[trial], row[CENTRED], w)
+                best = 0.0
+                for arm in range(len(settings.codes)):
+                    best = max(best, projection.sensitivities[trial, i, arm])
+                projection.best[trial] += best
+                projection.taken[trial] += projection.sensitivities[trial, i, treatments[trial, i]]
+            projection.added[trial] = size
+            left = lanes.put(left, trial - first, 1 - size / n)
 
-    It writes the information [B, q, q] of the design as `completed` by the ideal. The estimate of
-    the loss is linear in that design's log Ψ, and `line` [2, B] gets its intercept and its slope.
-    """
-    (degree, least), (tallies, covariates, treatments) = sizes, subjects
-    n, q = treatments.shape[1], coefficients.shape[1]
-    row = np.empty((2, q + 1))
-    for trial in range(len(tallies)):
-        size, information = tallies[trial, ALLOCATED], projection.information[trial]
-        for i in range(projection.added[trial], size):
-            fill_row(settings, covariates[trial], i, treatments[trial, i], row)
-            w = scalar_weight(typical, predictor(row, coefficients[trial]), 0)
-            add_outer(information, row[CENTRED], w)
-            best = 0.0
-            for arm in range(len(settings.codes)):
-                best = max(best, projection.sensitivities[trial, i, arm])
-            projection.best[trial] += best
-            projection.taken[trial] += projection.sensitivities[trial, i, treatments[trial, i]]
-        projection.added[trial] = size
-
+        lanes.load(completed, information, first, 1)
+        lanes.load(ideal, projection.ideal, first, 1)
         for j in range(q):
-            for k in range(q):
-                ideal = projection.ideal[trial, j, k]
-                completed[trial, j, k] = information[j, k] + (1 - size / n) * ideal
-        soonest, taken = max(least, size), projection.taken[trial]
-        urgency = (size / soonest) ** _URGENCY * n / soonest
-        imbalance = taken - degree * size / n - projection.log_ideal[trial]
-        line[0, trial] = n / degree * (projection.best[trial] - taken + urgency * imbalance)
-        line[1, trial] = n / degree * urgency
+            for k in range(j + 1):
+                completed[j, k] += left * ideal[j, k]
+        log_psi = log_psi_of(criterion, design, completed)
+        for trial in trials:
+            size, taken = projection.added[trial], projection.taken[trial]
+            soonest = max(least, size)
+            urgency = (size / soonest) ** _URGENCY * n / soonest
+            imbalance = lanes.pick(log_psi, trial - first) - projection.log_ideal[trial]
+            imbalance += taken - degree * size / n
+            loss[trial] = n / degree * (projection.best[trial] - taken + urgency * imbalance)

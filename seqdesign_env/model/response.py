@@ -136,6 +136,12 @@ def has_exposure(response: Response, counts: LaneArray) -> bool:
 
 
 @helper
+def curvature_is_weight(response: Response) -> bool:
+    """Whether the curvature that `likelihood` gives is also the row's weight in the information."""
+    return response.case in (LOGISTIC, COUNT) and not len(response.offsets)
+
+
+@helper
 def likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> tuple[Lanes, Lanes]:
     """The slope of a pooled row's log likelihood, and its curvature.
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from seqdesign_env.model.basis import build_basis, origin_of
 from seqdesign_env.model.families import families
 from seqdesign_env.model.families.base import Family, Holds
-from seqdesign_env.model.fitting.estimate import Prior
+from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.terms import INTERCEPT, Terms, expand, factors_in
 from seqdesign_env.scenario.build_calendar import build_calendar

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.common.arrays import Array, Floats, Ints, across_arms, slices, take
 from seqdesign_env.common.streams import (
     ARRIVALS,
     COVARIATES,
@@ -142,6 +142,19 @@ def true_predictors(protocol: TrialProtocol, draws: Draws, features: Floats) -> 
     beta = protocol.problem.basis.coefficients(draws.coefficients)
     eta: Floats = np.einsum("bnq,aq->bna", features * beta[:, None], protocol.model.coding.codes)
     return eta + draws.shifts[:, : features.shape[1]] if draws.shifts.size else eta
+
+
+def regrets(protocol: TrialProtocol, draws: Draws) -> Floats:
+    """[B, n, arms] how much likelier each subject is to fail on each arm than on its best one."""
+    family, n = protocol.family, protocol.subjects
+    table = np.empty((len(draws.sizes), n, len(protocol.arms)))
+    for part in slices(len(table), n * len(protocol.terms)):
+        some = take(draws, part)
+        eta = true_predictors(protocol, some, protocol.problem.features(some.covariates))
+        eta += (exposure_offsets(protocol, some) + family.offsets(np.arange(n)))[..., None]
+        good = family.chance_of_good(eta.reshape(-1, eta.shape[2]))
+        table[part] = (across_arms(np.maximum, good) - good).reshape(eta.shape)
+    return table
 
 
 def exposure_offsets(protocol: TrialProtocol, draws: Draws) -> Floats:

@@ -21,8 +21,8 @@ def log_bound(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
 def log_even_split(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
     """[B] log Ψ if each `counted` subject could be shared equally between the arms."""
     features, counts, weights = _kinds(protocol, draws, counted)
-    even = protocol.problem.relax(draws.coefficients, features, counts, 1, weights, first=0)
-    return protocol.problem.log_psi(even.information)
+    even = protocol.problem.relax(draws.coefficients, features, counts, 1, weights, first=0).even
+    return protocol.problem.log_psi(even)
 
 
 def efficiency(protocol: TrialProtocol, log_psi: Floats, bound: Floats) -> Floats:

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.model.design.relaxation import Relaxed
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 _SAMPLE = 8192
@@ -18,7 +19,8 @@ class Population:
     """A protocol's assumed law, reduced to S kinds of subject.
 
     The kinds are the strata if there are few, and otherwise a sample. `features` [S, q] describes
-    them, and `after` says how many of each to expect in the rest of the trial.
+    them, and `after` says how many of each to expect in the rest of the trial. `varies` is whether
+    their shares change as the trial goes on.
     """
 
     def __init__(self, protocol: TrialProtocol) -> None:
@@ -33,18 +35,13 @@ class Population:
         else:
             self.features, shares = _thinned_sample(protocol)
             counts = lengths * shares
-        self._varies = bool(support) and not protocol.law.static
+        self.varies = bool(support) and not protocol.law.static
         self._beyond = np.pad(np.cumsum(counts[::-1], axis=0)[::-1], ((0, 1), (0, 0)))
 
     @functools.cached_property
-    def _ideal(self) -> Floats:
-        """The ideal design's information, for a family whose weights do not depend on β."""
+    def _fixed(self) -> Relaxed:
+        """The ideal design, for a family whose weights do not depend on β."""
         return self._optimise(self.protocol.problem.neutral(1), None)
-
-    @functools.cached_property
-    def _fair(self) -> Floats:
-        """The whole trial's information under a fair coin, for such a family."""
-        return self._share(self.protocol.problem.neutral(1), None, self.after(0), 1)
 
     def after(self, subject: int) -> Floats:
         """[S] the expected number of each kind, from this subject on."""
@@ -53,18 +50,21 @@ class Population:
         counts: Floats = np.add(here, fraction * (there - here))
         return counts
 
-    def ideal(self, beta: Floats, weights: Floats | None) -> Floats:
-        """[B or 1, q, q] the whole trial's information, with nearly optimal shares of the arms.
+    def ideal(self, beta: Floats, weights: Floats | None) -> Relaxed:
+        """The whole trial with nearly optimal shares of the arms, for each β or once for all.
 
         `weights` [B, S, arms] replace those at β.
         """
-        return self._optimise(beta, weights) if self.protocol.family.weights_vary else self._ideal
+        return self._optimise(beta, weights) if self.protocol.family.weights_vary else self._fixed
 
-    def fair(self, beta: Floats, weights: Floats | None, subject: int) -> Floats:
-        """[B or 1, q, q] the information to be expected from this subject on, under a fair coin."""
-        if self.protocol.family.weights_vary or self._varies:
-            return self._share(beta, weights, self.after(subject), 1)
-        return self._fair * (1 - subject / self.protocol.subjects)
+    def fair(self, ideal: Relaxed, beta: Floats, weights: Floats | None, subject: int) -> Floats:
+        """[B or 1, q, q] the information to be expected from this subject on, under a fair coin.
+
+        `ideal` is the result of that method, for the same β and weights.
+        """
+        if self.varies:
+            return self._share(beta, weights, self.after(subject), 1).even
+        return ideal.even * (1 - subject / self.protocol.subjects)
 
     def repairs(self, features: Floats, subject: int) -> Floats:
         """[B] how many subjects are left to offset one with these `features`.
@@ -72,7 +72,7 @@ class Population:
         If the law changes, a subject counts by how far its features overlap: a stratum that is
         dying out must be balanced early.
         """
-        if not self._varies:
+        if not self.varies:
             return np.full(len(features), float(self.protocol.subjects - subject))
         return self.protocol.subjects * self.share_to_come(
             features, np.full(len(features), subject)
@@ -80,7 +80,7 @@ class Population:
 
     def share_to_come(self, features: Floats, subjects: Ints) -> Floats:
         """[B] the share of all the subjects like each of these who come from `subjects` on."""
-        if not self._varies:
+        if not self.varies:
             return 1 - subjects / self.protocol.subjects
         whitened, coming = self._likeness
         alike = np.sum(features[:, None, :] * whitened, axis=2) ** 2 + 1e-300
@@ -96,21 +96,21 @@ class Population:
         whitened = np.linalg.pinv(kinds.T * coming[0] @ kinds, _RANK) @ kinds.T / sizes[:, None]
         return whitened.T, coming
 
-    def _optimise(self, beta: Floats, weights: Floats | None) -> Floats:
-        """The ideal design's information. A criterion that is not smooth gets an even split."""
+    def _optimise(self, beta: Floats, weights: Floats | None) -> Relaxed:
+        """The ideal design. A criterion that is not smooth gets an even split."""
         smooth = self.protocol.problem.smooth
         iterations = max(_WORK // len(self.features), 16) if smooth else 1
-        return self._share(beta, weights, self.after(0), iterations)
+        return self._share(beta, weights, self._beyond[0], iterations)
 
     def _share(
         self, beta: Floats, weights: Floats | None, counts: Floats, iterations: int
-    ) -> Floats:
-        """The information of `counts` [S] subjects, split between the arms.
+    ) -> Relaxed:
+        """Split `counts` [S] subjects between the arms.
 
         One iteration splits them evenly, and more move towards the best shares.
         """
         features, counts = np.ascontiguousarray(self.features[None]), counts[None]
-        return self.protocol.problem.relax(beta, features, counts, iterations, weights).information
+        return self.protocol.problem.relax(beta, features, counts, iterations, weights)
 
 
 population_of = functools.lru_cache(maxsize=16)(Population)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, slices, take
+from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, put, take
 from seqdesign_env.compiled.jit import helper, kernel, unchecked
 from seqdesign_env.compiled.lanes import prefetch
 from seqdesign_env.inference.result import Analysis
@@ -19,7 +19,7 @@ from seqdesign_env.model.response import exposed, respond, scalar_weight
 from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.clock import Clocks, followed_until, new_clocks, pass_time
-from seqdesign_env.trial.draws import Draws, exposure_offsets, true_predictors
+from seqdesign_env.trial.draws import Draws, exposure_offsets, regrets, true_predictors
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
     CENTRED,
@@ -50,8 +50,8 @@ class HiddenState(NamedTuple):
     size: Ints  # [B], the size at which it closes, or at which it stopped
     selected: Floats  # [B, n] what the recruiter's choice of subject added to η; or [B, 0]
     looks: Ints  # [B, looks], the responses seen at each: 0 if it was skipped, −1 until it is due
-    avoidable: Floats  # [B], the avoidable failures
-    judged: Ints  # [B], the number of subjects who are counted in those so far
+    avoidable: Floats  # [B], the avoidable failures, once there are `regrets` to add up
+    regrets: Floats  # [B, n, arms] what each subject would add to those; [B, 0, 0] until needed
     stop: Ints  # [B], an index into `stopping.REASONS`
     clocks: Clocks = Clocks(np.empty((0, 0)), np.empty((0, 0)))
 
@@ -83,7 +83,7 @@ class Simulator:
             selected=np.zeros((size, protocol.subjects if selection_bias else 0)),
             looks=np.full((size, looks), -1, np.int64),
             avoidable=np.zeros(size),
-            judged=np.zeros(size, np.int64),
+            regrets=np.empty((size, 0, 0)),
             stop=np.zeros(size, np.int64),
             clocks=new_clocks(protocol, draws),
         )
@@ -96,6 +96,8 @@ class Simulator:
             none = np.empty((len(self), 0))
             self.draws = self.draws._replace(exposures=none, dispersion=none)
             self.hidden = self.hidden._replace(clocks=Clocks(none, none))
+        if self.hidden.regrets.ndim == 1:
+            self.hidden = self.hidden._replace(regrets=np.empty((len(self), 0, 0)))
 
     def __len__(self) -> int:
         return len(self.hidden.size)
@@ -109,6 +111,9 @@ class Simulator:
         return part
 
     def __setitem__(self, trials: Array, other: "Simulator") -> None:
+        if self.hidden.regrets.size or other.hidden.regrets.size:  # Then both need them.
+            self.avoidable_failures()
+            other.avoidable_failures()
         put(self.draws, trials, other.draws)
         put(self.hidden, trials, other.hidden)
         put(self.state.ledger, trials, other.state.ledger)
@@ -177,28 +182,13 @@ class Simulator:
 
     def avoidable_failures(self) -> Floats:
         """[B] the failures to be expected, beyond those if each subject had got the best arm."""
-        problem, hidden = self.protocol.problem, self.hidden
-        exposures = self.followed().exposures
-        if self.protocol.calendar:  # Every subject's risk grows with the clock, so start again.
-            hidden.judged[:] = hidden.avoidable[:] = 0
-        longest = int(self.allocated.max())
-        first = int(hidden.judged.min())
-        subjects = np.arange(first, longest)
-        new = (hidden.judged[:, None] <= subjects) & (subjects < self.allocated[:, None])
-        trials, places = np.nonzero(new)
-        for part in slices(len(trials), len(self.protocol.arms) * len(self.protocol.terms)):
-            who = trials[part], subjects[places[part]]
-            rows = problem.rows(problem.features(self.draws.covariates[who]))
-            eta = problem.predictors(rows, self.draws.coefficients[who[0]])
-            if self.draws.shifts.size:
-                eta += self.draws.shifts[who]
-            if exposures.size:
-                eta += problem.family.exposure_offsets(exposures[who], who[1])[:, None]
-            good = problem.family.chance_of_good(eta + problem.family.offsets(who[1])[:, None])
-            got = good[np.arange(len(good)), self.state.ledger.treatments[who]]
-            np.add.at(hidden.avoidable, who[0], good.max(axis=1) - got)
-        hidden.judged[:] = self.allocated
-        return hidden.avoidable.copy()
+        if not self.hidden.regrets.size:
+            table, arms = regrets(self.protocol, self.followed()), self.state.ledger.treatments
+            taken = np.take_along_axis(table, arms[..., None], axis=2)[..., 0] * (arms >= 0)
+            self.hidden.avoidable[:] = taken.cumsum(axis=1)[:, -1]  # In the order that steps add
+            if not self.protocol.calendar:  # Under one, every subject's risk grows with the clock.
+                self.hidden = self.hidden._replace(regrets=table)
+        return self.hidden.avoidable.copy()
 
     def rejections(self, analysis: Analysis) -> Bools:
         """[B, m] whether each effect of the finished trials is declared significant."""
@@ -320,6 +310,8 @@ def _advance(
             i = tallies[trial, ALLOCATED]
             fill_row(settings, covariates[trial], i, actions[trial, k], row)
             latest, cell = i, enrol(settings, ledger, trial, actions[trial, k], row)
+            if hidden.regrets.size:
+                hidden.avoidable[trial] += hidden.regrets[trial, i, actions[trial, k]]
             eta = predictor(row, coefficients[trial])
             if draws.shifts.size:
                 eta += draws.shifts[trial, i, actions[trial, k]]

@@ -13,6 +13,7 @@ from seqdesign_env.inference.marginal import Subjects
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.criteria import Outlook
 from seqdesign_env.model.design.information import symmetric
+from seqdesign_env.model.fitting.posterior import Posterior
 from seqdesign_env.model.fitting.sample import Sample, restate
 from seqdesign_env.model.response import ENROLLED
 from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCovariates
@@ -222,13 +223,21 @@ class TrialState:
         weights = None if plain else self.weights(ledger.arriving[:, None])
         return self.protocol.problem.outlook(base, ledger.estimate, ledger.arriving, weights)
 
+    def posterior(self, skipped: int = 0) -> Posterior:
+        """The posterior of the centred model's β; see `Family.posterior`."""
+        protocol, ledger = self.protocol, self.informed()
+        family, basis = protocol.family, protocol.problem.basis
+        found = family.posterior(basis, self.sample, ledger.estimate, ledger.information, skipped)
+        if protocol.spec.refit.given and not family.weights_vary:  # Keep to the schedule.
+            return found._replace(mean=basis.coefficients(self.fitted().estimate))
+        return found
+
     def averaged(self) -> "TrialState":
         """These trials at the posterior mean, with each weight averaged over the posterior."""
         if self.covariance is not None:
             return self
-        family, basis = self.protocol.family, self.protocol.problem.basis
-        posterior = family.posterior(basis, self.sample, self.estimate, self.ledger.information)
-        estimate = np.array(basis.raw_coefficients(posterior.mean))
+        posterior = self.posterior()
+        estimate = np.array(self.protocol.problem.basis.raw_coefficients(posterior.mean))
         ledger = self.ledger._replace(estimate=estimate, information=posterior.information)
         return TrialState(self.protocol, ledger, self.memory, posterior.covariance)
 

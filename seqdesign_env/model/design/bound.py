@@ -58,7 +58,7 @@ def log_bound(criterion: Criterion, response: Response, codes: Floats, kinds: Ki
     many = np.count_nonzero(kinds.counts, axis=1) > _FEW_KINDS
     if not (suits and many.any()):
         return relax(criterion, response, codes, kinds).log_bound
-    bounds, even = relax(criterion, response, codes, kinds, 1)
+    bounds, _, even = relax(criterion, response, codes, kinds, 1)
     reached = log_criterion(criterion, even)  # The least log Ψ of any split design so far
 
     def unsettled() -> Bools:
@@ -189,13 +189,13 @@ def _add_contrasts(
             total += dot(targets, a, aims[a])
             for j in range(q):
                 descent[a, j] += targets[a, j]
-        return math.log(total * total)
+        return lanes.log(total * total)
     # Gauss–Jordan elimination turns a copy of A' into (A'U)⁻¹A'.
     for a in range(m):
         lanes.copy(scratch[a], targets[a])
     for a in range(m):
         pivot = dot(scratch, a, aims[a])
-        total += math.log(pivot * pivot)
+        total += lanes.log(pivot * pivot)
         for j in range(q):
             scratch[a, j] /= pivot
         for b in range(m):
@@ -273,7 +273,7 @@ def _solve(
             if not iteration:
                 origin = value
             proven = _add_contrasts(criterion, targets, point.aims, descent, information, scratch)
-            proven += origin - degree * math.log(total / degree)
+            proven += origin - degree * lanes.log(total / degree)
             bound = where(moving & (proven > bound), proven, bound)
             best = where(moving & (value < best), value, best)
             moving = moving & (best - bound > degree * GAP)
@@ -284,7 +284,7 @@ def _solve(
                 for j in range(q):
                     for k in range(j + 1):
                         hessian[a * q + j, a * q + k] += information[j, k] + criterion.ridge[j, k]
-            invert(hessian, subject.slopes[0], subject.slopes[1])
+            invert(hessian, subject.slopes[0], subject.slopes[1], 0)
             for k in range(m * q):
                 subject.slopes[0, k] = descent.flat[k]
             for k in range(m * q):

@@ -12,7 +12,6 @@ Adding a row x of weight w changes C to C − w u u'/d, where u = Cx and d = 1 +
 can be tried without inverting a matrix again.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +84,8 @@ def _quadratic_form(vectors: Floats, a: int, b: int, covariance: LaneArray) -> L
     for j in range(len(covariance)):
         if vectors[a, j] != 0.0:
             for k in range(len(covariance)):
-                total += vectors[a, j] * vectors[b, k] * covariance[j, k]
+                if vectors[b, k] != 0.0:
+                    total += vectors[a, j] * vectors[b, k] * covariance[j, k]
     return maximum(total, 1e-300) if a == b else total
 
 
@@ -109,7 +109,7 @@ def update_criterion(criterion: Criterion, design: Design) -> None:
             design.by_contrast[PIVOTS, 0] = design.metric[0, 0]
             design.metric[0, 0] = 1.0 / design.metric[0, 0]
         else:
-            invert(design.metric, design.by_contrast[PIVOTS], design.by_contrast[SPARE])
+            invert(design.metric, design.by_contrast[PIVOTS], design.by_contrast[SPARE], 0)
     elif kind == FUNCTION:
         _call_function(criterion.callback, design.covariance, design.psi)
     elif kind != DETERMINANT:
@@ -122,29 +122,47 @@ def update_criterion(criterion: Criterion, design: Design) -> None:
         design.psi[0] = psi
 
 
+@helper
+def _set_inverse(criterion: Criterion, design: Design, information: LaneArray, skip: int) -> None:
+    for j in range(len(information)):
+        for k in range(j):
+            design.covariance[j, k] = information[j, k] + criterion.ridge[j, k]
+        design.covariance[j, j] = maximum(information[j, j], 0.0) + criterion.ridge[j, j]
+    invert(design.covariance, design.by_term[PIVOTS], design.by_term[SPARE], skip)
+    update_criterion(criterion, design)
+
+
 @routine
 def set_information(criterion: Criterion, design: Design, information: LaneArray) -> None:
     """Set the design's covariance to the inverse of `information` plus the ridge.
 
     Only the lower triangle of `information` is read. The design's other fields are updated too.
     """
-    for j in range(len(information)):
-        for k in range(j):
-            design.covariance[j, k] = information[j, k] + criterion.ridge[j, k]
-        design.covariance[j, j] = maximum(information[j, j], 0.0) + criterion.ridge[j, j]
-    invert(design.covariance, design.by_term[PIVOTS], design.by_term[SPARE])
-    update_criterion(criterion, design)
+    _set_inverse(criterion, design, information, 0)
+
+
+@routine
+def log_psi_of(criterion: Criterion, design: Design, information: LaneArray) -> Lanes:
+    """log Ψ of this information. It inverts only what Ψ needs, with `design` as scratch space."""
+    unused = 0 if criterion.kind == FUNCTION else len(information)
+    for a in range(0 if criterion.kind == DETERMINANT else len(criterion.vectors)):
+        for j in range(unused):
+            if criterion.vectors[a, j] != 0.0:
+                unused = j
+                break
+    _set_inverse(criterion, design, information, unused)
+    return log_psi(criterion, design)
 
 
 @routine
 def log_psi(criterion: Criterion, design: Design) -> Lanes:
     """log Ψ of the design, as it stood after the last call of `set_information`."""
     if criterion.kind > CONTRASTS:
-        return math.log(design.psi[0])
+        return lanes.log(design.psi[0])
     pivots = design.by_term[PIVOTS] if criterion.kind == DETERMINANT else design.by_contrast[PIVOTS]
     total = lanes.of(0.0)
     for k in range(len(pivots)):
-        total += math.log(pivots[k])
+        total += lanes.log(pivots[k])
     return -total if criterion.kind == DETERMINANT else total
 
 

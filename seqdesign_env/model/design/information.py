@@ -10,7 +10,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper, routine
-from seqdesign_env.compiled.lanes import LaneArray, Lanes
+from seqdesign_env.compiled.lanes import LaneArray, Lanes, maximum
 
 
 @helper
@@ -20,6 +20,18 @@ def dot(rows: LaneArray, row: int, beta: LaneArray) -> Lanes:
     for j in range(1, len(beta)):
         total += rows[row, j] * beta[j]
     return total
+
+
+@routine
+def quadratic_form(matrix: LaneArray, rows: LaneArray, row: int) -> Lanes:
+    """x'Mx for a symmetric `matrix` M, where x is as much of the end of `rows[row]` as M covers."""
+    total, x = lanes.of(0.0), rows[row, rows.shape[1] - len(matrix) :]
+    for j in range(len(matrix)):
+        half = 0.5 * matrix[j, j] * x[j]
+        for k in range(j):
+            half += matrix[j, k] * x[k]
+        total += half * x[j]
+    return maximum(2.0 * total, 0.0)
 
 
 @helper
@@ -40,9 +52,42 @@ def add_row(information: LaneArray, rows: LaneArray, row: int, w: Lanes) -> None
             information[j, k] += scaled * rows[row, k]
 
 
+# The next three take four rows at a time, which is twice as fast as one.
+
+
+@routine
+def dots(out: LaneArray, rows: LaneArray, used: int, beta: LaneArray) -> None:
+    """Set `out[r]` to `dot(rows, r, beta)`, for the first `used` rows."""
+    whole = used - used % 4
+    for r in range(0, whole, 4):
+        a = b = c = d = lanes.of(0.0)
+        for j in range(len(beta)):
+            a, b = a + rows[r, j] * beta[j], b + rows[r + 1, j] * beta[j]
+            c, d = c + rows[r + 2, j] * beta[j], d + rows[r + 3, j] * beta[j]
+        out[r], out[r + 1], out[r + 2], out[r + 3] = a, b, c, d
+    for r in range(whole, used):
+        out[r] = 0.0
+        for j in range(len(beta)):
+            out[r] += rows[r, j] * beta[j]
+
+
+@routine
+def add_multiples(total: LaneArray, rows: LaneArray, used: int, w: LaneArray) -> None:
+    """Add `w[r]` × `rows[r]` to `total`, for the first `used` rows."""
+    whole = used - used % 4
+    for r in range(0, whole, 4):
+        a, b, c, d = w[r], w[r + 1], w[r + 2], w[r + 3]
+        for j in range(len(total)):
+            half = total[j] + a * rows[r, j] + b * rows[r + 1, j]
+            total[j] = half + c * rows[r + 2, j] + d * rows[r + 3, j]
+    for r in range(whole, used):
+        for j in range(len(total)):
+            total[j] += w[r] * rows[r, j]
+
+
 @routine
 def add_rows(information: LaneArray, rows: LaneArray, used: int, w: LaneArray) -> None:
-    """`add_row` for the first `used` rows. Taking four at a time is twice as fast."""
+    """`add_row` for the first `used` rows."""
     whole = used - used % 4
     for r in range(0, whole, 4):
         for j in range(len(information)):
@@ -56,30 +101,45 @@ def add_rows(information: LaneArray, rows: LaneArray, used: int, w: LaneArray) -
 
 
 @helper
-def invert(matrix: LaneArray, pivots: LaneArray, column: LaneArray) -> None:
-    """Replace a positive definite matrix, given by its lower triangle, with its whole inverse.
+def sweep(matrix: LaneArray, pivots: LaneArray, column: LaneArray, skipped: int, stop: int) -> None:
+    """Apply the sweep operator to the first `stop` columns of a positive definite matrix M.
 
-    This is the sweep operator. It writes its `pivots`, whose product is the determinant, and uses
-    `column` as scratch space. A pivot that rounding has wiped out, as happens with collinear
-    columns in large units, is raised to the size of the rounding error.
+    Only M's lower triangle is used. Sweeping every column leaves −M⁻¹ there. The first
+    `skipped` columns are only eliminated, which is a third of the work: their own part of the
+    inverse is not made, and they are left holding L of the factorisation M = LDL'. Rows from `stop`
+    on are left holding what the swept columns do not explain, the Schur complement.
+
+    It writes the `pivots` D, whose product is the determinant, and uses `column` as scratch space.
+    A pivot that rounding has wiped out, as happens with collinear columns in large units, is raised
+    to the size of the rounding error.
     """
     size = len(matrix)
-    for k in range(size):
+    for k in range(stop):
         pivots[k] = 1e-14 * matrix[k, k]
-    for k in range(size):
-        pivots[k] = lanes.maximum(matrix[k, k], pivots[k])
+    for k in range(stop):
+        low = max(min(k, skipped), 0)
+        pivots[k] = maximum(matrix[k, k], pivots[k])
         reciprocal = 1.0 / pivots[k]
-        for j in range(size):
+        for j in range(low, size):
             column[j] = matrix[max(j, k), min(j, k)]
-        for j in range(size):
+        for j in range(low, size):
             factor = column[j] * reciprocal
-            for i in range(j + 1):
+            for i in range(low, j + 1):
                 matrix[j, i] -= factor * column[i]
-        for j in range(size):
+        for j in range(low, size):
             matrix[max(j, k), min(j, k)] = column[j] * reciprocal
         matrix[k, k] = -reciprocal
-    for j in range(size):
-        for k in range(j + 1):
+
+
+@helper
+def invert(matrix: LaneArray, pivots: LaneArray, column: LaneArray, skipped: int) -> None:
+    """Replace a positive definite matrix, given by its lower triangle, with its whole inverse.
+
+    The first `skipped` rows and columns of the result are not valid; see `sweep`.
+    """
+    sweep(matrix, pivots, column, skipped, len(matrix))
+    for j in range(max(skipped, 0), len(matrix)):
+        for k in range(max(skipped, 0), j + 1):
             matrix[j, k] = matrix[k, j] = -matrix[j, k]
 
 

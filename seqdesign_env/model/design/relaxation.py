@@ -35,7 +35,7 @@ from seqdesign_env.model.design.criteria import (
     set_information,
     try_row,
 )
-from seqdesign_env.model.design.information import add_rows, dot
+from seqdesign_env.model.design.information import add_multiples, add_rows, dot, dots
 from seqdesign_env.model.response import Response, weight_at
 
 GAP = 1e-6
@@ -47,6 +47,7 @@ class Relaxed(NamedTuple):
 
     log_bound: Floats  # [B]
     information: Floats  # [B, q, q], of the best shares found
+    even: Floats  # [B, q, q], of equal shares, which the search starts from
 
 
 class Kinds(NamedTuple):
@@ -71,8 +72,8 @@ def relax(
     to be convex, so its bound is NaN.
     """
     size, q = kinds.beta.shape
-    result = Relaxed(np.empty(size), np.empty((size, q, q)))
-    _relax(criterion, response, codes, kinds, iterations, *result)
+    result = Relaxed(np.empty(size), np.empty((size, q, q)), np.empty((size, q, q)))
+    _relax(criterion, response, codes, kinds, iterations, result)
     if criterion.kind == FUNCTION:
         result.log_bound[:] = np.nan
     return result
@@ -129,15 +130,22 @@ def _common_columns(codes: Floats) -> int:
 def _share(shares: LaneArray, logits: LaneArray) -> None:
     """Set each subject's `shares` of the arms to the softmax of its `logits`."""
     for i in range(len(logits)):
-        top, total = logits[i, 0], lanes.of(0.0)
+        top = logits[i, 0]
         for arm in range(1, logits.shape[1]):
             top = maximum(top, logits[i, arm])
-        for arm in range(logits.shape[1]):
-            shares[i, arm] = lanes.exp(maximum(logits[i, arm] - top, -60.0))
+        first = maximum(logits[i, 0], top - 60.0)  # The others are measured against the first arm.
+        for arm in range(1, logits.shape[1]):
+            shares[i, arm] = maximum(logits[i, arm], top - 60.0) - first
+    for arm in range(1, logits.shape[1]):
+        for i in range(len(logits)):
+            shares[i, arm] = lanes.exp(shares[i, arm])
+    for i in range(len(logits)):
+        total = lanes.of(1.0)
+        for arm in range(1, logits.shape[1]):
             total += shares[i, arm]
-        scale = 1.0 / total
-        for arm in range(logits.shape[1]):
-            shares[i, arm] *= scale
+        shares[i, 0] = 1.0 / total
+        for arm in range(1, logits.shape[1]):
+            shares[i, arm] *= shares[i, 0]
 
 
 @routine
@@ -165,9 +173,8 @@ def set_split_information(
             coded = lanes.of(0.0)
             for arm in range(len(codes)):
                 coded += amounts[i, arm] * codes[arm, j]
-            coded *= features[i, j]
-            for k in range(common):
-                information[j, k] += coded * features[i, k]
+            totals[i] = coded * features[i, j]
+        add_multiples(information[j, :common], features, len(features), totals)
         for k in range(common, j + 1):
             for arm in range(len(codes)):
                 code, total = codes[arm, j] * codes[arm, k], lanes.of(0.0)
@@ -207,14 +214,14 @@ def _sensitivities(
     loaded: tuple[LaneArray, LaneArray, LaneArray, LaneArray],
     codes: Floats,
     mix: LaneArray,
-    rows: LaneArray,
+    scratch: tuple[LaneArray, LaneArray],
     out: LaneArray,
 ) -> None:
     """Set `out` [S, arms] to the sensitivities that `criteria.try_row` defines.
 
     For G they are those of a weighted mean of the variances, with the weights in `mix`.
     """
-    features, _, _, weights = loaded
+    (features, _, _, weights), (rows, shared) = loaded, scratch
     if criterion.kind in (DETERMINANT, FUNCTION):
         for i in range(len(features)):
             arm_rows(rows, features, i, codes)
@@ -222,17 +229,15 @@ def _sensitivities(
                 out[i, arm] = try_row(criterion, design, rows, arm, weights[i, arm])[1]
         return
     common = _common_columns(codes)
-    lanes.clear(out)
     for a in range(len(aims)):
-        for i in range(len(features)):
-            shared = lanes.of(0.0)
-            for j in range(common):
-                shared += features[i, j] * aims[a, j]
-            for arm in range(len(codes)):
-                along = shared
+        dots(shared, features, len(features), aims[a, :common])
+        for arm in range(len(codes)):
+            for i in range(len(features)):
+                along = shared[i]
                 for j in range(common, aims.shape[1]):
                     along += features[i, j] * codes[arm, j] * aims[a, j]
-                out[i, arm] += weights[i, arm] * mix[a] * along * along
+                earlier = out[i, arm] if a else lanes.of(0.0)
+                out[i, arm] = earlier + weights[i, arm] * mix[a] * along * along
 
 
 @routine
@@ -249,7 +254,7 @@ def _remix(design: Design, mix: LaneArray) -> Lanes:
         mean += mix[a] * design.by_contrast[PIVOTS, a]
     for a in range(len(mix)):
         mix[a] /= mean
-    return math.log(mean / total)
+    return lanes.log(mean / total)
 
 
 @kernel
@@ -259,8 +264,7 @@ def _relax(
     codes: Floats,
     kinds: Kinds,
     iterations: int,
-    log_bounds: Floats,
-    informations: Floats,
+    out: Relaxed,
 ) -> None:
     """The compiled loop of `relax`: exponentiated gradient ascent on the shares, with momentum.
 
@@ -296,10 +300,12 @@ def _relax(
         moving = rate > 0.0
         for iteration in range(iterations):
             _share(shares, logits)
-            for i in range(strata):
-                for arm in range(arms):
+            for arm in range(arms):
+                for i in range(strata):
                     values[i, arm] = count[i] * shares[i, arm] * weights[i, arm]
             set_split_information(information, group, values, codes, totals)
+            if not iteration:
+                lanes.store(out.even, information, first)
             set_information(criterion, design, information)
             _aim(criterion, design, aims, mix)
             value = log_psi(criterion, design)
@@ -315,7 +321,7 @@ def _relax(
             momentum = where(descended, 0.9 if smooth and iteration > 1 else 0.0, 0.0)
             last, gap = value, lanes.of(0.0)
 
-            _sensitivities(criterion, design, aims, loaded, codes, mix, rows, values)
+            _sensitivities(criterion, design, aims, loaded, codes, mix, (rows, totals), values)
             floor = 1e-3 * degree / subjects
             for i in range(strata):
                 top, mean = lanes.of(0.0), lanes.of(0.0)
@@ -328,12 +334,12 @@ def _relax(
                     push = pace * (values[i, arm] - top)
                     velocity[i, arm] = momentum * velocity[i, arm] + maximum(push, -2.0)
                     logits[i, arm] += velocity[i, arm]
-            proven = value - degree * math.log(1.0 + maximum(gap, 0.0) / degree)
+            proven = value - degree * lanes.log(1.0 + maximum(gap, 0.0) / degree)
             bound = where(moving, maximum(proven, bound), bound)
             moving = moving & (best - bound > degree * GAP)
             if not lanes.some(moving):
                 break
 
-        lanes.store(informations, kept, first)
+        lanes.store(out.information, kept, first)
         for lane in range(min(WIDTH, size - first)):
-            log_bounds[first + lane] = lanes.pick(bound, lane)
+            out.log_bound[first + lane] = lanes.pick(bound, lane)

@@ -16,7 +16,8 @@ from seqdesign_env.compiled.jit import unchecked
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.calendar import Calendar
 from seqdesign_env.model.design.information import standardised, variances
-from seqdesign_env.model.fitting.estimate import FLAT, Prior, refit
+from seqdesign_env.model.fitting.estimate import FLAT, refit
+from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.newton import Derivatives, maximise, summed
 from seqdesign_env.model.fitting.posterior import Posterior, laplace
 from seqdesign_env.model.fitting.sample import Sample
@@ -225,9 +226,13 @@ class Family(abc.ABC):
         _refit(self.kernel, self.prior, basis, sample, trials, beta, information)
 
     def posterior(
-        self, basis: Basis, sample: Sample, estimate: Floats, information: Floats
+        self, basis: Basis, sample: Sample, estimate: Floats, information: Floats, skipped: int = 0
     ) -> Posterior:
-        """The mean and covariance of the centred model's β, and the information to expect."""
+        """The mean and covariance of the centred model's β, and the information to expect.
+
+        A family whose weights do not vary may leave the first `skipped` terms out of the
+        covariance, and must not need the `estimate` to be up to date.
+        """
         return laplace(self.kernel, basis, sample, estimate)
 
     @abc.abstractmethod

@@ -22,7 +22,7 @@ from seqdesign_env.model.families.base import (
     regress,
 )
 from seqdesign_env.model.fitting.dispersion import DISPERSIONS, fit_dispersion
-from seqdesign_env.model.fitting.estimate import Prior
+from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.newton import FAINT, summed
 from seqdesign_env.model.response import ANSWERED, COUNT, LARGEST_ETA, TOTAL, Response
 from seqdesign_env.tables.table import Table

@@ -12,13 +12,15 @@ from seqdesign_env.common.fields import Positive
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.design.information import solve, standardised, symmetric, variances
 from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, Holds, Threshold
-from seqdesign_env.model.fitting.estimate import Prior
-from seqdesign_env.model.fitting.least_squares import covariances, least_squares
+from seqdesign_env.model.fitting.fixed_point import Prior
+from seqdesign_env.model.fitting.least_squares import least_squares
 from seqdesign_env.model.fitting.posterior import Posterior
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.fitting.wald import Fitted, contrast
 from seqdesign_env.model.response import NORMAL, Response
 from seqdesign_env.tables.table import Table
+
+_NO_CHANGE, _NO_INVERSE = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
 class Normal(Family):
@@ -77,15 +79,16 @@ class Normal(Family):
     def update(
         self, basis: Basis, sample: Sample, trials: Ints, beta: Floats, information: Floats
     ) -> None:
-        least_squares(basis, sample.gram, trials, beta)
+        least_squares(basis.ridge, basis.to_centred, sample.gram, trials, beta, _NO_INVERSE)
 
     def posterior(
-        self, basis: Basis, sample: Sample, estimate: Floats, information: Floats
+        self, basis: Basis, sample: Sample, estimate: Floats, information: Floats, skipped: int = 0
     ) -> Posterior:
         """The exact normal posterior, given σ, with the ridge as the prior's precision."""
-        covariance = np.empty((len(estimate), *basis.ridge.shape))
-        covariances(basis.ridge, sample.gram, float(self.sigma) ** 2, covariance)
-        return Posterior(basis.coefficients(estimate), covariance, information)
+        size, q = estimate.shape
+        mean, inverse = np.empty((size, q)), np.empty((size, q - skipped, q - skipped))
+        least_squares(basis.ridge, _NO_CHANGE, sample.gram, np.arange(size), mean, inverse)
+        return Posterior(mean, self.sigma**2 * inverse, information)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         y = responses[:, 0]

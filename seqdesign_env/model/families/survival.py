@@ -21,7 +21,7 @@ from seqdesign_env.model.families.base import (
     regress,
 )
 from seqdesign_env.model.fitting.cox import cox_derivatives, number_strata
-from seqdesign_env.model.fitting.estimate import Prior
+from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.response import (

@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.model.design.information import standardised
-from seqdesign_env.model.fitting.estimate import Prior, fit_rows
+from seqdesign_env.model.fitting.estimate import fit_rows
+from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.response import LOGISTIC, Response
 
 _NO_PRIOR = Prior(1e9, 1e9, True)

@@ -22,11 +22,11 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import helper, kernel
-from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes
+from seqdesign_env.compiled.jit import helper, kernel, unchecked
+from seqdesign_env.compiled.lanes import WIDTH, Lanes
 from seqdesign_env.model.basis import RIDGE, Basis
-from seqdesign_env.model.design.information import add_row, dot, invert
-from seqdesign_env.model.fitting.estimate import add_likelihood, centre_rows, load_trials, new_fit
+from seqdesign_env.model.design.information import add_rows, dot, dots, invert, quadratic_form
+from seqdesign_env.model.fitting.lane_fit import add_likelihood, centre_rows, load_trials, new_fit
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.response import ENROLLED, Response, weight_at
 
@@ -41,45 +41,38 @@ class Posterior(NamedTuple):
     """The approximate posterior of the centred model's β, in each of B trials."""
 
     mean: Floats  # [B, q]
-    covariance: Floats  # [B, q, q]
+    covariance: (
+        Floats  # [B, q, q], or its last rows and columns if those are all that was asked for
+    )
     information: Floats  # [B, q, q], Σ E(w) x x' over the enrolled subjects
 
 
 def laplace(response: Response, basis: Basis, sample: Sample, estimate: Floats) -> Posterior:
     """The posterior of a generalised linear model, given its running estimate [B, q]."""
     size, q = estimate.shape
-    moments = basis.ridge / RIDGE
-    at_means = np.outer(moments[0], moments[0])
-    start = np.array(basis.coefficients(estimate))
     out = Posterior(np.empty((size, q)), np.empty((size, q, q)), np.empty((size, q, q)))
-    priors = moments - at_means, at_means / _INTERCEPT_SCALE**2
-    _laplace(response, basis.to_centred, *priors, sample, start, out)
+    _laplace(response, basis, sample, np.ascontiguousarray(estimate), out)
     return out
 
 
 @helper
-def _form(matrix: LaneArray, rows: LaneArray, row: int) -> Lanes:
-    """The quadratic form x'Vx, where x is `rows[row]` and V is `matrix`."""
+def expected_weight(response: Response, eta: Lanes, deviation: Lanes, subject: int) -> Lanes:
+    """A subject's weight, averaged over an η with this posterior mean and standard deviation."""
     total = lanes.of(0.0)
-    for j in range(len(matrix)):
-        total += rows[row, j] * dot(rows, row, matrix[j])
+    for k in range(len(NODES)):
+        total += NODE_WEIGHTS[k] * weight_at(response, eta + NODES[k] * deviation, subject)
     return total
 
 
+@unchecked
 @kernel
 def _laplace(
-    response: Response,
-    to_centred: Floats,
-    spread: Floats,
-    level: Floats,
-    sample: Sample,
-    start: Floats,
-    out: Posterior,
+    response: Response, basis: Basis, sample: Sample, start: Floats, out: Posterior
 ) -> None:
     """The compiled loop of `laplace`. Each lane is one trial.
 
-    The prior's precision is `spread`/τ² + `level`. `spread` [q, q] is Σ, which covers the slopes,
-    and `level` [q, q] covers η for an average subject.
+    The prior's precision is `spread`/τ² + `level`. `spread` is Σ, which covers the slopes, and
+    `level` covers η for an average subject.
     """
     size, q = start.shape
     trials = np.arange(size)
@@ -89,20 +82,30 @@ def _laplace(
     fit = new_fit(used, q, sample.counts.shape[2])
     beta, covariance = fit.beta, fit.covariance
     score, pivots, spare = lanes.vector(q), lanes.vector(q), lanes.vector(q)
-    information = lanes.matrix(q, q)
+    information, spread, level = lanes.matrix(q, q), lanes.matrix(q, q), lanes.matrix(q, q)
+    for j in range(q):
+        for k in range(q):
+            at_means = basis.ridge[0, j] / RIDGE * (basis.ridge[0, k] / RIDGE)
+            spread[j, k] = basis.ridge[j, k] / RIDGE - at_means
+            level[j, k] = at_means / _INTERCEPT_SCALE**2
     for first in range(0, size, WIDTH):
         load_trials(fit, sample, start, trials, first)
-        centre_rows(fit, to_centred)
-        rows = fit.centred if len(to_centred) else fit.rows
+        centre_rows(fit.centred, fit.rows, basis.to_centred)
+        rows = fit.centred if len(basis.to_centred) else fit.rows
+        lanes.copy(spare, beta)
+        for j in range(len(basis.to_raw)):
+            beta[j] = 0.0
+            for k in range(q):
+                beta[j] += basis.to_raw[k, j] * spare[k]
         beta[0] -= response.neutral
-        tau2 = lanes.of(1.0)
+        precision = lanes.of(1.0)  # 1/τ²
         for _ in range(_ITERATIONS):
             for j in range(q):
                 for k in range(q):
-                    covariance[j, k] = spread[j, k] / tau2 + level[j, k]
+                    covariance[j, k] = spread[j, k] * precision + level[j, k]
                 score[j] = -dot(covariance, j, beta)
             add_likelihood(response, fit, rows, used, beta, score)
-            invert(covariance, pivots, spare)
+            invert(covariance, pivots, spare, 0)
             length2 = lanes.of(0.0)
             for j in range(q):
                 spare[j] = dot(covariance, j, score)
@@ -114,18 +117,19 @@ def _laplace(
             for j in range(q):
                 for k in range(q):
                     squares += spread[j, k] * beta[j] * beta[k]
-                    determined -= spread[j, k] * covariance[j, k] / tau2
-            tau2 = squares / determined
+                    determined -= spread[j, k] * covariance[j, k] * precision
+            precision = determined / squares
 
         beta[0] += response.neutral
-        lanes.clear(information)
+        etas, weights = fit.residuals, fit.curvatures
+        dots(etas, rows, used, beta)
         for r in range(used):
-            eta = dot(rows, r, beta)
-            deviation = math.sqrt(lanes.maximum(_form(covariance, rows, r), 0.0))
-            w = lanes.of(0.0)
-            for k in range(len(NODES)):
-                w += NODE_WEIGHTS[k] * weight_at(response, eta + NODES[k] * deviation, r)
-            add_row(information, rows, r, fit.counts[r, ENROLLED] * w)
+            weights[r] = quadratic_form(covariance, rows, r)
+        for r in range(used):
+            mean = expected_weight(response, etas[r], math.sqrt(weights[r]), r)
+            weights[r] = fit.counts[r, ENROLLED] * mean
+        lanes.clear(information)
+        add_rows(information, rows, used, weights)
         lanes.store(out.mean, beta, first)
         lanes.store(out.covariance, covariance, first)
         lanes.store(out.information, information, first)

@@ -32,6 +32,40 @@ def test_exp_is_accurate_to_the_last_places():
     assert np.all(np.abs(out - np.exp(x)) <= 2 * np.spacing(np.exp(x)))
 
 
+@kernel
+def logarithms(values, out):
+    pack = lanes.vector(1)
+    for first in range(0, len(values), lanes.WIDTH):
+        lanes.load(pack, values, first, 1)
+        pack[0] = lanes.log(pack[0])
+        lanes.store(out, pack, first)
+
+
+def test_log_is_accurate_to_the_last_places_and_at_the_edges():
+    x = np.concatenate([np.exp(np.linspace(-744, 709, 20_001)), np.linspace(0.5, 2, 20_002)])
+    x = np.concatenate([x, 1 + np.logspace(-16, 0, 99), [0, -1, np.inf, np.nan, 1]])
+    out = np.empty_like(x)
+    logarithms(x, out)
+    assert np.all(np.abs(out[:-5] - np.log(x[:-5])) <= 2 * np.abs(np.spacing(np.log(x[:-5]))))
+    assert np.array_equal(out[-5:], [-np.inf, np.nan, np.inf, np.nan, 0], equal_nan=True)
+
+
+@kernel
+def gathered(source, items, out):
+    pack = lanes.vector(out.shape[1])
+    for first in range(0, len(items), lanes.WIDTH):
+        lanes.gather(pack, source, items, first)
+        lanes.store(out, pack, first)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_lanes_are_filled_alike_from_arrays_with_and_without_gaps(step):
+    source = np.random.default_rng(0).random((26, 21))[::step]
+    items, out = np.array([12, 0, 3, 3, 7, 1, 9, 2, 5, 12, 4]), np.empty((11, 19))
+    gathered(source, items, out)
+    assert np.array_equal(out, source[items, :19])
+
+
 def test_streams_are_uniform_and_unrelated():
     streams = Streams.of_replicates(0, 0, 500)
     first, second = streams.child(0).uniform(200), streams.child(1).uniform(200)
