@@ -50,6 +50,7 @@ docs: .venv/installed
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/cold_start.py
 	$(BIN)/python benchmarks/real_sized.py
 	$(BIN)/python benchmarks/tasks.py
 

@@ -1,37 +1,19 @@
-"""Start-up, compiling, cores and memory, each measured on the command in a fresh process."""
+"""Start-up, cores and memory, each measured on the command in a fresh process."""
 
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 from timing import describe_machine, medians, report, seconds
 
 SEQDESIGN = Path(sys.executable).with_name("seqdesign")
-EVERY_KERNEL = """
-import gymnasium as gym
-from planners import *
-rules = [Myopic(), BackwardInduction(2), Rollout(2), OptimalCoin(0.001), Minimisation()]
-rules += [Thompson(), PermutedBlocks([2, 4]), MaximalProcedure()]
-rules += [SufficientBalance(), BalancedCoin()]
-compare("paper-static", dict(zip("abcdefghij", rules)), 1)
-survival = {"subjects": 9, "response": {"family": "survival", "follow_up": 1}}
-compare(survival | {"analysis": {"terms": []}}, {"a": Myopic()}, 1)
-compare("logistic-5", {"a": Myopic()}, 1)
-calendar = {"subjects": 40, "response": "survival", "calendar": {"accrual": 1, "events": 9}}
-compare(calendar, {"a": Random()}, 1)
-task = gym.make("seqdesign/Logistic-v0")
-task.reset(); task.step(2)
-env = gym.make("SequentialTrial-v0", scenario="linear-5", observation="summary")
-env.reset(); env.step(Myopic().bind(env)(env.unwrapped.history()))
-"""
 
 
-def run(*words, **variables):
+def run(*words):
     """The peak memory of a command, in MB."""
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(list(map(str, words)), env=os.environ | variables, **quiet)
+    process = subprocess.Popen(list(map(str, words)), **quiet)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
     if status:
@@ -58,10 +40,6 @@ def cores(planner, replicates):
 
 
 describe_machine()
-with tempfile.TemporaryDirectory() as empty:
-    cold = seconds(lambda: run(sys.executable, "-c", EVERY_KERNEL, NUMBA_CACHE_DIR=empty))
-report("compiling every kernel, s", cold, 45, at_most=True)
-run(sys.executable, "-c", EVERY_KERNEL)
 usage, small = medians(lambda: run(SEQDESIGN, "--help"), lambda: study("myopic", 100))
 report("seqdesign --help, s", usage, 0.5, at_most=True)
 report("a warm comparison of 100 trials, s", small, 3, at_most=True)

@@ -25,7 +25,7 @@ def describe_effects(scenario: Scenario) -> list[str]:
         )
     return [
         arms,
-        *map(Detail, _estimand(scenario)),
+        *_estimand(scenario),
         *_tests(scenario),
         *_timing(scenario),
         *_missing_terms(scenario),
@@ -108,11 +108,12 @@ def _estimand(scenario: Scenario) -> Iterator[str]:
         where = _where(scenario)
         if len(protocol.factors.factors) > 1:
             where += ", averaged over the levels of the other factors"
-    yield f"The primary contrast (analysis.contrasts) is {plan.names[0]} = {value:.4g}{where}."
+    primary = f"{plan.names[0]} = {value:.4g}{where}"
+    yield Detail(f"The primary contrast (analysis.contrasts) is {primary}.")
     signed = np.any((terms.coding.codes < 0).any(axis=0) & (plan.contrasts[0] != 0))
     if signed and span(plan.contrasts[0], terms) != 1:
         also = ", RMSE and stopping.precision" if protocol.spec.stopping.precision else " and RMSE"
-        yield (
+        yield Detail(
             "Under signed coding a coefficient is half the difference between two arms, as are its "
             f'bias{also}; coding = "indicator" makes it the whole.'
         )
