@@ -79,19 +79,24 @@ def log_bound(criterion: Criterion, response: Response, codes: Floats, kinds: Ki
 
 
 @np.errstate(all="ignore")
-def _start(criterion: Criterion, information: Floats) -> tuple[Floats, Floats]:
-    """A' and U' = A'I⁻¹, each [B, m, q], with A rescaled so that this information has Ψ = 1."""
+def _start(criterion: Criterion, information: Floats) -> tuple[Floats, Floats, Floats]:
+    """A' and U' = A'I⁻¹, each [B, m, q], with A rescaled so that this information has Ψ = 1.
+
+    The third result [B] is exactly what that rescaling took off log Ψ.
+    """
     targets = np.repeat(criterion.vectors[None], len(information), axis=0)
     aims = solve(information + criterion.ridge, targets)
     if criterion.kind == TRACE:
-        scale = np.sqrt(np.sum(aims * targets, axis=(1, 2), keepdims=True))
-        return targets / scale, aims / scale
+        psi = np.sum(aims * targets, axis=(1, 2), keepdims=True)
+        return targets / np.sqrt(psi), aims / np.sqrt(psi), np.log(psi.ravel())
+    taken = np.zeros(len(information))
     for a in range(targets.shape[1]):  # Gram–Schmidt, which makes A'U the identity matrix
         for b in range(a + 1):
             product = np.sum(aims[:, a] * targets[:, b], axis=1, keepdims=True)
             for x in (targets, aims):
                 x[:, a] = x[:, a] - product * x[:, b] if b < a else x[:, a] / np.sqrt(product)
-    return targets, aims
+        taken += np.log(product.ravel())
+    return targets, aims, taken
 
 
 class _Point(NamedTuple):
@@ -217,6 +222,7 @@ def _solve(
     kinds: Kinds,
     all_targets: Floats,
     all_aims: Floats,
+    rescalings: Floats,
     found: Floats,
 ) -> None:
     """Write to `found` [B, 2] each trial's bound, and the least log Ψ of the designs on the way."""
@@ -237,7 +243,7 @@ def _solve(
     )
     targets, descent, scratch = lanes.matrix(m, q), lanes.matrix(m, q), lanes.matrix(m, q)
     information, hessian = lanes.matrix(q, q), lanes.matrix(m * q, m * q)
-    results = lanes.vector(2)
+    rescaling, results = lanes.vector(1), lanes.vector(2)
     for first in range(0, size, WIDTH):
         subjects = load_kinds(response, codes, kinds, first, loaded)
         lanes.load(targets, all_targets, first, 1)
@@ -249,9 +255,10 @@ def _solve(
             for arm in range(arms):
                 point.shares[i, arm] = 1.0 / arms
                 point.slacks[i, arm] = top - subject.values[arm] + barrier * arms / _START
-        bound, best, origin = lanes.of(-math.inf), lanes.of(math.inf), lanes.of(0.0)
+        lanes.load(rescaling, rescalings, first, 1)
+        bound, best = lanes.of(-math.inf), lanes.of(math.inf)
         moving = best > 0.0
-        for iteration in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS):
             # The Newton system for U, once the shares and slacks have been eliminated from it
             lanes.clear(hessian)
             total = lanes.of(0.0)
@@ -270,10 +277,8 @@ def _solve(
 
             set_information(criterion, design, information)
             value = log_psi(criterion, design)
-            if not iteration:
-                origin = value
             proven = _add_contrasts(criterion, targets, point.aims, descent, information, scratch)
-            proven += origin - degree * lanes.log(total / degree)
+            proven += rescaling[0] - degree * lanes.log(total / degree)
             bound = where(moving & (proven > bound), proven, bound)
             best = where(moving & (value < best), value, best)
             moving = moving & (best - bound > degree * GAP)

@@ -50,6 +50,21 @@ def test_it_is_the_least_variance_that_scipy_finds():
     assert problem.log_bound(beta, features, counts, weights)[0] == pytest.approx(best, abs=1e-6)
 
 
+@pytest.mark.parametrize("criterion", ["DA", "L"])
+def test_it_stays_below_a_real_split_when_a_level_is_unseen_and_the_weights_are_large(criterion):
+    covariates = {"z": CONTINUOUS, "r": {"type": "binary", "probability": 0.02}}
+    terms = {"terms": ["z", "r", "treatment", "r:treatment"], "criterion": {"type": criterion}}
+    problem = load_scenario({"subjects": 50, "covariates": covariates} | terms).protocol.problem
+    random = np.random.default_rng(0)
+    features = problem.features(random.normal(size=(8, 50, 2)) * [1, 0])
+    given, weights = (
+        (problem.neutral(8), features, np.ones((8, 50))),
+        random.gamma(2, 75, (8, 50, 2)),
+    )
+    best = problem.log_psi(problem.relax(*given, weights=weights).information)
+    assert (problem.log_bound(*given, weights) < best + 2e-6).all()
+
+
 def test_a_replicates_loss_and_fits_do_not_depend_on_its_neighbours():
     trial = {
         "subjects": 140,
