@@ -103,7 +103,7 @@ def compare(
             store, chunks = stack.enter_context(open_for_writing(Path(out), manifest, job))
             # A stored study that began without the extra subjects goes on without them.
             job = dataclasses.replace(job, extra=manifest["extra_subjects"])
-        else:
+        elif protocol.problem.built_in:  # A user's function may give other values later on.
             job = dataclasses.replace(job, deferred=True)
         missing = gaps(chunks, replicates)
         pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.

@@ -34,3 +34,11 @@ def test_they_end_where_the_trials_do_and_are_those_that_are_stored(tmp_path):
     assert list(ends.subjects) == list(trials.subjects)
     assert list(ends.psi) == pytest.approx(list(trials.psi))
     assert list(ends["estimate:treatment"]) != [0] * len(ends)
+
+
+def test_they_keep_to_a_criterion_function_as_it_was_during_the_study():
+    scale = [1.0]
+    scenario = TRIAL | {"criterion": lambda covariance: scale[0] * covariance[-1, -1]}
+    study = compare(scenario, {"rule": Minimisation()}, 2)
+    scale[0] = 100.0
+    assert list(study.curves.groupby("replicate").psi.last()) == pytest.approx(study.trials.psi)
