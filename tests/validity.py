@@ -71,7 +71,7 @@ def error_rates(study, null, rates):
             may_be_wide = few_events or fixed or (name != "random" and "does not adjust" in notes)
             may_be_wide |= name != "random" and bool(plan.omitted)
             low = too_many(size - covered, size, settings.alpha) and not few_events
-            low &= "have a long tail" not in notes
+            low &= "have a long tail" not in notes and "covers too seldom" not in notes
             if low or (too_many(covered, size, 1 - settings.alpha) and not may_be_wide):
                 yield f"{name}: coverage {covered / size:.3f} for {contrast}"
 

@@ -68,7 +68,7 @@ def _score_tests(
 
     Each of the B samples has its own contrast a, in `contrasts` [B, q], and its own null value.
     """
-    basis, derivatives = regression.basis, regression.family.derivatives
+    basis, family = regression.basis, regression.family
     rows, vectors = basis.vectors(sample.rows), basis.vectors(contrasts)
     # Under the hypothesis, the coefficient of one column, the pivot, follows from the others.
     each, pivots = np.arange(len(rows)), np.argmax(vectors**2 / np.diag(basis.ridge), axis=1)
@@ -76,8 +76,8 @@ def _score_tests(
     constrained = rows - along[..., None] * vectors[:, None]
     constrained[each, :, pivots] = 0.0
     faint = FAINT * np.diag(basis.ridge)
-    eta = maximise(derivatives, constrained, sample.counts, nulls[:, None] * along, faint).eta
-    score, information = derivatives(rows, eta, sample.counts)
+    eta = maximise(family.observed, constrained, sample.counts, nulls[:, None] * along, faint).eta
+    score, information = family.derivatives(rows, eta, sample.counts)
     # With no information on the effect, the faint prior makes z zero where rounding would not.
     direction = solve(information + np.diag(faint), vectors[:, None])[:, 0]
     variance = np.sum(direction * vectors, axis=1)

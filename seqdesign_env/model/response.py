@@ -142,8 +142,14 @@ def curvature_is_weight(response: Response) -> bool:
 
 
 @helper
+def overdispersion(response: Response) -> float:
+    """α, if one response's actual curvature is that of `likelihood` times 1 + α × its slope."""
+    return response.parameter if response.case == COUNT else 0.0
+
+
+@helper
 def likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> tuple[Lanes, Lanes]:
-    """The slope of a pooled row's log likelihood, and its curvature.
+    """The slope of a pooled row's log likelihood, and its curvature: for a count, the expected one.
 
     `eta` is the linear predictor less `response.neutral`, which is 0 for a binary response.
     """

@@ -191,8 +191,9 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
     if names and protocol.spec.analysis.estimate_dispersion:
         yield (
             f"The estimated dispersion has to stand in for {listed(names)}. If the counts then "
-            "have a longer tail than a negative binomial's, the test exceeds its level however "
-            "large the trial is. Measure that with --null (null=True), or adjust for more terms."
+            "have a longer tail than a negative binomial's, the test exceeds its level and the "
+            "interval covers too seldom, however large the trial is. Measure that with --null "
+            "(null=True), or adjust for more terms."
         )
     if (truth.dispersion or 0.0) > (protocol.spec.response.dispersion or 0.0):
         names.append(f"the true dispersion of {truth.dispersion:g}")

@@ -259,7 +259,7 @@ class Family(abc.ABC):
             strata: [R, k] each row's values of the covariates that stratify Cox's model, if any.
         """
         counts = np.column_stack([shares, shares, shares * self.mean(eta)])
-        beta: Floats = maximise(self.derivatives, rows[None], counts[None], start).beta[0]
+        beta: Floats = maximise(self.observed, rows[None], counts[None], start).beta[0]
         return beta
 
     def fit(self, basis: Basis, sample: Sample, contrasts: Floats, estimate_scale: bool) -> Fitted:
@@ -300,6 +300,13 @@ class Family(abc.ABC):
         """
         slopes = counts[..., TOTAL] - counts[..., ANSWERED] * self.mean(eta)
         return summed(rows, slopes, counts[..., ANSWERED] * self.weights(eta))
+
+    def observed(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """`derivatives`, with the log likelihood's actual curvature in place of the expected one.
+
+        Newton's method needs it. Where the two differ much, steps by the expected one overshoot.
+        """
+        return self.derivatives(rows, eta, counts)
 
     @abc.abstractmethod
     def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:

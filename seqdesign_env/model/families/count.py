@@ -142,12 +142,20 @@ class Count(Family):
         return logarithm
 
     def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        slopes, weights = self._by_row(eta, counts)
+        return summed(rows, slopes, counts[..., ANSWERED] * weights)
+
+    def observed(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        slopes, weights = self._by_row(eta, counts)
+        return summed(rows, slopes, (counts[..., ANSWERED] + self.dispersion * slopes) * weights)
+
+    def _by_row(self, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """The slope of each pooled row's log likelihood, and the weight of one of its subjects."""
         mean = self.mean(eta)
         if counts.shape[-1] > TOTAL + 1:  # The row is one subject, with its relative exposure.
             mean = mean * counts[..., TOTAL + 1]
         spread = 1 + self.dispersion * mean
-        slopes = (counts[..., TOTAL] - counts[..., ANSWERED] * mean) / spread
-        return summed(rows, slopes, counts[..., ANSWERED] * (mean / spread))
+        return (counts[..., TOTAL] - counts[..., ANSWERED] * mean) / spread, mean / spread
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort by maximum likelihood. The dispersion is fitted too, unless it is given."""
@@ -160,7 +168,7 @@ class Count(Family):
 
         def fit(dispersion: float) -> tuple[Floats, list[int]]:
             family = self.with_dispersion(dispersion)
-            beta, separated = regress(family.derivatives, rows, counts, self.kernel.neutral)
+            beta, separated = regress(family.observed, rows, counts, self.kernel.neutral)
             beta[0] -= math.log(exposures.mean())
             return beta, separated
 

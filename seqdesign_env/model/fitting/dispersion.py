@@ -43,22 +43,23 @@ def fit_dispersion(
     """
     size, _, q = rows.shape
     fit = NegativeBinomial(np.zeros((size, q)), np.empty((size, q, q)), np.zeros(size))
-    moving = np.arange(size)
+    moving, expected = np.arange(size), np.empty(counts.shape)
     for _ in range(_ITERATIONS):
         x, y, beta = rows[moving], counts[moving], fit.beta[moving]
         mean = means[moving] * np.exp(np.minimum(np.sum(x * beta[:, None], axis=2), LARGEST_ETA))
         before = fit.dispersion[moving]
         alpha = fit.dispersion[moving] = _improved(before, y, mean)
         shrink = 1 / (1 + alpha[:, None] * mean)
-        score, information = summed(x, (y - mean) * shrink, mean * shrink)
-        information += np.diag(precision)
-        step = solve(information, (score - precision * beta)[:, None])[:, 0]
+        slopes, weights = (y - mean) * shrink, mean * shrink
+        score, observed = summed(x, slopes, weights * (1 + alpha[:, None] * slopes))
+        step = solve(observed + np.diag(precision), (score - precision * beta)[:, None])[:, 0]
         changes = np.abs(np.sum(x * step[:, None], axis=2))
         fit.beta[moving] += step / np.maximum(changes.max(axis=1, keepdims=True), 1.0)
-        fit.information[moving] = information
+        expected[moving] = weights
         changes = (changes + np.abs(alpha - before)[:, None] * mean * shrink) * (mean > 1e-7)
         if not len(moving := moving[changes.max(axis=1) > _TOLERANCE]):
             break
+    fit.information[:] = summed(rows, expected, expected)[1] + np.diag(precision)
     return fit
 
 

@@ -17,9 +17,9 @@ from typing import NamedTuple
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import routine
 from seqdesign_env.compiled.lanes import LaneArray, Lanes, maximum, minimum, where
-from seqdesign_env.model.design.information import dot, invert
+from seqdesign_env.model.design.information import add_rows, dot, invert
 from seqdesign_env.model.fitting.lane_fit import Fit, add_likelihood
-from seqdesign_env.model.response import ANSWERED, Response
+from seqdesign_env.model.response import ANSWERED, Response, overdispersion
 
 # A fit ends after a step shorter than this many standard errors. The error left is far smaller.
 TOLERANCE = 1e-8
@@ -95,6 +95,20 @@ def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
 
 
 @routine
+def _set_observed(fit: Fit, used: int, dispersion: float) -> None:
+    """Set `fit.observed`, from what `add_likelihood` has just left in the fit.
+
+    Overdispersed counts can be far from their means. Steps by the expected curvature, which V is
+    defined by, would then overshoot and might never settle.
+    """
+    for r in range(used):
+        fit.curvatures[r] *= dispersion * fit.residuals[r] / maximum(fit.counts[r, ANSWERED], 1.0)
+    lanes.copy(fit.observed, fit.covariance)
+    add_rows(fit.observed, fit.centred, used, fit.curvatures)
+    invert(fit.observed, fit.vectors[PIVOTS], fit.vectors[SPARE], 0)
+
+
+@routine
 def iterate(response: Response, fit: Fit, used: int, many: Lanes) -> tuple[Lanes, Lanes]:
     """Iterate from `fit.beta` to the fixed point, in every lane.
 
@@ -102,6 +116,7 @@ def iterate(response: Response, fit: Fit, used: int, many: Lanes) -> tuple[Lanes
     """
     beta = fit.beta
     covariance = fit.covariance
+    newton = fit.observed if overdispersion(response) else covariance
     vectors, terms = fit.vectors, len(fit.beta)
     mean = vectors[MEAN]
     scale2 = vectors[SCALE2]
@@ -132,10 +147,12 @@ def iterate(response: Response, fit: Fit, used: int, many: Lanes) -> tuple[Lanes
             for k in range(j + 1):
                 found = covariance[j, k] - precision[j] if j == k else covariance[j, k]
                 fit.summed[j, k] = where(moving, found, fit.summed[j, k])
+        if overdispersion(response):
+            _set_observed(fit, used, overdispersion(response))
         invert(covariance, vectors[PIVOTS], vectors[SPARE], 0)
         length2 = lanes.of(0.0)
         for j in range(terms):
-            step[j] = dot(covariance, j, score)
+            step[j] = dot(newton, j, score)
             length2 += step[j] * score[j]
         share = lanes.of(1.0)
         if lanes.some(length2 > 1e-3):
@@ -168,7 +185,7 @@ def iterate(response: Response, fit: Fit, used: int, many: Lanes) -> tuple[Lanes
 
         # Move θ at once by the first-order effect of the new v, which saves iterations.
         for j in range(terms):
-            change = dot(covariance, j, push)
+            change = dot(newton, j, push)
             length2 += change * push[j]
             theta[j] += where(moving & (share >= 1.0), change, 0.0)
         enough = where(many, _LEFT**2 * last / maximum(length2, 1e-300), 0.0)

@@ -19,6 +19,7 @@ class Fit(NamedTuple):
     beta: LaneArray  # [q], the starting value, which the fit replaces with its result
     covariance: LaneArray  # [q, q], V for θ; it is V for β outside the first row and column
     summed: LaneArray  # [q, q], the responses' information for θ, as the last iteration found it
+    observed: LaneArray  # [q, q], V by the actual curvature, if that is not the expected one
     centred: LaneArray  # [R, q], the rows with their covariates centred
     vectors: LaneArray  # [10, q], with the rows that `fixed_point` names
     residuals: LaneArray  # [R], the slope in η of each row's log likelihood
@@ -32,6 +33,7 @@ def new_fit(rows: int, terms: int, counts: int) -> Fit:
         lanes.matrix(rows, terms),
         lanes.matrix(rows, counts),
         lanes.vector(terms),
+        lanes.matrix(terms, terms),
         lanes.matrix(terms, terms),
         lanes.matrix(terms, terms),
         lanes.matrix(rows, terms),

@@ -5,7 +5,8 @@ import pytest
 import statsmodels.api as sm
 from helpers import PLANNERS, episode
 from reference_trial import DATA, R, analysis, trial
-from scipy.stats import norm
+from scipy.optimize import minimize
+from scipy.stats import nbinom, norm
 
 from planners import (
     Atkinson,
@@ -60,6 +61,26 @@ def test_the_fitted_truth_matches_r(name, response, column, key):
     assert list(scenario.coefficients.values()) == pytest.approx(expected, abs=1e-6)
     if key:
         assert getattr(scenario.protocol.family, key) == pytest.approx(R[name][key], abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 11, 18, 30, 57])
+def test_widely_overdispersed_counts_get_the_maximum_that_scipy_finds(seed):
+    rng, data = np.random.default_rng(seed), DATA[:30].copy()
+    rows = sm.add_constant(data[["z", "s", "a"]]).to_numpy()
+    data["count"] = rng.poisson(np.exp(rows @ [1, 0.7, 1, 0.3]) * rng.gamma(1 / 8, 8, 30))
+
+    def misfit(beta, log_dispersion):
+        size = np.exp(-log_dispersion)
+        return -nbinom.logpmf(data["count"], size, size / (size + np.exp(rows @ beta))).sum()
+
+    given = minimize(misfit, np.zeros(4), np.log(8), jac="3-point", tol=1e-8).x
+    both = minimize(lambda x: misfit(x[:4], x[4]), [*given, 2], jac="3-point", tol=1e-8).x
+    response = COUNT | {"dispersion": 8}
+    for estimated, best in ((False, given), (True, both)):
+        scenario = trial(response, subjects=30, analysis={"estimate_dispersion": estimated})
+        assert analysis(scenario, data, "count").effects[0, 0] == pytest.approx(best[3], abs=1e-4)
+    truth = fitted(response, "count", data).coefficients
+    assert list(truth.values()) == pytest.approx(given, abs=1e-4)
 
 
 def test_the_fitted_censoring_gives_the_cohorts_share_of_events():
