@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from seqdesign_env.common.arrays import Floats, Ints, exp_finite
 from seqdesign_env.model.families.base import CohortFit, Family, Holds, describe_ratio, regress
@@ -27,12 +26,15 @@ class Logistic(Family):
     kernel = Response(LOGISTIC)
     threshold = 0.5
 
+    @np.errstate(over="ignore")
     def mean(self, eta: Floats) -> Floats:
-        chance: Floats = expit(eta)
+        chance: Floats = 1 / (1 + np.exp(-eta))  # Several times as fast as SciPy's `expit`
         return chance
 
     def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
-        return self.mean(eta) * self.mean(-eta)
+        odds = np.exp(-np.abs(eta))
+        weights: Floats = odds / (1 + odds) ** 2
+        return weights
 
     def variance(self, mean: Floats) -> Floats:
         return mean * (1 - mean)
