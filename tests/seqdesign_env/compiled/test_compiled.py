@@ -17,35 +17,26 @@ from seqdesign_env.compiled.jit import kernel
 
 
 @kernel
-def exponentials(values, out):
+def applied(logarithm, values, out):
     pack = lanes.vector(1)
     for first in range(0, len(values), lanes.WIDTH):
         lanes.load(pack, values, first, 1)
-        pack[0] = lanes.exp(pack[0])
+        pack[0] = lanes.log(pack[0]) if logarithm else lanes.exp(pack[0])
         lanes.store(out, pack, first)
 
 
 def test_exp_is_accurate_to_the_last_places():
     x = np.concatenate([np.linspace(-700, 700, 20_001), np.linspace(-2, 2, 20_002)])
     out = np.empty_like(x)
-    exponentials(x, out)
+    applied(False, x, out)
     assert np.all(np.abs(out - np.exp(x)) <= 2 * np.spacing(np.exp(x)))
-
-
-@kernel
-def logarithms(values, out):
-    pack = lanes.vector(1)
-    for first in range(0, len(values), lanes.WIDTH):
-        lanes.load(pack, values, first, 1)
-        pack[0] = lanes.log(pack[0])
-        lanes.store(out, pack, first)
 
 
 def test_log_is_accurate_to_the_last_places_and_at_the_edges():
     x = np.concatenate([np.exp(np.linspace(-744, 709, 20_001)), np.linspace(0.5, 2, 20_002)])
     x = np.concatenate([x, 1 + np.logspace(-16, 0, 99), [0, -1, np.inf, np.nan, 1]])
     out = np.empty_like(x)
-    logarithms(x, out)
+    applied(True, x, out)
     assert np.all(np.abs(out[:-5] - np.log(x[:-5])) <= 2 * np.abs(np.spacing(np.log(x[:-5]))))
     assert np.array_equal(out[-5:], [-np.inf, np.nan, np.inf, np.nan, 0], equal_nan=True)
 
