@@ -165,8 +165,8 @@ def follow_up(
     for part in range(len(y)):
         ledger.responses[trial, subject, part] = y[part]
     ledger.tallies[trial, RESPONDED] += 1
-    if settings.good_sign * (outcome(settings.response, y) - settings.threshold) < 0.0:
-        ledger.tallies[trial, FAILURES] += 1
+    failed = settings.good_sign * (outcome(settings.response, y) - settings.threshold) < 0.0
+    ledger.tallies[trial, FAILURES] += failed
     count_response(settings.response, ledger.sample, trial, cell, row[CENTRED], y)
 
 
