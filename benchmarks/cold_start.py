@@ -34,10 +34,11 @@ if name == "every kernel":
     step("seqdesign/Logistic-v0")
     env = step("SequentialTrial-v0", scenario="linear-5", observation="summary")
     Myopic().bind(env)(env.unwrapped.history())
-    if "BalancedCoin" in dir():  # Release 0.2 has neither this nor calendars.
+    if "BalancedCoin" in dir():  # Release 0.2 has none of these.
         compare("paper-static", {"a": BalancedCoin()}, 1)
         calendar = {"response": "survival", "calendar": {"accrual": 1, "events": 9}}
         compare(survival | calendar, {"a": Random()}, 1)
+        step("seqdesign/Curved-v0")
 else:
     step(name)
 print(time.process_time())

@@ -109,12 +109,6 @@ def _layout(protocol: TrialProtocol) -> _Layout:
 
 
 @routine
-def _asinh(x: Lanes) -> Lanes:
-    size = lanes.log(abs(x) + math.sqrt(x * x + 1.0))
-    return lanes.where(x < 0.0, -size, size)
-
-
-@routine
 def _border(
     stack: LaneArray, layout: _Layout, information: LaneArray, scale: Lanes, left: Lanes
 ) -> None:
@@ -189,13 +183,13 @@ def _observe(
         for j in range(p):
             stack[own, j] = features[layout.plain[j]]
         for arm in range(arms):
-            values[_SHARED + _EACH * arm + 2] = _asinh(stack[p + arm, 0])
+            values[_SHARED + _EACH * arm + 2] = lanes.asinh(stack[p + arm, 0])
         sweep(stack, pivots, spare, p, p)  # Minus the whitened products are left in the corner.
         values[6] = lanes.log(maximum(-stack[own, own] / p, 1e-2))
         for arm in range(arms):
             at, overlap = _SHARED + _EACH * arm, -stack[own, p + arm]
-            values[at] = _asinh(overlap)
-            values[at + 1] = _asinh(math.sqrt(abs(stack[p + arm, p + arm])))
+            values[at] = lanes.asinh(overlap)
+            values[at + 1] = lanes.asinh(math.sqrt(abs(stack[p + arm, p + arm])))
             values[at + 3] = overlap / math.sqrt(left * p)
             values[at + 4] = lanes.log(maximum(values[at + 4] * scale, 1e-2))
         for k in range(len(values)):

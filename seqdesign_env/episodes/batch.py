@@ -10,14 +10,14 @@ from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, 
 from seqdesign_env.common.streams import COIN, Streams
 from seqdesign_env.compiled.jit import kernel, unchecked
 from seqdesign_env.episodes.actions import Actions, arm_for
+from seqdesign_env.episodes.extra_so_far import (
+    CrossProducts,
+    new_cross_products,
+    projected_extra_subjects,
+)
 from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.episodes.rewards import Reward
-from seqdesign_env.episodes.shaping import (
-    Projection,
-    new_projection,
-    projected_extra_subjects,
-    projected_loss,
-)
+from seqdesign_env.episodes.shaping import Projection, new_projection, projected_loss
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial.draws import draw_trials
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES
@@ -57,7 +57,7 @@ class Episodes:
         self.observation_space = FORMS[observation].space(protocol)
         self.action_space = self.actions.space()
         self.simulator: Simulator
-        self.projection: Projection | None = None
+        self.projection: Projection | CrossProducts | None = None
 
     def start(self, streams: Streams, trials: Bools | None = None) -> None:
         """Begin a new trial for each stream: where the mask `trials` is True, or everywhere."""
@@ -67,9 +67,7 @@ class Episodes:
         paid = np.zeros(len(fresh))
         if self.reward.dense and not self.reward.projected:
             paid = self.reward.value(fresh)
-        account = Account(paid, self._tosses(streams))
-        dense_loss = self.reward.projected and self.reward.form == "loss"
-        projection = new_projection(fresh) if dense_loss else None
+        account, projection = Account(paid, self._tosses(streams)), self._new_projection(fresh)
         if trials is None or trials.all():
             self.simulator, self.account, self.projection = fresh, account, projection
             return
@@ -82,12 +80,12 @@ class Episodes:
         """Switch to `twin`, whose trials have the same past as ours, and draw new coin tosses."""
         self.simulator = twin
         self.account = self.account._replace(tosses=self._tosses(streams))
-        self.projection = self.projection and new_projection(twin)
+        self.projection = self._new_projection(twin)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
-        if self.projection and not self.projection.sensitivities.size:  # Pickled by release 0.2
-            self.projection = new_projection(self.simulator)
+        if isinstance(self.projection, Projection) and not self.projection.sensitivities.size:
+            self.projection = new_projection(self.simulator)  # It was pickled by release 0.2.
 
     def step(self, actions: Array) -> tuple[bool, Floats | float]:
         """Take a checked action for each trial.
@@ -114,10 +112,10 @@ class Episodes:
         if reward.dense and not reward.projected:
             value = reward.value(simulator)
         else:
-            if self.projection is not None:
+            if isinstance(self.projection, Projection):
                 value = -projected_loss(self.projection, simulator)
             elif reward.projected:
-                value = -projected_extra_subjects(simulator)
+                value = -projected_extra_subjects(self.projection, simulator)
             else:
                 value = np.zeros(len(simulator))
             if reward.dense and reward.failure_price:
@@ -148,6 +146,12 @@ class Episodes:
             "psi": read(psi, trials),
             "stop": read(simulator.hidden.stop, trials),
         }
+
+    def _new_projection(self, simulator: Simulator) -> Projection | CrossProducts | None:
+        """The running totals that the reward needs, if it needs any."""
+        if not self.reward.projected:
+            return None
+        return (new_projection if self.reward.form == "loss" else new_cross_products)(simulator)
 
     def _tosses(self, streams: Streams) -> Floats:
         """The uniforms that toss each subject's coin.

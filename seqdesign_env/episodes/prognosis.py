@@ -21,76 +21,87 @@ the subject and the arm's imbalance in the columns that the analysis does have.
 """
 
 import functools
+import math
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from seqdesign_env.common.arrays import Array, Floats
+from seqdesign_env.common.arrays import Array, Floats, Ints
+from seqdesign_env.compiled import lanes
+from seqdesign_env.compiled.jit import kernel, routine, unchecked
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, maximum, minimum
 from seqdesign_env.episodes.balance import LIMIT, balance_space, observe_balance
+from seqdesign_env.model.design.information import (
+    add_multiples,
+    add_rows,
+    dot,
+    dots,
+    invert,
+    quadratic_form,
+)
+from seqdesign_env.model.terms import feature
 from seqdesign_env.scenario.history import OBSERVED, PENDING
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.ledger import ALLOCATED
+from seqdesign_env.trial.ledger import ALLOCATED, Ledger
 from seqdesign_env.trial.state import TrialState
 
 _SHARED, _EACH = 4, 4
 _MOST_OMITTED = 250
 _VAGUE = 0.1  # The prior precision of the arms' effects and of the analysis's slopes
 _FLAT = 1e-9  # That of the intercept, so that the response's origin does not matter
+_BLOCK = 8  # The subjects that the kernel reads at a time
 
 
-class Columns:
-    """A protocol's standardised covariate columns: the analysis's own, and then the omitted ones.
+class Columns(NamedTuple):
+    """The regression's columns: the analysis's own, the omitted ones, and the later arms."""
 
-    Attributes:
-        adjusted: The number of columns that the analysis has. The first is the intercept.
-        omitted: The number of the others.
-    """
-
-    def __init__(self, protocol: TrialProtocol) -> None:
-        if protocol.family.weights_vary:
-            raise ValueError('observation="prognosis" needs a normal response; use "balance"')
-        self._problem = protocol.problem
-        plain = np.flatnonzero(~protocol.model.of_treatment)
-        has = np.isin(np.array(protocol.terms)[plain], protocol.analysis.regression.terms.names)
-        self._order = np.concatenate([plain[has], plain[~has]])
-        self.adjusted = int(has.sum())
-        self._pairs = np.array(np.triu_indices(self.adjusted - 1 if has.all() else 0)) + 1
-        self.omitted = len(plain) - self.adjusted + self._pairs.shape[1]
-        if self.omitted > _MOST_OMITTED:
-            raise ValueError(
-                f'observation="prognosis" would learn {self.omitted:,} omitted terms, and takes at '
-                f'most {_MOST_OMITTED}; use fewer covariates, or observation="balance"'
-            )
-        typical = protocol.typical_subjects(4096)
-        features = self._problem.features(typical)[:, self._order]
-        self._first = _moments(features)
-        self._second = _moments(self._expanded(typical))
-
-    def __call__(self, covariates: Floats) -> Floats:
-        """Each subject's standardised columns, on the last axis in place of its covariates."""
-        mean, scale = self._second
-        columns: Floats = (self._expanded(covariates) - mean) * scale
-        return columns
-
-    def _expanded(self, covariates: Floats) -> Floats:
-        mean, scale = self._first
-        own = (self._problem.features(covariates)[..., self._order] - mean) * scale
-        return np.concatenate([own, own[..., self._pairs[0]] * own[..., self._pairs[1]]], axis=-1)
+    factors: Ints  # Those of the model's columns that involve no arm, as in `Coding.factors`
+    origin: Floats  # [covariates]
+    pairs: Ints  # [products, 2] the columns whose products come next
+    means: Floats  # To standardise one of all those, subtract its mean
+    scales: Floats  # and multiply by its scale.
+    adjusted: int  # The number of columns that the analysis has. The first is the intercept.
+    prior: Floats  # The prior precision of every column's coefficient
+    shares: Floats  # [arms]
+    sigma: float
 
 
-columns_of = functools.lru_cache(maxsize=32)(Columns)
+@functools.lru_cache(maxsize=32)
+def columns_of(protocol: TrialProtocol) -> Columns:
+    if protocol.family.weights_vary:
+        raise ValueError('observation="prognosis" needs a normal response; use "balance"')
+    plain = np.flatnonzero(~protocol.model.of_treatment)
+    has = np.isin(np.array(protocol.terms)[plain], protocol.analysis.regression.terms.names)
+    order, adjusted = np.concatenate([plain[has], plain[~has]]), int(has.sum())
+    pairs = np.column_stack(np.triu_indices(adjusted - 1 if has.all() else 0)) + 1
+    omitted = len(plain) - adjusted + len(pairs)
+    if omitted > _MOST_OMITTED:
+        raise ValueError(
+            f'observation="prognosis" would learn {omitted:,} omitted terms, and takes at '
+            f'most {_MOST_OMITTED}; use fewer covariates, or observation="balance"'
+        )
+    features = protocol.problem.features(protocol.typical_subjects(4096))[:, order]
+    means, scales = _moments(features)
+    means[0], scales[0] = 0.0, 1.0  # The intercept stays as it is.
+    standard = (features - means) * scales
+    products = standard[:, pairs[:, 0]] * standard[:, pairs[:, 1]]
+    means, scales = np.concatenate([(means, scales), _moments(products)], axis=1)
+    prior = np.full(len(means) + len(protocol.arms) - 1, _VAGUE)
+    prior[0], prior[adjusted : len(means)] = _FLAT, omitted
+    factors, origin = protocol.model.coding.factors[order], np.array(protocol.problem.basis.origin)
+    shares, sigma = np.array(protocol.shares), float(protocol.sigma)
+    return Columns(factors, origin, pairs, means, scales, adjusted, prior, shares, sigma)
 
 
 def _moments(columns: Floats) -> tuple[Floats, Floats]:
-    """What to subtract, and to multiply by, to standardise every column but the intercept.
+    """What to subtract, and to multiply by, to standardise each column.
 
     A constant column, such as the square of a binary covariate, is made 0.
     """
     mean, deviation = columns.mean(axis=0), columns.std(axis=0)
     varies = deviation > 1e-9 * np.abs(mean)
-    scale = varies / np.where(varies, deviation, 1.0)
-    mean[0], scale[0] = 0.0, 1.0
-    return mean, scale
+    return mean, varies / np.where(varies, deviation, 1.0)
 
 
 def prognosis_space(protocol: TrialProtocol) -> spaces.Box:
@@ -100,39 +111,96 @@ def prognosis_space(protocol: TrialProtocol) -> spaces.Box:
 
 def observe_prognosis(state: TrialState) -> Array:
     """[B, length] observations. The trials may be at different subjects."""
-    protocol, ledger = state.protocol, state.ledger
-    columns, count = columns_of(protocol), ledger.tallies[:, ALLOCATED]
-    seen = slice(int(count.max()) + 1)
-    status, subjects = ledger.status[:, seen, None], columns(ledger.covariates[:, seen])
-    arms = (ledger.treatments[:, seen, None] == np.arange(len(protocol.arms))) - protocol.shares
-    arms *= (status == PENDING) | (status == OBSERVED)
-    responses = ledger.responses[:, seen] / protocol.sigma
-    mean, covariance = _posterior(columns, subjects, arms, responses, status == OBSERVED)
-
-    arriving = subjects[np.arange(len(state)), np.minimum(count, protocol.subjects - 1), :, None]
-    vectors = np.concatenate([subjects.swapaxes(1, 2) @ arms, arriving], axis=2)  # Each D_t, and h
-    own, omitted = vectors[:, : columns.adjusted], vectors[:, columns.adjusted :]
-    expected = (mean[:, None] @ omitted)[:, 0]
-    products = omitted.swapaxes(1, 2) @ covariance @ omitted
-    doubts = np.sqrt(np.maximum(np.einsum("bkk->bk", products), 0.0))
-    overlaps = np.sum(own * own[..., -1:], axis=1)
-
-    spread = np.sqrt(np.einsum("bkk->b", covariance))
-    shared = [expected[:, -1], doubts[:, -1], np.linalg.norm(mean, axis=1), spread]
-    each = np.arcsinh(np.stack([expected, products[:, -1], doubts, overlaps], axis=2))
-    by_arm = each[:, :-1].reshape(len(state), -1)
-    learnt = np.clip(np.column_stack([*shared, by_arm]), -LIMIT, LIMIT).astype(np.float32)
+    columns = columns_of(state.protocol)
+    learnt = np.empty((len(state), _SHARED + _EACH * len(columns.shares)), np.float32)
+    _learn(columns, state.ledger, learnt)
     return np.concatenate([observe_balance(state), learnt], axis=1)
 
 
-def _posterior(
-    columns: Columns, subjects: Floats, arms: Floats, responses: Floats, observed: Array
-) -> tuple[Floats, Floats]:
-    """m [B, k] and V [B, k, k], by Bayesian linear regression on the columns and the arms."""
-    rows = np.concatenate([subjects, arms[..., 1:]], axis=2) * observed
-    omitted = slice(columns.adjusted, columns.adjusted + columns.omitted)
-    prior = np.full(rows.shape[2], _VAGUE)
-    prior[0], prior[omitted] = _FLAT, columns.omitted
-    covariance = np.linalg.inv(rows.swapaxes(1, 2) @ rows + np.diag(prior))
-    mean = covariance @ (rows.swapaxes(1, 2) @ responses)
-    return mean[:, omitted, 0], covariance[:, omitted, omitted]
+@routine
+def _read(
+    columns: Columns, ledger: Ledger, first: int, start: int, rows: LaneArray, weights: LaneArray
+) -> None:
+    """Set the `rows` of the subjects from `start` on, in the trials from `first` on.
+
+    `weights` [arms + 3, subjects] gets what each row is multiplied by in each of these sums: every
+    D_t, then h, X'y and X'X.
+    """
+    (count, width), own, arms = rows.shape, len(columns.factors), len(columns.shares)
+    last, features = ledger.status.shape[1] - 1, len(columns.means)
+    lanes.clear(weights)
+    for lane in range(min(WIDTH, len(ledger.status) - first)):
+        trial = first + lane
+        arriving = min(ledger.tallies[trial, ALLOCATED], last)
+        for r in range(count):
+            i = min(start + r, last)
+            for j in range(own):
+                value = feature(columns.factors, columns.origin, ledger.covariates[trial], i, j)
+                lanes.place(rows, r * width + j, lane, value)
+            status = ledger.status[trial, i] if start + r == i else -1
+            for arm in range(arms if status in (PENDING, OBSERVED) else 0):
+                excess = (ledger.treatments[trial, i] == arm) - columns.shares[arm]
+                lanes.place(weights, arm * count + r, lane, excess)
+            lanes.place(weights, arms * count + r, lane, start + r == arriving)
+            if status == OBSERVED:
+                response = ledger.responses[trial, i, 0] / columns.sigma
+                lanes.place(weights, (arms + 1) * count + r, lane, response)
+                lanes.place(weights, (arms + 2) * count + r, lane, 1.0)
+    for r in range(count):
+        for j in range(features):
+            if j >= own:
+                rows[r, j] = rows[r, columns.pairs[j - own, 0]] * rows[r, columns.pairs[j - own, 1]]
+            rows[r, j] = (rows[r, j] - columns.means[j]) * columns.scales[j]
+        for arm in range(1, arms):
+            rows[r, features + arm - 1] = weights[arm, r]
+
+
+@unchecked
+@kernel
+def _learn(columns: Columns, ledger: Ledger, out: Array) -> None:
+    """Write the entries that follow "balance". Each lane is one trial.
+
+    m and V come from Bayesian linear regression on the columns and the arms.
+    """
+    width, arms, adjusted = len(columns.prior), len(columns.shares), columns.adjusted
+    rows, weights = lanes.matrix(_BLOCK, width), lanes.matrix(arms + 3, _BLOCK)
+    sums, covariance = lanes.matrix(arms + 2, width), lanes.matrix(width, width)
+    mean, along, values = lanes.vector(width), lanes.vector(width), lanes.vector(out.shape[1])
+    for first in range(0, len(out), WIDTH):
+        lanes.clear(rows)
+        lanes.clear(sums)
+        lanes.clear(covariance)
+        longest = 0
+        for trial in range(first, min(first + WIDTH, len(out))):
+            longest = max(longest, ledger.tallies[trial, ALLOCATED])
+        for start in range(0, longest + 1, _BLOCK):
+            _read(columns, ledger, first, start, rows, weights)
+            for k in range(arms + 2):
+                add_multiples(sums[k], rows, _BLOCK, weights[k])
+            add_rows(covariance, rows, _BLOCK, weights[arms + 2])
+        for j in range(width):
+            covariance[j, j] += columns.prior[j]
+        invert(covariance, mean, along, 0)
+        dots(mean, covariance, width, sums[arms + 1])
+
+        for arm in range(arms):
+            values[_SHARED + _EACH * arm + 3] = dot(sums, arm, sums[arms, :adjusted])
+        length2 = trace = lanes.of(0.0)
+        for j in range(width):  # From here on, only the omitted terms count.
+            if adjusted <= j < len(columns.means):
+                length2, trace = length2 + mean[j] * mean[j], trace + covariance[j, j]
+            else:
+                for k in range(arms + 1):
+                    sums[k, j] = 0.0
+        dots(along, covariance, width, sums[arms])
+        values[0] = dot(sums, arms, mean)
+        values[1] = math.sqrt(quadratic_form(covariance, sums, arms))
+        values[2], values[3] = math.sqrt(length2), math.sqrt(trace)
+        for arm in range(arms):
+            at = _SHARED + _EACH * arm
+            values[at], values[at + 1] = dot(sums, arm, mean), dot(sums, arm, along)
+            values[at + 2] = math.sqrt(quadratic_form(covariance, sums, arm))
+        for k in range(len(values)):
+            value = lanes.asinh(values[k]) if k >= _SHARED else values[k]
+            values[k] = minimum(LIMIT, maximum(-LIMIT, value))
+        lanes.store(out, values, first)

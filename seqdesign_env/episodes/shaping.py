@@ -1,4 +1,4 @@
-"""Estimates of a trial's final loss or extra subjects, whose changes make the dense rewards.
+"""An estimate of a trial's final loss, whose changes make the dense reward.
 
 The loss of a small design is huge and noisy, so its own changes make a poor reward. Its estimate
 has two parts instead. Both come from expanding log Ψ about the ideal design, which is the best one
@@ -25,7 +25,6 @@ from seqdesign_env.model.design.criteria import Criterion, log_psi_of, new_desig
 from seqdesign_env.model.design.information import add_outer
 from seqdesign_env.model.response import scalar_weight
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.extra_subjects import Split
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
     CENTRED,
@@ -37,7 +36,7 @@ from seqdesign_env.trial.ledger import (
 from seqdesign_env.trial.population import population_of
 from seqdesign_env.trial.simulator import Simulator
 
-_URGENCY = 4  # The power of i/n by which an imbalance that can still be repaired is multiplied
+URGENCY = 4  # The power of i/n by which an imbalance that can still be repaired is multiplied
 
 
 class Projection(NamedTuple):
@@ -104,20 +103,6 @@ def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
     return loss
 
 
-def projected_extra_subjects(simulator: Simulator) -> Floats:
-    """[B] an estimate of each trial's final extra subjects.
-
-    It is the extra subjects of the first i subjects, times (i/n)⁴, since later subjects can repair
-    an imbalance.
-    """
-    protocol, sizes = simulator.protocol, simulator.allocated
-    # A subject who will drop out must count until that is known.
-    draws = simulator.followed()._replace(noise=np.where(simulator.counted(), 0.0, np.nan))
-    now = Split(protocol, draws, sizes).extra_subjects(**simulator.decisions())[:, 0]
-    projected: Floats = now * (sizes / np.maximum(protocol.schedule.least, sizes)) ** _URGENCY
-    return projected
-
-
 class _Plan(NamedTuple):
     """What the kernel needs of a protocol."""
 
@@ -175,7 +160,7 @@ def _project(
         for trial in trials:
             size, taken = projection.added[trial], projection.taken[trial]
             soonest = max(least, size)
-            urgency = (size / soonest) ** _URGENCY * n / soonest
+            urgency = (size / soonest) ** URGENCY * n / soonest
             imbalance = lanes.pick(log_psi, trial - first) - projection.log_ideal[trial]
             imbalance += taken - degree * size / n
             loss[trial] = n / degree * (projection.best[trial] - taken + urgency * imbalance)

@@ -65,6 +65,8 @@ def fit(
         start = np.zeros((len(rows), rows.shape[2]))
         if family.weights_vary:  # Least squares on η is the answer if the model is right.
             start = _least_squares(rows, counts, truth.eta, prior)[0]
+        else:  # The prior must not pull the intercept towards a far origin.
+            start[:, 0] = np.sum(counts * truth.eta, axis=1) / np.maximum(counts.sum(axis=1), 1)
     eta = (rows @ start[..., None])[..., 0]
     if not family.weights_vary:
         weights = family.weights(truth.eta)

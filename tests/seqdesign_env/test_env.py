@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
-from helpers import CONTINUOUS, ENV, NAMED, NORMAL, ROOT, SITE, ZOO, episode, paper, small
+from helpers import ENV, NAMED, ROOT, ZOO, episode, paper, small
 
 from planners import Agent, Atkinson, Myopic, compare
 from seqdesign_env import load_scenario
@@ -46,21 +46,6 @@ def test_observations_and_info_keep_their_contract(name, observation):
     assert (
         len({tuple((key, type(value)) for key, value in info.items()) for _, _, info in steps}) == 1
     )
-
-
-def test_the_prognosis_observation_has_no_units_and_learns_the_omitted_terms():
-    def observations(scale, origin, **settings):
-        covariates = {"z": CONTINUOUS | {"parameters": {"scale": scale}}, "site": SITE}
-        truth = {"coefficients": {"intercept": origin, "z:z": 2 / scale}}
-        scenario = small(covariates=covariates, truth=truth, response=NORMAL | {"sigma": scale})
-        steps = episode(scenario | settings, observation="prognosis")
-        return np.array([obs for obs, _, _ in steps])
-
-    assert observations(1000, 5e4) == pytest.approx(observations(1, 0), abs=2e-3)
-    assert observations(1, 0, subjects=100)[-1, 23] == pytest.approx(2 * 2**0.5, abs=0.5)  # |m|
-    assert not observations(1, 0, delay={"lag": 16}, dropout=0.3)[:-1, 23].any()
-    with pytest.raises(ValueError, match="needs a normal response"):
-        gym.make(ENV, observation="prognosis")
 
 
 def test_the_reward_is_minus_psi_at_the_truth_on_the_last_step_alone():

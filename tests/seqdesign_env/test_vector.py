@@ -45,6 +45,7 @@ def assert_equal_runs(native, other, steps=40):
             },
         ),
         ("normal", {"reward": "extra_subjects", "dense": True, "shortfall": 0.4}),
+        ("normal", {"observation": "prognosis", "shortfall": 0.6, "batch": 3}),
         ("no covariates", {"max_episode_steps": 5}),
         ("looks", {"max_episode_steps": 8, "reward": "log", "dense": True}),
     ],
