@@ -2,7 +2,8 @@
 
 A term that affects the response, and that the analysis omits, biases the estimated effect as far as
 the arms differ in it. The omitted terms are taken to be the model's covariate columns that
-`analysis.terms` leaves out. If it leaves out none, they are those columns' squares and products.
+`analysis.terms` leaves out. If it leaves out none, they are those columns' squares and products,
+apart from any that the columns already make up, such as the square of a binary covariate.
 
 Let h be a subject's k omitted terms, each standardised by the assumed law. Their coefficients, in
 units of σ, have a normal prior with variance 1/k. The responses so far give them a posterior with
@@ -21,6 +22,7 @@ the subject and the arm's imbalance in the columns that the analysis does have.
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -40,7 +42,7 @@ from seqdesign_env.model.design.information import (
     invert,
     quadratic_form,
 )
-from seqdesign_env.model.terms import feature
+from seqdesign_env.model.terms import feature, key_of
 from seqdesign_env.scenario.history import OBSERVED, PENDING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, Ledger
@@ -49,18 +51,19 @@ from seqdesign_env.trial.state import TrialState
 _SHARED, _EACH = 4, 4
 _MOST_OMITTED = 250
 _VAGUE = 0.1  # The prior precision of the arms' effects and of the analysis's slopes
-_FLAT = 1e-9  # That of the intercept, so that the response's origin does not matter
+_FLAT = 1e-20  # That of the intercept, so that the response's origin does not matter
 _BLOCK = 8  # The subjects that the kernel reads at a time
 
 
 class Columns(NamedTuple):
-    """The regression's columns: the analysis's own, the omitted ones, and the later arms."""
+    """The regression's columns: the analysis's own, the omitted ones, and those of the arms."""
 
     factors: Ints  # Those of the model's columns that involve no arm, as in `Coding.factors`
     origin: Floats  # [covariates]
     pairs: Ints  # [products, 2] the columns whose products come next
     means: Floats  # To standardise one of all those, subtract its mean
     scales: Floats  # and multiply by its scale.
+    by_arm: Ints  # [last columns, 2] a column, and the arm whose indicator multiplies it
     adjusted: int  # The number of columns that the analysis has. The first is the intercept.
     prior: Floats  # The prior precision of every column's coefficient
     shares: Floats  # [arms]
@@ -75,8 +78,7 @@ def columns_of(protocol: TrialProtocol) -> Columns:
     has = np.isin(np.array(protocol.terms)[plain], protocol.analysis.regression.terms.names)
     order, adjusted = np.concatenate([plain[has], plain[~has]]), int(has.sum())
     pairs = np.column_stack(np.triu_indices(adjusted - 1 if has.all() else 0)) + 1
-    omitted = len(plain) - adjusted + len(pairs)
-    if omitted > _MOST_OMITTED:
+    if (omitted := len(plain) - adjusted + len(pairs)) > _MOST_OMITTED:
         raise ValueError(
             f'observation="prognosis" would learn {omitted:,} omitted terms, and takes at '
             f'most {_MOST_OMITTED}; use fewer covariates, or observation="balance"'
@@ -86,19 +88,33 @@ def columns_of(protocol: TrialProtocol) -> Columns:
     means[0], scales[0] = 0.0, 1.0  # The intercept stays as it is.
     standard = (features - means) * scales
     products = standard[:, pairs[:, 0]] * standard[:, pairs[:, 1]]
-    means, scales = np.concatenate([(means, scales), _moments(products)], axis=1)
-    prior = np.full(len(means) + len(protocol.arms) - 1, _VAGUE)
-    prior[0], prior[adjusted : len(means)] = _FLAT, omitted
+    new = (products - standard @ np.linalg.lstsq(standard, products, rcond=1e-9)[0]).std(0) > 1e-6
+    means, scales = np.concatenate([(means, scales), _moments(products[:, new])], axis=1)
+    by_arm = _by_arm(protocol, order)
+    prior = np.full(len(means) + len(by_arm), _VAGUE)
+    prior[0], prior[adjusted : len(means)] = _FLAT, len(means) - adjusted
     factors, origin = protocol.model.coding.factors[order], np.array(protocol.problem.basis.origin)
     shares, sigma = np.array(protocol.shares), float(protocol.sigma)
-    return Columns(factors, origin, pairs, means, scales, adjusted, prior, shares, sigma)
+    pairs = np.ascontiguousarray(pairs[new])
+    return Columns(factors, origin, pairs, means, scales, by_arm, adjusted, prior, shares, sigma)
+
+
+def _by_arm(protocol: TrialProtocol, order: Ints) -> Ints:
+    """Pair each arm but the first with the intercept, and with columns that arms interact with.
+
+    Otherwise such an interaction would be taken as a sign of omitted terms.
+    """
+    crossed = {key_of(())} | {
+        key_of(part for part in parts if part.covariate >= 0)
+        for parts in (*protocol.model.columns, *protocol.analysis.regression.terms.columns)
+        if any(part.codes for part in parts)
+    }
+    chosen = [j for j, k in enumerate(order) if key_of(protocol.model.columns[k]) in crossed]
+    return np.array(list(itertools.product(chosen, range(1, len(protocol.arms)))), np.int64)
 
 
 def _moments(columns: Floats) -> tuple[Floats, Floats]:
-    """What to subtract, and to multiply by, to standardise each column.
-
-    A constant column, such as the square of a binary covariate, is made 0.
-    """
+    """What to subtract, and to multiply by, to standardise each column. A constant becomes 0."""
     mean, deviation = columns.mean(axis=0), columns.std(axis=0)
     varies = deviation > 1e-9 * np.abs(mean)
     return mean, varies / np.where(varies, deviation, 1.0)
@@ -151,8 +167,8 @@ def _read(
             if j >= own:
                 rows[r, j] = rows[r, columns.pairs[j - own, 0]] * rows[r, columns.pairs[j - own, 1]]
             rows[r, j] = (rows[r, j] - columns.means[j]) * columns.scales[j]
-        for arm in range(1, arms):
-            rows[r, features + arm - 1] = weights[arm, r]
+        for k in range(len(columns.by_arm)):
+            rows[r, features + k] = rows[r, columns.by_arm[k, 0]] * weights[columns.by_arm[k, 1], r]
 
 
 @unchecked

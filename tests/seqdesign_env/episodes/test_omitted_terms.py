@@ -27,10 +27,25 @@ def test_the_prognosis_observation_has_no_units_and_learns_the_omitted_terms():
         return np.array([obs for obs, _, _ in steps])
 
     assert observations(1000, 5e4) == pytest.approx(observations(1, 0), abs=2e-3)
+    assert observations(1, 1e9)[:, 21:] == pytest.approx(observations(1, 0)[:, 21:], abs=1e-4)
     assert observations(1, 0, subjects=100)[-1, 23] == pytest.approx(2 * 2**0.5, abs=0.5)  # |m|
     assert not observations(1, 0, delay={"lag": 16}, dropout=0.3)[:-1, 23].any()
     with pytest.raises(ValueError, match="needs a normal response"):
         gym.make(ENV, observation="prognosis")
+
+
+def test_a_term_that_the_analysis_covers_is_not_taken_for_an_omitted_one():
+    def learnt(covariate, terms, coefficients):
+        scenario = CURVED | {"subjects": 90, "covariates": {"z": covariate}, "terms": terms}
+        steps = episode(
+            scenario | {"truth": {"coefficients": coefficients}}, observation="prognosis"
+        )
+        return steps[-1][0][21:25]
+
+    crossed = CONTINUOUS, ["z", "treatment", "treatment:z"]
+    assert learnt(*crossed, {"treatment:z": 6}) == pytest.approx(learnt(*crossed, {}), abs=0.005)
+    for covariate in BINARY | {"probability": 0.3}, SITE:  # Their squares add nothing.
+        assert not learnt(covariate, ["z", "treatment"], {}).any()
 
 
 def test_the_prognosis_observation_is_a_ridge_regression_on_the_omitted_terms():
