@@ -31,6 +31,8 @@ if name == "every kernel":
     survival = {"subjects": 40, "response": {"family": "survival", "follow_up": 1}}
     compare(survival | {"analysis": {"terms": []}}, {"a": Myopic()}, 1)
     compare("logistic-5", {"a": Myopic()}, 1)
+    wide = {"subjects": 40, "covariates": {f"z{k}": {"type": "continuous"} for k in range(8)}}
+    compare(wide, {"a": OptimalCoin(0.001)}, 2)
     step("seqdesign/Logistic-v0")
     env = step("SequentialTrial-v0", scenario="linear-5", observation="summary")
     Myopic().bind(env)(env.unwrapped.history())

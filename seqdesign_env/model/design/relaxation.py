@@ -40,6 +40,7 @@ from seqdesign_env.model.response import Response, weight_at
 
 GAP = 1e-6
 MAX_ITERATIONS = 1000
+_FEW_FEATURES = 512  # With a copy in every lane, more would overflow the processor's first cache.
 
 
 class Relaxed(NamedTuple):
@@ -73,7 +74,9 @@ def relax(
     """
     size, q = kinds.beta.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)), np.empty((size, q, q)))
-    _relax(criterion, response, codes, kinds, iterations, result)
+    features = kinds.features
+    shared = (features[0],) if len(features) < size and features.size > _FEW_FEATURES else ()
+    _relax(criterion, response, codes, kinds, shared, iterations, result)
     if criterion.kind == FUNCTION:
         result.log_bound[:] = np.nan
     return result
@@ -211,7 +214,7 @@ def _sensitivities(
     criterion: Criterion,
     design: Design,
     aims: LaneArray,
-    loaded: tuple[LaneArray, LaneArray, LaneArray, LaneArray],
+    kinds: tuple[LaneArray, LaneArray],
     codes: Floats,
     mix: LaneArray,
     scratch: tuple[LaneArray, LaneArray],
@@ -221,7 +224,7 @@ def _sensitivities(
 
     For G they are those of a weighted mean of the variances, with the weights in `mix`.
     """
-    (features, _, _, weights), (rows, shared) = loaded, scratch
+    (features, weights), (rows, shared) = kinds, scratch
     if criterion.kind in (DETERMINANT, FUNCTION):
         for i in range(len(features)):
             arm_rows(rows, features, i, codes)
@@ -263,12 +266,14 @@ def _relax(
     response: Response,
     codes: Floats,
     kinds: Kinds,
+    shared: tuple[Floats, ...],
     iterations: int,
     out: Relaxed,
 ) -> None:
     """The compiled loop of `relax`: exponentiated gradient ascent on the shares, with momentum.
 
     Each lane is one trial. After a step that raises Ψ, the rate is halved and the momentum dropped.
+    Features that all the trials have in common are quicker to read if `shared` holds them.
     """
     (size, q), strata = kinds.beta.shape, kinds.counts.shape[1]
     arms = len(codes)
@@ -280,7 +285,9 @@ def _relax(
     totals = lanes.vector(strata)
     values = lanes.matrix(strata, arms)
     loaded = new_kinds(kinds, arms)
-    group, count, _, weights = loaded
+    count, weights = loaded[1], loaded[3]
+    group = (shared + loaded)[0]  # Numba cannot choose between two types of array with an `if`.
+    read = group, weights
     rows = lanes.matrix(arms, q)
     information = lanes.matrix(q, q)
     kept = lanes.matrix(q, q)
@@ -321,7 +328,7 @@ def _relax(
             momentum = where(descended, 0.9 if smooth and iteration > 1 else 0.0, 0.0)
             last, gap = value, lanes.of(0.0)
 
-            _sensitivities(criterion, design, aims, loaded, codes, mix, (rows, totals), values)
+            _sensitivities(criterion, design, aims, read, codes, mix, (rows, totals), values)
             floor = 1e-3 * degree / subjects
             for i in range(strata):
                 top, mean = lanes.of(0.0), lanes.of(0.0)

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from planners import Atkinson, compare
 from seqdesign_env import load_scenario
 from seqdesign_env.model.design import bound
+from seqdesign_env.trial.population import population_of
 
 THREE = {"arms": ["a", "b", "c"]}
 
@@ -74,3 +75,14 @@ def test_a_replicates_loss_and_fits_do_not_depend_on_its_neighbours():
     few, many = (compare(trial, {"rule": Atkinson()}, count) for count in (2, 11))
     assert few.trials.equals(many.trials[:2])
     assert few.curves.equals(many.curves[: len(few.curves)])
+
+
+@pytest.mark.parametrize("criterion", ["DA", "D", "A"])
+def test_an_ideal_design_has_the_same_digits_alone_as_in_a_batch(criterion):
+    covariates = {f"z{k}": {"type": "continuous"} for k in range(7)}
+    scenario = {"subjects": 90, "covariates": covariates, "arms": list("pqr")}
+    population = population_of(load_scenario(scenario | {"criterion": criterion}).protocol)
+    beta = np.random.default_rng(0).normal(size=(3, 10)) / 2
+    together, alone = population.ideal(beta, None), population.ideal(beta[2:], None)
+    assert together.log_bound[2] == alone.log_bound[0]
+    assert (np.tril(together.information[2]) == np.tril(alone.information[0])).all()
