@@ -26,13 +26,13 @@ class Sample(NamedTuple):
 
 @helper
 def find_row(rows: Floats, used: int, row: Floats) -> int:
-    """The index of `row` among the first `used` of `rows`, or `used` if it is not among them."""
+    """The first index of `row` among the first `used` of `rows`, or `used` if it is not there."""
     found = used
     for cell in range(used):
         differences = 0
         for j in range(1, rows.shape[1]):
             differences += rows[cell, j] != row[j]
-        found -= (used - cell) * (differences == 0)
+        found = min(found, cell + used * differences)  # Any difference puts it past `used`.
         if cell >= 8 and found < used:  # Leaving a short search early would only mislead the CPU.
             break
     return found
