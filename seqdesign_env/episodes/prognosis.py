@@ -105,9 +105,9 @@ def _by_arm(protocol: TrialProtocol, order: Ints) -> Ints:
     Otherwise such an interaction would be taken as a sign of omitted terms.
     """
     crossed = {key_of(())} | {
-        key_of(part for part in parts if part.covariate >= 0)
-        for parts in (*protocol.model.columns, *protocol.analysis.regression.terms.columns)
-        if any(part.codes for part in parts)
+        key_of(part for part in parts if not part.codes)
+        for terms in (protocol.model, protocol.analysis.regression.terms)
+        for parts in itertools.compress(terms.columns, terms.of_treatment)
     }
     chosen = [j for j, k in enumerate(order) if key_of(protocol.model.columns[k]) in crossed]
     return np.array(list(itertools.product(chosen, range(1, len(protocol.arms)))), np.int64)
