@@ -20,6 +20,7 @@ from .myopic import Myopic as Myopic
 from .optimal_coin import OptimalCoin as OptimalCoin
 from .oracle import Oracle as Oracle
 from .random import Random as Random
+from .rationing import Rationing as Rationing
 from .reporting import plots as plots
 from .rollout import Rollout as Rollout
 from .studies.compare import compare as compare

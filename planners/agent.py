@@ -12,7 +12,7 @@ from planners.core import models
 from planners.core.play import TrialFailure
 from planners.core.policy import Plan, Planner, Policy, first_unsound
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Floats
+from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.episodes.actions import Actions
 from seqdesign_env.episodes.observations import FORMS
@@ -40,6 +40,9 @@ class Agent(Planner):
             default, the kind that fits `model.action_space` if there is one, and otherwise "arm".
         normaliser: An object with `normalize_obs`, which is applied to every observation. By
             default, the model's own `VecNormalize`. False says that it needs none.
+        mask: For a model that takes `action_masks`, such as `MaskablePPO`, and was trained with
+            masks of your own: a function from one observation to those. The trial's limits always
+            apply, and False says that they are all that it needs.
 
     Example:
         >>> from planners import Agent, compare
@@ -55,6 +58,7 @@ class Agent(Planner):
     deterministic: bool = True
     action: str | None = None
     normaliser: Any = None
+    mask: Any = None
 
     def check(self, protocol: TrialProtocol) -> None:
         if isinstance(self.model, Planner):
@@ -72,6 +76,15 @@ class Agent(Planner):
         FORMS.get(_Player(self, protocol, 1).form, FORMS["history"]).check(protocol)
         if self.normaliser is None:
             models.check_scale(self.model, protocol.subjects)
+        if self.mask is None:
+            models.check_masks(self.model, bool(protocol.limits))
+        elif self.mask is not False and not (
+            callable(self.mask) and models.takes_masks(self.model)
+        ):
+            raise ValueError(
+                "mask must be a function of the observation, for a model whose predict takes "
+                "action_masks; otherwise leave it out"
+            )
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         player = state.memory.get(Agent)
@@ -117,13 +130,14 @@ class _Player:
         self.predicts = hasattr(model, "predict")
         self.batched = self.predicts and hasattr(model, "observation_space")
         self.takes_memory = self.predicts and models.takes_memory(model)
+        self.takes_masks = self.predicts and models.takes_masks(model)
         self.size, self.places = size, np.arange(size)
         self.subject: int | None = None
         self.states: Any = None if self.batched else [None] * size
 
     def continues(self, state: TrialState) -> bool:
         """Whether `state` is the next subject of the trials that it has been playing."""
-        return self.subject == state.subject - 1 and len(self.places) == len(state)
+        return self.subject == state.arrivals.max() - 1 and len(self.places) == len(state)
 
     def for_trials(self, chosen: Array | slice) -> "_Player":
         part = copy.copy(self)
@@ -133,10 +147,26 @@ class _Player:
 
     def plan(self, state: TrialState) -> Plan:
         batch = self._observe(state)
+        masks = self._masks(state, batch) if self.takes_masks else None
+        if self.normaliser is not None:
+            batch = self.normaliser.normalize_obs(batch)
         ask = self._ask_batch if self.batched else self._ask_each
-        answers = ask(batch, starting=self.subject is None)
-        self.subject = state.subject
+        answers = ask(batch, masks, state, starting=self.subject is None)
+        self.subject = state.arrivals.max()
         return answers
+
+    def _masks(self, state: TrialState, batch: Any) -> Bools:
+        """[B, actions] the actions that the trial's limits allow, and the agent's own mask too."""
+        masks = self.actions.mask(state.action_mask)
+        for trial in range(len(masks)) if self.agent.mask else ():
+            own = np.asarray(self.agent.mask(_rows(batch, trial)), np.bool_)
+            if own.shape != masks.shape[1:] or not (own & masks[trial]).any():
+                raise ValueError(
+                    f"mask must give {masks.shape[1]} flags, and leave an action that the trial "
+                    f"allows, not {own.tolist()!r:.80}"
+                )
+            masks[trial] &= own
+        return masks
 
     def _observe(self, state: TrialState) -> Any:
         if self.form == "flat":
@@ -149,49 +179,57 @@ class _Player:
         trained = getattr(self.agent.model, "observation_space", None)
         if isinstance(trained, spaces.Dict):
             batch = {key: batch[key] for key in trained}
-        return batch if self.normaliser is None else self.normaliser.normalize_obs(batch)
+        return batch
 
-    def _ask_each(self, batch: Any, starting: bool) -> Plan:
+    def _ask_each(self, batch: Any, masks: Bools | None, state: TrialState, starting: bool) -> Plan:
         """Ask a model that takes one observation at a time."""
         model, coins, stated = self.agent.model, [], True
         for trial, place in enumerate(self.places):
             try:
                 if self.predicts:
-                    memory = self._memory(self.states[place], np.array([starting]))
-                    answer, self.states[place] = models.predict(model, _rows(batch, trial), memory)
+                    own = None if masks is None else masks[trial]
+                    extra = self._keywords(self.states[place], np.array([starting]), own)
+                    answer, self.states[place] = models.predict(model, _rows(batch, trial), extra)
                 else:
                     answer = models.as_array(model(_rows(batch, trial)))
-                coins.append(self._coin(answer))
+                coins.append(self._coin(answer, state, trial))
             except Exception as error:
                 raise TrialFailure(trial, error) from error
             stated = stated and (self.actions.kind != "arm" or answer.size > 1)
         return Plan(np.array(coins), stated=stated)
 
-    def _ask_batch(self, batch: Any, starting: bool) -> Plan:
+    def _ask_batch(
+        self, batch: Any, masks: Bools | None, state: TrialState, starting: bool
+    ) -> Plan:
         """Ask a model that takes a whole batch of observations."""
         model, size, places = self.agent.model, len(self.places), np.arange(len(self.places))
         if self.states is not None:
             size, places, shown = self.size, self.places, np.zeros(self.size, np.int64)
             shown[places] = np.arange(len(places))
-            batch = _rows(batch, shown)
+            batch, masks = _rows(batch, shown), None if masks is None else masks[shown]
         starts = np.full(size, starting)
         if self.agent.deterministic:
-            answers, self.states = models.predict(model, batch, self._memory(self.states, starts))
+            extra = self._keywords(self.states, starts, masks)
+            answers, self.states = models.predict(model, batch, extra)
             answers = answers.reshape(size, -1)[places]
         else:
-            answers, self.states = models.distribution(model, batch, self.states, starts)
+            answers, self.states = models.distribution(model, batch, self.states, starts, masks)
             answers = answers[places]
         if answers.ndim == 3:  # Draws of the weights
             weights = self._weights(answers).reshape(-1, answers.shape[2])
-            return Plan(self.actions.coins(weights).reshape(answers.shape).mean(axis=1))
+            coins = self.actions.coins(weights).reshape(answers.shape)
+            return Plan(_allowed(coins, state).mean(axis=1))
         if answers.shape[1] == 1 and answers.dtype.kind in "iu":
             chosen = self.actions.checked_batch(answers[:, 0], np.zeros(len(answers), np.bool_))
             return Plan(self.actions.coins(chosen), stated=self.actions.kind != "arm")
         stated = self.actions.kind != "arm" or answers.shape[1] > 1
-        return Plan(np.array([self._coin(answer) for answer in answers]), stated=stated)
+        coins = np.array([self._coin(answer, state, k) for k, answer in enumerate(answers)])
+        return Plan(coins, stated=stated)
 
-    def _memory(self, state: Any, starts: Array) -> dict[str, Any] | None:
-        return {"state": state, "episode_start": starts} if self.takes_memory else None
+    def _keywords(self, state: Any, starts: Array, masks: Bools | None) -> dict[str, Any]:
+        """The further arguments that the model's `predict` takes."""
+        memory = {"state": state, "episode_start": starts} if self.takes_memory else {}
+        return memory if masks is None else memory | {"action_masks": masks}
 
     def _weights(self, answer: Array) -> Floats:
         """The answer as weights from 0 to 1, even if `RescaleAction` changed the limits."""
@@ -200,8 +238,8 @@ class _Player:
             answer = (answer - space.low) / (space.high - space.low)
         return answer.astype(np.float64)
 
-    def _coin(self, answer: Array) -> Floats:
-        """[arms] the probabilities that one answer stands for."""
+    def _coin(self, answer: Array, state: TrialState, trial: int) -> Floats:
+        """[options] the probabilities that the answer for one of the trials stands for."""
         actions = self.actions
         weighs = actions.kind == "probabilities"
         if weighs or answer.size == 1:
@@ -215,8 +253,21 @@ class _Player:
                 f"give an action, or {actions.count} probabilities that sum to 1, not "
                 f"{answer.tolist()!r:.80}"
             )
-        coin: Floats = chances @ actions.coins(np.arange(len(chances)))
+        coins = actions.coins(np.arange(len(chances)))
+        if state.protocol.limits:
+            own = state[trial : trial + 1]
+            if len(chances) == arms:  # They are cut to the allowed arms, as a planner's are.
+                return own.within_limits(chances[None])[0].ravel()
+            coins = _allowed(coins[None], own)[0]
+        coin: Floats = chances @ coins
         return coin
+
+
+def _allowed(coins: Floats, state: TrialState) -> Floats:
+    """[B, K, options] what the environment would make of K coins in each trial."""
+    if not state.protocol.limits:
+        return coins
+    return np.stack([state.within_limits(x)[0] for x in coins.swapaxes(0, 1)], axis=1)
 
 
 def _rows(batch: Any, chosen: Any) -> Any:
@@ -246,9 +297,9 @@ def _actions(agent: Agent, protocol: TrialProtocol) -> Actions:
     """The kind of action that the agent gives."""
     trained = getattr(agent.model, "action_space", None)
     if agent.action is not None or trained is None:
-        return Actions(agent.action or "arm", protocol.arms)
+        return Actions.of(agent.action or "arm", protocol)
     if isinstance(trained, spaces.Box):
-        return Actions("probabilities", protocol.arms)
+        return Actions.of("probabilities", protocol)
     arms = len(protocol.arms)
     kinds = {2**arms - 1: "subset", arms + 1: "coin"}
-    return Actions(kinds.get(getattr(trained, "n", 0), "arm"), protocol.arms)
+    return Actions.of(kinds.get(getattr(trained, "n", 0) - protocol.screens, "arm"), protocol)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from planners.core.coins import Coin, CoinPlanner
-from planners.lookahead.futures import FUTURES
+from planners.lookahead.futures import FUTURES, check_future
+from planners.lookahead.limited import within_limits
 from planners.lookahead.recursion import backward_induction
 from planners.lookahead.search import Search
 from seqdesign_env.common import checks
@@ -24,6 +25,10 @@ class BackwardInduction(CoinPlanner):
     An arm's value is Ψ_N(t) = E_y E_z min Ψ_{N−1}: the criterion to expect after N more subjects,
     over their covariates z and the responses y, if each of them gets the best arm. Ψ_0 is the
     myopic value (Tackney, Woods and Shpitser, equations 15 and 16). Smaller is better.
+
+    Under limits, no imagined history passes an arm's supply. In a trial that screens, the horizon
+    counts the people who are enrolled, and it may use its share of the declines that are left: all
+    of them if it reaches the end of the trial, and none if it is 0.
 
     Args:
         horizon: N, the number of future subjects. It is cut at the end of the trial.
@@ -69,7 +74,8 @@ class BackwardInduction(CoinPlanner):
 
     def check(self, protocol: TrialProtocol) -> None:
         super().check(protocol)
-        self._afford(protocol, protocol.initial, lambda search: _most_states(search, protocol))
+        check_future(self.future, protocol)
+        self._afford(protocol, protocol.initial, 0, lambda search: _most_states(search, protocol))
 
     def caveat(self, protocol: TrialProtocol) -> str | None:
         family = protocol.family
@@ -84,21 +90,28 @@ class BackwardInduction(CoinPlanner):
         """[B, arms] log Ψ_N for each arm of the arriving subject (equation 15)."""
         # `check` covers a trial run by the protocol, but a history can be given at any point.
         place = state.protocol, state.subject, state.waiting
-        search = self._afford(state.protocol, state.subject, lambda search: search.states(*place))
+        search = self._afford(*place[:2], state.declined, lambda search: search.states(*place))
+        if state.protocol.limits:
+            return search.solve(state, streams, lambda tree: within_limits(tree, search.declines))
         return search.solve(state, streams, backward_induction)
 
     def _afford(
-        self, protocol: TrialProtocol, subject: int, states: Callable[[Search], int]
+        self, protocol: TrialProtocol, subject: int, declined: int, states: Callable[[Search], int]
     ) -> Search:
         """The search from this subject on. It is refused if its `states` pass the budget."""
+        later, spare = (
+            protocol.subjects - subject - 1,
+            protocol.people - protocol.subjects - declined,
+        )
 
         def search(horizon: int) -> Search:
-            return Search(horizon, self.future, self.refit, self.nodes)
+            declines = spare * horizon // later if later > 0 else spare * bool(self.horizon)
+            return Search(horizon, self.future, self.refit, self.nodes, declines)
 
         def cost(horizon: int) -> float:
             return states(search(horizon)) * max(len(protocol.terms) / 10, 1) ** 2
 
-        horizon = min(self.horizon, max(protocol.subjects - subject - 1, 0))
+        horizon = min(self.horizon, max(later, 0))
         if horizon > MAX_HORIZON or (horizon and cost(horizon) > self.max_states):
             tried = range(1, min(horizon, MAX_HORIZON) + 1)
             fits = bisect.bisect_right(tried, float(self.max_states), key=cost)

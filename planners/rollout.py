@@ -9,6 +9,7 @@ from planners.lookahead import futures
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
 _CACHED = 1 << 16  # Draw this many numbers at a time, so that they stay in the processor's cache.
@@ -52,9 +53,13 @@ class Rollout(CoinPlanner):
         checks.whole("trajectories", self.trajectories, 1, 1_000_000)
         checks.one_of("future", self.future, futures.FUTURES)
 
+    def check(self, protocol: TrialProtocol) -> None:
+        super().check(protocol)
+        futures.check_future(self.future, protocol)
+
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
         """[B, arms] the logarithm of the mean final Ψ over the completions (equations 24 to 26)."""
-        values = np.empty((len(state), len(state.protocol.arms)))
+        values = np.empty((len(state), len(state.protocol.options)))
         for part in slices(len(state), self.trajectories * values.shape[1]):
             final = self._final_log_psi(state[part], Streams(streams.keys[part]))
             top = final.max(axis=2)
@@ -65,14 +70,17 @@ class Rollout(CoinPlanner):
         """[B, arms, M] each completion's final log Ψ, by the first arm (equations 20 to 23)."""
         protocol, problem, subject = state.protocol, state.protocol.problem, state.subject
         seen, information, estimate = state.covariates, state.information, state.estimate
+        declined, left = state.declined, state.left if protocol.limits else None
         numbers = (protocol.subjects - subject) * len(protocol.terms)
-        final = np.empty((len(state), len(protocol.arms), self.trajectories))
+        final = np.empty((len(state), len(protocol.options), self.trajectories))
         for part in slices(len(state), self.trajectories * numbers, _CACHED):
             for chosen in slices(self.trajectories, numbers):
                 covariates = futures.trajectories(
-                    protocol, seen[part], subject, self.future, streams[part], chosen
+                    protocol, seen[part], subject, self.future, streams[part], chosen, declined
                 )
-                features = problem.features(covariates)
-                completed = problem.complete(information[part], estimate[part], features, subject)
+                features, own = problem.features(covariates), None if left is None else left[part]
+                completed = problem.complete(
+                    information[part], estimate[part], features, subject, own
+                )
                 final[part, :, chosen] = completed.swapaxes(1, 2)
         return final

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from seqdesign_env.common import checks
+from seqdesign_env.common.arrays import Bools
 from seqdesign_env.common.streams import FORK, Streams
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
@@ -34,6 +35,7 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     - `exposures`, [n]: for counts with `response.exposure` only; each subject's follow-up time.
     - `status`, [n]: 0 yet to arrive, 1 waiting for an arm, 2 pending, 3 observed, 4 lost.
     - `estimate`, [terms]: the fitted coefficients, in the order of `protocol.terms`.
+    - `declined`: in a trial with `screened` only; how many people were declined. They have no rows.
 
     Args:
         scenario: The trial to simulate, in any form that `load_scenario` takes.
@@ -42,7 +44,8 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
             float32 vectors whose length does not depend on n.
         action: With "arm", an action is an index into `protocol.arms`. "coin" adds one more action,
             which tosses a fair coin. "subset" also adds a fair toss within each smaller set of
-            arms. With "probabilities", an action is a weight for each arm.
+            arms. With "probabilities", an action is a weight for each arm. If the scenario has
+            `screened`, each kind ends with one more action or weight, which declines the person.
         reward: What a finished design is worth, at the true coefficients. "psi" is minus the
             criterion Ψ. "log" compares log Ψ with that of an even split of every subject.
             "efficiency" runs from 0 to 1, and "loss" is minus the number of subjects wasted.
@@ -120,7 +123,9 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
 
         Returns:
             The observation, the reward, whether the trial is over, False, and the info. The info
-            has `subjects`, `failures`, `stop`, and `psi`, which is 0 until the last step.
+            has `subjects`, `failures`, `stop`, and `psi`, which is 0 until the last step. Under
+            limits it also has `action_mask`, which is 1 for each action that is allowed next, and
+            `action_replaced`, which is True if this one was not allowed and became a fair toss.
         """
         episodes = self._episodes
         simulator = self._simulator("step")
@@ -134,6 +139,24 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
             reward -= price.item()
         info = episodes.info(0, simulator.ended if ended else None)
         return episodes.observe(0), reward, ended, False, info
+
+    def action_masks(self) -> Bools:
+        """Say which actions are allowed now, in the form that sb3-contrib's `MaskablePPO` asks for.
+
+        Returns:
+            True for each allowed action. All are, unless the scenario has `supply` or `screened`.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> env = gym.make("seqdesign_env:SequentialTrial-v0", initial=0, supply={"treated": 1})
+            >>> obs, info = env.reset(seed=0)
+            >>> obs, reward, terminated, truncated, info = env.step(1)
+            >>> env.unwrapped.action_masks().tolist()
+            [True, False]
+        """
+        self._simulator("action_masks")
+        allowed: Bools = self._episodes.masks()[0]
+        return allowed
 
     def history(self) -> dict[str, Any]:
         """The whole trial so far, whichever observation `step` returns.

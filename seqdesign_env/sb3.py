@@ -66,7 +66,8 @@ class TrialVecEnv(VecEnv):
         self._lengths += 1
         keys = [key for key in batch if not key.startswith(("_", "final_"))]
         final = batch.get("final_info", batch)
-        columns = [np.where(done, final[key], batch[key]).tolist() for key in keys]
+        chosen = (np.where(done, final[key].T, batch[key].T).T for key in keys)
+        columns = [x.tolist() if x.ndim == 1 else x for x in chosen]
         rows = zip(*columns, (truncated & ~ended).tolist(), strict=True)
         infos = [dict(zip([*keys, "TimeLimit.truncated"], row, strict=True)) for row in rows]
         for k in np.flatnonzero(done):
@@ -88,7 +89,15 @@ class TrialVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         raise NotImplementedError("the trials share their settings; give those to TrialVecEnv")
 
-    def env_method(self, method_name: str, *arguments: Any, **keywords: Any) -> list[Any]:
+    def action_masks(self) -> Array:
+        """[trials, actions] the actions that are allowed now."""
+        return self._envs.action_masks()
+
+    def env_method(
+        self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any
+    ) -> list[Any]:
+        if method_name == "action_masks":  # This is how sb3-contrib asks for them.
+            return list(self.action_masks()[list(self._get_indices(indices))])
         raise NotImplementedError(
             "the trials are not separate environments; call history() for all of them, or use "
             "Stable-Baselines3's make_vec_env"

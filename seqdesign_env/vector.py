@@ -83,7 +83,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
-        self._limit = self.protocol.subjects + 1
+        self._limit = self.protocol.people + 1
         if max_episode_steps not in (None, -1):
             steps = checks.whole("max_episode_steps", max_episode_steps, 1)
             self._limit = self.protocol.initial + steps
@@ -162,6 +162,22 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         infos = final | self._infos(np.ones(self.num_envs, np.bool_), shown)
         return self._observe(), rewards, ended, truncated, infos
 
+    def action_masks(self) -> Bools:
+        """Say which actions each trial allows now.
+
+        Returns:
+            [trials, actions], True where allowed. A trial that is over allows every action.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> envs = gym.make_vec("seqdesign_env:seqdesign/Screening-v0", 2)
+            >>> obs, info = envs.reset(seed=0)
+            >>> envs.unwrapped.action_masks().shape
+            (2, 4)
+        """
+        self._simulator("action_masks")
+        return self._episodes.masks()
+
     def history(self) -> dict[str, Any]:
         """Every trial so far, whichever observation `step` returns.
 
@@ -189,7 +205,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         return tuple(render(state[k : k + 1], self.render_mode) for k in range(self.num_envs))
 
     def _truncated(self) -> Bools:
-        truncated: Bools = self._episodes.simulator.allocated >= self._limit
+        truncated: Bools = self._episodes.simulator.state.arrivals >= self._limit
         return truncated
 
     def _observe(self) -> Any:
@@ -204,7 +220,7 @@ class SequentialTrialVectorEnv(TrialEnvBase, VectorEnv[Any, Any, Any]):
         """Gymnasium's form: beside each key, a mask `_key` of the trials that are `present`."""
         infos, everyone = {}, present.all()
         for key, values in self._episodes.info(_ALL, ended).items():
-            infos[key] = values.copy() if everyone else values * present
+            infos[key] = values.copy() if everyone else (values.T * present).T.copy()
             infos[f"_{key}"] = present.copy()
         return infos
 

@@ -118,6 +118,15 @@ ZOO = {
     "precision": small(stopping={"precision": 0.7}),
     "shortfall": small(shortfall=0.5, batch=3),
     "biased": small(truth={"trend": 1, "selection_bias": 0.5, "coefficients": {"z": 1}}),
+    "supply": small(supply={"q": 1, "r": 4}, batch=3, dropout=0.1, **_THREE),
+    "screened": small(screened=30, covariates={"z": CONTINUOUS}, delay={"lag": 1}, shortfall=0.3),
+    "both limits": small(
+        screened=24,
+        supply={"treated": 6},
+        covariates={"z": BINARY | {"probability": {"first": 0.2, "last": 0.8}}},
+        truth={"trend": 1, "coefficients": {"z": 1}},
+        stopping={"looks": [0.5], "futility": "pocock"},
+    ),
     "refit schedule": small(refit={"every": 2, "growth": 0.3}),
 }
 
@@ -130,6 +139,7 @@ PLANNERS = {
     "resampling": planners.Rollout(2, "empirical", coin="paper"),
     "optimal": planners.OptimalCoin(0.01, 0.9, max_states=500),
     "balanced": planners.BalancedCoin(0.7, 0.9),
+    "rationing": planners.Rationing(6),
     "atkinson": planners.Atkinson(),
     "caraee": planners.Caraee(),
     "exchange": planners.Exchange(8),
@@ -144,6 +154,12 @@ PLANNERS = {
     "maximal": planners.MaximalProcedure(2),
     "walk": planners.BalancingWalk(threshold=2),
 }
+
+
+def planners_for(scenario):
+    """Those of `PLANNERS` that do not refuse this scenario."""
+    screens = load_scenario(scenario).protocol.screens
+    return {k: x for k, x in PLANNERS.items() if not (screens and k in ("empirical", "resampling"))}
 
 
 def reference(name):

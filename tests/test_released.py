@@ -2,6 +2,7 @@
 
 import importlib
 import pickle
+import shutil
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from helpers import PLANNERS, ROOT, ZOO, episode
 
-from planners import Minimisation, Myopic, Oracle, compare, load_study
+from planners import BalancedCoin, Minimisation, Myopic, Oracle, Rollout, compare, load_study
 from planners.core import moved as planners_moved
 from seqdesign_env import load_scenario
 from seqdesign_env.common import moved
@@ -120,6 +121,32 @@ def test_env_specs_of_release_0_2_make_the_same_environments():
         env = gym.make(spec)
         env.reset(seed=0)
         assert rest_of_episode(env) == pytest.approx(released, rel=TIGHTER)
+
+
+def test_what_release_0_3_stored_carries_on_with_its_numbers():
+    stored = pickle.loads((STORED / "objects-0.3.pickle").read_bytes())
+    returns = [-9.086463365822059, -50.41388612680716, -0.6067459362126189]
+    assert list(map(rest_of_episode, stored["envs"])) == pytest.approx(returns, rel=1e-7)
+    rewards = sum(stored["vector"].step(np.array([1, 1, k % 3]))[1] for k in range(25))
+    assert rewards == pytest.approx([-20.0051426298829, -23.6051390298858, -5.601835939092797])
+    obs = stored["policy"].protocol.observe({"z": [1, -1, 1]}, [0, 1], [1, 0])
+    assert stored["policy"].decide(obs).values == pytest.approx([0.04975222997136595] * 2)
+    study = compare("paper-static", stored["planners"], 2, bound=False)
+    released = {"backward": 0.130055693288, "balanced": 0.135243807107, "rollout": 0.130352590335}
+    assert study.trials.groupby("planner").psi.sum().to_dict() == pytest.approx(released, rel=1e-9)
+
+    specs = map(EnvSpec.from_json, (STORED / "env-specs-0.3.jsonl").read_text().splitlines())
+    for spec, released in zip(specs, [-3.2613372496244972, -102.61976692720421], strict=True):
+        env = gym.make(spec)
+        env.reset(seed=0)
+        assert rest_of_episode(env) == pytest.approx(released, rel=1e-7)
+
+
+def test_a_tasks_study_from_release_0_3_can_be_extended(tmp_path):
+    folder = shutil.copytree(STORED / "task-0.3", tmp_path / "study")
+    stored, rules = load_study(folder), {"rollout": Rollout(2), "balanced": BalancedCoin()}
+    longer = compare("Small-v0", rules, 6, out=folder, stress=True, curves=1)
+    assert longer.trials.query("replicate < 4").psi.tolist() == stored.trials.psi.tolist()
 
 
 def test_a_scenario_and_its_study_from_release_0_2_open_whole():

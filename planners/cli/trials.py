@@ -41,22 +41,22 @@ def allocate(
     for note in about_rules(protocol, {planner: rule}):
         output.say(f"warning: {note}", sys.stderr)
     subject, row, pending, drawn, decision = allocation.allocate(protocol, enrolled, rule, seed)
-    arm = protocol.arms[decision.action]
+    arm = protocol.options[decision.action]
     if json:
         output.show_json(
             {"arm": arm, "action": decision.action, "subject": subject, "row": row}
             | {"pending": pending, "planner": planner}
             | ({"seed": drawn} if seed is None else {})  # A given seed tells all later arms.
-            | {"arms": list(protocol.arms), "probabilities": decision.probabilities.tolist()}
+            | {"arms": list(protocol.options), "probabilities": decision.probabilities.tolist()}
             | {"values": decision.values.tolist()}
         )
         return
-    output.say(f"Subject {subject} (row {row}): {arm}")
+    output.say(f"{'Person' if protocol.screens else 'Subject'} {subject} (row {row}): {arm}")
     values = [f"{value:.8g}" for value in decision.values]
     columns = {"probability": decision.probabilities, "value": values}
     source = f"seed {drawn}" if seed is None else "your seed"
     title = f"planner {planner}, {source}, {pending} responses pending"
-    output.show(pd.DataFrame(columns, pd.Index(protocol.arms, name="arm")), title)
+    output.show(pd.DataFrame(columns, pd.Index(protocol.options, name="arm")), title)
 
 
 def rerandomise(

@@ -51,17 +51,27 @@ def allocate(
     if answered[subject:].any():
         early = subject + int(answered[subject:].argmax())
         raise table.fault(layout.response, early, "a response without an arm; fill in the arm")
-    if len(table) > protocol.subjects:
+    declined = treatments[:subject] == len(protocol.arms)
+    if protocol.screens and (
+        subject - declined.sum() >= protocol.subjects or len(table) > protocol.people
+    ):
+        raise ValueError(
+            f"{table.source} has {subject - declined.sum()} subjects among {len(table)} people, "
+            f"but the scenario plans for {protocol.subjects} among {protocol.people}; the trial is "
+            "full, unless you raise subjects or screened"
+        )
+    if len(table) > protocol.people:
         raise ValueError(
             f"{table.source} has {len(table)} subjects, but the scenario plans for "
             f"{protocol.subjects}; raise subjects"
         )
-    seen = records._replace(covariates=covariates[: protocol.schedule.known[subject]])
+    known = subject + 1 if protocol.screens else protocol.schedule.known[subject]
+    seen = records._replace(covariates=covariates[:known])
     columns = as_columns(protocol.spec, seen, outcomes=False)
     history = protocol.observe(
         columns, treatments[:subject], responses[:subject], lost=lost[:subject], labels=False
     )
     seed = secrets.randbits(53) if seed is None else seed  # JSON readers keep 53 bits.
     decision = planner.bind(protocol, seed).decide(history)
-    pending = int(np.sum(~(answered | lost)[:subject]))
+    pending = int(np.sum(~(answered | lost)[:subject] & ~declined))
     return Allocation(subject + 1, table.rows[subject], pending, seed, decision)

@@ -39,13 +39,19 @@ class CoinPlanner(ModelPlanner):
     "greedy" takes the arm with the least Ψ, and arms within a relative 1e-9 of it share the
     probability. "paper" is in proportion to 1/Ψ (Tackney, Woods and Shpitser, equations 9 and 27).
     A number p takes the best arm with probability p, and the other arms share the rest.
+
+    Under limits the coin is among the arms that are allowed. A person is declined if that has a
+    lower value than every arm, whatever the coin.
     """
 
     coin: Coin
 
     @abc.abstractmethod
     def log_values(self, state: TrialState, streams: Streams) -> Floats:
-        """[B, arms] the logarithm of each arm's value, in each of B trials. Smaller is better."""
+        """[B, arms] the logarithm of each arm's value, in each of B trials. Smaller is better.
+
+        In a trial that screens, one more column may give the value of declining the person.
+        """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,15 +69,30 @@ class CoinPlanner(ModelPlanner):
             check_favour("coin", self.coin, even_shares(protocol))
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        log_values = self.log_values(state, streams)
+        log_values, protocol = self.log_values(state, streams), state.protocol
+        if not protocol.limits:
+            return Plan(self._coin(log_values, protocol), exp_finite(log_values))
+        allowed = state.action_mask[:, : log_values.shape[1]]
+        of_arms, of_declining = np.hsplit(
+            np.where(allowed, log_values, np.inf), [len(protocol.arms)]
+        )
+        declined = of_declining < across_arms(np.minimum, of_arms) - TIE
+        chances = with_declining(self._coin(of_arms, protocol), declined)
+        return Plan(chances, np.where(allowed, exp_finite(log_values), np.inf))
+
+    def _coin(self, log_values: Floats, protocol: TrialProtocol) -> Floats:
         if self.coin == "paper":
-            chances = normalised(np.exp(across_arms(np.minimum, log_values) - log_values))
-        elif self.coin == "greedy":
-            chances = np.empty(log_values.shape)
-            _favour(np.ascontiguousarray(log_values), 0.0, _EVEN, chances)
-        else:
-            chances = favour(log_values, float(self.coin), even_shares(state.protocol))
-        return Plan(chances, exp_finite(log_values))
+            return normalised(np.exp(across_arms(np.minimum, log_values) - log_values))
+        if self.coin != "greedy":
+            return favour(log_values, float(self.coin), even_shares(protocol))
+        chances = np.empty(log_values.shape)
+        _favour(np.ascontiguousarray(log_values), 0.0, _EVEN, chances)
+        return chances
+
+
+def with_declining(chances: Floats, declined: Bools) -> Floats:
+    """[B, options] the arms' `chances`, except where `declined` [B, 1]. That may be [B, 0]."""
+    return np.column_stack([chances * ~declined.any(axis=1, keepdims=True), declined])
 
 
 def smallest(values: Floats) -> Bools:

@@ -10,7 +10,7 @@ import gymnasium
 import numpy as np
 from scipy.special import ndtri
 
-from seqdesign_env.common.arrays import Array, Floats
+from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.scenario.laws import layout_streams, stratified
 
 _DRAWS = 64  # The number of evenly spread draws that stand for a Gaussian policy
@@ -113,9 +113,35 @@ def takes_memory(model: Any) -> bool:
     return open_ended or {"state", "episode_start"} <= parameters.keys()
 
 
-def predict(model: Any, observation: Any, memory: dict[str, Any] | None) -> tuple[Array, Any]:
+def takes_masks(model: Any) -> bool:
+    """Whether it has a `predict` with the argument `action_masks`, as `MaskablePPO` has."""
+    return (
+        hasattr(model, "predict") and "action_masks" in inspect.signature(model.predict).parameters
+    )
+
+
+def check_masks(model: Any, limited: bool) -> None:
+    """Warn if a model may have been trained with masks that a trial's limits do not give."""
+    if not takes_masks(model):
+        return
+    try:
+        from sb3_contrib.common.wrappers import ActionMasker
+
+        wrapped = any(model.get_env().env_is_wrapped(ActionMasker))
+    except Exception:  # It is not that library's, it has no environment, or that is closed.
+        wrapped = False
+    if wrapped or not limited:
+        warnings.warn(
+            "the model takes action masks, and is given only those of the trial's limits"
+            f"{'' if limited else ', of which there are none'}. If it was trained with masks of "
+            "your own, give Agent(model, mask=function). If not, give Agent(model, mask=False)",
+            stacklevel=2,
+        )
+
+
+def predict(model: Any, observation: Any, keywords: dict[str, Any]) -> tuple[Array, Any]:
     """The deterministic answer, and the next recurrent state."""
-    answer = model.predict(observation, deterministic=True, **(memory or {}))
+    answer = model.predict(observation, deterministic=True, **keywords)
     paired = isinstance(answer, tuple) or (isinstance(answer, list) and answer[-1] is None)
     return (as_array(answer[0]), answer[-1]) if paired else (as_array(answer), None)
 
@@ -127,7 +153,9 @@ def is_stochastic(model: Any) -> bool:
     return hasattr(policy, "get_distribution") or hasattr(actor, "get_action_dist_params")
 
 
-def distribution(model: Any, observations: Any, state: Any, starts: Array) -> tuple[Floats, Any]:
+def distribution(
+    model: Any, observations: Any, state: Any, starts: Array, masks: Bools | None
+) -> tuple[Floats, Any]:
     """A stochastic policy's action distribution, and its next recurrent state.
 
     A discrete policy gives [B, actions] probabilities. A Gaussian one gives [B, draws, weights].
@@ -144,7 +172,7 @@ def distribution(model: Any, observations: Any, state: Any, starts: Array) -> tu
             begun = torch.tensor(starts, dtype=torch.float32, device=policy.device)
             law, state = policy.get_distribution(inputs, state, begun)
         elif hasattr(policy, "get_distribution"):
-            law = policy.get_distribution(inputs)
+            law = policy.get_distribution(inputs, *([] if masks is None else [masks]))
         else:
             centre, log_deviation, extra = policy.actor.get_action_dist_params(inputs)
             law = policy.actor.action_dist.proba_distribution(centre, log_deviation, **extra)

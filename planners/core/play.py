@@ -13,9 +13,9 @@ from planners.core.coins import even_shares, ratio_of, shares
 from planners.core.policy import Plan, Planner, consult
 from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, put, slices, take
 from seqdesign_env.common.streams import COIN, PLANNER, RECRUITER, Streams, WatchedStreams
-from seqdesign_env.episodes.actions import toss
 from seqdesign_env.trial.simulator import Simulator
 from seqdesign_env.trial.state import TrialState
+from seqdesign_env.trial.tossing import toss
 
 _RECRUITERS_DRAWS = 16
 """How many times a biased recruiter asks a planner that draws, to work out its probabilities."""
@@ -43,7 +43,7 @@ class TrialFailure(Exception):
 
 
 class Running(NamedTuple):
-    """Trials of the batch that have all reached the same subject, with their guesses so far."""
+    """Trials of the batch that have all seen as many people, with their guesses so far."""
 
     trials: Ints  # Their places in the batch, in any order
     simulator: Simulator
@@ -51,6 +51,7 @@ class Running(NamedTuple):
     certain: Floats  # The number of decisions at which that probability was 1
     latest: Floats  # That probability at the last decision; NaN if private draws went into it
     drew: Bools  # Whether the planner has read its stream, so that `guesses` may be too high
+    entered: Bools  # Whether the last person got an arm, and was not declined
 
 
 def play(
@@ -74,7 +75,8 @@ def play(
     """
     size = len(streams)
     guesses, certain, latest = np.zeros(size), np.zeros(size), np.full(size, np.nan)
-    now = Running(np.arange(size), simulator, guesses, certain, latest, np.zeros(size, np.bool_))
+    drew = np.zeros(size, np.bool_)
+    now = Running(np.arange(size), simulator, guesses, certain, latest, drew, ~drew)
     coins, own, protocol = streams.child(COIN), streams.child(PLANNER), simulator.protocol
     usual = None  # The shares that the rule aims at, from which a recruiter can learn nothing
     if simulator.selection_bias:
@@ -86,16 +88,16 @@ def play(
         if any_over:
             ended = now.simulator.ended
             if ended.all():
-                yield now
+                yield from _by_size(now)
                 return
-            yield take(now, ended)
+            yield from _by_size(take(now, ended))
             # The first simulator shares its draws with the caller, and a user's memory may count on
             # the trials' order. Only otherwise can they be rearranged in place.
             in_place = now.simulator is not simulator and is_built_in(planner)
             now = _close_gaps(now, ended) if in_place else take(now, ~ended)
             coins, own = streams[now.trials].child(COIN), streams[now.trials].child(PLANNER)
         state = now.simulator.state
-        subject = state.subject
+        subject = state.arrivals.item(0) if protocol.screens else state.subject
         reads: list[bool] = []
         watched = WatchedStreams(functools.partial(own.child, subject), len(own), reads)
         memory = None
@@ -109,8 +111,13 @@ def play(
                 fresh = own.child(RECRUITER).child(subject).children(_RECRUITERS_DRAWS)
                 expected = ask_again(name, planner, state, fresh, numbers, memory).mean(axis=1)
             now.simulator.recruit(expected, usual)
-        any_over = now.simulator.step(toss(plan.probabilities, coins.uniform(start=subject)))
-        largest = across_arms(np.maximum, plan.probabilities)[:, 0]
+        options = toss(plan.probabilities, coins.uniform(start=subject))
+        any_over = now.simulator.step(options)
+        chances = plan.probabilities
+        if protocol.screens:  # A guess is of the arm, given that the person is enrolled.
+            now = now._replace(entered=options < len(protocol.arms))
+            chances = given_enrolled(chances) * now.entered[:, None]
+        largest = across_arms(np.maximum, chances)[:, 0]
         if not plan.stated:
             largest = np.full_like(largest, np.nan)
         now = now._replace(
@@ -118,6 +125,22 @@ def play(
         )
         if reads:
             now = now._replace(latest=np.full_like(largest, np.nan), drew=np.ones_like(now.drew))
+
+
+def given_enrolled(chances: Floats) -> Floats:
+    """[..., arms] from `chances` [..., options] that end with declining; 0 if that is sure."""
+    of_arms = chances[..., :-1]
+    given: Floats = of_arms / np.maximum(of_arms.sum(axis=-1, keepdims=True), 1e-300)
+    return given
+
+
+def _by_size(done: Running) -> Iterator[Running]:
+    """Finished trials, in groups of equal size. Only screening lets sizes differ at one step."""
+    sizes = done.simulator.allocated
+    if sizes.min() == sizes.max():
+        yield done
+    else:
+        yield from (take(done, sizes == size) for size in np.unique(sizes))
 
 
 def _close_gaps(now: Running, ended: Bools) -> Running:
@@ -154,8 +177,9 @@ def consult_or_blame(
     except Exception as error:
         trial, cause = _blame(planner, state, streams, error)
         raise PlannerError(
-            f"planner {name!r} failed in replicate {replicates[trial]} at subject "
-            f"{state.subject + 1}: {type(cause).__name__}: {cause}"
+            f"planner {name!r} failed in replicate {replicates[trial]} at "
+            f"{'person' if state.protocol.screens else 'subject'} {state.arrivals[trial] + 1}: "
+            f"{type(cause).__name__}: {cause}"
         ) from cause
 
 
@@ -167,7 +191,7 @@ def ask_again(
     replicates: Ints,
     memory: dict[Any, Any] | None = None,
 ) -> Floats:
-    """[B, K, arms] the planner's probabilities with each of B × K `fresh` streams.
+    """[B, K, options] the planner's probabilities with each of B × K `fresh` streams.
 
     Every time, it starts from a copy of `memory`, which is what it held before this decision.
     """
@@ -186,7 +210,7 @@ def ask_again(
         for part in slices(len(copies), protocol.subjects * len(protocol.terms), 1 << 20)
     ]
     chances = np.concatenate([plan.probabilities for plan in answers])
-    return chances.reshape(len(state), -1, len(protocol.arms))
+    return chances.reshape(len(state), -1, len(protocol.options))
 
 
 def certainty(largest: Floats) -> Floats:

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, NoReturn
 import numpy as np
 
 from planners.core.binding import Binding
+from planners.core.memory import Memory
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Floats
 from seqdesign_env.common.streams import Streams, WatchedStreams
@@ -23,13 +24,15 @@ from seqdesign_env.scenario.scenario import load_scenario
 from seqdesign_env.scenario.sources import environment_settings
 from seqdesign_env.trial.replay import Replay, state_of
 from seqdesign_env.trial.state import TrialState as TrialState
+from seqdesign_env.trial.state import UnevenError
 
 
 class Plan(NamedTuple):
     """A planner's answer for the arriving subjects of a batch of B trials.
 
     Args:
-        probabilities: [B, arms] the chance of each arm. Each row sums to 1.
+        probabilities: [B, arms] the chance of each arm. Each row sums to 1. In a trial that
+            screens, one more column may give the chance of declining the person.
         values: [B, arms] the numbers that the probabilities were made from, such as each arm's Ψ.
             They are only shown to the user.
         stated: False if the probabilities only mark the arm that an agent chose, so that its real
@@ -53,7 +56,8 @@ class Decision(NamedTuple):
     Args:
         action: What to give to `env.step`: a whole number, or weights if the environment takes
             those.
-        probabilities: [arms] the chance that each arm had.
+        probabilities: [arms] the chance that each arm had; in a trial that screens, and then that
+            of declining.
         values: [arms] the numbers behind the probabilities, such as each arm's Ψ. They are NaN if
             the planner has none.
 
@@ -109,7 +113,9 @@ class Planner(abc.ABC):
                 its probabilities, so that the guess rate is exact.
 
         Returns:
-            [B, arms] probabilities, or a `Plan` that also holds the values behind them.
+            [B, arms] probabilities, or a `Plan` that also holds the values behind them. They are
+            cut to the arms that `state.action_mask` allows. In a trial that screens, a last column
+            more is the chance of declining the person; without it, nobody is declined.
 
         Example:
             >>> import numpy as np
@@ -122,6 +128,29 @@ class Planner(abc.ABC):
             >>> policy.decide(history).probabilities.round(2).tolist()
             [0.33, 0.67]
         """
+
+    def probabilities(self, state: TrialState, streams: Streams) -> Floats:
+        """Ask `plan` as a study does, so that one planner can build on another.
+
+        Args:
+            state: B trials. They may have declined different people.
+            streams: Random numbers for the planner, one stream for each trial.
+
+        Returns:
+            [B, options] the chance of each of `protocol.options`, within the trial's limits.
+
+        Example:
+            >>> from planners import Myopic, Planner, Random
+            >>> class HalfAndHalf(Planner):
+            ...     def plan(self, state, streams):
+            ...         rules = Myopic(), Random()
+            ...         return sum(rule.probabilities(state, streams) for rule in rules) / 2
+            >>> policy = HalfAndHalf().bind("paper-static")
+            >>> history = policy.protocol.observe({"z": [1, 1]}, treatments=[0], responses=[1])
+            >>> policy.decide(history).probabilities.tolist()
+            [0.25, 0.75]
+        """
+        return consult(self, state, streams).probabilities
 
     def check(self, protocol: TrialProtocol) -> None:  # noqa: B027
         """Raise ValueError if these settings make no sense for a trial. It runs before any work.
@@ -333,7 +362,7 @@ class Policy:
             self._spare.append(replay)
         chances = plan.probabilities.tolist()[0]
         if 1.0 in chances and self.action_kind != "probabilities":  # No toss is needed.
-            return chances.index(1.0), plan
+            return self._actions.surely(chances.index(1.0)), plan
         actions = self._toss(plan, streams())
         return (actions[0] if actions.ndim > 1 else actions.item()), plan
 
@@ -342,7 +371,12 @@ class Policy:
         space = self._actions.space()
         shape = space.shape or ()
         actions = np.zeros((len(trials), *shape), space.dtype)
-        for together in trials.stages():
+        stages = trials.stages()
+        if (
+            self.protocol.screens and stages
+        ):  # They are many, and most planners can take them as one.
+            stages = [np.any(stages, axis=0)]
+        for together in stages:
             plan, streams = self._plan(trials[together])
             actions[together] = self._toss(plan, streams())
         return actions.reshape(np.shape(history["status"])[:-1] + shape)
@@ -357,7 +391,7 @@ class Policy:
 
     @functools.cached_property
     def _actions(self) -> Actions:
-        return Actions(self.action_kind, self.protocol.arms)
+        return Actions.of(self.action_kind, self.protocol)
 
     @functools.cached_property
     def _built_in(self) -> bool:
@@ -379,7 +413,8 @@ class Policy:
         """The plan, and a function that makes this decision's random streams if they are needed."""
         if self.planner.remembers:
             state = dataclasses.replace(state, memory=self._memory)
-        size, subject = len(state), state.subject
+        size = len(state)
+        subject = state.arrivals.item(0) if self.protocol.screens else state.subject
         drawn = Streams.draw(self.generator, size)
 
         def streams() -> Streams:
@@ -391,17 +426,51 @@ class Policy:
 
 
 def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
-    """Ask the planner for its plan, and check that the plan holds proper probabilities."""
-    answer = planner.plan(state, streams)
+    """Ask the planner for its plan, check its probabilities, and keep them within any limits."""
+    protocol = state.protocol
+    if (
+        protocol.screens
+        and state.memory
+        and (state.arrivals + state.places > protocol.subjects).any()
+    ):
+        # The built-in running totals have already read an arriving person who was then declined.
+        for key in [key for key, x in state.memory.items() if isinstance(x, Memory)]:
+            del state.memory[key]
+    try:
+        answer = planner.plan(state, streams)
+    except UnevenError:
+        return _stage_by_stage(planner, state, streams)
     plan = answer if isinstance(answer, Plan) else Plan(np.asarray(answer, np.float64))
     chances = plan.probabilities
-    shape = (len(state), len(state.protocol.arms))
-    if chances.shape != shape:
+    shape = (len(state), len(protocol.arms))
+    if chances.shape != shape and chances.shape != (len(state), len(protocol.options)):
         raise ValueError(f"plan must return probabilities of shape {shape}, not {chances.shape}")
     if (trial := first_unsound(np.ascontiguousarray(chances, np.float64))) >= 0:
         faulty = chances[trial].tolist()
         raise ValueError(f"probabilities must be at least 0 and sum to 1, not {faulty}")
-    return plan
+    if not protocol.limits:
+        return plan
+    chances, values = state.within_limits(chances)[0], plan.values
+    if values is not None and values.shape[1] < chances.shape[1]:
+        values = np.column_stack([values, np.full(len(values), np.nan)])
+    return Plan(chances, values, plan.stated)
+
+
+def _stage_by_stage(planner: Planner, state: TrialState, streams: Streams) -> Plan:
+    """The plan for trials that are at different subjects, from a planner that needs them alike."""
+    if planner.remembers:
+        raise ValueError(
+            "once trials have declined different people, a planner that reads state.subject or the "
+            "history is asked in changing groups, and cannot keep its memory. Decide from the "
+            "history alone, or go by state.arrivals, state.places and state.left"
+        )
+    shape = len(state), len(state.protocol.options)
+    chances, values, stated = np.full(shape, 1 / shape[1]), np.full(shape, np.nan), True
+    for together in state.stages():
+        plan = consult(planner, state[together], streams[together])
+        chances[together], stated = plan.probabilities, stated and plan.stated
+        values[together] = np.nan if plan.values is None else plan.values
+    return Plan(chances, values, stated)
 
 
 @kernel

@@ -4,6 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from planners.core.play import Running
 from seqdesign_env.scenario.protocol import TrialProtocol
 
@@ -28,4 +30,4 @@ def progress_bar(total: int, shown: bool | None = None, unit: str = "trials") ->
 def reporter(protocol: TrialProtocol, report: Report) -> Callable[[Running], None]:
     """A `watch` for `play`, which reports each step as its share of the running trials."""
     steps = protocol.subjects - protocol.initial + 1
-    return lambda now: report(len(now.trials) / steps)
+    return lambda now: report(np.count_nonzero(now.entered) / steps)

@@ -36,6 +36,20 @@ def _width(protocol: TrialProtocol, future: str) -> int:
     return protocol.law.width if future == "assumed" else 1
 
 
+def check_future(future: str, protocol: TrialProtocol) -> None:
+    """Refuse a law of the future subjects that would mislead in this trial."""
+    if future == "empirical" and protocol.screens:
+        raise ValueError(
+            'future="empirical" does not go with screened, since the enrolled are no fair sample '
+            'of the people to come; use future="assumed"'
+        )
+
+
+def people(protocol: TrialProtocol, first: int, count: int) -> Ints:
+    """The indices of `count` people from `first` on. None is later than the last who can come."""
+    return np.minimum(first + np.arange(count), protocol.people - 1)
+
+
 def trajectories(
     protocol: TrialProtocol,
     seen: Floats,
@@ -43,14 +57,16 @@ def trajectories(
     future: str,
     streams: Streams,
     chosen: slice,
+    declined: int = 0,
 ) -> Floats:
     """[B, chosen, n − subject, covariates] the `chosen` ones of a rollout's trajectories.
 
     Each starts with the subjects who are already `seen`, from the arriving `subject` on, and goes
-    on with draws up to subject n (Tackney, Woods and Shpitser, equation 19).
+    on with draws up to subject n (Tackney, Woods and Shpitser, equation 19). If the trial screens,
+    `declined` people came too, and there is one more draw, to stand in for the arriving person.
     """
-    count = chosen.stop - chosen.start
-    subjects = np.arange(seen.shape[1], protocol.subjects)
+    count, known = chosen.stop - chosen.start, seen.shape[1]
+    subjects = people(protocol, known + declined, protocol.subjects + protocol.screens - known)
     shape = len(subjects), _width(protocol, future)
     uniforms = streams.uniform(count, *shape, start=chosen.start * shape[0] * shape[1])
     waiting = np.repeat(seen[:, None, subject:], count, axis=1)
@@ -91,15 +107,24 @@ def spans(
 
 
 def quadrature(
-    state: TrialState, future: str, nodes: int | None, streams: Streams, layout: list[range]
+    state: TrialState,
+    future: str,
+    nodes: int | None,
+    streams: Streams,
+    layout: list[range],
+    declines: int = 0,
 ) -> Nodes:
-    """The points that the spans in `layout` refer to, and each subject's chance of each."""
+    """The points that the spans in `layout` refer to, and each person's chance of each.
+
+    The chances go on for as many more people as there are `declines`.
+    """
     protocol = state.protocol
     size = len(state)
     known = min(state.waiting, len(layout))
     waiting = state.covariates[:, state.subject :][:, :known]
     certain = [np.ones((size, 1))] * known
-    subjects = np.arange(state.subject + known, state.subject + len(layout))
+    first = state.subject + state.declined + known
+    subjects = people(protocol, first, len(layout) - known + declines)
     if not len(subjects):
         return Nodes(waiting, certain)
     width = len(layout[-1])

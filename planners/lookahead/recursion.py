@@ -12,7 +12,7 @@ is refitted to it. Equations 13 and 14 are the case N = 1.
 
 import numpy as np
 
-from planners.lookahead.tree import Tree
+from planners.lookahead.tree import Subject, Tree
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled.jit import kernel
 
@@ -26,10 +26,16 @@ def backward_induction(tree: Tree) -> Floats:
     psi = tree.final_psi()  # Ψ_0
     for subject in reversed(tree.later_subjects):
         psi = expected_minimum(psi, subject.children, subject.chances)  # Σ_z P(z) min_t
-        for response in reversed(subject.responses_before):  # Just y_i, unless there is a delay
-            if_0, if_1 = psi.take(response.if_0, axis=1), psi.take(response.if_1, axis=1)
-            psi = if_0 + response.chance * (if_1 - if_0)  # E_y
+        psi = before_responses(psi, subject)  # E_y
     return np.add(tree.log_unit, np.log(psi[:, tree.first_arms]))
+
+
+def before_responses(psi: Floats, subject: Subject) -> Floats:
+    """[B, nodes] the mean of `psi` over the responses that come in just before this subject."""
+    for response in reversed(subject.responses_before):  # Just y_i, unless there is a delay
+        if_0, if_1 = psi.take(response.if_0, axis=1), psi.take(response.if_1, axis=1)
+        psi = if_0 + response.chance * (if_1 - if_0)
+    return psi
 
 
 @kernel

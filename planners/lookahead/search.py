@@ -18,13 +18,15 @@ from seqdesign_env.trial.state import TrialState
 class Search:
     """A lookahead over the arriving subject and the next `horizon`, cut at subject n.
 
-    The fields mean what they do in `BackwardInduction`.
+    The fields mean what they do in `BackwardInduction`. `declines` is how many people it may
+    decline.
     """
 
     horizon: int
     future: str = "assumed"
     refit: bool = False
     nodes: int | None = None
+    declines: int = 0
 
     def steps(
         self, protocol: TrialProtocol, subject: int, waiting: int
@@ -40,7 +42,9 @@ class Search:
         """
         count = min(self.horizon + 1, protocol.subjects - subject)
         arms = len(protocol.arms)
-        layout = futures.spans(protocol, self.future, self.nodes, waiting, count)
+        layout = self._spans(protocol, subject, waiting)
+        if self.declines:  # The first subject is the arriving person, or else one who comes later.
+            layout = [range(layout[1].stop), *layout[2:]]
         due = protocol.schedule.due[subject : subject + count].tolist()
         timed = protocol.schedule.arrival_rate is None and subject >= protocol.initial
         if not (self.refit and protocol.family.imagined and timed):
@@ -55,18 +59,24 @@ class Search:
             steps.append(Step(range(span.start * arms, span.stop * arms), subject + k < due[-1]))
         return layout, tuple(steps)
 
+    def _spans(self, protocol: TrialProtocol, subject: int, waiting: int) -> list[range]:
+        count = min(self.horizon + 1, protocol.subjects - subject) + bool(self.declines)
+        return futures.spans(protocol, self.future, self.nodes, waiting, count)
+
     def states(self, protocol: TrialProtocol, subject: int, waiting: int) -> int:
         """At most how many states the search from this subject visits."""
-        return count_states(self.steps(protocol, subject, waiting)[1])
+        return count_states(self.steps(protocol, subject, waiting)[1]) * (1 + self.declines)
 
     def solve(
         self, state: TrialState, streams: Streams, recursion: Callable[[Tree], Floats]
     ) -> Floats:
         """[B, arms] what `recursion` makes of the trials' tree, built a few trials at a time."""
-        layout, steps = self.steps(state.protocol, state.subject, state.waiting)
-        values = []
-        for part in slices(len(state), count_states(steps)):
+        place = state.protocol, state.subject, state.waiting
+        (layout, steps), spans, values = self.steps(*place), self._spans(*place), []
+        for part in slices(len(state), count_states(steps) * (1 + self.declines)):
             trials = state[part]
-            law = futures.quadrature(trials, self.future, self.nodes, streams[part], layout)
-            values.append(recursion(Tree(trials, law, layout[-1], steps)))
+            law = futures.quadrature(
+                trials, self.future, self.nodes, streams[part], spans, self.declines
+            )
+            values.append(recursion(Tree(trials, law, layout, steps)))
         return np.concatenate(values)

@@ -37,17 +37,23 @@ class Tree:
 
     Attributes:
         first_arms: [arms] the node that each arm of the arriving subject leads to.
+        first_subject: The arriving subject.
         later_subjects: The subjects after the arriving one, in order.
+        chances_by_person: The chances of each person's covariates, from the arriving one on. They
+            go on past the last subject by as many people as may be declined.
+        left: [B, options] how many more times each option may be taken.
         log_unit: [B, 1]. Every Ψ here is divided by exp(`log_unit`), so that none overflows.
     """
 
     def __init__(
-        self, state: TrialState, law: Nodes, last_points: range, steps: tuple[Step, ...]
+        self, state: TrialState, law: Nodes, layout: list[range], steps: tuple[Step, ...]
     ) -> None:
-        """Take `steps` from `state`. The last subject's covariates are `last_points` of `law`."""
+        """Take `steps` from `state`. `layout` says which points of `law` each subject can be."""
         size, arms = len(state), len(state.protocol.arms)
         # Real subjects whose responses are still to come have the first steps, one each.
-        pending = sum(bool(step.slots) for step in steps) - len(law.probabilities)
+        pending = sum(bool(step.slots) for step in steps) - len(layout)
+        self.chances_by_person, self.left = law.probabilities, state.left
+        self._new_slots = arms * law.points.shape[1]
         chances = iter([np.ones((size, 1))] * pending + law.probabilities)
         self._imagined = imagined = ImaginedTrials(state, law.points, pending)
         refits = not all(step.slots for step in steps)
@@ -73,10 +79,10 @@ class Tree:
         nodes = layer(steps[:-1]).nodes
         children = np.arange(len(nodes) * len(steps[-1].slots)).reshape(len(nodes), -1, arms)
         subjects.append(Subject(responses, next(chances), children, nodes))
-        last = imagined.outlook(nodes, beta, information, last_points)
+        last = imagined.outlook(nodes, beta, information, layout[-1])
         log_psi = last.log_psi.reshape(size, len(nodes), 1)
         self.first_arms: Ints = subjects[pending].children[0, 0]
-        self.later_subjects = subjects[pending + 1 :]
+        self.first_subject, *self.later_subjects = subjects[pending:]
         self.log_unit: Floats = log_psi[:, 0]
         self._beta = beta
         self._log_psi = log_psi - self.log_unit[:, None]
@@ -91,6 +97,12 @@ class Tree:
         """The logarithm of `final_psi`."""
         log_psi: Floats = self._log_psi + np.log(self._ratios)
         return log_psi.reshape(len(log_psi), -1)
+
+    def arm_counts(self, subject: Subject) -> Ints:
+        """[N, arms] the imagined subjects on each arm, at the nodes where this subject arrives."""
+        slots, arms = subject.nodes[..., None] // 3, len(self.first_arms)
+        counts: Ints = np.sum((slots % arms == np.arange(arms)) & (slots < self._new_slots), axis=1)
+        return counts
 
     def log_psi_before(self, subject: Subject) -> Floats:
         """[B, N] log Ψ if the trial ends just before this subject. The estimate must be frozen."""

@@ -37,6 +37,21 @@ def about_scenario(scenario: Scenario) -> list[str]:
             f"Every rule, baselines such as random too, starts from an optimised initial design of "
             f"{protocol.initial} subjects. Set initial = 0 to leave them all to the rule."
         )
+    if supply := protocol.spec.supply:
+        notes.append(
+            f"The supply is {listed([f'{most} for {arm}' for arm, most in supply.items()])}. A "
+            "rule that does not plan for that gives an arm until it runs out, so the later "
+            "subjects differ in their arms from the earlier ones, and a trend in time would bias "
+            "the effect."
+        )
+    if protocol.screens:
+        notes.append(
+            f"Up to {protocol.people:,} people are screened for the {protocol.subjects:,} places. "
+            "The true effect is that of the people who come, and extra subjects are counted "
+            "against enrolling the first of them. A rule that declines some enrols another "
+            "population, so its estimate can be biased unless the model is right and the estimand "
+            "is conditional."
+        )
     if protocol.spec.criterion.type == "G" and protocol.spec.criterion.candidates is None:
         note = Detail(
             "G is taken over a cohort's rows, or the corners of the law and typical values of any "

@@ -64,6 +64,9 @@ def rerandomisation_test(
     analysis is one-sided. Under interim looks, an earlier stop for efficacy counts as more extreme
     and one for futility as less.
 
+    Every allocation keeps within the scenario's supply. In a trial that screens, list everybody who
+    came, as for `TrialProtocol.observe`. The same people are then enrolled every time.
+
     Args:
         scenario: The trial's scenario or protocol. Its truth is not used.
         planner: The rule that allocated the trial.
@@ -114,6 +117,13 @@ def rerandomisation_test(
         warnings.warn(
             "every subject is in the initial design, which is held fixed, so p is 1; if it came "
             'from coordinate exchange, give initial="exchange"',
+            stacklevel=2,
+        )
+    if trial.declined:
+        warnings.warn(
+            "a person who was declined has no response, so the same people are enrolled in every "
+            "re-randomisation. The p-value is exact only if who was declined did not depend on the "
+            "arms of earlier subjects. Under a rule that declines, such as Rationing, it did",
             stacklevel=2,
         )
     observed = float(evidence(protocol, trial.analysis())[0, 0])

@@ -73,6 +73,12 @@ def sample_size(
     """
     loaded = load_scenario(scenario)
     protocol = loaded.protocol
+    if loaded.protocol.limits:
+        raise ValueError(
+            "a sample size cannot be searched for under supply or screened, which are counts for "
+            "one size; remove them, or compare the sizes that you could run, each with its own "
+            "limits"
+        )
     rough_size(loaded, power, max_subjects)  # It checks them.
     checks.whole("replicates", replicates, 1, MAX_TRIALS)
     seed = checks.whole("seed", seed, 0)

@@ -10,8 +10,9 @@ import numpy as np
 from gymnasium import spaces
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, across_arms
-from seqdesign_env.compiled.jit import helper, kernel
+from seqdesign_env.common.arrays import Array, Bools, Floats, across_arms
+from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.tossing import toss as toss
 
 KINDS = ("arm", "coin", "subset", "probabilities")
 _MOST_FOR_SUBSETS = 10  # Arms, which then make 1,023 actions
@@ -24,10 +25,19 @@ class Actions:
     With "arm", an action is an arm's index. "coin" adds a last action, which tosses a fair coin.
     "subset" has those actions, and after them a fair toss within each pair of arms, then within
     each three, and so on. With "probabilities", an action is a weight for each arm.
+
+    If the trial `screens`, every kind has one more action or weight at its end, which declines the
+    person. A coin then has a last column for that too.
     """
 
     kind: str
     arms: tuple[str, ...]
+    screens: bool = False
+
+    @staticmethod
+    def of(kind: str, protocol: TrialProtocol) -> "Actions":
+        """The actions of this kind in a protocol's trials."""
+        return Actions(kind, protocol.arms, protocol.screens)
 
     def __post_init__(self) -> None:
         checks.one_of("action", self.kind, KINDS)
@@ -38,10 +48,11 @@ class Actions:
 
     @functools.cached_property
     def subsets(self) -> list[tuple[int, ...]]:
-        """For each discrete action, the arms among which it tosses a fair coin."""
+        """For each discrete action, the options among which it tosses a fair coin."""
         arms = len(self.arms)
         sizes = {"coin": [1, arms], "subset": [1, arms, *range(2, arms)]}.get(self.kind, [1])
-        return [part for size in sizes for part in itertools.combinations(range(arms), size)]
+        parts = [part for size in sizes for part in itertools.combinations(range(arms), size)]
+        return parts + [(arms,)] * self.screens
 
     @functools.cached_property
     def count(self) -> int:
@@ -50,9 +61,17 @@ class Actions:
 
     @functools.cached_property
     def _coins(self) -> Floats:
-        """[actions, arms] the probabilities that each discrete action stands for."""
-        arms = range(len(self.arms))
-        return np.array([[(arm in part) / len(part) for arm in arms] for part in self.subsets])
+        """[actions, options] the probabilities that each discrete action stands for."""
+        options = range(len(self.arms) + self.screens)
+        return np.array([[(x in part) / len(part) for x in options] for part in self.subsets])
+
+    def mask(self, allowed: Bools) -> Bools:
+        """[B, actions] the actions that can lead to one of the `allowed` [B, options]."""
+        return allowed @ self._coins.T > 0
+
+    def surely(self, option: int) -> int:
+        """The discrete action that takes this option."""
+        return option if option < len(self.arms) else self.count - 1
 
     def space(self) -> spaces.Space[Any]:
         if self.kind == "probabilities":
@@ -71,7 +90,8 @@ class Actions:
                 type(action) is list and len(action) == 1
             ):
                 return self.checked(action[0], where)
-        names = [" or ".join(repr(self.arms[arm]) for arm in part) for part in self.subsets[:24]]
+        labels = [*map(repr, self.arms), "decline"]
+        names = [" or ".join(labels[option] for option in part) for part in self.subsets[:24]]
         if self.kind != "arm" and len(self.arms) < len(names):
             names[len(self.arms)] = "a fair coin"
         choices = ", ".join(f"{k} ({name})" for k, name in enumerate(names))
@@ -102,16 +122,17 @@ class Actions:
         return checked
 
     def coins(self, actions: Array) -> Floats:
-        """[B, arms] the probabilities that checked actions stand for. Zero weights toss fairly."""
+        """[B, options] the coins that checked actions stand for. Zero weights toss fairly."""
         if self.kind != "probabilities":
             coins: Floats = self._coins.take(actions, axis=0)
             return coins
         largest = across_arms(np.maximum, actions)
         weights = np.divide(actions, largest, out=np.ones_like(actions), where=largest > 0)
+        weights[:, len(self.arms) :] *= largest > 0
         return np.divide(weights, across_arms(np.add, weights))
 
     def for_coins(self, coins: Floats, uniforms: Floats) -> Array:
-        """Draw an action for each trial, so that the arms have the probabilities `coins` [B, arms].
+        """Draw an action for each trial, so that the options have the probabilities `coins`.
 
         Each draw uses one of the `uniforms`. It tosses among as many arms as the probabilities
         allow, which makes the expected guess price as low as it can be. With "subset", or with
@@ -121,14 +142,16 @@ class Actions:
             return coins.astype(np.float32)
         if self.kind == "arm":
             return toss(coins, uniforms)
+        coins, declining = np.hsplit(coins, [len(self.arms)])
         if self.kind == "subset":
             # A set's toss supplies what each of its arms has beyond every arm outside it.
-            inside = self._coins > 0
+            inside = self._coins[: self.count - self.screens, : len(self.arms)] > 0
             lowest = np.where(inside, coins[:, None], np.inf).min(axis=2)
             beyond = lowest - np.where(inside, 0.0, coins[:, None]).max(axis=2)
-            return toss(np.maximum(beyond, 0.0) * inside.sum(axis=1), uniforms)
+            sets = np.maximum(beyond, 0.0) * inside.sum(axis=1)
+            return toss(np.column_stack([sets, declining]), uniforms)
         least = across_arms(np.minimum, coins)
-        return toss(np.column_stack([coins - least, least * len(self.arms)]), uniforms)
+        return toss(np.column_stack([coins - least, least * len(self.arms), declining]), uniforms)
 
     def _checked_weights(self, action: Any, where: str) -> Floats:
         try:
@@ -141,29 +164,6 @@ class Actions:
             fault = "holds NaN" if np.isnan(weights).any() else "is out of range"
             raise ValueError(
                 f"action {action!r:.60}{where} {fault}; give {self.count} weights from 0 to 1, "
-                "one for each arm"
+                f"one for each arm{' and one for declining' * self.screens}"
             )
         return weights
-
-
-def toss(probabilities: Floats, uniforms: Floats) -> Ints:
-    """[B] an arm for each trial, drawn from its probabilities [B, arms] with its uniform."""
-    actions = np.empty(len(uniforms), np.int64)
-    _toss(np.ascontiguousarray(probabilities, np.float64), np.ascontiguousarray(uniforms), actions)
-    return actions
-
-
-@helper
-def arm_for(probabilities: Floats, uniform: float) -> int:
-    """The arm that a uniform number draws from one trial's probabilities [arms]."""
-    chosen, edge = 0, 0.0
-    for arm in range(len(probabilities) - 1):
-        edge += probabilities[arm]
-        chosen += uniform >= edge
-    return chosen
-
-
-@kernel
-def _toss(probabilities: Floats, uniforms: Floats, actions: Ints) -> None:
-    for trial in range(len(actions)):
-        actions[trial] = arm_for(probabilities[trial], uniforms[trial])

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, put
+from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite, put
 from seqdesign_env.common.streams import COIN, Streams
-from seqdesign_env.compiled.jit import kernel, unchecked
-from seqdesign_env.episodes.actions import Actions, arm_for
+from seqdesign_env.episodes.actions import Actions
 from seqdesign_env.episodes.extra_so_far import (
     CrossProducts,
     new_cross_products,
@@ -28,7 +27,9 @@ class Account(NamedTuple):
     """What the environment keeps of each trial, beside the simulator."""
 
     paid: Floats  # [B] the value that dense rewards have paid so far
-    tosses: Floats  # [B, n + 1] the uniform behind each subject's coin, or [B, 0] if there is none
+    tosses: (
+        Floats  # [B, people + 1] the uniform behind each person's coin, or [B, 0] if there is none
+    )
 
 
 class Episodes:
@@ -37,6 +38,9 @@ class Episodes:
     shown: Any = None
     """The observation that `observe` made last."""
 
+    replaced: Bools
+    """[B] under limits, whether the last action was not allowed, and so became a fair toss."""
+
     def __init__(self, scenario: Scenario, observation: str, action: str, reward: Reward) -> None:
         checks.one_of("observation", observation, FORMS)
         self.scenario = scenario
@@ -44,7 +48,7 @@ class Episodes:
         protocol = self.scenario.protocol
         if protocol.initial == protocol.subjects:
             raise ValueError("initial (n0) equals subjects, which leaves no step; lower it")
-        self.actions = Actions(action, protocol.arms)
+        self.actions = Actions.of(action, protocol)
         self.reward = reward
         self.reward.check(protocol)
         if self.scenario.truth.selection_bias and action == "arm":
@@ -70,7 +74,10 @@ class Episodes:
         account, projection = Account(paid, self._tosses(streams)), self._new_projection(fresh)
         if trials is None or trials.all():
             self.simulator, self.account, self.projection = fresh, account, projection
+            self.replaced = np.zeros(len(fresh), np.bool_)
             return
+        if scenario.protocol.limits:
+            self.replaced[trials] = False
         self.simulator[trials] = fresh
         put(self.account, trials, account)
         if self.projection is not None and projection is not None:
@@ -84,8 +91,8 @@ class Episodes:
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
-        if isinstance(self.projection, Projection) and not self.projection.sensitivities.size:
-            self.projection = new_projection(self.simulator)  # It was pickled by release 0.2.
+        if isinstance(self.projection, Projection) and self.projection.priced.ndim == 1:
+            self.projection = new_projection(self.simulator)  # An earlier release pickled it.
 
     def step(self, actions: Array) -> tuple[bool, Floats | float]:
         """Take a checked action for each trial.
@@ -93,15 +100,13 @@ class Episodes:
         Returns whether any trial is now over, and the guess price that each action costs.
         """
         simulator, price = self.simulator, self.reward.guess_price
-        if self.actions.kind == "arm" and not (price or simulator.selection_bias):
+        plain = not (price or simulator.selection_bias or simulator.protocol.limits)
+        if self.actions.kind == "arm" and plain:
             return simulator.step(actions), 0.0
         coins = self.actions.coins(actions)
-        arms, prices = np.empty(len(coins), np.int64), np.empty(len(coins))
-        trials = simulator.state.ledger.tallies, simulator.hidden.size, self.account.tosses
-        _play(coins, trials, float(price), arms, prices)
-        if simulator.selection_bias:
-            simulator.recruit(coins)
-        return simulator.step(arms), prices
+        if simulator.protocol.limits:
+            coins, self.replaced = simulator.state.within_limits(coins)
+        return simulator.toss(coins, self.account.tosses, price)
 
     def pay(self, over: bool) -> Floats:
         """[B] the rewards for the step just taken, before its guess price is taken off.
@@ -140,12 +145,22 @@ class Episodes:
         tallies = simulator.state.ledger.tallies
         read: Any = np.ndarray.item if isinstance(trials, int) else np.ndarray.__getitem__
         psi = np.zeros(len(tallies)) if ended is None else ended * exp_finite(simulator.log_psi())
-        return {
+        info = {
             "subjects": read(tallies, (trials, ALLOCATED)),
             "failures": read(tallies, (trials, FAILURES)),
             "psi": read(psi, trials),
             "stop": read(simulator.hidden.stop, trials),
         }
+        if simulator.protocol.limits:
+            info["action_mask"] = self.masks()[trials].view(
+                np.int8
+            )  # As `Discrete.sample` takes it
+            info["action_replaced"] = read(self.replaced, trials)
+        return info
+
+    def masks(self) -> Bools:
+        """[B, actions] the actions that are allowed now."""
+        return self.actions.mask(self.simulator.state.action_mask)
 
     def _new_projection(self, simulator: Simulator) -> Projection | CrossProducts | None:
         """The running totals that the reward needs, if it needs any."""
@@ -158,21 +173,7 @@ class Episodes:
 
         `compare` uses the same ones, so a rule's probabilities give the same trial there and here.
         """
-        if self.actions.kind == "arm":
+        protocol = self.scenario.protocol
+        if self.actions.kind == "arm" and not protocol.limits:
             return np.empty((len(streams), 0))
-        return streams.child(COIN).uniform(self.scenario.protocol.subjects + 1)
-
-
-@unchecked
-@kernel
-def _play(
-    coins: Floats, trials: tuple[Ints, Ints, Floats], price: float, arms: Ints, prices: Floats
-) -> None:
-    """Toss each trial's coin, and charge for the lead of its likeliest arm over a fair coin's."""
-    tallies, sizes, tosses = trials
-    for trial in range(len(coins)):
-        subject, likeliest = tallies[trial, ALLOCATED], 0.0
-        arms[trial] = arm_for(coins[trial], tosses[trial, subject] if tosses.size else 0.5)
-        for arm in range(coins.shape[1]):
-            likeliest = max(likeliest, coins[trial, arm])
-        prices[trial] = price * (likeliest - 1 / coins.shape[1]) if subject < sizes[trial] else 0.0
+        return streams.child(COIN).uniform(protocol.people + 1)

@@ -40,9 +40,12 @@ class CrossProducts(NamedTuple):
 
 
 def new_cross_products(simulator: Simulator) -> CrossProducts | None:
-    """Totals to which no subject has been added yet; None unless the analysis is least squares."""
+    """Totals to which no subject has been added yet; None unless the analysis is least squares.
+
+    It is None in a trial that screens too, whose subjects are not known in advance.
+    """
     protocol, draws, plan = simulator.protocol, simulator.draws, simulator.protocol.analysis
-    if protocol.family.weights_vary or plan.marginal:
+    if protocol.family.weights_vary or plan.marginal or protocol.screens:
         return None
     basis = plan.regression.basis
     features = plan.regression.terms.features(draws.covariates, basis.origin)
@@ -59,13 +62,14 @@ def projected_extra_subjects(totals: CrossProducts | None, simulator: Simulator)
     """[B] the estimate. A subject who will drop out counts until that is known."""
     protocol, sizes = simulator.protocol, simulator.allocated
     if totals is None:
-        draws = simulator.followed()._replace(noise=np.where(simulator.counted(), 0.0, np.nan))
+        draws = simulator.offered()._replace(noise=np.where(simulator.counted(), 0.0, np.nan))
         now = Split(protocol, draws, sizes).extra_subjects(**simulator.decisions())[:, 0]
     else:
         ledger, now = simulator.state.ledger, np.empty(len(sizes))
         subjects = ledger.tallies, ledger.status, ledger.treatments, simulator.hidden.selected
         codes = protocol.analysis.regression.terms.coding.codes
-        _extra_subjects(codes, protocol.shares, float(protocol.sigma), subjects, totals, now)
+        shares = protocol.attainable_shares
+        _extra_subjects(codes, shares, float(protocol.sigma), subjects, totals, now)
     projected: Floats = now * (sizes / np.maximum(protocol.schedule.least, sizes)) ** URGENCY
     return projected
 

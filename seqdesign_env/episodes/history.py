@@ -6,6 +6,7 @@ from gymnasium import spaces
 from seqdesign_env.common.fields import MAX_VALUE
 from seqdesign_env.model.families.base import LARGEST
 from seqdesign_env.scenario.history import LOST
+from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 
@@ -17,6 +18,7 @@ def history_space(protocol: TrialProtocol) -> spaces.Dict:
     return spaces.Dict(
         {
             **(covariates if width else {}),  # Libraries fail on a Box with no entries.
+            **({DECLINED: spaces.Discrete(protocol.people - n + 1)} if protocol.screens else {}),
             "estimate": spaces.Box(-LARGEST, LARGEST, (len(protocol.terms),), np.float64),
             **{part: spaces.Box(low, high, (n,), np.float64) for part, (low, high) in parts},
             "status": spaces.Box(0, LOST, (n,), np.int8),

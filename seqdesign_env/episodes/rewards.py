@@ -48,7 +48,7 @@ class Reward:
         if self.form == "extra_subjects":
             return -extra_subjects(simulator)
         protocol, log_psi = simulator.protocol, simulator.known_log_psi()
-        so_far = protocol, simulator.followed(), simulator.counted()
+        so_far = protocol, simulator.offered(), simulator.counted()
         if self.form == "psi":
             return -exp_finite(log_psi)
         if self.form == "log":

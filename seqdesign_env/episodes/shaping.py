@@ -9,6 +9,9 @@ for the assumed law of the covariates at the true coefficients.
 2. What remains is the imbalance of the design so far, if the ideal design completed it. Later
    subjects can repair that, so after i of n subjects it is multiplied by (i/n)⁴.
 
+Under limits the ideal design keeps within them, and each option's sensitivity is less its price. A
+person who is declined then wastes whatever an arm was worth beyond its price.
+
 Nothing here depends on a future subject, on a dropout or on the size at which enrolment closes.
 """
 
@@ -23,20 +26,24 @@ from seqdesign_env.compiled.jit import kernel, unchecked
 from seqdesign_env.compiled.lanes import WIDTH
 from seqdesign_env.model.design.criteria import Criterion, log_psi_of, new_design
 from seqdesign_env.model.design.information import add_outer
+from seqdesign_env.model.design.prices import within
 from seqdesign_env.model.response import scalar_weight
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
     CENTRED,
+    LEFT,
     Settings,
     fill_row,
     predictor,
     settings_of,
 )
-from seqdesign_env.trial.population import population_of
+from seqdesign_env.trial.population import people_to_come, population_of
 from seqdesign_env.trial.simulator import Simulator
 
 URGENCY = 4  # The power of i/n by which an imbalance that can still be repaired is multiplied
+_IN_TURN = np.empty((0, 0), np.int64)  # Stands for the people of trials that decline nobody
+_STEPS = 40  # Of the search for the ideal design under limits
 
 
 class Projection(NamedTuple):
@@ -48,22 +55,34 @@ class Projection(NamedTuple):
     added: Ints  # [B], the number of subjects in these totals
     taken: Floats  # [B] Σ of the sensitivities of their arms
     best: Floats  # [B] Σ of the largest sensitivities
-    sensitivities: Floats = np.empty(0)  # [B, n, arms], each read once its subject has an arm
+    sensitivities: Floats = np.empty(0)  # [B, people, arms], each read once its person has an arm
+    # Under limits, [B, people + 1]: Σ of the best priced sensitivity of the first so many people
+    priced: Floats = np.empty(0)
+    prices: Floats = np.empty(0)  # Under limits, [B, options]
 
 
 def new_projection(simulator: Simulator) -> Projection:
     """Totals to which no subject has been added yet."""
     protocol, size = simulator.protocol, len(simulator)
-    if (ideal := _even_split_if_ideal(protocol)) is None:
-        ideal = population_of(protocol).ideal(simulator.draws.coefficients, None).information
-    ideal = np.broadcast_to(ideal, (size, *ideal.shape[1:])).copy()
-    problem, draws = protocol.problem, simulator.draws
-    n, q = protocol.subjects, len(protocol.terms)
+    problem, draws = protocol.problem, simulator.offered()
+    prices = priced = np.empty((size, 0))
+    if protocol.limits:
+        ideal, prices = _ideal_within_limits(protocol, draws.coefficients)
+    elif (even := _even_split_if_ideal(protocol)) is not None:
+        ideal = even
+    else:
+        ideal = population_of(protocol).ideal(draws.coefficients, None).information
+    ideal, prices = (np.broadcast_to(x, (size, *x.shape[1:])).copy() for x in (ideal, prices))
+    n, q = protocol.people, len(protocol.terms)
     sensitivities = np.empty((size, n, len(protocol.arms)))
     for part in slices(size, n, budget=6400):  # Small parts stay in the processor's cache.
         features = problem.features(draws.covariates[part]).reshape(-1, q)
         outlook = problem.outlook(ideal[part], draws.coefficients[part], features, count=n)
         sensitivities[part] = outlook.sensitivities.reshape(sensitivities[part].shape)
+    if protocol.limits:
+        net = np.pad(sensitivities, [(0, 0), (0, 0), (0, int(protocol.screens))]) - prices[:, None]
+        best = functools.reduce(np.maximum, np.moveaxis(net, 2, 0))
+        priced = np.pad(best.cumsum(axis=1), [(0, 0), (1, 0)])
     # The simulator's information knows of dropouts, of follow-up and of terms beyond the model.
     beyond = draws.shifts.size + draws.exposures.size
     differs = beyond or protocol.schedule.dropout or protocol.family.by_subject
@@ -75,7 +94,20 @@ def new_projection(simulator: Simulator) -> Projection:
         taken=np.zeros(size),
         best=np.zeros(size),
         sensitivities=sensitivities,
+        priced=priced,
+        prices=prices,
     )
+
+
+def _ideal_within_limits(protocol: TrialProtocol, beta: Floats) -> tuple[Floats, Floats]:
+    """The information of the ideal design and its options' prices, for each β or once for all."""
+    assert protocol.limits is not None
+    beta = beta if protocol.family.weights_vary else beta[:1]
+    (features, shares), size, q = people_to_come(protocol, 0), *beta.shape
+    limited = within(np.tile(protocol.limits.uses, (size, 1)), np.zeros((size, q, q)))
+    kinds = features[None], protocol.people * shares[None]
+    ideal = protocol.problem.relax(beta, *kinds, _STEPS, limited=limited)
+    return ideal.information, limited.prices
 
 
 @functools.lru_cache(maxsize=32)
@@ -99,7 +131,11 @@ def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
     """[B] the estimate of each trial's final loss. It first adds any new subjects to the totals."""
     ledger, loss = simulator.state.ledger, np.empty(len(projection.added))
     subjects = ledger.tallies, ledger.covariates, ledger.treatments, simulator.hidden.information
-    _project(_plan(simulator.protocol), subjects, simulator.draws.coefficients, projection, loss)
+    plan, people = (
+        _plan(simulator.protocol),
+        simulator.queue.people if simulator.queue else _IN_TURN,
+    )
+    _project(plan, subjects, people, simulator.draws.coefficients, projection, loss)
     return loss
 
 
@@ -109,12 +145,14 @@ class _Plan(NamedTuple):
     settings: Settings  # With the weights of typical subjects
     criterion: Criterion
     least: int  # The smallest size at which enrolment may close
+    uses: Ints  # Of each option in a whole trial; empty if there are no limits
 
 
 @functools.lru_cache(maxsize=32)
 def _plan(protocol: TrialProtocol) -> _Plan:
     settings = settings_of(protocol)._replace(response=protocol.family.kernel_from(None))
-    return _Plan(settings, protocol.problem.criterion, int(protocol.schedule.least))
+    uses = protocol.limits.uses if protocol.limits else np.empty(0, np.int64)
+    return _Plan(settings, protocol.problem.criterion, int(protocol.schedule.least), uses)
 
 
 @unchecked
@@ -122,12 +160,13 @@ def _plan(protocol: TrialProtocol) -> _Plan:
 def _project(
     plan: _Plan,
     subjects: tuple[Ints, Floats, Ints, Floats],
+    people: Ints,
     coefficients: Floats,
     projection: Projection,
     loss: Floats,
 ) -> None:
     """Add each trial's new subjects to the projection's totals, and write its estimated `loss`."""
-    (settings, criterion, least), (tallies, covariates, treatments, shared) = plan, subjects
+    (settings, criterion, least, uses), (tallies, covariates, treatments, shared) = plan, subjects
     information = projection.information if projection.information.size else shared
     n, q, degree = treatments.shape[1], coefficients.shape[1], criterion.degree
     row, design = np.empty((2, q + 1)), new_design(criterion)
@@ -143,11 +182,18 @@ def _project(
                     fill_row(settings, covariates[trial], i, treatments[trial, i], row)
                     w = scalar_weight(settings.response, predictor(row, coefficients[trial]), 0)
                     add_outer(information[trial], row[CENTRED], w)
-                best = 0.0
+                best, person = 0.0, people[trial, i] if people.size else i
                 for arm in range(len(settings.codes)):
-                    best = max(best, projection.sensitivities[trial, i, arm])
+                    best = max(best, projection.sensitivities[trial, person, arm])
                 projection.best[trial] += best
-                projection.taken[trial] += projection.sensitivities[trial, i, treatments[trial, i]]
+                arm = treatments[trial, i]
+                projection.taken[trial] += projection.sensitivities[trial, person, arm]
+            if len(uses):  # The best of everybody so far, with the prices paid added back
+                came, spent = 0, 0.0
+                for option in range(len(uses)):
+                    used = uses[option] - tallies[trial, LEFT + option]
+                    came, spent = came + used, spent + used * projection.prices[trial, option]
+                projection.best[trial] = projection.priced[trial, came] + spent
             projection.added[trial] = size
             left = lanes.put(left, trial - first, 1 - size / n)
 

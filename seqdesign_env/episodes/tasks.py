@@ -70,6 +70,17 @@ def _curved(count: int) -> dict[str, Any]:
     return scenario
 
 
+def _interacting(names: list[str], **settings: Any) -> dict[str, Any]:
+    """A normal response, and standard normal covariates that may each change the arms' effect."""
+    terms = [*names, "treatment", *(f"{name}:treatment" for name in names)]
+    return {
+        "covariates": {name: {"type": "continuous"} for name in names},
+        "terms": terms,
+        "response": _NORMAL,
+        "truth": {"spread": {"intercept": 0.5} | dict.fromkeys(terms, 0.5)},
+    } | settings
+
+
 SUITE = {
     "seqdesign/Paper-v0": Task(
         "the paper's trial",
@@ -167,13 +178,39 @@ SUITE["seqdesign/Prognosis-v0"] = Task(
     observation="prognosis",
     reward="extra_subjects",
 )
+_SCARCE: dict[str, Any] = {"reference": "rationing", "observation": "summary"}
+SUITE["seqdesign/Supply-v0"] = Task(
+    "rationing a treatment",
+    _interacting(["z"], subjects=100, supply={"treated": 20}),
+    reference_cost=1.0,
+    **_SCARCE,
+)
+SUITE["seqdesign/Screening-v0"] = Task(
+    "choosing whom to enrol",
+    _interacting(["z1", "z2"], subjects=60, screened=300),
+    reference_cost=1.0,
+    **_SCARCE,
+)
+SUITE["seqdesign/Enrichment-v0"] = Task(
+    "learning whom to enrol",
+    _continuous(3, initial=10, screened=400)
+    | {
+        "truth": {
+            "coefficients": {"intercept": -2.5},
+            "spread": {"z1": 0.8, "z2": 0.8, "z3": 0.8, "treatment": 0.25},
+        }
+    },
+    reference_cost=1.0,
+    **_SCARCE,
+)
 TASKS = tuple(SUITE)
 """The IDs of the task suite, for `gymnasium.make` and `planners.score`."""
 
 
 def scenario_of(task: str) -> dict[str, Any]:
-    """The scenario of the task with this ID, named after it."""
-    return {"name": task} | SUITE[task].scenario
+    """The scenario of the task with this ID, named after it. It believes its truth's law."""
+    scenario = SUITE[task].scenario
+    return {"name": task} | scenario | {"belief": scenario["truth"]}
 
 
 def register(**entry_points: Any) -> None:

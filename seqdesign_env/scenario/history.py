@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from seqdesign_env.common.arrays import Bools, Floats, Ints
+from seqdesign_env.common.arrays import Bools, Floats, Ints, take
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.scenario.conduct import Schedule
 from seqdesign_env.tables.table import as_table, unmasked
@@ -52,6 +52,23 @@ def read_outcomes(
             f"subject {both.argmax() + 1} is marked as lost but has a response; remove one"
         )
     return Outcomes(actions, values, gone)
+
+
+def only_enrolled(people: Floats, outcomes: Outcomes, arms: int) -> tuple[Floats, Outcomes]:
+    """The covariates and outcomes without those of the people who were declined."""
+    count, declined = len(outcomes.arms), outcomes.arms == arms
+    if (answered := declined & ~np.isnan(outcomes.responses[:, 0])).any():
+        raise ValueError(
+            f"person {answered.argmax() + 1} was declined but has a response; remove one"
+        )
+    if people.shape[1]:
+        if not count <= len(people) <= count + 1:
+            raise ValueError(
+                f"covariates has {len(people)} rows for {count} treatments; give {count + 1}: "
+                "everybody who came, declined or not, and then the arriving person"
+            )
+        people = np.delete(people, np.flatnonzero(declined), axis=0)
+    return people, take(outcomes, ~declined)
 
 
 def lay_out(

@@ -17,10 +17,12 @@ from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_regression, build_terms
 from seqdesign_env.scenario.candidates import default_candidates
 from seqdesign_env.scenario.conduct import Schedule, Stopping
-from seqdesign_env.scenario.history import WithoutCovariates, lay_out, read_outcomes
+from seqdesign_env.scenario.history import WithoutCovariates, lay_out, only_enrolled, read_outcomes
 from seqdesign_env.scenario.laws import Cohort, Law, typical_subjects
+from seqdesign_env.scenario.limits import DECLINED, Limits
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import THINNING, ScenarioSpec
+from seqdesign_env.scenario.truth import believed
 from seqdesign_env.scenario.variables import Arms, count_strata, covariates_of, read_covariates
 from seqdesign_env.tables.table import as_table
 
@@ -37,6 +39,9 @@ class TrialProtocol:
         subjects: n, the planned number of subjects.
         initial: n0, the number of subjects who are allocated together before the rule starts.
         arms: The arms' names, in the order of the actions.
+        options: What may be done with an arriving person: the arms, and then "declined" if the
+            scenario has `screened`.
+        people: The most people who can arrive: `screened` if that is given, and otherwise n.
         ratio: The planned ratio of the arms' sizes, or None if they are to be equal.
         covariates: Each covariate's `name`, `type` and `levels`.
         terms: The names of the model's columns, in the order of the estimate.
@@ -59,17 +64,20 @@ class TrialProtocol:
         self.subjects, self.initial = spec.subjects, spec.initial
         self.factors = Arms(spec.arms)
         self.arms = self.factors.names
+        self.screens, self.people = spec.screened is not None, spec.screened or spec.subjects
+        self.options = self.arms + (DECLINED,) * self.screens
         self.ratio = self.factors.checked_ratio(spec.ratio)
         self.covariates = covariates_of(spec)
         self.model = build_terms(spec)
         self.terms = self.model.names
         self.law: Law = population or build_marginals(
-            "", self.covariates, spec.covariates, spec.correlation, self.subjects
+            "", self.covariates, spec.covariates, spec.correlation, max(self.people, self.subjects)
         )
 
         self.family = build_family(spec)
         self.calendar = self.family.calendar
         check_case(self.family.name, self.family.kernel)
+        self.limits = Limits.of(spec, self.shares, self.family)
         self.moments = Moments(self.law, len(self.covariates), self.subjects)
         self.regression = build_regression(spec, self.model, self.family, self.moments)
         basis = self.regression.basis
@@ -85,6 +93,7 @@ class TrialProtocol:
         self.neutral = self.problem.neutral(1)[0]
         self.schedule = Schedule.of(spec, self.subjects)
         self.stopping = Stopping.of(spec, self.subjects)
+        self.belief = believed(spec, self.law)
 
         cohort = population.rows.tobytes() if population else b""
         self._key = hashlib.sha256(repr([spec, self.thins_refits]).encode() + cohort).digest()
@@ -107,7 +116,8 @@ class TrialProtocol:
         Args:
             covariates: A table, or a mapping of each covariate's name to its values for subjects
                 1 to i. The rest of subject i's batch may follow.
-            treatments: The arms of the first i − 1 subjects, as actions or by their labels.
+            treatments: The arms of the first i − 1 subjects, as actions or by their labels. If the
+                trial screens, list everybody who came, with "declined" for those who got no arm.
             responses: Their responses; NaN is a pending one.
             lost: True for each of them whose response will never come.
             events: For survival times, 1 where the time is that of an event, and 0 if censored.
@@ -125,11 +135,17 @@ class TrialProtocol:
             >>> int(obs["subject"]), obs["treatments"][:3].tolist()
             (2, [0, 1, -1])
         """
-        actions = self.factors.actions(treatments, labels)
+        actions = Arms({"treatment": self.options}).actions(treatments, labels)
         outcomes = read_outcomes(
             self.family, actions, responses, lost, {"events": events, "exposures": exposures}
         )
-        history = lay_out(self.family, self.schedule, self.read_subjects(covariates), outcomes)
+        subjects, declined = self.read_subjects(covariates), dict[str, Any]()
+        if self.limits:
+            self.limits.check_history(self.options, actions)
+        if self.screens:
+            subjects, outcomes = only_enrolled(subjects, outcomes, len(self.arms))
+            declined = {DECLINED: np.int64(len(actions) - len(outcomes.arms))}
+        history = lay_out(self.family, self.schedule, subjects, outcomes) | declined
         allocated = history["covariates"][None, : history["subject"]]
         sample = self.regression.sample_of(allocated, outcomes.arms[None], outcomes.responses[None])
         estimate = self.regression.estimate(sample)
@@ -145,6 +161,11 @@ class TrialProtocol:
         parts = np.array(self.ratio or [1.0] * len(self.arms))
         shares: Floats = parts / parts.sum()
         return shares
+
+    @property
+    def attainable_shares(self) -> Floats:
+        """[arms] the shares nearest to the planned ones that the supply allows."""
+        return self.limits.shares if self.limits else self.shares
 
     @property
     def fits_read_every_row(self) -> bool:

@@ -111,7 +111,11 @@ class Scenario:
         with warnings.catch_warnings():
             if not settings.keys() & {"cohort", "covariates", "terms", "truth", "response"}:
                 warnings.simplefilter("ignore", TableWarning)
-            return load_scenario(self._settings | settings)
+            kept = dict(self._settings)
+            remodelled = "truth" in settings and settings.keys() & {"covariates", "arms"}
+            if remodelled and kept.get("belief") == kept.get("truth"):
+                kept.pop("belief", None)  # A task's belief names the terms of the truth that goes.
+            return load_scenario(kept | settings)
 
     def under_null(self) -> "Scenario":
         """Make the scenario in which the null hypothesis is true, to measure the type I error.
@@ -217,14 +221,22 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     if records and spec.cohort:
         cohort = Cohort(records.covariates, spec.cohort.order)
         inline = {"data": as_columns(spec, records, spec.truth.fit), "order": cohort.order}
+        if spec.screened and not spec.subjects:
+            raise ValueError("subjects is missing; with screened, it is the number of places")
         size = spec.subjects or len(records.table)
         rest = _settings(spec.model_copy(update={"cohort": None, "subjects": size}))
         spec = parse(rest | {"cohort": inline})
-        if size > len(cohort.rows) and cohort.order != "resample":
+        key, people = ("screened", spec.screened) if spec.screened else ("subjects", size)
+        if people > len(cohort.rows) and cohort.order != "resample":
             raise ValueError(
-                f"subjects is {size}, but the cohort has {len(cohort.rows)} rows; lower it, or set "
+                f"{key} is {people}, but the cohort has {len(cohort.rows)} rows; lower it, or set "
                 'cohort.order = "resample"'
             )
+    if spec.screened and spec.truth.selection_bias:
+        raise ValueError(
+            "screened does not go with truth.selection_bias, in which a recruiter, and not the "
+            "rule, chooses who enrols; remove one"
+        )
     settings = _settings(spec)
     exposures = None
     if build_family(spec).exposure and records and cohort:  # Building it checks the truth's keys.
@@ -330,4 +342,4 @@ def _true_law(spec: ScenarioSpec, protocol: TrialProtocol, cohort: Cohort | None
         one_of("covariate in truth.covariates:", name, spec.covariates)
     laws = {**spec.covariates, **truth.covariates}
     correlation = truth.correlation or spec.correlation
-    return build_marginals("truth.", protocol.covariates, laws, correlation, protocol.subjects)
+    return build_marginals("truth.", protocol.covariates, laws, correlation, protocol.people)

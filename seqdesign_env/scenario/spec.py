@@ -265,6 +265,15 @@ class TruthSpec(Section):
     """The real correlation of the covariates, where it differs from the assumed one."""
 
 
+class BeliefSpec(Section):
+    """What is believed of the true coefficients before the trial: a normal prior for each."""
+
+    coefficients: dict[str, Number] = {}
+    """The prior mean of each term; 0 if left out. It may name terms that the model lacks."""
+    spread: dict[str, Annotated[Number, Field(ge=0)]] = {}
+    """The prior standard deviation of each term. One that is left out is taken as known."""
+
+
 class ScenarioSpec(Section):
     """A seqdesign scenario: the protocol of a trial, and the truth under which it is simulated."""
 
@@ -280,6 +289,11 @@ class ScenarioSpec(Section):
     """The arms' names, the control first. For a factorial, a table of each factor's levels."""
     ratio: list[Positive] | None = None
     """The planned ratio of the arms' sizes, such as `[1, 2]`. They are equal if it is left out."""
+    supply: dict[str, Whole] = {}
+    """The most subjects that each named arm may get, as in `{ treated = 20 }`."""
+    screened: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
+    """How many people arrive for the `subjects` places. Each may be declined, until everybody who
+    is left is needed. A covariate's law that changes, and a trend, then run over these people."""
     coding: Literal["signed", "indicator"] = "signed"
     """Whether two arms enter the model as −1 and +1 ("signed"), or as 0 and 1 ("indicator")."""
     terms: list[str] | None = None
@@ -310,6 +324,8 @@ class ScenarioSpec(Section):
     """The final analysis: its effects, its tests and their level."""
     stopping: StoppingSpec = StoppingSpec()
     """When the trial may end early."""
+    belief: BeliefSpec | None = None
+    """The prior from which planners imagine the truth. The estimate and the analysis ignore it."""
     table: TableSpec = TableSpec()
     """How the cohort, and any table of enrolled subjects, is laid out."""
     cohort: CohortSpec | None = None
@@ -325,6 +341,13 @@ class ScenarioSpec(Section):
         if isinstance(arms, int | float | str):
             raise ValueError(f'list their names, as in ["control", "low", "high"] (got {arms!r})')
         return arms if isinstance(arms, Mapping) else {"treatment": arms}
+
+    @pydantic.field_validator("supply", mode="before")
+    @classmethod
+    def _named_arms(cls, supply: Any) -> Any:
+        if not isinstance(supply, Mapping):
+            raise ValueError(f"name each limited arm, as in {{ treated = 20 }} (got {supply!r})")
+        return {str(arm): most for arm, most in supply.items()}
 
     @pydantic.field_validator(
         "response", mode="before", json_schema_input_type=ResponseSpec | _FAMILY_NAME

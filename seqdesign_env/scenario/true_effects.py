@@ -76,7 +76,7 @@ class EndlessTrial:
         regression, arms = self._protocol.analysis.regression, np.arange(len(self._protocol.arms))
         centred = regression.centred_rows(self.people.covariates[:, None], arms)
         rows, means, sizes = standardised(centred.reshape(-1, centred.shape[2]))
-        shares = np.outer(self.people.weights, self._protocol.shares).ravel()
+        shares = np.outer(self.people.weights, self._protocol.attainable_shares).ravel()
         return rows, means, sizes, shares, solve((rows.T * shares @ rows)[None], rows[None])[0]
 
 
@@ -159,7 +159,8 @@ def population(
     if protocol.schedule.least < n:
         weights = weights * np.minimum((n - subjects) / (n - protocol.schedule.least + 1), 1.0)
         weights /= weights.sum()
-    return Population(covariates, np.linspace(0, truth.trend, n)[subjects], weights, subjects)
+    drifts = np.linspace(0, truth.trend, protocol.people)[subjects]
+    return Population(covariates, drifts, weights, subjects)
 
 
 def at_the_margin(protocol: TrialProtocol, truth: Truth) -> Floats:

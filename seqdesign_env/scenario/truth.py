@@ -15,7 +15,7 @@ from seqdesign_env.scenario.analysis_plan import analysis_terms
 from seqdesign_env.scenario.build_model import build_terms, extended, term_names
 from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
-from seqdesign_env.scenario.spec import ScenarioSpec
+from seqdesign_env.scenario.spec import BeliefSpec, ScenarioSpec
 from seqdesign_env.tables.decoding import TableWarning
 
 
@@ -43,14 +43,22 @@ class Truth:
         return beta
 
 
-def true_terms(spec: ScenarioSpec) -> Terms:
-    """The model's columns, and then any others that the analysis or the truth names."""
+def believed(spec: ScenarioSpec, law: Law) -> Truth | None:
+    """The scenario's belief, as the truth that planners expect under the assumed `law`."""
+    if spec.belief is None:
+        return None
+    terms = true_terms(spec, spec.belief)
+    means = terms.vector("belief.coefficients", spec.belief.coefficients)
+    return Truth(means, terms.vector("belief.spread", spec.belief.spread), law, terms=terms)
+
+
+def true_terms(spec: ScenarioSpec, belief: BeliefSpec | None = None) -> Terms:
+    """The model's columns, and then any others that the analysis or the truth or `belief` names."""
+    section = belief or spec.truth
     terms = extended(spec, term_names(spec), analysis_terms(spec))
     known = [*spec.covariates, *spec.arms]
     spellings = build_terms(spec, terms).spellings
-    named = [
-        name for name in (*spec.truth.coefficients, *spec.truth.spread) if name not in spellings
-    ]
+    named = [name for name in (*section.coefficients, *section.spread) if name not in spellings]
     others = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in named]  # Less their levels
     sound = [term for term in others if set(factors_in(term, known)) <= set(known)]
     return build_terms(spec, extended(spec, terms, sound))

@@ -24,7 +24,11 @@ from seqdesign_env.trial.state import TrialState
 
 
 class Draws(NamedTuple):
-    """The random inputs of B trials. The simulator knows them, and the planners do not."""
+    """The random inputs of B trials. The simulator knows them, and the planners do not.
+
+    If the trials screen, `covariates`, `shifts` and `exposures` have an entry for each person who
+    may come, and `enrolled` picks out the subjects. The other arrays go by the place in the trial.
+    """
 
     coefficients: Floats  # [B, q] the true coefficients of the design's model
     covariates: Floats  # [B, n, covariates]
@@ -41,11 +45,25 @@ class Draws(NamedTuple):
     dispersion: Floats = np.empty((0, 0))  # [B, 1] a count's, if not the assumed one; or [B, 0]
 
 
+def enrolled(draws: Draws, people: Ints | None = None) -> Draws:
+    """The draws of the `people` [B, n] who fill the places; by default, the first who come."""
+    size, n = draws.noise.shape
+    if draws.covariates.shape[1] == n:
+        return draws
+    chosen = np.arange(size)[:, None], np.arange(n) if people is None else people
+    return draws._replace(
+        covariates=draws.covariates[chosen],
+        shifts=draws.shifts[chosen] if draws.shifts.size else draws.shifts,
+        exposures=draws.exposures[chosen] if draws.exposures.size else draws.exposures,
+    )
+
+
 def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
     """Draw the subjects, the truth and the initial design of one trial from each stream."""
     protocol = scenario.protocol
     n, dropout = protocol.subjects, protocol.schedule.dropout
-    covariates = np.ascontiguousarray(scenario.truth.law.sample(streams.child(COVARIATES), n))
+    people = scenario.truth.law.sample(streams.child(COVARIATES), protocol.people)
+    covariates = np.ascontiguousarray(people)
     noise = protocol.family.deviates(streams.child(RESPONSES).uniform(n))
     if dropout:
         noise[streams.child(DROPOUT).uniform(n) < dropout] = np.nan
@@ -71,13 +89,13 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
 def with_truth(scenario: Scenario, draws: Draws, truth: Floats) -> Draws:
     """The same subjects, responding by the scenario's model with coefficients `truth` [B, Q]."""
     protocol, terms = scenario.protocol, scenario.true_terms
-    size, n = draws.noise.shape
+    size, people, _ = draws.covariates.shape
     q = len(protocol.terms)
     shifts = np.empty((size, 0, 0))
     if scenario.truth.trend or truth[:, q:].any() or scenario.truth.spread[q:].any():
         others = terms.features(draws.covariates)[..., q:] * truth[:, None, q:]
         shifts = np.einsum("bnq,aq->bna", others, terms.coding.codes[:, q:], order="C")
-        shifts += np.linspace(0, scenario.truth.trend, n)[:, None]
+        shifts += np.linspace(0, scenario.truth.trend, people)[:, None]
     return draws._replace(coefficients=truth[:, :q].copy(), shifts=shifts, truth=truth)
 
 
@@ -125,7 +143,7 @@ def draw_coefficients(scenario: Scenario, streams: Streams) -> Floats:
 
 def _draw_exposures(scenario: Scenario, streams: Streams) -> Floats:
     protocol, law = scenario.protocol, scenario.truth.exposures
-    shape = len(streams), protocol.subjects
+    shape = len(streams), protocol.people
     if law is not None:  # The covariates' stream picks the same rows of the cohort again.
         return np.ascontiguousarray(law.sample(streams.child(COVARIATES), shape[1])[..., 0])
     if protocol.family.exposure:
@@ -160,8 +178,8 @@ def regrets(protocol: TrialProtocol, draws: Draws) -> Floats:
 def exposure_offsets(protocol: TrialProtocol, draws: Draws) -> Floats:
     """[B, n] what each subject's real exposure adds to η in its weight."""
     if not draws.exposures.size:
-        return np.broadcast_to(0.0, draws.noise.shape)
-    return protocol.family.exposure_offsets(draws.exposures, np.arange(protocol.subjects))
+        return np.broadcast_to(0.0, draws.covariates.shape[:2])
+    return protocol.family.exposure_offsets(draws.exposures, np.arange(draws.exposures.shape[1]))
 
 
 def _draw_gaps(protocol: TrialProtocol, streams: Streams) -> Floats:
@@ -180,4 +198,4 @@ def _initial_design(protocol: TrialProtocol, covariates: Floats, streams: Stream
     arms, _ = from_scratch(
         protocol, covariates[:, : protocol.initial], zero, streams.child(INITIAL)
     )
-    return arms
+    return protocol.limits.fit_in(arms) if protocol.limits else arms

@@ -12,6 +12,9 @@ The same fit with every subject split between the arms, in the planned ratio, gi
 the reference error. Then, for a trial of n subjects,
 
     extra subjects = n (error / reference − 1).
+
+Under a limited supply, the ratio is the nearest that the supply allows. In a trial that screens,
+the reference takes the first people who come, so a rule that chooses well has a negative figure.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +30,7 @@ from seqdesign_env.model.fitting.wald import contrast
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.true_effects import compare_means
 from seqdesign_env.trial import expected_fit
-from seqdesign_env.trial.draws import Draws, exposure_offsets, true_predictors
+from seqdesign_env.trial.draws import Draws, enrolled, exposure_offsets, true_predictors
 from seqdesign_env.trial.hindsight import responders
 from seqdesign_env.trial.simulator import Simulator
 
@@ -42,7 +45,7 @@ def extra_subjects(simulator: Simulator) -> Floats:
 
     The result is always finite, and at most `MOST` times the number of those subjects.
     """
-    split = Split(simulator.protocol, simulator.followed(), simulator.allocated)
+    split = Split(simulator.protocol, simulator.offered(), simulator.allocated)
     return split.extra_subjects(**simulator.decisions())[:, 0]
 
 
@@ -77,16 +80,17 @@ class Split:
     def __init__(self, protocol: TrialProtocol, draws: Draws, sizes: Ints) -> None:
         self._protocol, self._draws, self._sizes = protocol, draws, sizes
         self._counted = responders(draws, sizes)
-        self._reference = self._estimate(None, np.empty((len(sizes), 0)), None)
+        self._reference = self._estimate(enrolled(draws), None, np.empty((len(sizes), 0)), None)
 
-    def extra_subjects(self, arms: Ints, selected: Floats) -> Floats:
+    def extra_subjects(self, arms: Ints, selected: Floats, people: Ints | None = None) -> Floats:
         """[B, m] the extra subjects that each contrast needs under this allocation.
 
         Args:
             arms: [B, n] each subject's arm.
             selected: [B, n] what a recruiter's choice of each subject added to η; or [B, 0].
+            people: [B, n] which person each subject is, if the trials screen.
         """
-        design = self._estimate(arms, selected, self._reference.beta)
+        design = self._estimate(enrolled(self._draws, people), arms, selected, self._reference.beta)
         return self.implied_by(design.effects, design.variances)
 
     @np.errstate(all="ignore")
@@ -103,21 +107,27 @@ class Split:
         extra: Floats = np.fmin(ratio - 1, MOST) * self._sizes[:, None].astype(np.float64)
         return extra
 
-    def _estimate(self, arms: Ints | None, selected: Floats, start: Floats | None) -> _Estimate:
+    def _estimate(
+        self, draws: Draws, arms: Ints | None, selected: Floats, start: Floats | None
+    ) -> _Estimate:
         """The analysis of this allocation, or with no `arms` that of the split."""
         protocol = self._protocol
         columns = max(len(protocol.terms), len(protocol.analysis.regression.terms.names))
-        dispersion = self._draws.dispersion.flat[0] if self._draws.dispersion.size else None
+        dispersion = draws.dispersion.flat[0] if draws.dispersion.size else None
         real, results = protocol.family.with_dispersion(dispersion), []
         for part in slices(len(self._sizes), protocol.subjects * len(protocol.arms) * columns):
-            subjects = self._subjects(part, None if arms is None else arms[part], selected[part])
+            subjects = self._subjects(
+                draws, part, None if arms is None else arms[part], selected[part]
+            )
             near = None if start is None else start[part]
             results.append(_analyse(protocol, real, subjects, near))
         return _Estimate(*map(np.concatenate, zip(*results, strict=True)))
 
-    def _subjects(self, part: slice, arms: Ints | None, selected: Floats) -> _Subjects:
+    def _subjects(
+        self, draws: Draws, part: slice, arms: Ints | None, selected: Floats
+    ) -> _Subjects:
         """The subjects of some of the trials, on these `arms` or else split between all."""
-        protocol, draws = self._protocol, take(self._draws, part)
+        protocol, draws = self._protocol, take(draws, part)
         counts: Floats = self._counted[part, :, None].astype(np.float64)
         covariates, shifts = draws.covariates, draws.shifts
         if selected.size:
@@ -129,7 +139,7 @@ class Split:
             pooled = _pooled(protocol, covariates, shifts, counts[..., 0], arms)
             covariates, shifts, counts = pooled or (covariates, shifts, counts)
         if arms is None:
-            counts = counts * protocol.shares
+            counts = counts * protocol.attainable_shares
         every_arm = np.arange(len(protocol.arms))[None, None]
         listed = every_arm if pooled or arms is None else arms[..., None]
 

@@ -12,24 +12,25 @@ from seqdesign_env.trial.simulator import Simulator
 
 def fork(scenario: Scenario, old: Simulator, streams: Streams) -> Simulator:
     """A copy of one running trial, in which all that is not yet known is drawn from `streams`."""
-    protocol, ledger, past = scenario.protocol, old.state.ledger, old.draws
+    protocol, ledger, past = scenario.protocol, old.state.ledger, old.offered()
     new = draw_trials(scenario, streams)
     new.sizes[:] = draw_sizes(protocol, streams, old.state.subject)
     seen = np.count_nonzero(ledger.status != UNSEEN)
+    came = seen + old.state.arrivals.item() - old.state.subject  # With those who were declined
     settled = ledger.tallies[0, RESOLVED]
-    new.covariates[:, :seen] = past.covariates[:, :seen]
+    new.covariates[:, :came] = past.covariates[:, :came]
     new.gaps[:, :seen] = past.gaps[:, :seen]
     new.frailties[:, :settled] = past.frailties[:, :settled]
     if protocol.calendar:
         _redraw_remaining_times(old, new, settled)
     else:
         new.noise[:, :settled] = past.noise[:, :settled]
-        new.exposures[:, :seen] = past.exposures[:, :seen]
+        new.exposures[:, :came] = past.exposures[:, :came]
     draws = with_truth(scenario, new._replace(initial=past.initial), past.truth)
     twin = Simulator(protocol, draws, old.selection_bias)
-    twin.hidden.selected[:] = old.hidden.selected
-    for subject in range(protocol.initial, old.state.subject):
-        twin.step(ledger.treatments[:, subject].copy())
+    for subject in twin.repeat(**old.decisions()):
+        if subject == old.state.subject:
+            break
     twin.state.take_fit(old.state)
     return twin
 

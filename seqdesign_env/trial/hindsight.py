@@ -4,7 +4,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.draws import Draws, exposure_offsets, true_predictors
+from seqdesign_env.trial.draws import Draws, enrolled, exposure_offsets, true_predictors
 
 
 def responders(draws: Draws, sizes: Ints) -> Bools:
@@ -14,13 +14,30 @@ def responders(draws: Draws, sizes: Ints) -> Bools:
 
 
 def log_bound(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
-    """[B] a proven lower bound on log Ψ for the subjects who are `counted` [B, n]."""
-    return protocol.problem.log_bound(draws.coefficients, *_kinds(protocol, draws, counted))
+    """[B] a proven lower bound on log Ψ for the subjects who are `counted` [B, n].
+
+    It respects the limits. If the trials screen, `draws` are those of everybody who may come, and
+    the bound is for any choice of as many subjects from the people who could have come by then.
+    """
+    problem, beta = protocol.problem, draws.coefficients
+    if protocol.limits is None:
+        return problem.log_bound(beta, *_kinds(protocol, draws, counted))
+    uses, places = np.tile(protocol.limits.uses * 1.0, (len(counted), 1)), counted.sum(axis=1)
+    if spare := protocol.people - protocol.subjects:
+        last = np.max(counted * np.arange(1, protocol.subjects + 1), axis=1)
+        counted = np.arange(protocol.people) < (last + spare)[:, None]
+        uses[:, -1] = counted.sum(axis=1) - places
+    else:
+        uses = uses[:, : len(protocol.arms)].copy()
+    return problem.log_bound(beta, *_kinds(protocol, draws, counted), uses)
 
 
 def log_even_split(protocol: TrialProtocol, draws: Draws, counted: Bools) -> Floats:
-    """[B] log Ψ if each `counted` subject could be shared equally between the arms."""
-    features, counts, weights = _kinds(protocol, draws, counted)
+    """[B] log Ψ if each `counted` subject could be shared equally between the arms.
+
+    If the trials screen, those subjects are the first people who come.
+    """
+    features, counts, weights = _kinds(protocol, enrolled(draws), counted)
     even = protocol.problem.relax(draws.coefficients, features, counts, 1, weights, first=0).even
     return protocol.problem.log_psi(even)
 

@@ -57,6 +57,11 @@ def exchange(
     streams = Streams.draw(checks.generator(seed))
     restarts = checks.whole("restarts", restarts, 1, 1000)
     arms, log_psi = from_scratch(protocol, subjects[None], np.array([beta]), streams, restarts)
+    if protocol.limits and (protocol.limits.fit_in(arms) != arms).any():
+        raise ValueError(
+            "exchange does not follow the scenario's supply, and its best design passes it; remove "
+            "supply, or allocate the subjects in turn with the planner Rationing"
+        )
     return arms[0], float(exp_finite(log_psi)[0])
 
 

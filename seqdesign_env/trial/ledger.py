@@ -21,6 +21,10 @@ ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES, STALE = range(6)
 over, who have a response, who are in the latest fit, and who had the bad outcome. `STALE` is 1
 while that fit is due but not yet made."""
 
+LEFT = 6
+"""In a trial with limits, the columns from this one on say how often each option may still be
+taken."""
+
 RAW, CENTRED = range(2)
 """In the functions below a subject's `row` is [2, q + 1]: its model row as it is, and with centred
 covariates. The last place of each is spare, for a response."""
@@ -29,7 +33,7 @@ covariates. The last place of each is spare, for a response."""
 class Ledger(NamedTuple):
     """All that is known so far of B trials. What is not known yet is 0, or −1 for a treatment."""
 
-    tallies: Ints  # [B, 6]
+    tallies: Ints  # [B, 6], or [B, 6 + options]
     covariates: Floats  # [B, n, covariates]
     treatments: Ints  # [B, n]
     responses: Floats  # [B, n, parts]
@@ -86,8 +90,9 @@ def new_ledger(protocol: TrialProtocol, size: int) -> Ledger:
     """The ledger of `size` trials that have not begun."""
     n = protocol.subjects
     q = len(protocol.terms)
+    uses = protocol.limits.uses.tolist() if protocol.limits else []
     return Ledger(
-        tallies=np.zeros((size, 6), np.int64),
+        tallies=np.tile(np.array([0] * LEFT + uses, np.int64), (size, 1)),
         covariates=np.zeros((size, n, len(protocol.covariates))),
         treatments=np.full((size, n), -1, np.int64),
         responses=np.zeros((size, n, len(protocol.family.parts))),
@@ -135,6 +140,8 @@ def enrol(settings: Settings, ledger: Ledger, trial: int, arm: int, row: Floats)
     """Give the next subject, whose model row is `row`, this arm. Returns its row in the sample."""
     subject = ledger.tallies[trial, ALLOCATED]
     ledger.tallies[trial, ALLOCATED] += 1
+    if ledger.tallies.shape[1] > LEFT:
+        ledger.tallies[trial, LEFT + arm] -= 1
     ledger.treatments[trial, subject] = arm
     ledger.status[trial, subject] = PENDING
     return _count(settings, ledger, trial, subject, row, 1.0)

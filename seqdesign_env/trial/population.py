@@ -6,10 +6,12 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.model.design.relaxation import Relaxed
+from seqdesign_env.scenario.laws import layout_streams, stratified
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 _SAMPLE = 8192
 _MOST_STRATA = 128
+_FEW_PEOPLE = 128  # The least number of points in `people_to_come`
 _PERIODS = 256  # A law that changes is taken as constant within this many parts of the trial.
 _RANK = 1e-10  # For pseudo-inverses: a treatment term's feature always repeats another column.
 _WORK = 256  # Kinds × iterations to spend on an ideal design, beyond a floor of iterations
@@ -111,6 +113,27 @@ class Population:
         """
         features, counts = np.ascontiguousarray(self.features[None]), counts[None]
         return self.protocol.problem.relax(beta, features, counts, iterations, weights)
+
+
+@functools.lru_cache(maxsize=1024)
+def people_to_come(protocol: TrialProtocol, first: int) -> tuple[Floats, Floats]:
+    """The people from the index `first` on, as a few kinds: features [S, q] and shares [S].
+
+    The kinds are the strata if there are few. Otherwise they are a fixed sample that is spread
+    evenly over the assumed law, with the mirror image of each point.
+    """
+    law = protocol.law
+    if law.static and first:
+        return people_to_come(protocol, 0)
+    first = min(first, protocol.people - 1)
+    count = max(_FEW_PEOPLE, 8 * len(protocol.terms)) // 2
+    people = first + (2 * np.arange(count) + 1) * (protocol.people - first) // (2 * count)
+    if support := law.support(people, 2 * count):
+        return protocol.problem.features(support.points), support.probabilities.mean(axis=0)
+    lower = stratified(layout_streams(), count, law.width)[0]
+    uniforms = lower + np.where(np.arange(count) % 2, 0.25, -0.25)[:, None] / count
+    points = law.transform(np.stack([uniforms, 1 - uniforms]), people).reshape(2 * count, -1)
+    return protocol.problem.features(points), np.full(2 * count, 0.5 / count)
 
 
 population_of = functools.lru_cache(maxsize=16)(Population)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled.jit import kernel, routine, unchecked
 from seqdesign_env.scenario.history import OBSERVED, PENDING
+from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
+    LEFT,
     Ledger,
     Settings,
     enrol,
@@ -62,17 +64,32 @@ class Replay:
             if not (type(value) is np.ndarray and value.dtype is dtype and value.shape == shape):
                 _check(key, value, shape)
             target[...] = value
+        if limits := state.protocol.limits:
+            state.ledger.tallies[:, LEFT:] = limits.uses
+            if state.protocol.screens:
+                state.ledger.tallies[:, -1] -= _declined(observation, len(state))
         fault = _replay(self._settings, state.ledger)
         if fault == _NOT_FINITE:
             for key, _, shape, _ in self._targets:
                 _check(key, observation[key], shape)
-        if fault:
+        if fault or (limits and state.ledger.tallies.min() < 0):
             raise ValueError(
                 "the observation's covariates, treatments and status do not fit this protocol; "
                 "use protocol.observe(...)"
             )
         state.memory.clear()
         return state
+
+
+def _declined(observation: Any, size: int) -> Ints:
+    """[B] how many people each trial has declined, by its observation."""
+    counts = np.ravel(observation.get(DECLINED, []))
+    if len(counts) != size or not np.all((counts >= 0) & (counts % 1 == 0)):
+        raise ValueError(
+            f"this trial screens, so observation[{DECLINED!r}] must count the people who were "
+            "declined; use protocol.observe(...)"
+        )
+    return counts.astype(np.int64)
 
 
 def refuse_step_result(observation: Any) -> None:
@@ -114,7 +131,7 @@ def _replay(settings: Settings, ledger: Ledger) -> int:
     ):
         return _NOT_FINITE
     row = np.empty((2, ledger.estimate.shape[1] + 1))
-    ledger.tallies.fill(0)
+    ledger.tallies[:, :LEFT] = 0
     ledger.information.fill(0.0)
     ledger.sample.counts.fill(0.0)
     ledger.sample.gram.fill(0.0)

@@ -5,6 +5,7 @@ The environments and the studies all step it.
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from seqdesign_env.model.response import exposed, respond, scalar_weight
 from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.clock import Clocks, followed_until, new_clocks, pass_time
-from seqdesign_env.trial.draws import Draws, exposure_offsets, regrets, true_predictors
+from seqdesign_env.trial.draws import Draws, enrolled, exposure_offsets, regrets, true_predictors
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
     CENTRED,
@@ -37,8 +38,10 @@ from seqdesign_env.trial.ledger import (
     set_arriving,
     settings_of,
 )
+from seqdesign_env.trial.screening import Places, Queue, screen, skip
 from seqdesign_env.trial.state import TrialState
 from seqdesign_env.trial.stopping import rejections, review
+from seqdesign_env.trial.tossing import toss_at_a_price
 
 
 class HiddenState(NamedTuple):
@@ -57,7 +60,15 @@ class HiddenState(NamedTuple):
 
 
 class Simulator:
-    """A batch of trials, from the enrolled initial design to their ends."""
+    """A batch of trials, from the enrolled initial design to their ends.
+
+    Attributes:
+        draws: Those of the subjects. If the trials screen, the arriving person stands in the next
+            place, and is replaced by the following one if declined.
+        queue: Everybody who may come, if the trials screen and somebody may be declined.
+    """
+
+    queue: Queue | None = None
 
     def __init__(self, protocol: TrialProtocol, draws: Draws, selection_bias: float = 0.0) -> None:
         size, q = draws.coefficients.shape
@@ -67,11 +78,16 @@ class Simulator:
             due = np.array([schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps], np.int64)
         draws = Draws._make(np.require(array, requirements=["C", "W"]) for array in draws)
         self.protocol = protocol
-        self.draws = draws
+        self.draws = enrolled(draws)
+        if self.draws is not draws:
+            people = np.tile(np.arange(protocol.subjects), (size, 1))
+            self.queue = Queue(draws.covariates, draws.shifts, draws.exposures, people)
         self.selection_bias = selection_bias
         self._settings = settings_of(protocol)
         self._scheduled = protocol.spec.refit.given
         ledger = new_ledger(protocol, size)
+        if protocol.screens:
+            ledger.tallies[:, -1] = draws.covariates.shape[1] - protocol.subjects
         self.state = TrialState(protocol, ledger)
         fixed = draws.responses.size > 0
         looks = len(protocol.spec.stopping.looks)
@@ -107,6 +123,7 @@ class Simulator:
         part = copy.copy(self)
         part.draws = take(self.draws, trials)
         part.hidden = take(self.hidden, trials)
+        part.queue = self.queue and take(self.queue, trials)
         part.state = self.state[trials]
         return part
 
@@ -116,6 +133,8 @@ class Simulator:
             other.avoidable_failures()
         put(self.draws, trials, other.draws)
         put(self.hidden, trials, other.hidden)
+        if self.queue and other.queue:
+            put(self.queue, trials, other.queue)
         put(self.state.ledger, trials, other.state.ledger)
         self.state.outdate()
 
@@ -157,6 +176,13 @@ class Simulator:
             return self.draws
         return followed_until(self.protocol, self.draws, self.hidden.clocks.now[:, 0])
 
+    def offered(self) -> Draws:
+        """As `followed`, but of everybody who may come, whether enrolled or not."""
+        if self.queue is None:
+            return self.followed()
+        covariates, shifts, exposures, _ = self.queue
+        return self.draws._replace(covariates=covariates, shifts=shifts, exposures=exposures)
+
     def counted(self) -> Bools:
         """[B, n] the subjects with an arm who are not known to be lost."""
         status = self.state.ledger.status
@@ -186,7 +212,8 @@ class Simulator:
             table, arms = regrets(self.protocol, self.followed()), self.state.ledger.treatments
             taken = np.take_along_axis(table, arms[..., None], axis=2)[..., 0] * (arms >= 0)
             self.hidden.avoidable[:] = taken.cumsum(axis=1)[:, -1]  # In the order that steps add
-            if not self.protocol.calendar:  # Under one, every subject's risk grows with the clock.
+            # A calendar changes the subjects' risks as it runs, and screening changes who they are.
+            if not (self.protocol.calendar or self.queue):
                 self.hidden = self.hidden._replace(regrets=table)
         return self.hidden.avoidable.copy()
 
@@ -195,8 +222,27 @@ class Simulator:
         return rejections(self.state, analysis, self.hidden.looks, self.hidden.stop)
 
     def decisions(self) -> dict[str, Array]:
-        """What another simulator needs to repeat these trials: the arms, and who was selected."""
-        return {"arms": self.state.ledger.treatments, "selected": self.hidden.selected}
+        """What `repeat` needs to play these trials again: the arms, and who got them."""
+        people = self.queue.people if self.queue else np.empty((len(self), 0), np.int64)
+        arms = self.state.ledger.treatments
+        return {"arms": arms, "selected": self.hidden.selected, "people": people}
+
+    def repeat(self, arms: Ints, selected: Floats, people: Ints) -> Iterator[int]:
+        """Play the `decisions` of another run of these trials, from their start.
+
+        It yields each subject's index just before that subject gets its arm, and then the largest
+        final size.
+        """
+        self.hidden.selected[:] = selected
+        for subject in range(self.protocol.initial, self.protocol.subjects + 1):
+            over = self.ended.all()
+            if self.queue and not over:
+                skip(self.queue, *self._places(), people[:, subject].copy())
+                self._enter(np.empty((len(self), 0), np.int64))
+            yield subject
+            if over:
+                return
+            self.step(arms[:, subject])
 
     def recruit(self, expected: Floats, shares: Floats | None = None) -> None:
         """Let a recruiter who can partly guess the next arm choose each trial's arriving subject.
@@ -218,12 +264,35 @@ class Simulator:
     def step(self, actions: Ints) -> bool:
         """Give each running trial's arriving subject its arm, and say whether any trial is over.
 
-        `actions` is [B], and is trusted to be in range.
+        `actions` [B] are indices into `protocol.options`, and are trusted to be allowed.
         """
-        over = self._advance(np.ascontiguousarray(actions, np.int64)[:, None])
+        actions = np.ascontiguousarray(actions, np.int64)
+        if self.queue:
+            actions = screen(self.queue, *self._places(), actions)
+        over = self._advance(actions[:, None])
         rule = self.protocol.stopping
         stopped = rule is not None and not rule.by_events and self._stop()
         return over or stopped
+
+    def toss(self, coins: Floats, uniforms: Floats, price: float) -> tuple[bool, Floats]:
+        """Step by `coins` [B, options], which keep within any limits.
+
+        `uniforms` [B, people + 1] has the number that tosses each person's coin. The results are
+        whether any trial is over, and [B] `price` × the lead of the likeliest arm over a fair coin.
+        """
+        protocol = self.protocol
+        options, prices = np.empty(len(coins), np.int64), np.empty(len(coins))
+        trials = self.state.ledger.tallies, self.hidden.size, uniforms
+        counts = len(protocol.arms), protocol.people - protocol.subjects
+        toss_at_a_price(coins, trials, counts, float(price), options, prices)
+        if self.selection_bias:
+            self.recruit(coins)
+        return self.step(options), prices
+
+    def _places(self) -> tuple[Places, Ints, Ints]:
+        """What the queue needs to move: the subjects' arrays, the tallies and the final sizes."""
+        subjects = self.draws.covariates, self.draws.shifts, self.draws.exposures
+        return subjects, self.state.ledger.tallies, self.hidden.size
 
     def _stop(self) -> bool:
         hidden = self.hidden
@@ -290,7 +359,7 @@ def _advance(
     hidden: HiddenState,
     actions: Ints,
 ) -> tuple[bool, bool]:
-    """Allocate `actions` [B, T], then enter what has become known.
+    """Allocate `actions` [B, T], of which −1 means nobody. Then enter what has become known.
 
     Returns whether any trial is due a new fit, and whether any is over.
     """
@@ -307,6 +376,8 @@ def _advance(
         _fetch(ledger, draws, hidden, min(trial + 3, len(size) - 1))
         latest = cell = -1  # The subject whose row is in `row`, and its cell
         for k in range(min(actions.shape[1], size[trial] - tallies[trial, ALLOCATED])):
+            if actions[trial, k] < 0:
+                break
             i = tallies[trial, ALLOCATED]
             fill_row(settings, covariates[trial], i, actions[trial, k], row)
             latest, cell = i, enrol(settings, ledger, trial, actions[trial, k], row)

@@ -17,8 +17,14 @@ from seqdesign_env.model.fitting.posterior import Posterior
 from seqdesign_env.model.fitting.sample import Sample, restate
 from seqdesign_env.model.response import ENROLLED
 from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCovariates
+from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, STALE, Ledger
+from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, LEFT, STALE, Ledger
+from seqdesign_env.trial.screening import cut_to_limits
+
+
+class UnevenError(ValueError):
+    """Something that all the trials of a batch usually share differs between these."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +102,70 @@ class TrialState:
     @property
     def subject(self) -> int:
         """The arriving subject's index from 0, which is the number of subjects before it."""
-        subject: int = self.ledger.tallies.item(0, ALLOCATED)
+        subject: int = self.ledger.tallies.item(self._leader(), ALLOCATED)
         return subject
+
+    @property
+    def declined(self) -> int:
+        """The number of people who came before the arriving one and were declined."""
+        return self.arrivals.item(self._leader()) - self.subject if self.protocol.screens else 0
+
+    def _leader(self) -> int:
+        """The index of a trial that is as far on as any, and so stands for those still running."""
+        ledger = self.ledger
+        if ledger.arriving.item(0) and not self.protocol.screens:
+            return 0
+        tallies, running = ledger.tallies, ledger.arriving[:, 0] > 0
+        if not running.any():
+            return int(tallies[:, ALLOCATED].argmax())
+        if self.protocol.screens and np.ptp(tallies[running][:, [ALLOCATED, -1]], axis=0).any():
+            raise UnevenError(
+                "these trials have declined different people, so they are not at the same subject. "
+                "Call planner.probabilities(state, streams), which takes them in groups that are"
+            )
+        return int(running.argmax())
+
+    @property
+    def places(self) -> Ints:
+        """[B] the places that are still to be filled, the arriving person's included."""
+        places: Ints = self.protocol.subjects - self.ledger.tallies[:, ALLOCATED]
+        return places
+
+    @property
+    def arrivals(self) -> Ints:
+        """[B] how many people came before the arriving one, whether enrolled or declined."""
+        protocol, tallies = self.protocol, self.ledger.tallies
+        declined = protocol.people - protocol.subjects - tallies[:, -1] if protocol.screens else 0
+        arrivals: Ints = tallies[:, ALLOCATED] + declined
+        return arrivals
+
+    @property
+    def left(self) -> Ints:
+        """[B, options] how many more times each of `protocol.options` may be taken."""
+        arms, left = len(self.protocol.arms), self.ledger.tallies[:, LEFT:].copy()
+        if not self.protocol.limits:
+            return np.repeat(self.places[:, None], arms, axis=1)
+        left[:, :arms] = np.minimum(left[:, :arms], self.places[:, None])
+        return left
+
+    @property
+    def action_mask(self) -> Bools:
+        """[B, options] the options that the arriving person is allowed; all, if a trial is over."""
+        if not self.protocol.limits:
+            return np.ones((len(self), len(self.protocol.arms)), np.bool_)
+        allowed: Bools = (self.ledger.tallies[:, LEFT:] > 0) | (self.ledger.arriving[:, :1] == 0)
+        return allowed
+
+    def within_limits(self, chances: Floats) -> tuple[Floats, Bools]:
+        """Cut probabilities [B, arms or options] to what is allowed; see `cut_to_limits`."""
+        return cut_to_limits(self.ledger, chances)
 
     @property
     def waiting(self) -> int:
         """The number of subjects with known covariates and no arm: 1, or the rest of a batch."""
         start = self.subject
         stop = self.protocol.schedule.known[start]
-        return int(np.count_nonzero(self.ledger.status[0, start:stop] == WAITING))
+        return int(np.count_nonzero(self.ledger.status[self._leader(), start:stop] == WAITING))
 
     @property
     def has_arrival(self) -> bool:
@@ -328,6 +389,9 @@ class TrialState:
         subject = self.ledger.tallies[trials, ALLOCATED]
         history["subject"] = subject if isinstance(trials, int) else subject.copy()
         history["treatments"] = history.pop("treatments")  # The keys are in alphabetical order.
+        if self.protocol.screens:
+            history[DECLINED] = self.arrivals[trials] - subject
+            history = dict(sorted(history.items()))
         return history if self.protocol.covariates else WithoutCovariates(history)
 
     def history_arrays(
@@ -348,7 +412,7 @@ class TrialState:
     def stages(self) -> list[Bools]:
         """Masks that split the unfinished trials into groups that wait at the same subject."""
         waiting = np.count_nonzero(self.ledger.status == WAITING, axis=1)
-        stages = np.column_stack([self.ledger.tallies[:, ALLOCATED], waiting])
+        stages = np.column_stack([self.ledger.tallies[:, ALLOCATED], waiting, self.arrivals])
         return [np.all(stages == stage, axis=1) for stage in np.unique(stages[waiting > 0], axis=0)]
 
 

@@ -49,9 +49,9 @@ def stressed(scenario: Scenario, draws: Draws, streams: Streams) -> tuple[Draws,
     """
     protocol, stress = scenario.protocol, _stress_of(scenario)
     own = streams.child(TRUTH).child(0)
-    shifts = np.zeros((*draws.noise.shape, len(protocol.arms)))
+    shifts = np.zeros((*draws.covariates.shape[:2], len(protocol.arms)))
     effects = scenario.true_effects(draws.truth).copy()
-    each = max(protocol.subjects, len(stress.spreads)) * len(stress.spreads)
+    each = max(protocol.people, len(stress.spreads)) * len(stress.spreads)
     for part in slices(len(own), each):
         matrices = stress.draw(own[part])
         shifts[part] = stress.shifts(stress.columns(draws.covariates[part]), matrices)[..., None]

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLANNERS, ZOO, episode, log_bounds, paper, small
+from helpers import PLANNERS, ZOO, episode, log_bounds, paper, planners_for, small
 
 from planners import Minimisation, Myopic, Oracle, Planner, SufficientBalance, compare
 from planners.core.catalogue import catalogue, parse_planner, planner_text
@@ -16,7 +16,8 @@ from seqdesign_env.trial.replay import state_of
 
 @pytest.mark.parametrize("name", ZOO)
 def test_results_are_finite_and_do_not_depend_on_the_batch(name):
-    many, one = (compare(ZOO[name], PLANNERS, count, seed=5).trials for count in (11, 1))
+    rules = planners_for(ZOO[name])
+    many, one = (compare(ZOO[name], rules, count, seed=5).trials for count in (11, 1))
     measures = many[["psi", "efficiency", "loss", "guess_rate", "estimate"]]
     assert np.isfinite(measures.to_numpy()).all()
     assert np.isfinite(many.standard_error).mean() >= (0.9 if name == "wrong model" else 1)

@@ -8,7 +8,7 @@ import numpy as np
 from planners.core.play import Running, play
 from planners.core.policy import Planner
 from planners.reporting.validity import suffix
-from planners.studies.running.measures import Columns
+from planners.studies.running.measures import DECISIONS, Columns
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.scenario import Scenario
@@ -68,7 +68,7 @@ class Batch:
         key, draws = self._as_ended(columns)
         if key not in self._splits:
             self._splits[key] = Split(self.scenario.protocol, draws, columns["subjects"])
-        extra = self._splits[key].extra_subjects(columns["arms"], columns["selected"])
+        extra = self._splits[key].extra_subjects(*(columns[name] for name in DECISIONS))
         simulated = self._splits[key].implied_by(columns["estimate"][:, None])[:, 0]
         by_contrast = {f"extra_subjects{suffix(k)}": column for k, column in enumerate(extra.T)}
         return by_contrast | {"simulated_extra_subjects": simulated}

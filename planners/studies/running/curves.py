@@ -12,8 +12,9 @@ import pandas as pd
 
 from planners.core.play import Running
 from planners.core.progress import Report, reporter
+from planners.studies.running.measures import Columns
 from planners.studies.running.private_draws import Checks
-from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.common.arrays import Floats, exp_finite
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.simulator import Simulator
 
@@ -23,8 +24,7 @@ class Trace(NamedTuple):
 
     planner: str
     replicates: range
-    arms: Ints  # [K, n]
-    selected: Floats  # [K, n] or [K, 0], as in `Simulator.decisions`
+    decisions: Columns  # As `Simulator.decisions` gives them
     guesses: Floats  # [K, n − n0 + 1] the chance of calling the last arm, at each size from n0 on
 
 
@@ -44,8 +44,9 @@ class Recorder:
         """Report one step's progress, and keep the guess at the decision that was just made."""
         self._report(now)
         if len(self.guesses):
-            kept, step = now.trials < len(self.guesses), now.simulator.state.subject - self._initial
-            self.guesses[now.trials[kept], step] = now.latest[kept]
+            kept = (now.trials < len(self.guesses)) & now.entered
+            steps = now.simulator.allocated[kept] - self._initial
+            self.guesses[now.trials[kept], steps] = now.latest[kept]
 
     def enter(self, checks: Checks) -> None:
         """For a planner with private draws, fill in the guesses at the checked decisions."""
@@ -61,14 +62,10 @@ def replay(simulator: Simulator, trace: Trace, report: Report) -> pd.DataFrame:
     names = curve_measures(protocol.terms)
     values = np.full((len(names), *trace.guesses.shape), np.nan)
     reached = np.zeros(trace.guesses.shape, np.bool_)
-    simulator.hidden.selected[:] = trace.selected
-    for step, size in enumerate(range(protocol.initial, protocol.subjects + 1)):
+    for step, size in enumerate(simulator.repeat(**trace.decisions)):
         reached[:, step] = simulator.allocated == size  # A trial that has ended stays as it is.
         values[1, :, step], values[3:, :, step] = simulator.log_psi(), simulator.state.estimate.T
         report(len(trace.replicates) / trace.guesses.shape[1])
-        if simulator.ended.all():
-            break
-        simulator.step(trace.arms[:, size])
     values[0], values[2] = exp_finite(values[1]), trace.guesses
     replicate, steps = np.nonzero(reached)
     labels = {"replicate": replicate + trace.replicates.start, "subjects": steps + protocol.initial}

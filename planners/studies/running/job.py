@@ -69,8 +69,9 @@ class Job:
             recorder = Recorder(protocol, len(kept), report_run)
             measure = partial(measures.measure, planner=planner, effects=effects)
             columns = batch.play(name, planner, recorder.watch, measure)
+            decisions = {key: columns[key] for key in measures.DECISIONS}
             if columns["private_draws"].any():  # They are hidden from a recruiter.
-                checks = check_decisions(name, planner, batch, columns["arms"], columns["selected"])
+                checks = check_decisions(name, planner, batch, decisions)
                 columns["guess_rate"] -= checks.by_trial(checks.excess)
                 columns["certain_share"] -= checks.by_trial(checks.doubts)
                 recorder.enter(checks)
@@ -78,9 +79,9 @@ class Job:
                 columns |= batch.against_bound(columns)
             if self.extra:
                 columns |= batch.against_split(columns)
-            arms, selected = (columns.pop(x)[: len(kept)].copy() for x in ("arms", "selected"))
+            decisions = {key: columns.pop(key)[: len(kept)].copy() for key in decisions}
             if kept:
-                traces.append(Trace(name, kept, arms, selected, recorder.guesses))
+                traces.append(Trace(name, kept, decisions, recorder.guesses))
             if self.stress:
                 measure = partial(measures.measure_analysis, effects=stressed_effects)
                 found = under_stress.play(name, planner, watch, measure)

@@ -18,8 +18,12 @@ Columns: TypeAlias = dict[str, Array]
 """Measures by name, each with an entry for every trial."""
 
 
+DECISIONS = ("arms", "selected", "people")
+"""The columns from `Simulator.decisions`. They have an entry for each subject, and are not kept."""
+
+
 def measure(done: Running, planner: Planner, effects: Floats) -> Columns:
-    """The columns of `Study.trials` for finished trials, with their `arms` and `selected`.
+    """The columns of `Study.trials` for finished trials, with their `DECISIONS`.
 
     `effects` [B, m] are the whole batch's true ones. Efficiency and loss are left to `Batch`.
     """
@@ -69,6 +73,8 @@ def _timing(simulator: Simulator) -> Columns:
     """Why each trial ended, and when: in subjects, and where they apply in events and time."""
     protocol = simulator.protocol
     columns: Columns = {"subjects": simulator.allocated, "stop": simulator.hidden.stop}
+    if protocol.screens:
+        columns["screened"] = simulator.state.arrivals
     if not protocol.family.has_mean:
         columns["events"] = simulator.state.events()
     if protocol.calendar:

@@ -31,7 +31,7 @@ class _Tests(Job):
         effects = self.scenario.true_effects(batch.draws.truth)
         watch = reporter(self.scenario.protocol, report)
         columns = batch.play(name, planner, watch, lambda done: measure_analysis(done, effects))
-        del columns["selected"]
+        del columns["selected"], columns["people"]
         arms = list(columns.pop("arms").astype(np.int8))
         trials = pd.DataFrame(with_reasons(columns)).assign(planner=name, arms=arms)
         return Chunk(replicates, trials, None)

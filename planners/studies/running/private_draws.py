@@ -14,16 +14,26 @@ that does not repeat itself has some memory that was not copied, so its draws ge
 
 import dataclasses
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from planners.core.catalogue import is_built_in
-from planners.core.play import Running, ask_again, certainty, consult_or_blame, copy_of
+from planners.core.play import (
+    Running,
+    ask_again,
+    certainty,
+    consult_or_blame,
+    copy_of,
+    given_enrolled,
+)
 from planners.core.policy import Planner
 from planners.studies.running.batch import Batch
+from planners.studies.running.measures import Columns
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.streams import PLANNER, REDRAWS, WatchedStreams
+from seqdesign_env.trial.state import TrialState
 
 _OPTIMISM = 0.3  # The weight in the blend that makes the largest bias least
 _WITH_MEMORY = 64  # K, for a planner with memory
@@ -44,23 +54,20 @@ class Checks(NamedTuple):
         return np.divide(np.bincount(self.trials, values), np.bincount(self.trials))
 
 
-def check_decisions(
-    name: str, planner: Planner, batch: Batch, arms: Ints, selected: Floats
-) -> Checks:
+def check_decisions(name: str, planner: Planner, batch: Batch, played: Columns) -> Checks:
     """Go through trials that a planner has played, to find how well its arms could be guessed.
 
     Args:
         name: The planner's name, for error messages.
         planner: The rule.
         batch: The trials.
-        arms: [B, n] the arms that the planner gave, and −1 after a trial's end.
-        selected: What a biased recruiter did in them, as in `Simulator.decisions`.
+        played: What the planner did in them, as `Simulator.decisions` gives it.
     """
+    arms = played["arms"]
     # No built-in planner both draws and keeps a memory.
     if not is_built_in(planner) and _keeps_memory(name, planner, batch):
-        return _check_every_decision(name, planner, batch, arms)
+        return _check_every_decision(name, planner, batch, played)
     simulator = batch.start()
-    simulator.hidden.selected[:] = selected
     initial = simulator.protocol.initial
     decisions = np.count_nonzero(arms >= 0, axis=1) - initial
     # Checks add about a quarter to a built-in planner's time, and double that of any other.
@@ -75,7 +82,7 @@ def check_decisions(
 
     chances, excess, doubts = np.empty((3, len(trials)))
     own = batch.streams.child(REDRAWS)
-    for subject in range(initial, subjects.max() + 1):
+    for subject in itertools.islice(simulator.repeat(**played), subjects.max() + 1 - initial):
         due = np.flatnonzero(subjects == subject)
         for count in np.unique(redraws[trials[due]]).tolist():
             group = due[redraws[trials[due]] == count]
@@ -83,8 +90,7 @@ def check_decisions(
             state = simulator.state[chosen]
             fresh = own[chosen].child(subject).children(count)
             answers = ask_again(name, planner, state, fresh, replicates[chosen])
-            chances[group], excess[group], doubts[group] = _judge(answers)
-        simulator.step(np.maximum(arms[:, subject], 0))
+            chances[group], excess[group], doubts[group] = _judge(answers, state)
     return Checks(trials, subjects, chances, excess, doubts)
 
 
@@ -95,7 +101,7 @@ def _keeps_memory(name: str, planner: Planner, batch: Batch) -> bool:
     return True in kept
 
 
-def _check_every_decision(name: str, planner: Planner, batch: Batch, arms: Ints) -> Checks:
+def _check_every_decision(name: str, planner: Planner, batch: Batch, played: Columns) -> Checks:
     """Play the trials again, so that the planner has its real memory at every decision."""
     found, repeated = [], []
 
@@ -105,12 +111,19 @@ def _check_every_decision(name: str, planner: Planner, batch: Batch, arms: Ints)
         if not len(trials):
             return
         state = state if running.all() else state[running]
-        subject, numbers, streams = state.subject, batch.first + trials, batch.streams[trials]
+        person, numbers, streams = (
+            state.arrivals.item(0),
+            batch.first + trials,
+            batch.streams[trials],
+        )
+        subjects, enrolled = now.simulator.allocated[running], np.ones(len(trials), np.bool_)
+        if played["people"].size:
+            enrolled = played["people"][trials, subjects] == person
         judged = np.full(len(trials), np.nan), np.zeros(len(trials)), np.zeros(len(trials))
         reads: list[bool] = []
 
         def ask() -> Floats:
-            own = functools.partial(streams.child(PLANNER).child, subject)
+            own = functools.partial(streams.child(PLANNER).child, person)
             again = dataclasses.replace(state, memory=copy_of(state.memory) or {})
             watched = WatchedStreams(own, len(trials), reads)
             return consult_or_blame(name, planner, again, watched, numbers).probabilities
@@ -118,23 +131,38 @@ def _check_every_decision(name: str, planner: Planner, batch: Batch, arms: Ints)
         # If the memory cannot be copied, the draws get no credit.
         before = None if copy_of(state.memory) is None else ask()
         if before is not None and reads:
-            fresh = streams.child(REDRAWS).child(subject).children(_WITH_MEMORY)
-            judged = _judge(ask_again(name, planner, state, fresh, numbers, state.memory))
+            fresh = streams.child(REDRAWS).child(person).children(_WITH_MEMORY)
+            judged = _judge(ask_again(name, planner, state, fresh, numbers, state.memory), state)
             repeated.append(np.allclose(before, ask()))
-        found.append((trials, np.full(len(trials), subject), *judged))
+        found.append([column[enrolled] for column in (trials, subjects, *judged)])
 
     again = batch.play(name, planner, watch, lambda done: done.simulator.decisions())
     checks = Checks(*map(np.concatenate, zip(*found, strict=True)))
-    if all(repeated) and np.array_equal(again["arms"], arms):
+    if all(repeated) and np.array_equal(again["arms"], played["arms"]):
         return checks
     nothing = np.zeros(len(checks.trials))
     return checks._replace(chances=nothing + np.nan, excess=nothing, doubts=nothing)
 
 
-def _judge(answers: Floats) -> tuple[Floats, Floats, Floats]:
-    """The last three fields of `Checks`, from the probabilities [B, K, arms] that it gave."""
+def _judge(answers: Floats, state: TrialState) -> tuple[Floats, Floats, Floats]:
+    """The last three fields of `Checks`, from the probabilities [B, K, options] that it gave."""
+    if state.protocol.screens:
+        answers = _if_enrolled(answers)
     seemed = certainty(answers.max(axis=2)).mean(axis=1)
     return *_recruiters_chance(answers), seemed - certainty(answers.mean(axis=1).max(axis=1))
+
+
+def _if_enrolled(answers: Floats) -> Floats:
+    """[B, K, arms] answers that are drawn evenly from those that enrol the person.
+
+    Each is taken in proportion to its chance of that. If none has any, they are all a fair coin.
+    """
+    count, arms = answers.shape[1], answers.shape[2] - 1
+    totals = np.cumsum(answers[..., :-1].sum(axis=2), axis=1)
+    levels = (np.arange(count) + 0.5) / count * totals[:, -1:]
+    drawn = np.count_nonzero(totals[:, None, :] < levels[..., None], axis=2)
+    chosen = given_enrolled(np.take_along_axis(answers, drawn[..., None], axis=1))
+    return np.where(totals[:, -1:, None] > 0, chosen, 1 / arms)
 
 
 def _recruiters_chance(answers: Floats) -> tuple[Floats, Floats]:

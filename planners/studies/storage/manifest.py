@@ -100,6 +100,8 @@ def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
         orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]
         return criterion.pop("function", None), ({**scenario, "criterion": criterion}, orders)
 
+    if "belief" not in one or "belief" not in other:  # The tasks have had one only since 0.4.
+        one, other = ({key: x[key] for key in x if key != "belief"} for x in (one, other))
     (function, rest), (other_function, other_rest) = parts(one), parts(other)
     return rest == other_rest and agree(function, other_function)
 

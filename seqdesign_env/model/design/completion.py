@@ -34,6 +34,7 @@ def complete(
     informations: Floats,
     betas: Floats,
     features: Floats,
+    supplies: Floats | None,
     out: Floats,
 ) -> None:
     """Find the final log Ψ of each simulated future, for each arm of the arriving subject.
@@ -45,9 +46,13 @@ def complete(
     `informations` [B, q, q] and `betas` [B, q] describe the trials so far. `features` [B, M, T, q]
     holds M trajectories of T subjects, the arriving subject first. The result is written to `out`
     [B, M, arms].
+
+    `supplies` [B, arms] is how many more subjects each arm may get. If `out` has a further column,
+    that is for declining the first person, so each trajectory then holds one person to spare.
     """
     (trials, count, length, q) = features.shape
-    arms = len(codes)
+    arms, options = len(codes), out.shape[2]
+    left = lanes.vector(arms)
     design = criteria.new_design(criterion)
     information = lanes.matrix(q, q)
     beta = lanes.vector(q)
@@ -57,11 +62,13 @@ def complete(
     taken = lanes.matrix(1, q)
     for trial in range(trials):
         lanes.copy(beta, betas[trial])
-        for first in range(0, count * arms, WIDTH):
+        for first in range(0, count * options, WIDTH):
             lanes.copy(information, informations[trial])
-            lanes.load(subjects, features[trial], first, arms)
+            lanes.load(subjects, features[trial], first, options)
             for lane in range(WIDTH):
-                lanes.place(first_arm, 0, lane, (first + lane) % arms)
+                lanes.place(first_arm, 0, lane, (first + lane) % options)
+            if supplies is not None:
+                lanes.copy(left, supplies[trial])
             for i in range(length):
                 criteria.arm_rows(rows, subjects, i, codes)
                 least, w, best = lanes.of(math.inf), lanes.of(0.0), lanes.of(0.0)
@@ -69,12 +76,21 @@ def complete(
                     w_arm = weight(response, rows, arm, beta, i)
                     if i:
                         ratio = criteria.try_row(criterion, design, rows, arm, w_arm)[0]
+                        if supplies is not None:
+                            ratio = where(left[arm] > 0.0, ratio, math.inf)
                     else:  # The arriving subject must take this lane's first arm.
                         ratio = abs(first_arm[0] - arm)
                     better = ratio < least * (1.0 - TIE)
                     least = where(better, ratio, least)
                     w = where(better, w_arm, w)
                     best = where(better, arm, best)
+                if supplies is not None:
+                    spare = (first_arm[0] < arms) if i else (first_arm[0] >= arms)
+                    at_an_end = options > arms and (i == 0 or i == length - 1)
+                    enrolled = where(spare, 0.0, 1.0) if at_an_end else lanes.of(1.0)
+                    w *= enrolled
+                    for arm in range(arms):
+                        left[arm] -= where(abs(best - arm) < 0.5, enrolled, 0.0)
                 _take(taken, rows, best)
                 add_row(information, taken, 0, w)
                 leverage = criteria.project(design, taken, 0, w)
@@ -84,5 +100,5 @@ def complete(
                 else:
                     criteria.set_information(criterion, design, information)
             final = criteria.log_psi(criterion, design)
-            for lane in range(min(WIDTH, count * arms - first)):
-                out[trial, (first + lane) // arms, (first + lane) % arms] = lanes.pick(final, lane)
+            for lane in range(min(WIDTH, count * options - first)):
+                out[trial].flat[first + lane] = lanes.pick(final, lane)

@@ -11,6 +11,7 @@ from seqdesign_env.model.design.bound import log_bound
 from seqdesign_env.model.design.completion import complete
 from seqdesign_env.model.design.criteria import Criterion, Outlook
 from seqdesign_env.model.design.exchange import coordinate_exchange
+from seqdesign_env.model.design.prices import Limited
 from seqdesign_env.model.design.relaxation import MAX_ITERATIONS, Kinds, Relaxed, relax
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.posterior import NODE_WEIGHTS, NODES
@@ -127,16 +128,22 @@ class DesignProblem:
         iterations: int = MAX_ITERATIONS,
         weights: Floats | None = None,
         first: int | None = None,
+        limited: Limited | None = None,
     ) -> Relaxed:
         """The best design if subjects could be split between arms; see `relaxation.relax`."""
         kinds = self._kinds(beta, features, counts, weights)
-        return relax(*self._for_kernels(first), kinds, iterations)
+        return relax(*self._for_kernels(first), kinds, iterations, limited)
 
     def log_bound(
-        self, beta: Floats, features: Floats, counts: Floats, weights: Floats | None
+        self,
+        beta: Floats,
+        features: Floats,
+        counts: Floats,
+        weights: Floats | None,
+        uses: Floats | None = None,
     ) -> Floats:
         """[B] a proven lower bound on log Ψ for whole trials; see `bound.log_bound`."""
-        return log_bound(*self._for_kernels(0), self._kinds(beta, features, counts, weights))
+        return log_bound(*self._for_kernels(0), self._kinds(beta, features, counts, weights), uses)
 
     def _kinds(
         self, beta: Floats, features: Floats, counts: Floats, weights: Floats | None
@@ -152,14 +159,19 @@ class DesignProblem:
             *self._for_kernels(first), features, self._centred(beta), information, starts
         )
 
-    def complete(self, information: Floats, beta: Floats, features: Floats, first: int) -> Floats:
-        """[B, M, arms] the final log Ψ of M simulated futures, for each arm of their first subject.
+    def complete(
+        self, information: Floats, beta: Floats, features: Floats, first: int, left: Ints | None
+    ) -> Floats:
+        """[B, M, options] the final log Ψ of M simulated futures, by their first person's option.
 
-        The other subjects of `features` [B, M, T, q] are allocated by the myopic rule; see
-        `completion.complete`.
+        The other subjects of `features` [B, M, T, q] are allocated by the myopic rule, within any
+        uses that are `left` [B, options]; see `completion.complete`.
         """
-        out = np.empty((*features.shape[:2], len(self.terms.coding.codes)))
-        complete(*self._for_kernels(first), information, self._centred(beta), features, out)
+        arms = len(self.terms.coding.codes)
+        out = np.empty((*features.shape[:2], arms if left is None else left.shape[1]))
+        supplies = None if left is None else left[:, :arms].astype(np.float64, order="C")
+        kernels, centred = self._for_kernels(first), self._centred(beta)
+        complete(*kernels, information, centred, features, supplies, out)
         return out
 
     def _for_kernels(self, first: int | None) -> tuple[Criterion, Response, Floats]:

@@ -9,6 +9,13 @@ at any shares. Concavity then gives
 So the bound is valid wherever the iteration stops, and iterating only tightens it. The G criterion
 is not smooth. But it is at least any weighted mean of the candidates' variances, and such a mean is
 an L criterion, so the bound for that mean is used.
+
+With limits, option t may be taken s_t times, and declining is one more option, whose d is 0. Each
+option then has a price λ_t, and the bound holds with
+
+    gap = (Σ_i (max_t (d_it − λ_t) − Σ_t a_it d_it) + Σ_t λ_t s_t) / m
+
+for any prices at which no arm's is negative. `prices` finds those that just use up the limits.
 """
 
 import math
@@ -20,6 +27,7 @@ from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import allocator, helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
+from seqdesign_env.model.design import prices
 from seqdesign_env.model.design.criteria import (
     CONTRASTS,
     DETERMINANT,
@@ -36,6 +44,7 @@ from seqdesign_env.model.design.criteria import (
     try_row,
 )
 from seqdesign_env.model.design.information import add_multiples, add_rows, dot, dots
+from seqdesign_env.model.design.prices import Limited
 from seqdesign_env.model.response import Response, weight_at
 
 GAP = 1e-6
@@ -66,17 +75,19 @@ def relax(
     codes: Floats,
     kinds: Kinds,
     iterations: int = MAX_ITERATIONS,
+    limited: Limited | None = None,
 ) -> Relaxed:
     """Find the best shares of the arms for these kinds of subject, and a lower bound on log Ψ.
 
     With `iterations` = 1, every subject is split equally. A user's criterion function is not known
-    to be convex, so its bound is NaN.
+    to be convex, so its bound is NaN. Given `limited`, the shares keep within its limits, and its
+    last two arrays are filled in.
     """
     size, q = kinds.beta.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)), np.empty((size, q, q)))
     features = kinds.features
     shared = (features[0],) if len(features) < size and features.size > _FEW_FEATURES else ()
-    _relax(criterion, response, codes, kinds, shared, iterations, result)
+    _relax(criterion, response, codes, kinds, shared, iterations, limited, result)
     if criterion.kind == FUNCTION:
         result.log_bound[:] = np.nan
     return result
@@ -268,22 +279,27 @@ def _relax(
     kinds: Kinds,
     shared: tuple[Floats, ...],
     iterations: int,
+    limited: Limited | None,
     out: Relaxed,
 ) -> None:
     """The compiled loop of `relax`: exponentiated gradient ascent on the shares, with momentum.
 
     Each lane is one trial. After a step that raises Ψ, the rate is halved and the momentum dropped.
-    Features that all the trials have in common are quicker to read if `shared` holds them.
+    Features that all the trials have in common are quicker to read if `shared` holds them. With
+    no limits, Numba compiles none of the code for them.
     """
     (size, q), strata = kinds.beta.shape, kinds.counts.shape[1]
-    arms = len(codes)
+    arms = options = len(codes)
+    if limited is not None:
+        options = limited.uses.shape[1]
+        market, base = prices.new_market(options), lanes.matrix(q, q)
     degree = criterion.degree
     smooth = criterion.kind != LARGEST
     design = new_design(criterion)
     mix = lanes.vector(len(criterion.vectors))
     aims = lanes.matrix(len(criterion.vectors), q)
     totals = lanes.vector(strata)
-    values = lanes.matrix(strata, arms)
+    values = lanes.matrix(strata, options)
     loaded = new_kinds(kinds, arms)
     count, weights = loaded[1], loaded[3]
     group = (shared + loaded)[0]  # Numba cannot choose between two types of array with an `if`.
@@ -291,17 +307,22 @@ def _relax(
     rows = lanes.matrix(arms, q)
     information = lanes.matrix(q, q)
     kept = lanes.matrix(q, q)
-    shares = lanes.matrix(strata, arms)
-    logits = lanes.matrix(strata, arms)
-    velocity = lanes.matrix(strata, arms)
+    shares = lanes.matrix(strata, options)
+    logits = lanes.matrix(strata, options)
+    velocity = lanes.matrix(strata, options)
     for first in range(0, size, WIDTH):
         subjects = load_kinds(response, codes, kinds, first, loaded)
         lanes.clear(logits)
         lanes.clear(velocity)
         for a in range(len(mix)):
             mix[a] = 1.0
+        if limited is not None:
+            lanes.load(base, limited.base, first, 1)
+            prices.open_market(market, limited.uses, first, arms, subjects)
+            for option in range(options):
+                logits[:, option] = lanes.log(market.start[option])
 
-        rate = lanes.of(0.25)
+        rate = lanes.of(0.25 if limited is None else 1.0)
         bound = lanes.of(-math.inf)
         best = last = lanes.of(math.inf)
         moving = rate > 0.0
@@ -311,42 +332,58 @@ def _relax(
                 for i in range(strata):
                     values[i, arm] = count[i] * shares[i, arm] * weights[i, arm]
             set_split_information(information, group, values, codes, totals)
+            if limited is not None:
+                for index in range(q * q):
+                    information.flat[index] += base.flat[index]
             if not iteration:
                 lanes.store(out.even, information, first)
             set_information(criterion, design, information)
             _aim(criterion, design, aims, mix)
             value = log_psi(criterion, design)
-            better = moving & (value < best)
-            best = where(better, value, best)
+            reached, merit = value, lanes.of(0.0)
+            if limited is not None:
+                reached += degree * prices.overuse(market, count, shares, arms)
+                for option in range(options):
+                    merit += market.prices[option] * market.excess[option]
+            better = moving & (reached < best)
+            best = where(better, reached, best)
             for index in range(q * q):
                 kept.flat[index] = where(better, information.flat[index], kept.flat[index])
             if not smooth:
                 value = _remix(design, mix)
-            descended = value <= last + 1e-14
+            descended = value + merit <= last + 1e-14
             if smooth:
                 rate *= where(descended, 1.1, 0.5)
             momentum = where(descended, 0.9 if smooth and iteration > 1 else 0.0, 0.0)
-            last, gap = value, lanes.of(0.0)
+            last, gap = value + merit, lanes.of(0.0)
 
             _sensitivities(criterion, design, aims, read, codes, mix, (rows, totals), values)
             floor = 1e-3 * degree / subjects
+            if limited is not None:
+                steps = rate, momentum, velocity, totals
+                gap = prices.charge(market, count, shares, arms, steps, values)
             for i in range(strata):
-                top, mean = lanes.of(0.0), lanes.of(0.0)
-                for arm in range(arms):
+                top, mean = values[i, 0], lanes.of(0.0)
+                for arm in range(options):
                     top = maximum(top, values[i, arm])
                     mean = mean + shares[i, arm] * values[i, arm]
                 gap += count[i] * (top - mean)
-                pace = rate / (top + floor)
-                for arm in range(arms):
+                pace = rate / (top + floor) if limited is None else totals[i]
+                for arm in range(options):
                     push = pace * (values[i, arm] - top)
                     velocity[i, arm] = momentum * velocity[i, arm] + maximum(push, -2.0)
                     logits[i, arm] += velocity[i, arm]
             proven = value - degree * lanes.log(1.0 + maximum(gap, 0.0) / degree)
             bound = where(moving, maximum(proven, bound), bound)
+            if limited is not None:
+                prices.keep(market, logits, moving)
             moving = moving & (best - bound > degree * GAP)
             if not lanes.some(moving):
                 break
 
         lanes.store(out.information, kept, first)
+        if limited is not None:
+            lanes.store(limited.prices, market.kept[0], first)
+            lanes.store(limited.leanings, market.kept[1], first)
         for lane in range(min(WIDTH, size - first)):
             out.log_bound[first + lane] = lanes.pick(bound, lane)
