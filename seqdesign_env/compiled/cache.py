@@ -1,61 +1,98 @@
-"""Numba's disk cache, made to notice edits to helpers, and to survive damage."""
+"""The disk cache of compiled kernels, which never gives stale code and never stops a run."""
 
 import contextlib
 import functools
 import hashlib
+import inspect
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core import caching, serialize
 
-_PACKAGE = Path(__file__).parents[1]
-_SHARED_CODE = (b"@helper", b"@routine", b"@allocator", b"@intrinsic", b"(NamedTuple)")
+from seqdesign_env.compiled.fingerprint import fingerprint
+
+_REMEDY = "set NUMBA_CACHE_DIR to a folder that can be written"
 
 
-@functools.cache
-def stamp() -> str:
-    """A hash of the files whose helpers or record types are compiled into other files' kernels.
+class Cache(caching.CompileResultCacheImpl, caching.NullCache):  # type: ignore[misc]
+    """One kernel's machine code, in a file for each list of argument types and each processor.
 
-    It is part of each cached kernel's name, so an edit to one of those files recompiles them all.
-    """
-    digest = hashlib.sha256()
-    for path in sorted(filter(Path.is_file, _PACKAGE.rglob("*.py"))):
-        source = path.read_bytes()
-        if any(marker in source for marker in _SHARED_CODE):
-            digest.update(source)
-    return digest.hexdigest()[:12]
-
-
-class _Checksummed(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    """Stores a checksum with each kernel, since loading damaged machine code would crash Python."""
-
-    def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
-        content = serialize.dumps(super().reduce(compiled))
-        return hashlib.sha256(content).digest(), content
-
-    def rebuild(self, context: Any, stored: tuple[bytes, bytes]) -> Any:
-        checksum, content = stored
-        if hashlib.sha256(content).digest() != checksum:
-            raise ValueError("the cached kernel is damaged")
-        return super().rebuild(context, serialize.loads(content))
-
-
-class Cache(caching.FunctionCache):  # type: ignore[misc]
-    """A cache whose faults never stop a run.
-
-    A kernel that cannot be read is compiled again, and one that cannot be written is not kept.
+    A file starts with a checksum of the code together with the kernel's `fingerprint`. So one that
+    is damaged, out of date or another kernel's is passed over, and the kernel is compiled again.
     """
 
-    _impl_class = _Checksummed
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # Unpickling a damaged file can raise anything.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
+        context.refresh()
+        name, key = self._name_and_key(signature, context.codegen())
+        for folder in self._folders():
+            with contextlib.suppress(Exception):  # No such file, or one that cannot be unpickled
+                checksum, _, content = (folder / name).read_bytes().partition(b"\n")
+                if checksum == _checksum(key, content):
+                    return self.rebuild(context, pickle.loads(content))
+            if _writable(folder):
+                break
+        if any(map(_writable, self._folders())):
+            _tell("compiling kernels; later runs load them from a cache")
+        else:
+            _tell(f"compiling kernels, as every run must, with nowhere to keep them; {_REMEDY}")
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):  # A full disk, or an index that is still damaged
-            super().save_overload(signature, compiled)
+        folder = next(filter(_writable, self._folders()), None)
+        if folder is None or compiled.library.has_dynamic_globals:  # Addresses last for one run.
+            return
+        name, key = self._name_and_key(signature, compiled.codegen)
+        content = serialize.dumps(self.reduce(compiled))
+        draft = folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            draft.write_bytes(_checksum(key, content) + b"\n" + content)
+            draft.replace(folder / name)
+        except OSError as error:
+            _tell(f"a kernel could not be cached ({error.strerror}); {_REMEDY}")
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+    def _name_and_key(self, signature: Any, codegen: Any) -> tuple[str, bytes]:
+        """The file's name, which an edit leaves alone, and all that its code must be made from."""
+        variant = repr((signature, codegen.magic_tuple(), sys.implementation.cache_tag)).encode()
+        module = Path(inspect.getfile(self._function)).stem
+        name = f"{module}.{self._function.__name__}-{hashlib.sha256(variant).hexdigest()[:16]}.nbc"
+        return name, variant + fingerprint(self._function, signature)
+
+    def _folders(self) -> list[Path]:
+        """`NUMBA_CACHE_DIR` if it is set, the folder beside the source, and the user's cache.
+
+        Code is saved in the first that can be written, and is looked for in those before it too.
+        """
+        kinds = [caching.UserProvidedCacheLocator] if numba.config.CACHE_DIR else []
+        kinds += [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
+        source = inspect.getfile(self._function)
+        return [Path(kind(self._function, source).get_cache_path()) for kind in kinds]
+
+
+def _checksum(key: bytes, content: bytes) -> bytes:
+    return hashlib.sha256(key + content).hexdigest().encode()
+
+
+def _writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@functools.cache  # So each message is given once.
+def _tell(message: str) -> None:
+    if sys.stderr is not None:
+        print(f"seqdesign: {message}", file=sys.stderr)

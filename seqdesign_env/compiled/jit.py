@@ -1,37 +1,38 @@
 """The decorators for compiled code. Everything compiles on first use and is cached on disk."""
 
-import contextlib
 import functools
 import gc
-import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.extending import lower_builtin, type_callable
 
-from seqdesign_env.compiled.cache import Cache, stamp
+from seqdesign_env.compiled.cache import Cache
+from seqdesign_env.compiled.fingerprint import COMPILED
 from seqdesign_env.compiled.pipeline import Compiler, compile_for_linking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk.
-
-    It may call the helpers of its own file, and those of `seqdesign_env`. The cache would not
-    notice an edit to any others.
-    """
-    # Numba notices an edit to the kernel's own file, but not to the helpers that it calls.
-    # The cache file is named after the function, so their hash goes into that name.
-    function.__qualname__ += f"_{stamp()}"
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse)
+    COMPILED.add(function)
     dispatcher = numba.njit(
         function, nogil=True, no_cfunc_wrapper=True, error_model="numpy", pipeline_class=Compiler
     )
-    with contextlib.suppress(RuntimeError):  # No writable cache folder: compile in each process.
-        dispatcher._cache = Cache(function)
+    dispatcher._cache = Cache(function)
     return cast(Function, dispatcher)
+
+
+def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but seqdesign's kernels cannot run as plain Python; "
+        "unset that environment variable, or set it to 0"
+    )
 
 
 def unchecked(function: Function) -> Function:
@@ -40,6 +41,8 @@ def unchecked(function: Function) -> Function:
     That inspection can take longer than a small kernel itself. Every call must then pass the same
     types as the first, so use this only on arrays that this package made.
     """
+    if function is _refuse:
+        return function
     dispatcher: Any = function
     entry = None
 
@@ -58,6 +61,7 @@ def _for_kernels(function: Function, *, inline: bool, allocates: bool) -> Functi
     Numba's own `register_jitable` would compile it again for each kind of caller, and each time
     all the way to machine code.
     """
+    COMPILED.add(function)
 
     @functools.cache
     def compiled_for(kinds: tuple[Any, ...]) -> Any:
@@ -96,24 +100,16 @@ def allocator(function: Function) -> Function:
 
 
 class _WhileCompiling(event.Listener):  # type: ignore[misc]
-    """Tell the user, once, why the first run is slow; and rest the garbage collector meanwhile.
+    """Rest the garbage collector while a kernel compiles.
 
     The compiler makes millions of objects, and the collector would go through them many times.
     """
 
-    told = False
     resting: Any = None  # The kernel whose compiling stopped the collector
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
-        if not (dispatcher.py_func.__module__ or "").startswith(("seqdesign_env.", "planners.")):
-            return
-        if not self.told:
-            self.told = True
-            print(
-                "seqdesign: compiling kernels; later runs load them from a cache", file=sys.stderr
-            )
-        if gc.isenabled():
+        if dispatcher.py_func in COMPILED and gc.isenabled():
             self.resting = dispatcher
             gc.disable()
 

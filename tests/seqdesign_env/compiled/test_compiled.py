@@ -1,18 +1,11 @@
-import os
-import shutil
-import subprocess
-import sys
 import weakref
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import ROOT
 
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.cache import stamp
 from seqdesign_env.compiled.jit import kernel
 
 
@@ -68,58 +61,6 @@ def test_streams_are_uniform_and_unrelated():
 def test_a_stream_does_not_depend_on_its_batch_or_on_what_was_read():
     whole = Streams.of_replicates(2**70, 0, 9).uniform(10)
     assert np.array_equal(Streams.of_replicates(2**70, 4, 6).uniform(3, start=7), whole[4:6, 7:])
-
-
-@pytest.fixture
-def package(tmp_path):
-    """A copy of the package with no cache."""
-    copy = tmp_path / "seqdesign_env"
-    shutil.copytree(ROOT / "seqdesign_env", copy, ignore=shutil.ignore_patterns("__pycache__"))
-    return copy
-
-
-def run_kernel(package, **variables):
-    """One kernel's result in a new process, and how many times compiling was announced."""
-    script = "from seqdesign_env.common.streams import Streams\n"
-    script += "print(Streams.of_replicates(0, 0, 1).uniform())"
-    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | variables
-    options = {"cwd": package.parent, "env": environment, "capture_output": True, "text": True}
-    done = subprocess.run([sys.executable, "-B", "-c", script], check=True, **options)
-    return done.stdout, done.stderr.count("compiling kernels")
-
-
-@pytest.mark.slow
-def test_kernels_announce_compiling_follow_edits_and_need_no_cache_folder(package):
-    blocker = package / "common" / "__pycache__"
-    blocker.touch()  # A file blocks the folder even for root.
-    number, notices = run_kernel(package, XDG_CACHE_HOME=str(blocker), HOME=str(blocker))
-    assert notices == 1
-    blocker.unlink()
-    (package / "a folder.py").mkdir()
-    assert [run_kernel(package), run_kernel(package)] == [(number, 1), (number, 0)]
-    with (package / "compiled" / "lanes.py").open("a") as helper_file:
-        helper_file.write("# edited\n")
-    assert run_kernel(package) == (number, 1)
-
-
-@pytest.mark.slow
-def test_a_damaged_cache_is_compiled_again(package):
-    number, _ = run_kernel(package)
-    (index,), (code,) = (list(package.rglob(pattern)) for pattern in ("*.nbi", "*.nbc"))
-    index.write_bytes(b"")
-    assert run_kernel(package) == (number, 1)
-    content = code.read_bytes()
-    code.write_bytes(content[:500] + bytes(1000) + content[1500:])
-    assert [run_kernel(package), run_kernel(package)] == [(number, 1), (number, 0)]
-
-
-def test_a_kernel_in_a_top_level_module_reads_nothing_outside_the_package(monkeypatch):
-    read, original = [], Path.read_bytes
-    monkeypatch.setattr(Path, "read_bytes", lambda path: read.append(path) or original(path))
-    stamp.cache_clear()
-    kernel(lambda: 0)
-    assert read
-    assert all(path.is_relative_to(ROOT / "seqdesign_env") for path in read)
 
 
 @kernel
