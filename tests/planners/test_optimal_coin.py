@@ -1,10 +1,13 @@
+import itertools
+
 import numpy as np
 import oracle
 import pytest
-from helpers import BINARY, decide, history, paper
+from helpers import BINARY, CONTINUOUS, decide, history, paper
 from scipy.optimize import linprog
 
-from planners import Atkinson, OptimalCoin, compare
+from planners import Atkinson, Myopic, OptimalCoin, Random, compare
+from planners.lookahead import radial
 from planners.lookahead.priced import priced_coin
 from seqdesign_env import load_scenario
 
@@ -128,6 +131,53 @@ def test_at_a_price_of_zero_an_arm_that_is_far_behind_catches_up_despite_skew(fa
         for k in range(150, 160):
             past = dict(zip("ab", z[:, : k + 1], strict=True)), arms[:k], 1 * y[:k]
             assert decide(OptimalCoin(0), scenario, *past).probabilities[leader] == 0
+
+
+def interacting(criterion, covariate=BINARY, **settings):
+    """Thirty subjects and three covariates, each of which interacts with the arm."""
+    terms = [*"abc", "treatment", *(f"{name}:treatment" for name in "abc")]
+    base = {"subjects": 30, "response": "normal", "coding": "indicator", "terms": terms}
+    base |= {"covariates": dict.fromkeys("abc", covariate), "criterion": criterion}
+    return load_scenario(base | settings)
+
+
+CORNERS = np.array(
+    [[1, *z, t, *np.multiply(t, z)] for z in itertools.product([-1, 1], repeat=3) for t in (0, 1)]
+)
+
+
+def largest_variance(covariance):
+    return np.sum(CORNERS @ covariance * CORNERS, axis=1).max()
+
+
+@pytest.mark.parametrize(
+    ("scenario", "rival"),
+    [
+        (interacting("G"), Myopic()),
+        (interacting("G", CONTINUOUS, subjects=45, arms=list("pqr")), Myopic()),
+        (interacting("G", subjects=60, response="logistic"), Random()),
+        (interacting({"function": largest_variance}), Random()),
+    ],
+    ids=["G", "three arms", "logistic", "a user's maximum"],
+)
+def test_a_criterion_with_corners_does_not_mislead_the_free_coin(scenario, rival):
+    rules = {"coin": OptimalCoin(0, max_states=0), "rival": rival}
+    trials = compare(scenario, rules, 32, bound=False, curves=0).trials
+    coin, other = (np.log(trials.psi[trials.planner == name]).to_numpy() for name in rules)
+    assert np.mean(other - coin) > 2 * np.std(other - coin) / np.sqrt(32)
+
+
+@pytest.mark.parametrize(
+    ("function", "covariate", "expected"),
+    [
+        (np.trace, BINARY, False),
+        (np.linalg.det, CONTINUOUS | {"parameters": {"loc": 50, "scale": 10}}, False),
+        (largest_variance, CONTINUOUS, True),
+        (lambda covariance: np.linalg.eigvalsh(covariance)[-1], BINARY, True),
+    ],
+)
+def test_only_a_function_with_corners_is_taken_to_have_them(function, covariate, expected):
+    assert radial._has_corners(interacting({"function": function}, covariate).protocol) is expected
 
 
 def test_a_guess_rate_in_place_of_a_price_says_what_to_write():
