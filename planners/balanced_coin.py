@@ -17,6 +17,7 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
 DEFAULT_RATE = 0.6
+_NEAR_ENOUGH = 0.015  # A study says so if the guess rate is further than this from its aim.
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class BalancedCoin(Planner):
         guess_rate: How often a recruiter who knows the rule and the past allocations may call the
             next arm. A higher rate buys closer balance. No rule is guessed less often than the
             largest arm's share. If that share is 0.6 or more, the default rises to a fifth of the
-            way from the share to 1, and a study says so.
+            way from the share to 1. A study says so, and also if the rate is out of reach, as
+            a high one can be under a ratio or a low `max_probability`.
         max_probability: No arm's probability is ever above this. At 1, some allocations are
             certain.
 
@@ -68,19 +70,27 @@ class BalancedCoin(Planner):
         self._plan(protocol)  # Now, so that a study's workers do not each search for the price.
 
     def caveat(self, protocol: TrialProtocol) -> str | None:
-        if (rate := self._rate(protocol)) == self.guess_rate:
-            return None
-        return (
-            f"aims at a guess rate of at most {rate:.2f}, since even a plain coin has "
-            f"{protocol.shares.max():.2f} at the ratio {ratio_text(None, protocol)}; set its "
-            "guess_rate to change that"
-        )
+        aim, reached = self._rate(protocol), self._plan(protocol)[1]
+        said = []
+        if aim != self.guess_rate:
+            said.append(
+                f"aims at a guess rate of at most {aim:.2f}, since even a plain coin has "
+                f"{protocol.shares.max():.2f} at the ratio {ratio_text(None, protocol)}; set its "
+                "guess_rate to change that"
+            )
+        if abs(reached - aim) > _NEAR_ENOUGH:
+            said.append(
+                f"does not reach its guess_rate of {aim:.2f} in this trial, at the ratio "
+                f"{ratio_text(None, protocol)} and a max_probability of {self.max_probability:g}: "
+                f"expect about {reached:.2f}"
+            )
+        return ". It ".join(said) or None
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         if _History not in state.memory:
             state.memory[_History] = _History(state)
         mean, leads = state.memory[_History].ahead(state)
-        return Plan(*self._plan(state.protocol).coin(mean, leads, state.subject))
+        return Plan(*self._plan(state.protocol)[0].coin(mean, leads, state.subject))
 
     def _rate(self, protocol: TrialProtocol) -> float:
         """The guess rate to aim at, which is `guess_rate` unless the default is out of reach."""
@@ -89,7 +99,7 @@ class BalancedCoin(Planner):
             return plain + (1 - plain) / 5
         return float(self.guess_rate)
 
-    def _plan(self, protocol: TrialProtocol) -> BalancePlan:
+    def _plan(self, protocol: TrialProtocol) -> tuple[BalancePlan, float]:
         return plan_for(protocol, self._rate(protocol), float(self.max_probability))
 
 

@@ -6,17 +6,26 @@ random numbers are fixed, so one protocol and one setting always give the same r
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from planners.core.roots import falling_root
 from planners.lookahead.endings import STOP_CHANCE, endings
-from planners.lookahead.imbalance import Imbalance
-from planners.lookahead.length_table import Steps, subjects_until, tabulate, uniform_steps
-from planners.lookahead.priced import priced_coin
+from planners.lookahead.imbalance import add_subjects, look_ahead
+from planners.lookahead.length_table import (
+    LengthTable,
+    Steps,
+    subjects_until,
+    tabulate,
+    uniform_steps,
+    value_at,
+)
+from planners.lookahead.priced import fill_coin
 from planners.lookahead.profiles import Profiles, profiler_of
 from seqdesign_env.common.arrays import Bools, Floats, Ints
-from seqdesign_env.episodes.actions import toss
+from seqdesign_env.compiled.jit import kernel, routine
+from seqdesign_env.episodes.actions import arm_for
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 UNPLANNED_END = 0.02
@@ -30,20 +39,25 @@ _DECISIONS = 80_000  # Simulated for each price that is tried
 _MARGIN, _TOLERANCE = 0.004, 0.001  # The search aims this far below the rate, and comes this near.
 
 
-class BalancePlan:
+class BalancePlan(NamedTuple):
     """The priced plan for the length of the imbalance, at one price, in subjects wasted."""
 
-    def __init__(self, protocol: TrialProtocol, price: float, cap: float) -> None:
-        self.price, self._cap = price, cap
-        self._subjects, self._shares = protocol.subjects, protocol.shares
-        self._push = None
+    table: LengthTable
+    price: float
+    cap: float
+    shares: Floats
+    push: float  # Under a ratio, the most by which a probability leans from its share; else NaN
+
+    @staticmethod
+    def at(protocol: TrialProtocol, price: float, cap: float) -> "BalancePlan":
+        shares, push, strongest = protocol.shares, math.nan, cap
         if protocol.ratio is not None:
             # The table is that of equal arms, with a coin that is as strong beside its own noise.
-            least, fair = self._shares.min(), 1 / len(self._shares)
-            self._push = max(min(least, cap - self._shares.max()), 0.0)
-            cap = fair + (1 - fair) * min(self._push / math.sqrt(least * (1 - least)), 1.0)
-        ends, solved = _stages(protocol)
-        self._table = tabulate(_steps(protocol), ends, solved, price, cap)
+            least, fair = shares.min(), 1 / len(shares)
+            push = max(min(least, cap - shares.max()), 0.0)
+            strongest = fair + (1 - fair) * min(push / math.sqrt(least * (1 - least)), 1.0)
+        table = tabulate(_steps(protocol), *_stages(protocol), price, strongest)
+        return BalancePlan(table, price, cap, shares, push)
 
     def coin(self, mean: Floats, leads: Floats, subject: int) -> tuple[Floats, Floats]:
         """[B, arms] this subject's probabilities and values, from what `Imbalance.ahead` gives.
@@ -52,13 +66,9 @@ class BalancePlan:
         as it does, the other way, for the opposite one. A coin that pushed harder one way would
         give some kinds of subject the wrong share in the long run, and so bias the estimate.
         """
-        left = np.full(len(mean), self._subjects - subject - 1)
-        values = self._table.at(left, np.maximum(mean + leads, 0.0) / self._subjects)
-        if self._push is None:
-            return priced_coin(values, self.price, self._cap), values
-        opposite = self._table.at(left, np.maximum(mean - leads, 0.0) / self._subjects)
-        lean = priced_coin(values, self.price, 1.0) - priced_coin(opposite, self.price, 1.0)
-        return self._shares + self._push * lean, values
+        chances, values = np.empty_like(leads), np.empty_like(leads)
+        _coin(self, mean, leads, subject, chances, values)
+        return chances, values
 
     def predictability(self, chances: Floats) -> Floats:
         """[T] the guess rate to set the price by, of the coins `chances` [T, trials, arms].
@@ -67,29 +77,65 @@ class BalancePlan:
         rate, and would seem to be free. A lean then counts as at least half of the way from the
         plain coin to certainty, which is what it comes to at a ratio of 1:2.
         """
-        rates: Floats = chances.max(axis=2).mean(axis=1)
-        second, plain = np.sort(self._shares)[-2:]
-        if self._push and plain - second > self._push + 1e-9:
-            leans = np.abs(chances - self._shares).sum(axis=2).mean(axis=1) / (2 * self._push)
+        rates = _guesses(chances)
+        second, plain = np.sort(self.shares)[-2:]
+        if self.push > 0 and plain - second > self.push + 1e-9:
+            leans = np.abs(chances - self.shares).sum(axis=2).mean(axis=1) / (2 * self.push)
             least = plain + (1 - plain) * leans / 2
             return max(rates, least, key=np.sum)
         return rates
 
 
+@kernel
+def _coin(
+    plan: BalancePlan, mean: Floats, leads: Floats, subject: int, chances: Floats, values: Floats
+) -> None:
+    """Fill the `chances` and `values` that `BalancePlan.coin` returns."""
+    _set_values(plan.table, mean, leads, 1.0, subject, values)
+    if math.isnan(plan.push):
+        fill_coin(values, plan.price, plan.cap, chances)
+        return
+    opposite, against = np.empty(leads.shape), np.empty(leads.shape)
+    _set_values(plan.table, mean, leads, -1.0, subject, opposite)
+    fill_coin(values, plan.price, 1.0, chances)
+    fill_coin(opposite, plan.price, 1.0, against)
+    for trial in range(len(leads)):
+        for arm in range(len(plan.shares)):
+            lean = chances[trial, arm] - against[trial, arm]
+            chances[trial, arm] = plan.shares[arm] + plan.push * lean
+
+
+@routine
+def _set_values(
+    table: LengthTable, mean: Floats, leads: Floats, sign: float, subject: int, values: Floats
+) -> None:
+    """Look up each arm's value, for the imbalance or, with a `sign` of −1, for its opposite."""
+    n = len(table.rows)
+    for trial in range(len(leads)):
+        for arm in range(leads.shape[1]):
+            squared = max(mean[trial, 0] + sign * leads[trial, arm], 0.0) / n
+            values[trial, arm] = value_at(table, max(n - subject - 1, 0), squared)
+
+
 @functools.lru_cache(maxsize=32)
-def plan_for(protocol: TrialProtocol, guess_rate: float, cap: float) -> BalancePlan:
-    """The plan whose guess rate is just below `guess_rate`, or as near to it as it can be."""
-    plan = functools.cache(lambda log_price: BalancePlan(protocol, math.exp(log_price), cap))
+def plan_for(protocol: TrialProtocol, guess_rate: float, cap: float) -> tuple[BalancePlan, float]:
+    """The plan whose guess rate is just below `guess_rate`, or nearest to it; and its own rate."""
+    plan = functools.cache(lambda log_price: BalancePlan.at(protocol, math.exp(log_price), cap))
+    coins = functools.lru_cache(1)(lambda log_price: _simulated_coins(protocol, plan(log_price)))
     plain = protocol.shares.max()
     target = max(guess_rate - _MARGIN, (guess_rate + plain) / 2)
     start = math.log(_steps(protocol).squared.mean()) - 2
+    if protocol.initial == protocol.subjects:  # No decision is left, so any price will do.
+        return plan(start), guess_rate
 
     def excess(log_price: float) -> float:
         """How far the rate is above the target, on a scale that is nearly linear in log price."""
-        return math.log((_guess_rate(protocol, plan(log_price)) - plain + 0.01) / above)
+        rate = _per_decision(protocol, plan(log_price).predictability(coins(log_price)))
+        return math.log((rate - plain + 0.01) / above)
 
     above = target - plain + 0.01
-    return plan(falling_root(excess, start, -0.25, _TOLERANCE / above, (start - 14, start + 14))[0])
+    found, _ = falling_root(excess, start, -0.25, _TOLERANCE / above, (start - 14, start + 14))
+    return plan(found), _per_decision(protocol, _guesses(coins(found)))
 
 
 @functools.lru_cache(maxsize=16)
@@ -121,22 +167,54 @@ def _stages(protocol: TrialProtocol) -> tuple[Floats, Bools]:
     return planned + (1 - planned) * UNPLANNED_END / n, solved
 
 
-def _guess_rate(protocol: TrialProtocol, plan: BalancePlan) -> float:
-    """The mean largest probability, over simulated trials' decisions after the initial design."""
-    n, initial, profiles = protocol.subjects, protocol.initial, _sample(protocol)
+def _guesses(chances: Floats) -> Floats:
+    """[T] the mean largest probability of the coins `chances` [T, trials, arms]."""
+    rates: Floats = chances.max(axis=2).mean(axis=1)
+    return rates
+
+
+def _per_decision(protocol: TrialProtocol, rates: Floats) -> float:
+    """The mean of each decision's rate, over the decisions that come before the trial's end."""
+    means = np.cumsum(rates) / np.arange(1, len(rates) + 1)
+    ends = endings(protocol, STOP_CHANCE)[protocol.initial + 1 :]
+    return float(means @ (ends * np.cumprod([1.0, *(1 - ends[:-1])])))
+
+
+def _simulated_coins(protocol: TrialProtocol, plan: BalancePlan) -> Floats:
+    """[T, trials, arms] the plan's coins in simulated trials, after the initial design."""
     who, uniforms = _simulated_subjects(protocol)
-    imbalance = Imbalance(who.shape[1], protocol.shares, profiler_of(protocol).width)
-    chances = np.empty((*who.shape, len(protocol.arms)))
-    for subject in range(n):
-        if subject < initial:  # An initial design need not balance all that this coin does.
-            chances[subject] = protocol.shares
-        else:
-            chances[subject] = plan.coin(*imbalance.ahead(profiles, who[subject]), subject)[0]
-        arms = toss(chances[subject], uniforms[subject])
-        imbalance.add(profiles, who[subject].reshape(-1, 1), arms.reshape(-1, 1))
-    rates = np.cumsum(plan.predictability(chances[initial:])) / np.arange(1, n - initial + 1)
-    ends = endings(protocol, STOP_CHANCE)[initial + 1 :]
-    return float(rates @ (ends * np.cumprod([1.0, *(1 - ends[:-1])])))
+    chances = np.tile(protocol.shares, (*who.shape, 1))
+    surplus = np.zeros((*chances.shape[1:], profiler_of(protocol).width))
+    _simulate(plan, _sample(protocol), who, uniforms, protocol.initial, surplus, chances)
+    return chances[protocol.initial :]
+
+
+@kernel
+def _simulate(
+    plan: BalancePlan,
+    profiles: Profiles,
+    who: Ints,
+    uniforms: Floats,
+    initial: int,
+    surplus: Floats,
+    chances: Floats,
+) -> None:
+    """Play the trials, and write each coin over the plain one in `chances` [n, trials, arms].
+
+    The first `initial` stay plain, since an initial design need not balance what this coin does.
+    """
+    (_, trials, count), (values, places), shares = chances.shape, profiles, plan.shares
+    squared, mean = np.zeros(trials), np.empty((trials, 1))
+    leads, costs = np.empty((trials, count)), np.empty((trials, count))
+    rows, arms = np.empty((trials, 1), np.int64), np.empty((trials, 1), np.int64)
+    for subject in range(len(who)):
+        if subject >= initial:
+            look_ahead(values, places, who[subject], shares, surplus, squared, mean, leads)
+            _coin(plan, mean, leads, subject, chances[subject], costs)
+        for trial in range(trials):
+            rows[trial, 0] = who[subject, trial]
+            arms[trial, 0] = arm_for(chances[subject, trial], uniforms[subject, trial])
+        add_subjects(values, places, rows, arms, shares, surplus, squared)
 
 
 def _simulated_subjects(protocol: TrialProtocol) -> tuple[Ints, Floats]:

@@ -25,7 +25,7 @@ class Imbalance(Memory):
 
     def add(self, profiles: Profiles, who: Ints, arms: Ints) -> None:
         """Take in T subjects of each trial: the rows `who` [B, T] of `profiles`, on `arms`."""
-        _add(*profiles, who, arms, self._shares, self._surplus, self._squared)
+        add_subjects(*profiles, who, arms, self._shares, self._surplus, self._squared)
 
     def ahead(self, profiles: Profiles, who: Ints) -> tuple[Floats, Floats]:
         """What ρ² would be with the subjects `who` [B]: its mean [B, 1], and each arm's lead.
@@ -35,12 +35,12 @@ class Imbalance(Memory):
         That is left out, since it would send subjects with long profiles to the large arm.
         """
         mean, leads = np.empty((len(who), 1)), np.empty((len(who), len(self._shares)))
-        _ahead(*profiles, who, self._shares, self._surplus, self._squared, mean, leads)
+        look_ahead(*profiles, who, self._shares, self._surplus, self._squared, mean, leads)
         return mean, leads
 
 
 @kernel
-def _add(
+def add_subjects(
     values: Floats,
     places: Ints,
     who: Ints,
@@ -49,6 +49,7 @@ def _add(
     surplus: Floats,
     squared: Floats,
 ) -> None:
+    """The loop of `Imbalance.add`, on a `Profiles`' two arrays."""
     shared = values.shape[1] - places.shape[1]
     for trial in range(len(who)):
         for subject in range(who.shape[1]):
@@ -64,7 +65,7 @@ def _add(
 
 
 @kernel
-def _ahead(
+def look_ahead(
     values: Floats,
     places: Ints,
     who: Ints,
@@ -74,6 +75,7 @@ def _ahead(
     mean: Floats,
     leads: Floats,
 ) -> None:
+    """The loop of `Imbalance.ahead`, which fills `mean` and `leads`."""
     shared, arms = values.shape[1] - places.shape[1], len(shares)
     for trial in range(len(who)):
         row, total, own = who[trial], 0.0, 0.0

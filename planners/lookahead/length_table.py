@@ -8,7 +8,7 @@ imbalance wastes n/k times as many subjects as it would at n. With h_k the chanc
     V_k = h_k (n/k) ρ² + (1 − h_k) E min_coin (E V_{k+1} + price × (largest chance − 1/arms)).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -16,6 +16,7 @@ from scipy.special import chdtri, ndtri
 from planners.lookahead.priced import back_up
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.compiled.jit import helper
 from seqdesign_env.scenario.laws import stratified
 
 GRID = 160
@@ -54,7 +55,8 @@ class LengthTable(NamedTuple):
         """[B, arms] V for the lengths `squared` [B, arms], with `left` [B] subjects to come."""
         index, fraction = _locate(self.grid, squared)
         index += GRID * self.rows.take(left, mode="clip")[:, None]
-        return _interpolate(self.values.ravel(), index, fraction)
+        values: Floats = _interpolate(self.values.ravel(), index, fraction)
+        return values
 
 
 def tabulate(steps: Steps, endings: Floats, solved: Bools, price: float, cap: float) -> LengthTable:
@@ -85,11 +87,24 @@ def subjects_until(marked: Bools) -> Ints:
     return distances
 
 
-def _locate(grid: Floats, points: Floats) -> tuple[Ints, Floats]:
-    """Each point's interval of the grid, and how far along it lies. The last one has no end."""
-    index = np.minimum(np.searchsorted(grid, points, side="right"), len(grid) - 1) - 1
+@helper
+def value_at(table: LengthTable, left: int, squared: float) -> float:
+    """`LengthTable.at` for one length, as kernels call it."""
+    index, fraction = _locate(table.grid, squared)
+    value: float = _interpolate(table.values[table.rows[left]], index, fraction)
+    return value
+
+
+@helper
+def _locate(grid: Floats, points: Any) -> tuple[Any, Any]:
+    """The interval of the grid for a point or an array of them, and how far along it each lies.
+
+    The last interval has no end.
+    """
+    index = np.minimum(np.searchsorted(grid, points, "right"), len(grid) - 1) - 1
     return index, (points - grid[index]) / (grid[index + 1] - grid[index])
 
 
-def _interpolate(values: Floats, index: Ints, fraction: Floats) -> Floats:
-    return (1 - fraction) * values.take(index) + fraction * values.take(index + 1)
+@helper
+def _interpolate(values: Floats, index: Any, fraction: Any) -> Any:
+    return (1 - fraction) * values[index] + fraction * values[index + 1]

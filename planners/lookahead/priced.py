@@ -55,18 +55,18 @@ def back_up(values: Floats, children: Ints, chances: Floats, price: float, cap: 
 def priced_coin(values: Floats, price: float, cap: float) -> Floats:
     """[B, arms] the best probabilities for arms with these values. Tied arms get equal ones."""
     chances = np.empty(values.shape)
-    _coin(np.ascontiguousarray(values), price + TIE, cap, chances)
+    fill_coin(np.ascontiguousarray(values), price, cap, chances)
     return chances
 
 
 @kernel
-def _coin(values: Floats, price: float, cap: float, chances: Floats) -> None:
+def fill_coin(values: Floats, price: float, cap: float, chances: Floats) -> None:
     """Fill `chances` to the best level. A run of tied arms shares what its places would get."""
     ranked = np.empty(values.shape[1])
     for trial in range(len(values)):
         for arm in range(len(ranked)):
             ranked[arm] = values[trial, arm]
-        level = _best_level(ranked, price, cap)[1]
+        level = _best_level(ranked, price + TIE, cap)[1]
         start = 0
         for stop in range(1, len(ranked) + 1):
             if stop == len(ranked) or ranked[stop] > ranked[start] + TIE:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from helpers import BINARY, CONTINUOUS, NORMAL, SITE, decide
@@ -49,6 +51,38 @@ def test_the_guess_rate_is_just_below_the_one_asked_for(scenario, planner):
     study = compare(scenario, {"x": planner}, 400, seed=3, bound=False, curves=40)
     assert planner.guess_rate - 0.012 < study.trials.guess_rate.mean() < planner.guess_rate + 0.002
     assert study.curves.guess.max() <= planner.max_probability
+    assert planner.caveat(scenario.protocol) is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "planner"),
+    [
+        ({"arms": list("pqrs"), "ratio": [1, 1, 2, 2]}, BalancedCoin(0.6)),
+        ({"arms": list("pqr"), "ratio": [1, 2, 2]}, BalancedCoin(0.6)),
+        ({"ratio": [4, 1]}, BalancedCoin(0.84)),
+        ({}, BalancedCoin(0.7, max_probability=0.6)),
+        ({"covariates": {}}, BalancedCoin(0.8)),  # Every other subject meets equal arms.
+    ],
+)
+def test_a_study_says_what_rate_to_expect_when_the_one_asked_for_is_out_of_reach(settings, planner):
+    scenario = trial(THREE).replace(**settings)
+    study = compare(scenario, {"x": planner}, 100, bound=False, curves=0)
+    (expected,) = re.findall(r"does not reach .*? expect about (0\.\d+)", " ".join(study.notes))
+    assert study.trials.guess_rate.mean() == pytest.approx(float(expected), abs=0.01)
+
+
+def test_a_trial_with_no_decision_left_needs_no_price():
+    trials = compare(trial(THREE, 10, initial=10), {"x": BalancedCoin()}, 2, bound=False).trials
+    assert (trials.subjects == 10).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "rate", "released"),
+    [({}, 0.8, 0.8029166666666667), ({"ratio": [1, 2]}, 0.7, 0.6933333333333331)],
+)
+def test_the_search_finds_the_released_rule(settings, rate, released):
+    rates = designs(trial(THREE, **settings), BalancedCoin(rate), 20)[2]
+    assert rates == pytest.approx(released, abs=1e-12)
 
 
 def test_it_balances_main_effects_bends_and_products_better_than_minimisation():
