@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+import warnings
+from collections.abc import ItemsView, Iterable, KeysView, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,27 @@ def by_name(field: str, value: Any) -> dict[str, Any]:
 def numbers_by_name(field: str, value: Any, low: float = -math.inf) -> dict[str, float]:
     """`value` as a dict, refused unless it maps names to finite numbers of at least `low`."""
     return {name: number(f"{field}.{name}", x, low) for name, x in by_name(field, value).items()}
+
+
+def in_order(field: str, value: Any) -> Any:
+    """`value`, or each value of a mapping, with a list in place of a set or a dict's view.
+
+    Python's order for a set can change from run to run, so a set is sorted, with a warning.
+    """
+    if isinstance(value, Mapping):
+        return {key: in_order(f"{field}.{key}", item) for key, item in value.items()}
+    if isinstance(value, KeysView | ValuesView | ItemsView):
+        return list(value)
+    if not isinstance(value, set | frozenset):
+        return value
+    items = [x.item() if isinstance(x, np.generic) else x for x in value]
+    items.sort(key=lambda x: (0, x) if isinstance(x, numbers.Real) else (1, str(x)))
+    warnings.warn(
+        f"{field} is a set, which has no order, so it is taken in sorted order: "
+        f"{listed(list(map(repr, items)))}. Give a list to choose the order",
+        stacklevel=2,
+    )
+    return items
 
 
 def flag(field: str, value: object) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import pydantic
 from pydantic import ConfigDict
 
-from seqdesign_env.common.checks import unknown
+from seqdesign_env.common.checks import in_order, unknown
 
 _LIMITS: dict[str, tuple[str, Any]] = {
     "ge": ("minimum", max),
@@ -54,12 +54,13 @@ class Section(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        if isinstance(data, Mapping):
-            for key in data:
-                if key not in cls.model_fields:
-                    raise unknown("key", key, cls.model_fields)
-        return data
+    def _known_keys_and_no_sets(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        for key in data:
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return {key: in_order(key, value) for key, value in data.items()}
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """A pickle from an earlier release gets the defaults of the keys that came later."""
