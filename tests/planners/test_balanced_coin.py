@@ -67,7 +67,7 @@ def test_the_guess_rate_is_just_below_the_one_asked_for(scenario, planner):
 def test_a_study_says_what_rate_to_expect_when_the_one_asked_for_is_out_of_reach(settings, planner):
     scenario = trial(THREE).replace(**settings)
     study = compare(scenario, {"x": planner}, 100, bound=False, curves=0)
-    (expected,) = re.findall(r"does not reach .*? expect about (0\.\d+)", " ".join(study.notes))
+    (expected,) = re.findall(r"does not reach .*? expect about (0\.\d+)", " ".join(study.notes()))
     assert study.trials.guess_rate.mean() == pytest.approx(float(expected), abs=0.01)
 
 
