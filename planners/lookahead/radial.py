@@ -27,7 +27,7 @@ from planners.lookahead.length_table import (
     uniform_steps,
 )
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.model.design.criteria import LARGEST, TRACE, Outlook
+from seqdesign_env.model.design.criteria import LARGEST, TRACE
 from seqdesign_env.model.design.relaxation import Relaxed
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.population import Population, population_of
@@ -56,12 +56,8 @@ def approximate_values(state: TrialState, price: float, cap: float, stop_chance:
         coming = (expected_size(chances, later) - later) / (protocol.subjects - later)
         rest = coming * rest + (1 - coming) * (1 - later / protocol.subjects) * ideal
     # The information at the end, if a fair coin allocated everyone else
-    ledger = state.informed()
-    projected = ledger.information + rest
-    own_weights = state.weights(ledger.arriving[:, None])
-
-    def outlook(information: Floats) -> Outlook:
-        return problem.outlook(information, ledger.estimate, ledger.arriving, own_weights)
+    projected = state.informed().information + rest
+    outlook = replace(state, protocol=population.protocol).outlook
 
     # Split log Ψ of that projection into a lasting part, linear in the information, and the excess.
     log_ideal, degree = problem.log_psi(ideal)[:, None], problem.degree
