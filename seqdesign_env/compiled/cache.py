@@ -14,6 +14,7 @@ from typing import Any
 
 import numba
 from numba.core import caching, serialize
+from numba.misc.appdirs import user_cache_dir
 
 from seqdesign_env.compiled.fingerprint import fingerprint
 
@@ -73,10 +74,10 @@ class Cache(caching.CompileResultCacheImpl, caching.NullCache):  # type: ignore[
 
         Code is saved in the first that can be written, and is looked for in those before it too.
         """
-        kinds = [caching.UserProvidedCacheLocator] if numba.config.CACHE_DIR else []
-        kinds += [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
-        source = inspect.getfile(self._function)
-        return [Path(kind(self._function, source).get_cache_path()) for kind in kinds]
+        source = Path(inspect.getfile(self._function)).absolute().parent
+        own = f"{source.name}_{hashlib.sha256(bytes(source)).hexdigest()[:16]}"
+        chosen = [Path(numba.config.CACHE_DIR, own)] if numba.config.CACHE_DIR else []
+        return [*chosen, source / "__pycache__", Path(user_cache_dir("numba", False), own)]
 
 
 def _checksum(key: bytes, content: bytes) -> bytes:
