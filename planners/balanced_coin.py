@@ -70,6 +70,7 @@ class BalancedCoin(Planner):
         self._plan(protocol)  # Now, so that a study's workers do not each search for the price.
 
     def caveat(self, protocol: TrialProtocol) -> str | None:
+        self.check(protocol)
         aim, reached = self._rate(protocol), self._plan(protocol)[1]
         said = []
         if aim != self.guess_rate:

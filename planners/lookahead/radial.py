@@ -113,10 +113,8 @@ def _has_corners(protocol: TrialProtocol) -> bool:
     for direction in np.random.default_rng(0).normal(size=(8, *root.shape)):
         turn = (direction + direction.T) / np.linalg.norm(direction + direction.T, 2)
         line = np.eye(len(root)) + np.linspace(-0.25, 0.25, 33)[:, None, None] * turn
-        if (
-            np.abs(np.diff(problem.log_psi(root @ line @ root.T), 4)).max()
-            > _CORNER * problem.degree
-        ):
+        log_psi = problem.log_psi(root @ line @ root.T)
+        if np.abs(np.diff(log_psi, 4)).max() > _CORNER * problem.degree:
             return True
     return False
 
