@@ -193,7 +193,7 @@ class Planner(abc.ABC):
     def __post_init__(self) -> None:
         if self.command:  # Lists and mappings become tuples, so that the settings can be hashed.
             for name, value in vars(self).items():
-                object.__setattr__(self, name, _freeze(value))
+                object.__setattr__(self, name, _freeze(checks.in_order(name, value)))
 
     def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
         name = type(self).__name__

@@ -25,7 +25,7 @@ from planners.lookahead.priced import fill_coin
 from planners.lookahead.profiles import Profiles, profiler_of
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.compiled.jit import kernel, routine
-from seqdesign_env.episodes.actions import arm_for
+from seqdesign_env.trial.tossing import arm_for
 from seqdesign_env.scenario.protocol import TrialProtocol
 
 UNPLANNED_END = 0.02

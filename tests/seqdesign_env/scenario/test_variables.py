@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import CONTINUOUS, SITE
 
-from planners import Random, compare
+from planners import Minimisation, PermutedBlocks, Random, compare
 from seqdesign_env import load_scenario
 
 COVARIATES = {"site": SITE, "x": CONTINUOUS, "sex": {"type": "binary", "levels": ["f", "m"]}}
@@ -70,3 +70,11 @@ def test_a_set_is_sorted_with_one_warning(kind, field, items, settings):
 def test_the_keys_of_a_dict_keep_their_order():
     arms = dict.fromkeys(["placebo", "low", "high"]).keys()
     assert trial(arms=arms).protocol.arms == ("placebo", "low", "high")
+
+
+def test_a_planners_settings_follow_the_same_rule():
+    with pytest.warns(UserWarning, match="^size is a set"):
+        assert PermutedBlocks({16, 8, 2}) == PermutedBlocks([2, 8, 16])
+    with pytest.warns(UserWarning, match="^cuts.x is a set"):
+        assert Minimisation(cuts={"x": {8, 1}}) == Minimisation(cuts={"x": [1, 8]})
+    assert PermutedBlocks(strata=COVARIATES.keys()).strata == ("site", "x", "sex")
