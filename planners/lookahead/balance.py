@@ -25,8 +25,8 @@ from planners.lookahead.priced import fill_coin
 from planners.lookahead.profiles import Profiles, profiler_of
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.compiled.jit import kernel, routine
-from seqdesign_env.trial.tossing import arm_for
 from seqdesign_env.scenario.protocol import TrialProtocol
+from seqdesign_env.trial.tossing import arm_for
 
 UNPLANNED_END = 0.02
 """The chance to allow for that the trial stops at a size that nobody planned. It also keeps a long

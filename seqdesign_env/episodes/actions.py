@@ -12,7 +12,7 @@ from gymnasium import spaces
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Bools, Floats, across_arms
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.tossing import toss as toss
+from seqdesign_env.trial.tossing import toss
 
 KINDS = ("arm", "coin", "subset", "probabilities")
 _MOST_FOR_SUBSETS = 10  # Arms, which then make 1,023 actions

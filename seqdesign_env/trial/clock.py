@@ -10,30 +10,39 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints
-from seqdesign_env.compiled.jit import kernel
+from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.following import Following
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, RESOLVED
 from seqdesign_env.trial.state import TrialState
 from seqdesign_env.trial.stopping import EXHAUSTED, NONE, verdicts
 
+SEEN, QUEUED, EVENTS = range(3)
+"""The columns of `Clocks.counts`: the subjects who have joined the queue, those who are still in
+it, and those who left it by an event."""
+
 
 class Clocks(NamedTuple):
-    """The calendar time of B trials. Without a calendar, both arrays are [B, 0]."""
+    """The calendar time of B trials. Without a calendar, every array is [B, 0]."""
 
     entries: Floats  # [B, n] when each subject enters
     now: Floats  # [B, 1]
+    queue: Ints = np.empty((0, 0), np.int64)  # [B, n] a heap of subjects, by their follow-up's end
+    counts: Ints = np.empty((0, 0), np.int64)  # [B, 3]
 
 
 def new_clocks(protocol: TrialProtocol, draws: Draws) -> Clocks:
     """Clocks at time 0. A real trial's subjects enter at their own times, if `draws` has those."""
     size = len(draws.noise)
     if protocol.calendar is None:
-        return Clocks(np.empty((size, 0)), np.empty((size, 0)))
+        none = np.empty((size, 0))
+        return Clocks(none, none, none.astype(np.int64), none.astype(np.int64))
     entries = np.tile(protocol.calendar.entries, (size, 1))
     if draws.gaps.size:
         entries[:] = np.cumsum(draws.gaps, axis=1)[:, protocol.schedule.known[:-1] - 1]
-    return Clocks(entries, np.zeros((size, 1)))
+    queue, counts = np.zeros(entries.shape, np.int64), np.zeros((size, 3), np.int64)
+    return Clocks(entries, np.zeros((size, 1)), queue, counts)
 
 
 def followed_until(protocol: TrialProtocol, draws: Draws, now: Floats) -> Draws:
@@ -69,8 +78,8 @@ def pass_time(
     Returns:
         [B] the trials that close now.
     """
-    protocol, tallies = state.protocol, state.ledger.tallies
-    calendar = protocol.calendar
+    protocol, ledger = state.protocol, state.ledger
+    calendar, tallies = protocol.calendar, ledger.tallies
     assert calendar is not None
     never = protocol.subjects + 1
     closes, last = (np.inf, never) if finished else (calendar.closes, calendar.events or never)
@@ -81,9 +90,8 @@ def pass_time(
 
     def move(trials: Ints, times: Floats) -> Ints:
         """Set these trials' clocks, and return their numbers of events."""
-        events = np.empty(len(trials), np.int64)
-        clocks.now[trials, 0] = times
-        _censor(trials, tallies, clocks, outcomes, state.ledger.responses, events)
+        _move(trials, times, tallies, clocks, outcomes, ledger.following, ledger.responses)
+        events: Ints = clocks.counts[trials, EVENTS]
         without = tallies[trials, RESOLVED] - events
         tallies[trials, FAILURES] = events if protocol.family.good_sign < 0 else without
         return events
@@ -126,16 +134,61 @@ def pass_time(
 
 
 @kernel
-def _censor(
-    trials: Ints, tallies: Ints, clocks: Clocks, outcomes: Floats, known: Floats, events: Ints
+def _move(
+    trials: Ints,
+    times: Floats,
+    tallies: Ints,
+    clocks: Clocks,
+    outcomes: Floats,
+    following: Following,
+    known: Floats,
 ) -> None:
-    """Write to `known` each subject's time and event flag as of now, and count the `events`."""
+    """Set the clocks, and write to `known` the outcome of each subject whose follow-up has ended.
+
+    A clock that goes back, to the event that brings a look or the close, starts its queue again.
+    """
     for k, trial in enumerate(trials):
-        now, count = clocks.now[trial, 0], 0.0
-        for i in range(tallies[trial, RESOLVED]):
-            entry, time = clocks.entries[trial, i], outcomes[trial, i, 0]
-            ended = entry + time <= now
-            known[trial, i, 0] = time if ended else max(now - entry, 0.0)
-            known[trial, i, 1] = outcomes[trial, i, 1] if ended else 0.0
-            count += known[trial, i, 1]
-        events[k] = int(count)
+        now, queue, counts = times[k], clocks.queue[trial], clocks.counts[trial]
+        entries, own = clocks.entries[trial], outcomes[trial]
+        if now < clocks.now[trial, 0]:
+            counts[SEEN] = counts[QUEUED] = counts[EVENTS] = 0
+        clocks.now[trial, 0] = following.until[trial, 0] = now
+        for i in range(counts[SEEN], tallies[trial, RESOLVED]):
+            following.since[trial, i], known[trial, i, 1] = entries[i], 0.0
+            _rise(queue, counts[QUEUED], i, entries, own)
+            counts[SEEN] += 1
+            counts[QUEUED] += 1
+        while counts[QUEUED] and _end(queue[0], entries, own) <= now:
+            i = queue[0]
+            following.since[trial, i] = np.nan
+            known[trial, i, 0], known[trial, i, 1] = own[i, 0], own[i, 1]
+            counts[EVENTS] += own[i, 1] > 0
+            counts[QUEUED] -= 1
+            _drop_first(queue, counts[QUEUED], entries, own)
+
+
+@helper
+def _end(subject: int, entries: Floats, outcomes: Floats) -> float:
+    end: float = entries[subject] + outcomes[subject, 0]
+    return end
+
+
+@helper
+def _rise(queue: Ints, gap: int, subject: int, entries: Floats, outcomes: Floats) -> None:
+    """Put a subject into the heap, at the free place `gap` or as far above it as it belongs."""
+    end = _end(subject, entries, outcomes)
+    while gap and _end(queue[(gap - 1) // 2], entries, outcomes) > end:
+        queue[gap], gap = queue[(gap - 1) // 2], (gap - 1) // 2
+    queue[gap] = subject
+
+
+@helper
+def _drop_first(queue: Ints, left: int, entries: Floats, outcomes: Floats) -> None:
+    """Take the first subject out of the heap, in which `left` then remain."""
+    gap = 0
+    while 2 * gap + 2 <= left:  # The free place sinks to the bottom, by the earlier of two ends.
+        one, other = 2 * gap + 1, min(2 * gap + 2, left - 1)
+        earlier = _end(queue[one], entries, outcomes) <= _end(queue[other], entries, outcomes)
+        child = one if earlier else other
+        queue[gap], gap = queue[child], child
+    _rise(queue, gap, queue[left], entries, outcomes)

@@ -126,7 +126,7 @@ def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: b
         noise=repeated(np.where(ledger.status == OBSERVED, 0.0, np.nan)),
         gaps=repeated(gaps),
         initial=_initial_design(trial.protocol, covariates, streams) if exchange else initial,
-        responses=repeated(ledger.responses),
+        responses=repeated(trial.recorded()),
         sizes=np.full(len(streams), trial.subject, np.int64),
         shifts=np.empty((len(streams), 0, 0)),
         frailties=np.empty((len(streams), 0)),

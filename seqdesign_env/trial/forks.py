@@ -48,7 +48,7 @@ def _redraw_remaining_times(old: Simulator, new: Draws, entered: int) -> None:
     dropouts = past.exposures[who]
     new.exposures[who] = np.where(dropouts <= elapsed, dropouts, elapsed + new.exposures[who])
 
-    so_far, had_event = np.moveaxis(old.state.ledger.responses[who], 2, 0)
+    so_far, had_event = np.moveaxis(old.state.recorded()[who], 2, 0)
     eta = old.true_predictors()[who] + (old.hidden.selected[who] if old.selection_bias else 0.0)
     survived = eta + protocol.family.kernel.parameter * np.log(so_far)  # A log cumulative hazard
     new.noise[who] = np.where(had_event, past.noise[who], np.logaddexp(survived, new.noise[who]))

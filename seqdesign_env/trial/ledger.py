@@ -15,6 +15,7 @@ from seqdesign_env.model.terms import feature
 from seqdesign_env.scenario.history import LOST, OBSERVED, PENDING, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.spec import THINNING
+from seqdesign_env.trial.following import Following, new_following
 
 ALLOCATED, RESOLVED, RESPONDED, FITTED, FAILURES, STALE = range(6)
 """The columns of `Ledger.tallies`. They count the subjects who have an arm, whose follow-up is
@@ -36,12 +37,13 @@ class Ledger(NamedTuple):
     tallies: Ints  # [B, 6], or [B, 6 + options]
     covariates: Floats  # [B, n, covariates]
     treatments: Ints  # [B, n]
-    responses: Floats  # [B, n, parts]
+    responses: Floats  # [B, n, parts]. Under a calendar, read `TrialState.recorded` instead.
     status: Array  # [B, n]
     arriving: Floats  # [B, q], the next subject's centred features
     estimate: Floats  # [B, q]
     information: Floats  # [B, q, q], centred, at the estimate, with the pending subjects
     sample: Sample
+    following: Following = Following()
 
 
 class Settings(NamedTuple):
@@ -101,6 +103,7 @@ def new_ledger(protocol: TrialProtocol, size: int) -> Ledger:
         estimate=protocol.problem.neutral(size),
         information=np.zeros((size, q, q)),
         sample=protocol.regression.new_sample(size),
+        following=new_following(protocol, size),
     )
 
 

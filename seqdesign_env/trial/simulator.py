@@ -6,6 +6,7 @@ The environments and the studies all step it.
 import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.clock import Clocks, followed_until, new_clocks, pass_time
 from seqdesign_env.trial.draws import Draws, enrolled, exposure_offsets, regrets, true_predictors
+from seqdesign_env.trial.following import new_following
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
     CENTRED,
@@ -112,6 +114,11 @@ class Simulator:
             none = np.empty((len(self), 0))
             self.draws = self.draws._replace(exposures=none, dispersion=none)
             self.hidden = self.hidden._replace(clocks=Clocks(none, none))
+        if len(self.hidden.clocks.queue) != len(self):  # The next step fills an empty queue.
+            clocks = new_clocks(self.protocol, self.draws)._replace(now=self.hidden.clocks.now)
+            ledger = self.state.ledger._replace(following=new_following(self.protocol, len(self)))
+            self.hidden = self.hidden._replace(clocks=clocks)
+            self.state = replace(self.state, ledger=ledger)
         if self.hidden.regrets.ndim == 1:
             self.hidden = self.hidden._replace(regrets=np.empty((len(self), 0, 0)))
 

@@ -99,6 +99,11 @@ class TrialState:
         """The ledger, with its information up to date. That needs a fit if weights depend on β."""
         return self.fitted() if self.protocol.family.weights_vary else self.ledger
 
+    def recorded(self) -> Floats:
+        """The ledger's responses, with the times of those still being followed up to date."""
+        self.ledger.following.write_times(self.ledger.responses)
+        return self.ledger.responses
+
     @property
     def subject(self) -> int:
         """The arriving subject's index from 0, which is the number of subjects before it."""
@@ -186,7 +191,7 @@ class TrialState:
     def responses(self) -> Floats:
         """[B, subject] responses, NaN if pending or lost. Several parts make a last axis."""
         observed = self.ledger.status[:, : self.subject, None] == OBSERVED
-        values = np.where(observed, self.ledger.responses[:, : self.subject], np.nan)
+        values = np.where(observed, self.recorded()[:, : self.subject], np.nan)
         return values[..., 0] if values.shape[2] == 1 else values
 
     @property
@@ -221,7 +226,7 @@ class TrialState:
         sample = self.ledger.sample
         if self.protocol.calendar:  # The times grow at every step, and few steps need them here.
             used = int(sample.cells.max())
-            restate(self.protocol.family.kernel, self.ledger.responses, used, sample.counts)
+            restate(self.protocol.family.kernel, self.recorded(), used, sample.counts)
         return sample
 
     def events(self) -> Ints:
@@ -358,7 +363,7 @@ class TrialState:
         if protocol.has_own_analysis:
             count = int(ledger.tallies[:, ALLOCATED].max())
             observed = ledger.status[:, :count, None] == OBSERVED
-            responses = np.where(observed, ledger.responses[:, :count], np.nan)
+            responses = np.where(observed, self.recorded()[:, :count], np.nan)
             subjects = Subjects(
                 ledger.covariates[:, :count], ledger.treatments[:, :count], responses
             )
@@ -398,13 +403,13 @@ class TrialState:
         self, trials: int | slice = slice(None), taken: Callable[[Array], Array] = np.asarray
     ) -> dict[str, Any]:
         """The arrays of the history observation. They are views, unless `taken` copies them."""
-        ledger = self.fitted()
+        ledger, responses = self.fitted(), self.recorded()
         arrays = (
             {"covariates": taken(ledger.covariates[trials])} if self.protocol.covariates else {}
         )
         arrays["estimate"] = taken(ledger.estimate[trials])
         for k, part in enumerate(self.protocol.family.parts):
-            arrays[part] = taken(ledger.responses[trials, :, k])
+            arrays[part] = taken(responses[trials, :, k])
         arrays["status"] = taken(ledger.status[trials])
         arrays["treatments"] = taken(ledger.treatments[trials])
         return arrays

@@ -30,7 +30,9 @@ def test_it_lies_between_the_first_order_bound_and_the_best_split(settings, unit
     problem, beta, features, counts, weights = kinds_of(settings, 60, unit=unit)
     slow = problem.relax(beta, features, counts, weights=weights)
     calls, relax = [], bound.relax
-    monkeypatch.setattr(bound, "relax", lambda *given: calls.append(given[4:]) or relax(*given))
+    monkeypatch.setattr(
+        bound, "relax", lambda *given, **named: calls.append(given[4:]) or relax(*given, **named)
+    )
     found = problem.log_bound(beta, features, counts, weights)
     assert calls == [(1,)]  # It never fell back on the first-order method.
     assert (slow.log_bound - 1e-7 < found).all()
