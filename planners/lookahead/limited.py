@@ -24,7 +24,7 @@ def within_limits(tree: Tree, declines: int) -> Floats:
         if_declined = np.full(allowed.shape[:2], np.inf)
         for k in reversed(range(not index, declines + 1)):  # The arriving person's z is known.
             chances = tree.chances_by_person[index + k]
-            after = psi[k][:, subject.children[:, -chances.shape[1] :]]  # [B, nodes, z, arms]
+            after = psi[k].take(subject.children[:, -chances.shape[1] :], axis=1)
             best = np.where(allowed[:, :, None], after, np.inf).min(axis=3)
             if_declined = np.sum(chances[:, None] * np.fmin(best, if_declined[..., None]), axis=2)
             psi[k] = before_responses(if_declined, subject) if index else if_declined

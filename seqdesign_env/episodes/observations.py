@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,4 +61,5 @@ FORMS = {
     "summary": _flat(summary_space, summarise),
     "balance": _flat(balance_space, observe_balance),
     "prognosis": _flat(prognosis_space, observe_prognosis)._replace(check=columns_of),
+    "design": _flat(partial(summary_space, gains=False), partial(summarise, gains=False)),
 }

@@ -4,6 +4,8 @@ In order, it holds: progress, i/n; the share of the subjects whose responses are
 arriving subject's covariate columns; the estimate; the lower triangle of the information per
 subject; each arm's gain, which is the share by which it would lower Ψ; and each arm's advantage
 over the mean gain. Columns are standardised by the assumed law of the covariates.
+
+The "design" observation stops before the gains, so it says nothing of which arm is best.
 """
 
 import math
@@ -20,21 +22,21 @@ from seqdesign_env.trial.state import TrialState
 LIMIT = 10.0
 
 
-def summary_space(protocol: TrialProtocol) -> spaces.Box:
-    return spaces.Box(-LIMIT, LIMIT, (_length(protocol),), np.float32)
+def summary_space(protocol: TrialProtocol, gains: bool = True) -> spaces.Box:
+    return spaces.Box(-LIMIT, LIMIT, (_length(protocol, gains),), np.float32)
 
 
-def summarise(state: TrialState) -> Array:
-    """The "summary" observation of each of B trials, as an array of [B, length]."""
+def summarise(state: TrialState, gains: bool = True) -> Array:
+    """[B, length] each trial's "summary" observation; without the `gains`, the "design" one."""
     protocol, ledger = state.protocol, state.fitted()
-    out = np.empty((len(state), _length(protocol)), np.float32)
+    out = np.empty((len(state), _length(protocol, gains)), np.float32)
     family = protocol.family
     _summarise(
         ledger.tallies,
         ledger.arriving,
         protocol.problem.basis.coefficients(ledger.estimate),
         ledger.information,
-        state.outlook().ratios,
+        state.outlook().ratios if gains else np.empty((len(state), 0)),
         protocol.model.of_covariates,
         *protocol.column_moments,
         (protocol.subjects, protocol.problem.degree),
@@ -44,9 +46,10 @@ def summarise(state: TrialState) -> Array:
     return out
 
 
-def _length(protocol: TrialProtocol) -> int:
+def _length(protocol: TrialProtocol, gains: bool) -> int:
     q = len(protocol.terms)
-    return 2 + len(protocol.model.of_covariates) + q + q * (q + 1) // 2 + 2 * len(protocol.arms)
+    by_arm = 2 * len(protocol.arms) * gains
+    return 2 + len(protocol.model.of_covariates) + q + q * (q + 1) // 2 + by_arm
 
 
 @kernel

@@ -178,7 +178,7 @@ SUITE["seqdesign/Prognosis-v0"] = Task(
     observation="prognosis",
     reward="extra_subjects",
 )
-_SCARCE: dict[str, Any] = {"reference": "rationing", "observation": "summary"}
+_SCARCE: dict[str, Any] = {"reference": "rationing", "observation": "design"}
 SUITE["seqdesign/Supply-v0"] = Task(
     "rationing a treatment",
     _interacting(["z"], subjects=100, supply={"treated": 20}),
