@@ -9,9 +9,9 @@ from scipy.special import chdtrc
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_ARMS
-from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
 from seqdesign_env.drafting.columns import Column, categorical
+from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import canonical, same, yes_or_no
 from seqdesign_env.tables.table import Table
 

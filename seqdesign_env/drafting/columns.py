@@ -14,7 +14,6 @@ import numpy as np
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.text import listed
 from seqdesign_env.drafting.choices import MOST_NAMED
-from seqdesign_env.drafting.names import words
 from seqdesign_env.tables.cells import (
     Labelled,
     as_number,
@@ -29,6 +28,7 @@ from seqdesign_env.tables.cells import (
     yes_or_no,
 )
 from seqdesign_env.tables.dates import holds_dates
+from seqdesign_env.tables.names import words
 from seqdesign_env.tables.odd_codes import code_warning, far_codes
 from seqdesign_env.tables.table import Table
 

@@ -8,12 +8,13 @@ import numpy as np
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.fields import MAX_LEVELS
 from seqdesign_env.common.text import listed
-from seqdesign_env.drafting import leaks, names
+from seqdesign_env.drafting import leaks
 from seqdesign_env.drafting.choices import GIVEN, MOST_NAMED, Ask, Choices, Guesses, dropped_columns
 from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import Response
 from seqdesign_env.scenario.spec import MAX_COVARIATES
+from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, tidy
 from seqdesign_env.tables.table import Table
 

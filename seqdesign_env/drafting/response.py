@@ -8,13 +8,13 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import unknown
-from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, dropped_columns, pick
 from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
 from seqdesign_env.model.families import families, usual_family
 from seqdesign_env.model.families.base import Family, Holds
+from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import canonical, is_duration, readings, yes_or_no
 from seqdesign_env.tables.dates import SERIALS
 from seqdesign_env.tables.table import Table
