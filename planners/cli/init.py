@@ -9,8 +9,13 @@ from typer import Argument, Option
 
 def init(
     table: Annotated[
-        Path, Argument(metavar="TABLE", help="Patients: text, xlsx, Parquet, Stata, SAS or SPSS.")
-    ],
+        Path | None,
+        Argument(
+            metavar="[TABLE]",
+            help="Patients: text, xlsx, Parquet, Stata, SAS or SPSS. Without one, the scenario is "
+            "a short example to edit.",
+        ),
+    ] = None,
     out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path(
         "trial.toml"
     ),
@@ -55,14 +60,23 @@ def init(
     exposure: Annotated[
         str | None, Option(help="For a count: the column of the times over which it was taken.")
     ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN=VALUE",
+            help="If each visit or endpoint has a row: the row with the response; repeat it.",
+        ),
+    ] = None,
 ) -> None:
     """Write a scenario file from a table of patients. In a terminal, it asks when in doubt."""
     from planners.cli import output
+    from planners.cli.files import Outputs
     from planners.cli.suggestion import first_comparison
-    from seqdesign_env.drafting.template import missing_codes, write_scenario
+    from seqdesign_env.drafting.template import draft_scenario, missing_codes, row_values
 
+    outputs = Outputs(out, tables=filter(None, [table]))
     reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-    summary = write_scenario(
+    summary = draft_scenario(
         table,
         out,
         reading | {"missing": missing_codes(missing or ())},
@@ -77,7 +91,9 @@ def init(
         start=start,
         drop=drop or (),
         exposure=exposure,
+        where=row_values(where or ()),
     )
-    for line in summary:
-        output.say(line, sys.stderr if line.startswith("warning: ") else None)
+    with outputs.saving(summary.write):
+        for line in summary:
+            output.say(line, sys.stderr if line.startswith("warning: ") else None)
     output.say(f"Wrote {out}. Check it, then run: {first_comparison(summary.scenario, out)}")

@@ -2,10 +2,8 @@
 
 import json
 import math
-import os
 import textwrap
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, TextIO
 
 import pandas as pd
@@ -88,14 +86,6 @@ def _cell(value: object) -> str:
 def show_json(content: Any) -> None:
     """Print strict JSON, in which a table is a list of rows and NaN is null."""
     print(json.dumps(_plain(content), indent=2, allow_nan=False))
-
-
-def check_writable(path: Path | None) -> None:
-    """Refuse, before any work is done, a file that could not be written after it."""
-    if path and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
-        raise ValueError(
-            f"cannot write {path}; give a file in a folder that exists and is writable"
-        )
 
 
 def _plain(item: Any) -> Any:

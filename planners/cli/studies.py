@@ -1,5 +1,6 @@
 """The commands that run a study or show one: compare, frontier, calibrate, report, reproduce."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -47,14 +48,13 @@ def compare(
     ] = False,
 ) -> None:
     """Run planners on the same simulated trials."""
-    from planners.cli import output
     from planners.cli.calibrating import Calibrator
+    from planners.cli.files import Outputs
     from planners.core.catalogue import parse_planners
-    from planners.reporting import choice, tables, validity
     from seqdesign_env import load_scenario
     from seqdesign_env.common.checks import one_of
 
-    output.check_writable(csv)
+    outputs = Outputs(csv, scenario=scenario, study=out)
     loaded = load_scenario(scenario)
     calibrator = Calibrator(lambda: loaded)
     rules = parse_planners(planner or DEFAULT_PLANNERS, calibrator)
@@ -73,18 +73,27 @@ def compare(
         scheduler=scheduler,
         worker_wait=worker_wait,
     )
-    if csv:
-        study.to_csv(csv)
+    with outputs.saving(study.to_csv):
+        _show_comparison(study, baseline, calibrator.notes, json, brief)
+
+
+def _show_comparison(
+    study: "planners.Study", baseline: str, calibrations: list[str], json: bool, brief: bool
+) -> None:
+    """Print what `compare` found. `calibrations` has a note on each planner that was calibrated."""
+    from planners.cli import output
+    from planners.reporting import choice, tables, validity
+
     summary = study.summary()
     ratios = study.ratios(baseline)
     effects = study.effects()
     if json:
         settings = {
             "scenario": study.manifest["name"],
-            "replicates": replicates,
-            "seed": seed,
+            "replicates": study.manifest["replicates"],
+            "seed": study.manifest["seed"],
             "baseline": baseline,
-            "notes": calibrator.notes + study.notes(brief),
+            "notes": calibrations + study.notes(brief),
             "beaten": choice.beaten(study),
             "warnings": validity.warnings_of(study),
         }
@@ -95,7 +104,7 @@ def compare(
     output.show(answer, "Which rule?")
     advice = choice.advice(study, answer)
     if brief:
-        output.tell(advice + calibrator.notes + study.notes(brief=True))
+        output.tell(advice + calibrations + study.notes(brief=True))
         return
     output.tell(advice)
     output.show(tables.formatted(summary, tables.DESIGN), "Design")
@@ -105,7 +114,7 @@ def compare(
     output.show(tables.familywise(summary, study.manifest), "A false claim about any contrast")
     output.show(tables.formatted(summary, tables.SIZES), "Subjects")
     output.show(tables.formatted(summary, tables.BALANCE), "Balance")
-    output.tell(calibrator.notes + study.notes())
+    output.tell(calibrations + study.notes())
 
 
 def frontier(
@@ -124,11 +133,12 @@ def frontier(
     The plot shows extra subjects and loss against the guess rate, for many settings of each rule.
     """
     from planners.cli import output
+    from planners.cli.files import Outputs
     from planners.reporting import tables
     from seqdesign_env.common.checks import one_of
 
     one_of("plot format", plot.suffix.lower(), [".png", ".svg", ".pdf"])
-    output.check_writable(plot)
+    outputs = Outputs(plot, scenario=scenario, study=out)
     study = planners.frontier(
         scenario,
         replicates,
@@ -138,14 +148,14 @@ def frontier(
         scheduler=scheduler,
         worker_wait=worker_wait,
     )
-    planners.plots.frontier(study).savefig(plot, dpi=130)
-    if json:
-        output.show_json({"plot": str(plot), "summary": study.summary()})
-        return
-    output.say(tables.heading(study))
-    measures = *tables.EXTRA, *tables.MEANS[1:]
-    output.show(tables.formatted(study.summary(), measures), "Rule (setting)")
-    output.tell(study.notes())
+    with outputs.saving(partial(planners.plots.frontier(study).savefig, dpi=130)):
+        if json:
+            output.show_json({"plot": str(plot), "summary": study.summary()})
+            return
+        output.say(tables.heading(study))
+        measures = *tables.EXTRA, *tables.MEANS[1:]
+        output.show(tables.formatted(study.summary(), measures), "Rule (setting)")
+        output.tell(study.notes())
     output.say(f"\nWrote {plot}")
 
 
@@ -174,8 +184,12 @@ def report(
 ) -> None:
     """Write one self-contained HTML page about a stored study."""
     from planners.cli import output
+    from planners.cli.files import Outputs
 
-    output.say(f"Wrote {planners.load_study(folder).report(out or folder / 'report.html')}")
+    study, page = planners.load_study(folder), out or folder / "report.html"
+    with Outputs(page, study=folder).saving(study.report):
+        pass  # The page is the only result.
+    output.say(f"Wrote {page}")
 
 
 def reproduce(
@@ -192,18 +206,19 @@ def reproduce(
 ) -> None:
     """Run the paper's two studies. Draw its five figures, and print its tables beside ours."""
     from planners.cli import output
+    from planners.cli.files import Outputs
     from planners.studies import paper
 
     out.mkdir(parents=True, exist_ok=True)
     results = paper.reproduce(replicates, seed, coin, workers=workers)
-    for name, figure in results.figures():
-        figure.savefig(out / f"{name}.png", dpi=110)
-    if json:
-        output.show_json(results.tables())
-        return
-    output.say(
-        f"Ψ(design)/Ψ(myopic) at n = 100, {replicates:,} replicates. Above 1, myopic is better."
-    )
-    for title, table in results.tables().items():
-        output.show(table, title)
+    figures = {out / f"{name}.png": partial(x.savefig, dpi=110) for name, x in results.figures()}
+    with Outputs(*figures).saving(*figures.values()):
+        if json:
+            output.show_json(results.tables())
+            return
+        output.say(
+            f"Ψ(design)/Ψ(myopic) at n = 100, {replicates:,} replicates. Above 1, myopic is better."
+        )
+        for title, table in results.tables().items():
+            output.show(table, title)
     output.say(f"\nWrote five figures to {out}")

@@ -24,6 +24,7 @@ from planners.studies.storage import old_margins
 from planners.studies.storage.folder import Store, gaps, read_manifest
 from planners.studies.storage.manifest import command
 from seqdesign_env.common import checks
+from seqdesign_env.common.files import replacing
 from seqdesign_env.common.text import Detail, for_spreadsheet, for_terminal
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
 
@@ -214,7 +215,7 @@ class Study:
         """Write the study as one HTML page, which needs no other file and no network.
 
         Args:
-            path: The file to write.
+            path: The file to write. If the write fails, an earlier file is left as it was.
 
         Returns:
             That path.
@@ -229,7 +230,8 @@ class Study:
         """
         from planners.reporting.page import render  # Matplotlib is slow to import.
 
-        Path(path).write_text(render(self), encoding="utf-8")
+        with replacing(path) as partial:
+            partial.write_text(render(self), encoding="utf-8")
         return Path(path)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -238,7 +240,7 @@ class Study:
         A planner's name that looks like a formula gets an apostrophe in front.
 
         Args:
-            path: The file to write.
+            path: The file to write. If the write fails, an earlier file is left as it was.
 
         Example:
             >>> import tempfile, pandas
@@ -251,7 +253,8 @@ class Study:
         """
         safe = {name: for_spreadsheet(name) for name in self.planners}
         trials = self.trials.assign(planner=self.trials["planner"].map(safe))
-        trials.to_csv(Path(path), index=False, encoding="utf-8-sig", lineterminator="\r\n")
+        with replacing(Path(path).expanduser()) as partial:
+            trials.to_csv(partial, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"curves": self.curves}

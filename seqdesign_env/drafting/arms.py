@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_ARMS
-from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
+from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, candidates, pick
 from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import canonical, same, yes_or_no
@@ -19,11 +19,13 @@ _FEW = 8  # The most arms that a column is guessed to hold
 _RARE = 10  # An arm so many times smaller than another is more likely a mistake than a plan.
 
 
-def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, list[Any]]:
-    """Each treatment column's levels, the control first. Several columns make a factorial."""
-    found, why = list(choices.treatments), GIVEN
-    if not found:
-        found, why = _find(table, choices, guesses)
+def guess_arms(
+    table: Table, found: Sequence[str], why: str, choices: Choices, guesses: Guesses
+) -> dict[str, list[Any]]:
+    """The levels, the control first, of each column that `find_arms` has `found`, and said `why`.
+
+    Several columns make a factorial.
+    """
     if not found:
         guesses.lines.append("no treatment column was recognised; name it with --treatment")
     columns = [categorical(table, name) for name in found]
@@ -56,6 +58,28 @@ def guess_arms(table: Table, choices: Choices, guesses: Guesses) -> dict[str, li
     return factors
 
 
+def idle_arms(
+    table: Table, factors: Sequence[str], responses: Floats, guesses: Guesses
+) -> dict[str, list[Any]]:
+    """By column, the labels that are no arms, since no subject who has one has a response.
+
+    A column keeps all its labels unless two or more have responses.
+    """
+    idle = {}
+    for column in (categorical(table, name) for name in factors):
+        labels = [x for x in column.levels if np.isnan(responses[column.has(x)]).all()]
+        if labels and len(column.levels) - len(labels) > 1:
+            idle[column.name] = labels
+            guesses.doubts += [
+                f"none of the {column.has(label).sum()} rows with {label!r} in {column.name!r} has "
+                "a response, so it is taken to mean no arm, as after a failed screening. If it is "
+                "an arm, move it from table.missing to arms, and give its effect in "
+                "truth.coefficients"
+                for label in labels
+            ]
+    return idle
+
+
 def guess_ratio(arms: Floats, count: int, guesses: Guesses) -> list[int] | None:
     """The simplest ratio that fits the arms' sizes, or None unless they are plainly unequal.
 
@@ -81,10 +105,12 @@ def guess_ratio(arms: Floats, count: int, guesses: Guesses) -> list[int] | None:
     return list(ratio)
 
 
-def _find(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], str]:
+def find_arms(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], str]:
     """The columns that seem to hold the arms, if any, and the reason."""
+    if choices.treatments:
+        return list(choices.treatments), GIVEN
     taken = [canonical(name) for name in (choices.response, *choices.covariates)]
-    titles = [title for title in table.titles if canonical(title) not in taken]
+    titles = [title for title in candidates(table, choices) if canonical(title) not in taken]
     usual = [x for name in names.USUAL_ARMS for x in titles if canonical(x) == name]
     if usual and canonical(usual[0]) != "group":  # A "group" may be an age group.
         return usual[:1], "by its name"

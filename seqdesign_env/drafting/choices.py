@@ -1,13 +1,14 @@
 """What the user has said about a table, and the record of what was guessed."""
 
 import fnmatch
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.text import listed
-from seqdesign_env.tables.cells import canonical, code_of, same, yes_or_no
+from seqdesign_env.tables.cells import canonical, matching
+from seqdesign_env.tables.names import VISIT
 from seqdesign_env.tables.table import Table
 
 Ask: TypeAlias = Callable[[str, Sequence[str], str], str]
@@ -30,6 +31,7 @@ class Choices(NamedTuple):
     start: str | None = None
     drop: Sequence[str] = ()
     exposure: str | None = None
+    where: Mapping[str, Any] = {}
 
 
 @dataclass
@@ -77,6 +79,12 @@ class Guesses:
         self.doubts.append(f"cannot tell {doubt}; give {flag} ({listed(options, most=MOST_NAMED)})")
 
 
+def candidates(table: Table, choices: Choices) -> list[str]:
+    """The columns that may be guessed to have a role: not those that say which visit a row is."""
+    visits = set(map(canonical, choices.where))
+    return [x for x in table.distinct_titles if not (canonical(x) in visits or VISIT.names(x))]
+
+
 def dropped_columns(table: Table, patterns: Sequence[str]) -> set[str]:
     """The canonical names of the columns that --drop removes, by a name or a pattern with *."""
     found = set()
@@ -91,10 +99,7 @@ def dropped_columns(table: Table, patterns: Sequence[str]) -> set[str]:
 
 def pick(flag: str, answer: str, options: Sequence[Any]) -> Any:
     """The option that an answer names: by its text, as a yes or no, or by its label's code."""
-    found = [option for option in options if same(answer, option)]
-    if not found and yes_or_no(answer) is not None:
-        found = [option for option in options if yes_or_no(option) == yes_or_no(answer)]
-    found = found or [x for x in options if code_of(x) is not None and same(answer, code_of(x))]
+    found = matching(answer, options)
     if not found:
         raise unknown(f"value of {flag}:", answer, options)
     return found[0]

@@ -28,14 +28,15 @@ from seqdesign_env.tables.cells import (
     yes_or_no,
 )
 from seqdesign_env.tables.dates import holds_dates
-from seqdesign_env.tables.names import words
+from seqdesign_env.tables.names import SITE, words
 from seqdesign_env.tables.odd_codes import code_warning, far_codes
 from seqdesign_env.tables.table import Table
 
 # The usual codes for a missing value
-_SENTINEL = re.compile(r"-?9+(\.9+)?|-?(88+|77+|9+8)|-1")
+_SENTINEL = re.compile(r"-?9+(\.9+)?|-?(88+|77+|9+8)|-9+\d|-1")
 _MARKUP = re.compile(r"</?\w+>|&\w+;|\x1b\[[\d;]*m")  # HTML, and a terminal's colours
 _NEVER_LABELS = ("", "#n/a", "nan", ".")
+MOST_LABELS = 30  # A column with more distinct values is not guessed to hold categories.
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,35 @@ class Column:
         """Whether it is meant to hold numbers, though a cell may be mistyped.
 
         Numbers stay numbers when only some have labels, as the two ends of a scale often do.
+        Digits are labels if they differ only in their leading zeros, as the sites 01 and 001 do.
         """
         given = {x: count for x, count in self.counts.items() if not is_missing(as_number(x))}
         if self.value_labels:
             return len(given) > max(2, len(self.value_labels)) and not self.categories
-        numbers, total = sum(n for cell, n in given.items() if readings(cell)), sum(given.values())
-        return 0 < numbers == total or (numbers > 0.8 * total and len(given) > 4)
+        numbers, site = list(filter(readings, given)), SITE.names(self.name)
+        if self.namesakes and (site or len(given) <= MOST_LABELS):
+            return False
+        if len(numbers) == len(given) or site:
+            return 0 < len(numbers) == len(given)
+        mostly = sum(given[cell] for cell in numbers) > 0.8 * sum(given.values())
+        return len(given) > 4 and (mostly or len(numbers) > max(MOST_LABELS, 0.8 * len(given)))
+
+    @functools.cached_property
+    def namesakes(self) -> list[str]:
+        """The runs of digits that are the same as another, but for leading zeros."""
+        digits = sorted(filter(str.isdecimal, set(map(tidy, self.counts))))
+        uses = Counter(text.lstrip("0") for text in digits)
+        return [text for text in digits if uses[text.lstrip("0")] > 1]
+
+    @property
+    def stray_words(self) -> list[str]:
+        """The cells without a digit, such as UNK, if the column holds numbers.
+
+        "lost" is not among them, as it marks a dropout.
+        """
+        cells = map(as_number, self.counts if self.numeric else ())
+        found = {tidy(x) for x in cells if not (is_missing(x) or readings(x))}
+        return sorted(x for x in found if not re.search(r"\d", x) and canonical(x) != "lost")
 
     @functools.cached_property
     def levels(self) -> list[Any]:
@@ -170,10 +194,15 @@ class Column:
         faults: list[object] = [*itertools.islice(self.mistypings(), 5)]
         if self.numeric:
             suspects = {x for x in self.levels if _SENTINEL.fullmatch(tidy(x))}
-            far, labelled = {*far_codes(self.table, self.name, suspects)}, {*self.value_labels}
+            far, labelled = far_codes(self.table, self.name, suspects), {*self.value_labels}
             # A code that both lies far off and has a label is reported whenever the table is read.
-            odd = (far - labelled) | ((suspects & labelled) - far)
-            faults += [code_warning(self.table, self.name, code) for code in sorted(odd)]
+            if odd := (far - labelled) | ((suspects & labelled) - far):
+                faults.append(code_warning(self.table, self.name, sorted(odd)))
+        elif len(codes := [x for x in self.namesakes if x in self.levels]) > 1:
+            faults.append(
+                f"column {self.name!r} has the codes {listed(codes)}, which are kept apart; if "
+                "some are the same, spell them alike"
+            )
         if errors := list(filter(is_error, self.counts)):
             count = sum(self.counts[cell] for cell in errors)
             index = list(self.table.cells(self.name)).index(errors[0])

@@ -9,16 +9,24 @@ from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.fields import MAX_LEVELS
 from seqdesign_env.common.text import listed
 from seqdesign_env.drafting import leaks
-from seqdesign_env.drafting.choices import GIVEN, MOST_NAMED, Ask, Choices, Guesses, dropped_columns
-from seqdesign_env.drafting.columns import Column, categorical
+from seqdesign_env.drafting.choices import (
+    GIVEN,
+    MOST_NAMED,
+    Ask,
+    Choices,
+    Guesses,
+    candidates,
+    dropped_columns,
+)
+from seqdesign_env.drafting.columns import MOST_LABELS, Column, categorical
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import Response
 from seqdesign_env.scenario.spec import MAX_COVARIATES
 from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, tidy
 from seqdesign_env.tables.table import Table
+from seqdesign_env.tables.visits import after_the_arm, first_repeat, subject_keys
 
-_MOST_IN_A_TERM = 30  # The most levels of a covariate that is a term of the model
 _MOST_SHOWN = 6  # Of the columns that explain the response
 
 
@@ -54,6 +62,14 @@ def guess_covariates(
             "response; name the right ones with --treatment, --response or --event"
         )
     reasons = {title: GIVEN for title in titles if canonical(title) in dropped}
+    usable = set(asked or candidates(table, choices))
+    for title in [x for x in dict.fromkeys(titles) if x not in usable and x not in reasons]:
+        reasons[title] = "it says which visit or endpoint a row is for"
+        if (count := table.titles.count(title)) > 1:
+            reasons[title] = f"{count} columns have this name"
+            guesses.doubts.append(
+                f"{count} columns are called {title!r}, so none is used; rename any that you need"
+            )
     fitted = ~np.isnan(arms + response.scores)
     arm_columns = [categorical(table, name) for name in factors]
     columns, entries = {}, {}
@@ -67,6 +83,8 @@ def guess_covariates(
             if asked:
                 raise
             reason = str(fault)
+            if column.numeric and not column.has_levels(0, np.inf):  # A cell such as <33
+                guesses.doubts.append(f"{reason}. Until then, the column is left out")
         if reason and not asked:
             reasons[title] = reason
             continue
@@ -74,7 +92,7 @@ def guess_covariates(
             guesses.doubts.append(f"column {title!r} is kept as you said, though {reason}")
         columns[title], entries[title] = column, entry
 
-    most = min(_MOST_IN_A_TERM, max(6, len(table) // 5))
+    most = min(MOST_LABELS, max(6, len(table) // 5))
     strata = [title for title, entry in entries.items() if len(entry.get("levels", ())) > most]
     terms = {x: (columns[x].values, "levels" in entries[x]) for x in entries if x not in strata}
     shares = {}
@@ -151,22 +169,21 @@ def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None
 
     An identifier that repeats only between sites is no repeat, as each site may count from 1.
     """
-    sites = [table.cells(title) for title in table.titles if names.SITE.names(title)]
-    for title in filter(names.SUBJECT.names, table.titles):
+    for title in filter(names.SUBJECT.names, table.distinct_titles):
         labels = list(map(tidy, table.cells(title)))
         if canonical(title) in map(canonical, asked) or len(set(labels)) < 3:
             continue
         rows = [k for k, label in enumerate(labels) if label]
-        if any(len({(labels[k], site[k]) for k in rows}) == len(rows) for site in [labels, *sites]):
+        if not (repeat := first_repeat(subject_keys(table, labels, rows), rows)):
             continue
-        first: dict[str, int] = {}
-        again = next(k for k in rows if first.setdefault(labels[k], k) != k)
+        first, again = repeat
         fault = table.fault(
             title,
             again,
-            f"the identifier {labels[again]} repeats row {table.rows[first[labels[again]]]}, so "
-            f"the {len(table)} rows hold {len(set(labels))} subjects; keep one row for each, such "
-            "as the last visit. If it is no identifier, name it with --covariate",
+            f"the identifier {labels[again]} repeats row {table.rows[first]}, so "
+            f"the {len(table)} rows hold {len(set(labels))} subjects; choose the row with "
+            "each one's response by --where COLUMN=VALUE, or keep one row for each. If it is "
+            "no identifier, name it with --covariate",
         )
         if len(set(labels)) < 0.95 * len(labels):
             raise fault
@@ -191,11 +208,11 @@ def _entry(column: Column, asked: bool, fitted: Bools) -> dict[str, Any]:
     coded = names.SITE.names(name) and (column.whole or not column.numeric)
     if column.numeric and len(levels) > 2 and not (coded and len(levels) < MAX_LEVELS):
         return {"type": "continuous"}
-    many = len(levels) > _MOST_IN_A_TERM or len(levels) == size > 2
+    many = len(levels) > MOST_LABELS or len(levels) == size > 2
     if len(levels) + bool(column.gaps) > MAX_LEVELS or (many and not (asked or coded)):
         raise ValueError(
             f"{name!r} has {len(levels)} different labels; a category may have up to "
-            f"{MAX_LEVELS:,}, and past {_MOST_IN_A_TERM} it must be named with --covariate"
+            f"{MAX_LEVELS:,}, and past {MOST_LABELS} it must be named with --covariate"
         )
     if np.isnan(column.values[fitted]).any() and OWN_LEVEL not in levels:
         levels = [*levels, OWN_LEVEL]
@@ -223,6 +240,10 @@ def _against(
 ) -> str | None:
     """A reason to think that the column is no baseline covariate, or None."""
     reasons = [leaks.about_the_arms(column, factor.values, labels) for factor in factors]
+    for factor in factors if column.table.origins else ():
+        later = after_the_arm(column.table, column.name, factor.name).sum()
+        if later > (len(column.table) - column.gaps) / 2:
+            reasons.append("its values stand in later rows than the arm")
     if not names.BASELINE.occurs_in(column.name):
         reasons += [leaks.about_the_response(column, x.values, labels) for x in outcomes]
         if names.LATER.occurs_in(column.name) or names.words(column.name) in ("time", "event"):

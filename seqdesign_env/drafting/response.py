@@ -8,7 +8,14 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import unknown
-from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, dropped_columns, pick
+from seqdesign_env.drafting.choices import (
+    GIVEN,
+    Choices,
+    Guesses,
+    candidates,
+    dropped_columns,
+    pick,
+)
 from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
@@ -50,10 +57,10 @@ def guess_response(
     table: Table, choices: Choices, taken: Sequence[str], guesses: Guesses
 ) -> Response:
     """Decide on the response, among the columns that are not `taken` by the arms."""
-    family = _family_asked(choices)
+    family = family_asked(choices)
     timed = family is not None and family.holds is Holds.TIMES
     spoken_for = set(map(canonical, [*taken, *choices.covariates, choices.start, choices.exposure]))
-    titles = [title for title in table.titles if canonical(title) not in spoken_for]
+    titles = [title for title in candidates(table, choices) if canonical(title) not in spoken_for]
     # A response of "lost" is a gap, while in a column of events that word marks a censored time.
     answers = table.blanked({"*": ["lost"]})
     free = [Column(answers, title, words_missing=True) for title in titles]
@@ -64,7 +71,7 @@ def guess_response(
         found, why = _find(free, markers, timed or not family, timed or bool(event_name), guesses)
         if found is None:
             guesses.lines.append("no response column was recognised; name it with --response")
-            return _unseen(family or usual_family(Holds.BINARY), choices.good)
+            return unseen(family or usual_family(Holds.BINARY), choices.good)
         column = found
     guesses.lines.append(f"column {column.name!r} is the response: {why}{column.how_read()}")
     start = None
@@ -137,7 +144,7 @@ def _exposure(
     return name
 
 
-def _family_asked(choices: Choices) -> type[Family] | None:
+def family_asked(choices: Choices) -> type[Family] | None:
     """The family that --family names or --exposure implies, or None if it is left to be guessed.
 
     The name of a kind of response, such as "binary", means that kind's usual family.
@@ -156,7 +163,7 @@ def _family_asked(choices: Choices) -> type[Family] | None:
     return family
 
 
-def _unseen(family: type[Family], good: str | None) -> Response:
+def unseen(family: type[Family], good: str | None) -> Response:
     """The response of a table that has none: a starting point for the user to edit."""
     options: list[Any] = [0, 1] if family.holds in (Holds.BINARY, Holds.TIMES) else ["low", "high"]
     return Response(family, options[0] if good is None else pick("--good", good, options))

@@ -49,7 +49,7 @@ def read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats |
                 above = column[:row][known[:row]]
                 column[row] = _usual(item, above if len(above) else typical[:, k])
         if gaps.any():
-            first = table.rows[int(gaps.argmax())]
+            first = table.rows_of(item.name)[int(gaps.argmax())]
             filled.append(f"{gaps.sum()} in {item.name!r} (first: row {first}) with {rule}")
     if filled:
         message = f"{table.source}: missing values are filled: {'; '.join(filled)}"

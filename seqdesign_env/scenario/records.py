@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
+from seqdesign_env.common.text import listed
 from seqdesign_env.model.families.base import Holds
-from seqdesign_env.scenario.build_model import build_family
+from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.gaps import read_filled
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.variables import Arms, covariates_of
@@ -17,10 +18,11 @@ from seqdesign_env.tables.dates import days_between
 from seqdesign_env.tables.decoding import TableWarning
 from seqdesign_env.tables.odd_codes import code_warning, far_codes
 from seqdesign_env.tables.table import Table, as_table
+from seqdesign_env.tables.visits import Visits, after_the_arm
 
 
 class Records(NamedTuple):
-    """One entry for each row of the table. A blank arm or response is NaN."""
+    """One entry for each subject of the table. A blank arm or response is NaN."""
 
     table: Table
     covariates: Floats  # [rows, covariates]
@@ -47,6 +49,8 @@ def read_records(
     table = as_table(data, source, layout.reading, [*spec.covariates, layout.treatment, *columns])
     if not len(table):
         raise ValueError(f"{table.source} has no subjects; add a row for each")
+    if layout.where:
+        table = _by_subject(spec, table, columns, finished=typical is None)
     declared = covariates_of(spec)
     covariates = read_filled(declared, table, typical)
     _warn_of_labelled_codes(table, [item.name for item in declared if not item.levels])
@@ -75,15 +79,64 @@ def read_records(
     responses = family.read(answered, columns, layout.outcomes)
     if family.holds is not Holds.BINARY:
         _warn_of_labelled_codes(answered, [layout.response])
+    if spec.truth.fit:
+        answered_arms = treatments[~np.isnan(treatments + responses[:, 0])]
+        _check_arms(spec, answered_arms, table.source, stored=isinstance(data, dict))
     return Records(table, covariates, treatments, responses, lost)
+
+
+def _by_subject(spec: ScenarioSpec, table: Table, outcomes: list[str], finished: bool) -> Table:
+    """One row for each subject, as `table.where` says. It warns of values that may be later."""
+    layout = spec.table
+    if both := set(map(canonical, layout.where)) & set(map(canonical, spec.covariates)):
+        raise ValueError(f"{min(both)!r} chooses the rows (table.where), so it is no covariate")
+    visits = Visits(table, layout.where, finished)
+    merged = visits.merged(table, outcomes, filter(None, [layout.start]))
+    for arm in [x for x in (layout.treatment, *spec.arms) if table.has(x)][:1]:
+        visits.warn_of_changes(table, arm)
+        for name in spec.covariates:
+            if (later := after_the_arm(merged, name, arm)).any():
+                problem = (
+                    f"this value comes from a later row than the subject's arm ({later.sum()} in "
+                    "all); if it was measured after the allocation, remove it"
+                )
+                fault = merged.fault(name, int(later.argmax()), problem)
+                warnings.warn(str(fault), TableWarning, stacklevel=3)
+    return merged
+
+
+def _check_arms(spec: ScenarioSpec, answered: Floats, source: str, stored: bool) -> None:
+    """Keep `truth.fit` from making up an effect, given the arms of those who have a response.
+
+    An effect that the responses cannot tell from another is refused, unless the scenario states
+    it. That is only a warning if the cohort is in the form in which it is `stored`, since a stored
+    study must open. An effect that no response bears on stays at 0, with a warning.
+    """
+    seen, terms = np.unique(answered).astype(int), build_terms(spec)
+    idle = [name for k, name in enumerate(Arms(spec.arms).names) if k not in seen]
+    if not (idle and len(seen)):
+        return
+    # Terms with the same codes by arm, such as treatment and age:treatment, count as one effect.
+    codes, effect = np.unique(terms.coding.codes, axis=1, return_inverse=True)
+    stated = [0, *(terms.spellings.get(name, 0) for name in spec.truth.coefficients)]
+    # The diagonal of this projection is 1 for an estimable effect, and 0 for an untouched one.
+    known = np.delete(np.diag(np.linalg.pinv(codes[seen]) @ codes[seen]), effect.ravel()[stated])
+    problem = f"truth.fit: {source} has no response on the arm {listed(list(map(repr, idle)))}"
+    fix = "give the effects in truth.coefficients, or take it out of arms"
+    confounded = np.any((known > 1e-9) & (known < 1 - 1e-9))
+    if confounded and not stored:
+        raise ValueError(f"{problem}, so no effect can be fitted; {fix}")
+    if np.any(known < 1 - 1e-9):
+        result = "the fitted effects are meaningless" if confounded else "its effect is left at 0"
+        warnings.warn(f"{problem}, so {result}; {fix}", TableWarning, stacklevel=3)
 
 
 def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
     """In these columns of numbers, point out any far-off code with a label such as "Refused"."""
     for name in names:
         if labels := table.value_labels(name):
-            for code in far_codes(table, name, labels):
-                warnings.warn(code_warning(table, name, code), TableWarning, stacklevel=3)
+            for code in sorted(far_codes(table, name, labels) & labels.keys()):
+                warnings.warn(code_warning(table, name, [code]), TableWarning, stacklevel=3)
 
 
 def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str, list[Any]]:
@@ -101,4 +154,4 @@ def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str
         ]
         cells = family.spell(records.responses, layout.outcomes)
         columns |= dict(zip(layout.response_columns(family), cells, strict=True))
-    return columns
+    return {name: [x] * len(records.table) for name, x in spec.table.where.items()} | columns

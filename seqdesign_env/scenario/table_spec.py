@@ -34,6 +34,10 @@ class TableSpec(Section):
     missing: dict[str, list[Label]] = {}
     """Codes that stand for a missing value, such as -99. Give one list for all the columns, or a
     list under each column's name."""
+    where: dict[str, Label] = {}
+    """For a table with a row for each visit or endpoint: the value, under each column's name, that
+    marks the row with a subject's response, as in { PARAMCD = "OS" }. The arm and each covariate
+    come from the subject's first row that has them."""
     encoding: str | None = None
     """The encoding of the file's text, such as "cp1250". By default it is detected."""
     decimal: Literal[".", ","] | None = None

@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
+
 OWN_LEVEL = "(missing)"
 """The level that takes a covariate's gaps, if the covariate lists it."""
 
@@ -95,7 +97,7 @@ def is_error(cell: Any) -> bool:
 
 def is_duration(cell: Any) -> bool:
     """Whether it is a length of time. Several readers give one under a day as a time of day."""
-    return isinstance(cell, datetime.timedelta | datetime.time)
+    return isinstance(cell, datetime.timedelta | datetime.time | np.timedelta64)
 
 
 def labels_a_gap(label: Any) -> bool:
@@ -122,6 +124,8 @@ def readings(cell: Any) -> dict[str, float]:
         cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
     if isinstance(cell, datetime.timedelta):
         cell = cell / datetime.timedelta(days=1)
+    if isinstance(cell, np.timedelta64):
+        cell = _days(cell)
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
         return {} if math.isnan(cell) else dict.fromkeys(".,", float(cell))
     text = canonical(cell).replace("−", "-").removeprefix("'")
@@ -132,10 +136,36 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
+def _days(duration: np.timedelta64) -> float:
+    """A NumPy duration in days. One in months or years, or with no unit, is refused."""
+    unit = np.datetime_data(duration.dtype)[0]
+    if np.isnat(duration):
+        return math.nan
+    if unit in ("Y", "M", "generic"):
+        raise ValueError(f"{duration} is no fixed number of days; give days, or plain numbers")
+    if unit in ("ps", "fs", "as"):  # A day has too many of these to count.
+        return float(duration / np.timedelta64(1, "ns")) / 86400e9
+    return float(duration / np.timedelta64(1, "D"))
+
+
 def same(cell: Any, label: Any) -> bool:
     """Whether the cell spells this label or number."""
     return canonical(cell) == canonical(label) or (
         readings(label).get(".", math.nan) in readings(cell).values()
+    )
+
+
+def matching(label: Any, cells: Sequence[Any]) -> list[Any]:
+    """The cells that a user's label names, by the first of these ways that finds any.
+
+    The ways are by their text, as a number, as a yes or no, and by the code of a value label.
+    """
+    answer = yes_or_no(label)
+    return (
+        [x for x in cells if canonical(x) == canonical(label)]
+        or [x for x in cells if same(label, x) or same(x, label)]
+        or [x for x in cells if answer is not None and yes_or_no(x) == answer]
+        or [x for x in cells if code_of(x) is not None and same(label, code_of(x))]
     )
 
 

@@ -84,6 +84,7 @@ SUBJECT = Meaning(
     r"(patient|subject|participant|person|record|pat|pt|subj|usubj) ?(id|no|nr|num|number|code)?|"
     r"p?id ?(no|num)?"
 )
+VISIT = Meaning(r"(\w+ )?event (name|id)")  # REDCap calls a visit an event.
 IDENTIFIER = Meaning(r"\w*id|no|nr|num|number|code|rownames?|row|index|unnamed|obs|case|seq\w*")
 SITE = Meaning(
     r"(\w+ )?(site|cent(re|er)|hosp(ital)?|clinic|country|region|inst(itution)?|ward|practice|"

@@ -1,38 +1,48 @@
 """Finds the numbers in a column that may be codes for a missing value, such as −99."""
 
+import itertools
 import shlex
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from seqdesign_env.tables.table import Table
 
+_MOST_CODES = 6  # At each end of a column's values
 
-def far_codes(table: Table, name: str, suspects: Collection[float]) -> Iterator[float]:
-    """Each of the `suspects` that lies far outside the column's other values.
 
-    Far means by more than their whole range, or well below 0 when none of them is negative.
+def far_codes(table: Table, name: str, suspects: Collection[float]) -> set[float]:
+    """The values that lie far outside the column's others, in a group with one of the `suspects`.
+
+    Far means by more than the others' whole range, or well below 0 when none of them is negative.
+    Groups are tried, so that codes such as −99 and −95 cannot hide each other.
     """
     values = table.numbers(name, missing=True)
     distinct = np.unique(values[~np.isnan(values)]).tolist()
-    codes = sorted({*distinct[:3], *distinct[-3:]}.intersection(suspects))
-    for code in codes:
-        # Suspects of a like size, such as 98 and 99, must not hide each other.
-        rest = [x for x in distinct if x != code and (x not in codes or abs(x) < 0.8 * abs(code))]
-        if len(rest) < 2:
+    found = set()
+    for below, above in itertools.product(range(_MOST_CODES + 1), repeat=2):
+        end = len(distinct) - above
+        low, high = distinct[:below], distinct[end:]
+        if end - below < max(2, sum(x not in suspects for x in low + high) + 1):
             continue
-        distance = max(rest[0] - code, code - rest[-1])
-        if distance > min(rest[-1] - rest[0], 5 if code < 0 <= rest[0] else np.inf):
-            yield code
+        least, most = distinct[below], distinct[end - 1]
+        span = most - least
+        far_low = low and least - low[-1] > min(span, 5 if low[-1] < 0 <= least else span)
+        far_high = high and high[0] - most > span
+        groups = (low, far_low), (high, far_high)
+        if all(far and any(x in suspects for x in group) for group, far in groups if group):
+            found.update(low + high)
+    return found
 
 
-def code_warning(table: Table, name: str, code: float) -> str:
-    """A warning that this number in a column may mark a missing value."""
-    index = int(np.argmax(table.numbers(name, missing=True) == code))
-    cell, number = table.cells(name)[index], f"{code:.15g}"
-    shown = f"{number} ({cell!r})" if code in table.value_labels(name) else number
+def code_warning(table: Table, name: str, codes: Sequence[float]) -> str:
+    """A warning that these numbers in a column may mark missing values."""
+    index = int(np.isin(table.numbers(name, missing=True), codes).argmax())
+    labels, numbers = table.value_labels(name), {code: f"{code:.15g}" for code in codes}
+    shown = [f"{text} ({labels[x]!r})" if x in labels else text for x, text in numbers.items()]
+    flags = " ".join(f"--missing {shlex.quote(f'{name}={text}')}" for text in numbers.values())
     problem = (
-        f"{shown} is taken as a real value; if it marks a missing one, give init --missing "
-        f"{shlex.quote(f'{name}={number}')}, or list it in table.missing"
+        f"{' and '.join(shown)} {'are each' if codes[1:] else 'is'} taken as a real value; if it "
+        f"marks a missing one, give init {flags}, or list it in table.missing"
     )
     return str(table.fault(name, index, problem))

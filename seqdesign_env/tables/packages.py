@@ -128,7 +128,7 @@ def _frame(
         if size.num_rows > MAX_ROWS or size.num_rows * size.num_columns > _MAX_CELLS:
             raise ValueError(f"it passes the limit of {MAX_ROWS:,} rows or {_MAX_CELLS:,} cells")
         frame = pd.read_parquet(io.BytesIO(content))
-        named = [name for name in frame.index.names if name is not None]
+        named = [name for name in frame.index.names if name is not None and name not in frame]
         return frame.reset_index(named) if named else frame, {}
     if kind == "Stata":
         file: Any = pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True)
@@ -150,11 +150,15 @@ def _frame(
         for name in timed:
             pairs = zip(seconds[name], frame[name], strict=True)
             frame[name] = pd.Series([_duration(*pair) for pair in pairs], dtype=object)
-    catalogues = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
-    if kind == "SAS" and (catalogue := next(filter(Path.is_file, catalogues), None)):
+    if kind == "SAS" and (catalogue := next(filter(Path.is_file, catalogues(path)), None)):
         formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
         return frame, {name: formats.get(key, {}) for name, key in about.variable_to_label.items()}
     return frame, about.variable_value_labels
+
+
+def catalogues(path: Path) -> tuple[Path, Path]:
+    """The files that may hold a SAS table's value labels."""
+    return path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
 
 
 def _duration(seconds: float, time_of_day: Any) -> Any:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import shlex
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,6 +54,8 @@ class Table:
     decimal: str | None = "."  # The decimal mark if it is known
     likely_decimal: str | None = "."  # The mark to use when no cell shows it
     quotes: bool = False  # The file quotes its text, so that a bare NA is missing
+    # If several rows of the file were merged into each subject's: by column, the row of each cell
+    origins: Mapping[str, Sequence[int]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -60,6 +64,15 @@ class Table:
     def titles(self) -> list[str]:
         """The columns' names, as the table spells them."""
         return [title for title, _ in self.columns]
+
+    @property
+    def distinct_titles(self) -> list[str]:
+        """The names that only one column has. The other columns cannot be read."""
+        return [title for title, count in Counter(self.titles).items() if count == 1]
+
+    def rows_of(self, name: str) -> Sequence[int]:
+        """The row of the file in which each of a column's cells stands."""
+        return self.origins.get(canonical(name), self.rows)
 
     def has(self, name: str) -> bool:
         """Whether there is a column of this name."""
@@ -101,11 +114,11 @@ class Table:
 
         A cell that has a value label is matched by its code as well as by its label.
         """
-        by_column = {canonical(name): own for name, own in codes.items()}
+        listed = [(canonical(name), code) for name, own in codes.items() for code in own]
         columns = []
         for title, cells in self.columns:
             keys = {"*", *map(canonical, spellings(title))}
-            own = [code for key in keys for code in by_column.get(key, ())]
+            own = [code for key, code in listed if key in keys]
             gone = {x for x in set(cells) if any(_spells(x, code) for code in own)} if own else ()
             columns.append((title, [None if cell in gone else cell for cell in cells]))
         return dataclasses.replace(self, columns=columns)
@@ -117,7 +130,8 @@ class Table:
 
     def fault(self, name: str, index: int, message: str) -> ValueError:
         """An error about one cell."""
-        return ValueError(f"{self.source}, row {self.rows[index]}, column {name!r}: {message}")
+        row = self.rows_of(name)[index]
+        return ValueError(f"{self.source}, row {row}, column {name!r}: {message}")
 
     def refuse(self, name: str, faulty: Bools, problem: str) -> None:
         """Raise an error about the first faulty cell of a column, if there is one."""
@@ -131,7 +145,11 @@ class Table:
         def convert(cell: Any) -> float:
             values = readings(as_number(cell))
             if not values:
-                raise ValueError(f"{tidy(cell)!r} is not a number; correct it")
+                raise ValueError(
+                    f"{tidy(cell)!r} is not a number; "
+                    "put a number in its place or, to make it a missing value, give init --missing "
+                    f"{shlex.quote(f'{name}={tidy(cell)}')}, or list it in table.missing"
+                )
             value = self._settle(name, cell, values)
             if abs(value) > MAX_VALUE:
                 raise ValueError(f"{tidy(cell)} passes the limit of ±{MAX_VALUE:g}; rescale it")
@@ -146,7 +164,9 @@ class Table:
         value label that matches in none of these ways may still match by its code.
         """
         by_text = {canonical(level): index for index, level in enumerate(levels)}
-        by_value = {readings(level).get("."): index for index, level in enumerate(levels)}
+        numbers = [readings(level).get(".") for level in levels]
+        uses = Counter(numbers)  # With the levels 01 and 1, the cell 001 is neither.
+        by_value = {value: index for index, value in enumerate(numbers) if uses[value] == 1}
         by_answer = {yes_or_no(level): index for index, level in enumerate(levels)}
         first_codes: dict[int, Any] = {}  # By level, the code of the first cell that matched it
 
@@ -253,12 +273,27 @@ def as_table(
 
 def unmasked(values: Any) -> Array:
     """An array of objects, with None for each masked entry."""
-    cells = np.array(values, dtype=object)
+    cells = np.array(_with_units(values), dtype=object)
     if np.ma.is_masked(values):
         cells[np.ma.getmaskarray(values)] = None
     elif isinstance(values, list | tuple) and cells.ndim == 1:
         cells[[value is np.ma.masked for value in values]] = None
     return cells
+
+
+def _with_units(values: Any) -> Any:
+    """The values, with a list in place of any array of durations or dates.
+
+    NumPy would turn some of those into bare whole numbers, such as counts of nanoseconds.
+    """
+    if isinstance(values, list | tuple):
+        return [x if np.isscalar(x) else _with_units(x) for x in values]
+    array = np.asarray(values) if hasattr(values, "__array__") else np.empty(())
+    if not array.ndim or array.dtype.kind not in "mM":
+        return values
+    if array.dtype.kind == "m":
+        return _with_units(list(array))
+    return (array if np.can_cast(array.dtype, "M8[us]") else array.astype("M8[us]")).tolist()
 
 
 def _listed(source: str, name: str, values: Any) -> list[Any]:

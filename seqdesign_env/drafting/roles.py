@@ -1,0 +1,112 @@
+"""From an export to a table of subjects, with its arms and its response."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from seqdesign_env.common.text import listed
+from seqdesign_env.drafting.arms import find_arms, guess_arms, idle_arms
+from seqdesign_env.drafting.choices import Choices, Guesses
+from seqdesign_env.drafting.columns import Column
+from seqdesign_env.drafting.covariates import refuse_repeats
+from seqdesign_env.drafting.response import Response, guess_response
+from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
+from seqdesign_env.tables.dates import holds_dates
+from seqdesign_env.tables.table import Table
+from seqdesign_env.tables.visits import Visits
+
+_STRAY = "this does not look like a patient; complete or remove the row"
+
+
+class Roles(NamedTuple):
+    """A table's arms and response, and what had to be read as missing to find them."""
+
+    table: Table  # With one row for each subject, and with blanks for the cells below
+    factors: dict[str, list[Any]]  # Each treatment column's levels
+    response: Response
+    idle: dict[str, list[Any]]  # By column, the labels that turned out to be no arms
+    words: dict[str, list[str]]  # By column, the words among its numbers
+
+
+def guess_roles(export: Table, choices: Choices, guesses: Guesses) -> Roles:
+    """Guess the arms and the response."""
+    visits = Visits(export, choices.where)
+    table = visits.merged(export, ())
+    refuse_repeats(table, choices.covariates, guesses)
+    found, why = find_arms(table, choices, guesses)
+    about_arms = Guesses(guesses.ask)  # Kept apart, since the responses may change it.
+    factors = guess_arms(table, found, why, choices, about_arms)
+
+    others = [x for x in export.distinct_titles if canonical(x) not in map(canonical, found)]
+    words = {title: own for title in others if (own := _stray_words(export, title))}
+    export = export.blanked(words)
+    dates = [title for title, cells in export.columns if choices.where and holds_dates(cells)]
+    chosen_rows = visits.merged(export, others, dates)  # Any of the others may be the response.
+    response = guess_response(chosen_rows, choices, found, guesses)
+
+    idle = {}
+    if factors and response.column:
+        _refuse_strays(table, [*factors, response.column.name])
+        idle = idle_arms(table, found, response.scores, guesses)
+    outcomes = [column.name for column in (response.column, response.event) if column]
+    table = visits.merged(export.blanked(idle), outcomes)
+    if idle:
+        about_arms = Guesses(guesses.ask)
+        factors = guess_arms(table, found, why, choices, about_arms)
+    guesses.lines[:0], guesses.doubts[:0] = about_arms.lines, about_arms.doubts
+    return Roles(table, factors, response, idle, words)
+
+
+def _stray_words(table: Table, title: str) -> list[str]:
+    try:
+        return Column(table, title).stray_words
+    except ValueError:  # A column that cannot be read is refused later, if it is used.
+        return []
+
+
+def missing_values(
+    given: Mapping[str, Sequence[Any]], roles: Roles, covariates: Iterable[str], guesses: Guesses
+) -> dict[str, list[Any]]:
+    """`table.missing`: the `given` codes, and those that were found in the columns in use."""
+    response = roles.response
+    parts = [column.name for column in (response.column, response.event) if column]
+    used = set(map(canonical, [*covariates, *parts, response.exposure, response.start]))
+    words = {title: own for title, own in roles.words.items() if canonical(title) in used}
+    guesses.doubts += [
+        f"column {title!r} holds numbers, so any cell with {listed(list(map(repr, own)))} is read "
+        "as a missing value (table.missing); if a word stands for a value, put that in its place"
+        for title, own in words.items()
+    ]
+    found = roles.idle | words
+    return {key: [*given.get(key, ()), *found.get(key, ())] for key in [*given, *found]}
+
+
+def _refuse_strays(table: Table, roles: Sequence[str]) -> None:
+    """Refuse a row of notes or sums, while keeping a patient who has no arm and no response.
+
+    A row is no patient if its only filled cell is the first, and no other row has one like it. A
+    row with no arm and no response is also none if it lacks the first cell, which every patient
+    has, or if it has words where every patient has a number.
+    """
+    (first, heads), *others = table.columns
+    lone = {k for k in range(len(table)) if not any(tidy(cells[k]) for _, cells in others)}
+    patterns = {_pattern(cell) for k, cell in enumerate(heads) if k not in lone}
+    for k in sorted(lone):
+        if len(others) > 1 and _pattern(heads[k]) not in patterns:
+            raise table.fault(first, k, _STRAY)
+    cells_by_row = zip(*map(table.cells, roles), strict=True)
+    bare = [k for k, cells in enumerate(cells_by_row) if not any(map(tidy, cells))]
+    for name, cells in table.columns if 0 < len(bare) < len(table) else ():
+        usual = set(np.delete(np.array(cells, object), bare))
+        numbers, named = all(map(readings, usual)), name == first and all(map(tidy, usual))
+        for k in bare:
+            words = not (is_missing(cells[k]) or readings(cells[k]))
+            if (numbers and words) or (named and not tidy(cells[k])):
+                raise table.fault(name, k, _STRAY)
+
+
+def _pattern(cell: Any) -> str:
+    """The cell with each number as 0, so that the identifiers P017 and P018 are alike."""
+    return re.sub(r"\d+", "0", tidy(cell))

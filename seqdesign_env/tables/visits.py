@@ -1,0 +1,166 @@
+"""From a table with a row for each visit or endpoint, to one with a row for each subject."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from seqdesign_env.common.arrays import Bools
+from seqdesign_env.common.checks import unknown
+from seqdesign_env.tables import names
+from seqdesign_env.tables.cells import canonical, labels_a_gap, matching, spellings, tidy
+from seqdesign_env.tables.decoding import TableWarning
+from seqdesign_env.tables.table import Table
+
+
+class Visits:
+    """Which rows of a table belong to each subject, and which of them holds the response.
+
+    Args:
+        table: The table.
+        where: The value that each of these columns has on the row that holds a response.
+        finished: Whether some row must have those values. In a trial that is still enrolling,
+            none may have them yet, and a table with one row for each subject may lack the columns.
+    """
+
+    def __init__(self, table: Table, where: Mapping[str, Any], finished: bool = True) -> None:
+        self._subjects: list[list[int]] = []  # Each subject's rows. Empty if each row is a subject.
+        self._chosen = np.ones(len(table), np.bool_)
+        for name, value in where.items():
+            if finished or table.has(name):
+                self._chosen &= _holds(table, name, value, finished)
+        if not where or (finished and self._chosen.all()):  # As in a scenario's copy of its cohort
+            return
+        self._said = " and ".join(f"{name} = {value!r}" for name, value in where.items())
+        if not self._chosen.any():
+            problem = f"{table.source}: no row has {self._said} (table.where)"
+            if finished:
+                raise ValueError(f"{problem}; choose other values")
+            _warn(f"{problem}, so no subject has a response")
+        self._subjects = self._group(table)
+
+    def _group(self, table: Table) -> list[list[int]]:
+        """The rows of each subject, in the order in which the subjects first appear."""
+        chosen = np.flatnonzero(self._chosen).tolist()
+        title = _identifier(table, chosen)
+        if title is None:
+            if len(chosen) < len(table):
+                _warn(
+                    f"{table.source}: no column is recognised as the subjects' identifier, so only "
+                    f"the rows with {self._said} are read; to use the others, call it 'subject'"
+                )
+            return [[k] for k in chosen]
+        labels = list(map(tidy, table.cells(title)))
+        if not all(labels):
+            raise table.fault(title, labels.index(""), "the identifier is missing; fill it in")
+        keys = subject_keys(table, labels, chosen)
+        if repeat := first_repeat(keys, chosen):
+            raise table.fault(
+                title,
+                repeat[1],
+                f"subject {labels[repeat[1]]} already has row {table.rows[repeat[0]]} for its "
+                f"response, chosen by {self._said}; remove one, or tell them apart by another "
+                "column, in --where or table.where",
+            )
+        subjects: dict[Any, list[int]] = {}
+        for k, key in enumerate(keys):
+            subjects.setdefault(key, []).append(k)
+        return list(subjects.values())
+
+    def merged(self, table: Table, outcomes: Iterable[str], starts: Iterable[str] = ()) -> Table:
+        """The table, or a copy of it with other cells, with one row for each subject.
+
+        The columns in `outcomes` come from the subject's chosen row, and are blank if there is
+        none. Those in `starts` come from that row if it has a value. All else comes from the
+        subject's first row that has a value.
+        """
+        if not self._subjects:
+            return table
+        only, rather = set(map(canonical, outcomes)), set(map(canonical, starts))
+        chosen = [[k for k in rows if self._chosen[k]] for rows in self._subjects]
+        columns, origins = [], dict[str, list[int]]()
+        for title, cells in table.columns:
+            keys, options = set(map(canonical, spellings(title))), self._subjects
+            if keys & rather:
+                options = [own + rows for own, rows in zip(chosen, options, strict=True)]
+            elif keys & only:
+                options = chosen
+            # A word such as NA may be a level, so it is preferred to a blank.
+            lack = {cell: labels_a_gap(cell) + (not tidy(cell)) for cell in set(cells)}
+            taken = [min(rows, key=lambda k: lack[cells[k]], default=None) for rows in options]
+            columns.append((title, [None if k is None else cells[k] for k in taken]))
+            pairs = zip(taken, self._subjects, strict=True)
+            origin = [table.rows[rows[0] if k is None else k] for k, rows in pairs]
+            origins |= dict.fromkeys(keys, origin)
+        first_rows = [table.rows[rows[0]] for rows in self._subjects]
+        return dataclasses.replace(table, columns=columns, rows=first_rows, origins=origins)
+
+    def warn_of_changes(self, table: Table, name: str) -> None:
+        """Warn if a subject's rows differ in this column of arms."""
+        cells = table.cells(name)
+        for rows in self._subjects:
+            given = [k for k in rows if not labels_a_gap(cells[k])]
+            for k in (k for k in given if canonical(cells[k]) != canonical(cells[given[0]])):
+                problem = (
+                    f"this subject has the arm {tidy(cells[given[0]])!r} in row "
+                    f"{table.rows[given[0]]}, and the first arm is the one that is used. If they "
+                    "are two subjects, give them different identifiers"
+                )
+                return _warn(table.fault(name, k, problem))
+
+
+def after_the_arm(table: Table, name: str, arm: str) -> Bools:
+    """Whether each subject's cell in this column came from a later row than their arm did."""
+    allocated = [not labels_a_gap(cell) for cell in table.cells(arm)]
+    later: Bools = np.greater(table.rows_of(name), table.rows_of(arm)) & allocated
+    return later & [not labels_a_gap(cell) for cell in table.cells(name)]
+
+
+def subject_keys(table: Table, labels: Sequence[str], rows: Sequence[int]) -> Sequence[Any]:
+    """What tells the subjects apart in these rows, given each row's identifier in `labels`.
+
+    If the identifiers repeat only between sites, as each site may count from 1, the site is added.
+    """
+    sites = (map(tidy, table.cells(x)) for x in table.distinct_titles if names.SITE.names(x))
+    options = [labels, *(list(zip(labels, site, strict=True)) for site in sites)]
+    return next((keys for keys in options if not first_repeat(keys, rows)), labels)
+
+
+def first_repeat(keys: Sequence[Any], rows: Iterable[int]) -> tuple[int, int] | None:
+    """The first two of these rows that have the same key, or None."""
+    first: dict[Any, int] = {}
+    return next(((first[keys[k]], k) for k in rows if first.setdefault(keys[k], k) != k), None)
+
+
+def _identifier(table: Table, chosen: Sequence[int]) -> str | None:
+    """The column that identifies the subjects, or None.
+
+    It has a name such as USUBJID. Failing that, it is the first column or has a name such as
+    study_id, and it recurs in the table but never among the `chosen` rows.
+    """
+    titles = table.distinct_titles
+    if named := list(filter(names.SUBJECT.names, titles)):
+        # "record_id" may number the rows beside a "patient", so the one that recurs comes first.
+        return min(named, key=lambda title: len(set(table.cells(title))) == len(table))
+    for title in [*filter(names.IDENTIFIER.occurs_in, titles), *titles[:1]]:
+        labels = list(map(tidy, table.cells(title)))
+        if all(labels) and len(set(labels)) < len(table) and not first_repeat(labels, chosen):
+            return title
+    return None
+
+
+def _holds(table: Table, name: str, value: Any, required: bool) -> Bools:
+    """Whether each row has this value in the column."""
+    cells = table.cells(name)
+    distinct = list(dict.fromkeys(cells))
+    found = set(matching(value, distinct))
+    if required and not found:
+        fault = unknown(f"value of {name} in table.where:", value, map(tidy, distinct))
+        raise ValueError(f"{table.source}: {fault}")
+    return np.array([cell in found for cell in cells], np.bool_)
+
+
+def _warn(message: object) -> None:
+    warnings.warn(str(message), TableWarning, stacklevel=3)
