@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := build/lowest
 
-.PHONY: demo test test-slow test-extras lint docs benchmark
+.PHONY: demo test test-slow test-extras test-lowest lint docs benchmark
 
 # The paper's three planners, beside a fair coin, on the paper's trial and on a real one.
 demo: .venv/installed
@@ -34,6 +35,13 @@ test-slow: .venv/installed
 test-extras: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[rl,minari,dask]" sb3-contrib
 	$(BIN)/python -m pytest -m extras
+
+# Each dependency at the lowest version that pyproject.toml allows, in an environment of its own.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable ".[test]"
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest
 
 lint: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[lint]"
