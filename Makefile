@@ -37,11 +37,12 @@ test-extras: .venv/installed
 	$(BIN)/python -m pytest -m extras
 
 # Each dependency at the lowest version that pyproject.toml allows, in an environment of its own.
+# Their own dependencies are the newest, which warn of what those versions call.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) .ci/lowest.py > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable ".[test]"
-	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest -W ignore::DeprecationWarning
 
 lint: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[lint]"

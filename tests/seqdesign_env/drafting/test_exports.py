@@ -78,7 +78,11 @@ def test_no_effect_is_fitted_for_an_arm_without_responses():
 
 def test_a_row_of_notes_is_no_subject_with_gaps():
     with pytest.raises(ValueError, match="row 42, column 'age': this does not look like a patient"):
-        init(pd.concat([CLEAN, pd.DataFrame({"age": ["in years"]})]).assign(id=range(41)))
+        init(
+            pd.concat([CLEAN, pd.DataFrame({"age": ["in years"]})])
+            .assign(id=range(41))
+            .iloc[:, ::-1]
+        )
 
 
 def test_responses_on_one_arm_give_a_placeholder():
