@@ -9,10 +9,11 @@ from scipy.special import chdtrc
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_ARMS
+from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, candidates, pick
 from seqdesign_env.drafting.columns import Column, categorical
-from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import canonical, same, yes_or_no
+from seqdesign_env.tables.names import words
 from seqdesign_env.tables.table import Table
 
 _FEW = 8  # The most arms that a column is guessed to hold
@@ -167,7 +168,7 @@ def _control(column: Column, guesses: Guesses) -> tuple[Any, str]:
         names.CONTROL.names,
         lambda label: yes_or_no(label) == 0 and column.answers,
         lambda label: names.CONTROL.occurs_in(label) or names.NEGATED.occurs_in(label),
-        lambda label: names.words(label) in ("0", "0 mg"),
+        lambda label: words(label) in ("0", "0 mg"),
     ):
         found = list(filter(test, levels))
         if len(found) == 1:

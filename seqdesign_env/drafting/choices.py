@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.text import listed
+from seqdesign_env.drafting.names import VISIT
 from seqdesign_env.tables.cells import canonical, matching
-from seqdesign_env.tables.names import VISIT
 from seqdesign_env.tables.table import Table
 
 Ask: TypeAlias = Callable[[str, Sequence[str], str], str]

@@ -8,7 +8,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.fields import MAX_LEVELS
 from seqdesign_env.common.text import listed
-from seqdesign_env.drafting import leaks
+from seqdesign_env.drafting import leaks, names
 from seqdesign_env.drafting.choices import (
     GIVEN,
     MOST_NAMED,
@@ -22,8 +22,8 @@ from seqdesign_env.drafting.columns import MOST_LABELS, Column, categorical
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import Response
 from seqdesign_env.scenario.spec import MAX_COVARIATES
-from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, tidy
+from seqdesign_env.tables.names import IDENTIFIER, SITE, SUBJECT, words
 from seqdesign_env.tables.table import Table
 from seqdesign_env.tables.visits import after_the_arm, first_repeat, subject_keys
 
@@ -169,7 +169,7 @@ def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None
 
     An identifier that repeats only between sites is no repeat, as each site may count from 1.
     """
-    for title in filter(names.SUBJECT.names, table.distinct_titles):
+    for title in filter(SUBJECT.names, table.distinct_titles):
         labels = list(map(tidy, table.cells(title)))
         if canonical(title) in map(canonical, asked) or len(set(labels)) < 3:
             continue
@@ -205,7 +205,7 @@ def _entry(column: Column, asked: bool, fitted: Bools) -> dict[str, Any]:
         raise ValueError("it holds dates")
     if not asked and column.gaps > size / 2:
         raise ValueError(f"{column.gaps} of its {size} values are missing")
-    coded = names.SITE.names(name) and (column.whole or not column.numeric)
+    coded = SITE.names(name) and (column.whole or not column.numeric)
     if column.numeric and len(levels) > 2 and not (coded and len(levels) < MAX_LEVELS):
         return {"type": "continuous"}
     many = len(levels) > MOST_LABELS or len(levels) == size > 2
@@ -223,11 +223,11 @@ def _entry(column: Column, asked: bool, fitted: Bools) -> dict[str, Any]:
 def _identifies(column: Column) -> bool:
     """Whether it identifies the rows: by its name, or as it counts upwards."""
     name, size = column.name, len(column.table)
-    if names.SUBJECT.names(name) and len(column.levels) > 2:
+    if SUBJECT.names(name) and len(column.levels) > 2:
         return True
     if len(column.levels) <= 0.9 * size or (column.numeric and not column.whole):
         return False
-    if names.IDENTIFIER.occurs_in(name):
+    if IDENTIFIER.occurs_in(name):
         return True
     if not column.whole or size < 5 or names.BASELINE.occurs_in(name):
         return False
@@ -246,7 +246,7 @@ def _against(
             reasons.append("its values stand in later rows than the arm")
     if not names.BASELINE.occurs_in(column.name):
         reasons += [leaks.about_the_response(column, x.values, labels) for x in outcomes]
-        if names.LATER.occurs_in(column.name) or names.words(column.name) in ("time", "event"):
+        if names.LATER.occurs_in(column.name) or words(column.name) in ("time", "event"):
             reasons.append("its name says that it was measured after the allocation")
         timed = outcomes[1:] and column.numeric and names.TIME.occurs_in(column.name)
         if timed and leaks.within_follow_up(column, outcomes[0].values):

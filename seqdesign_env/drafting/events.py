@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import GIVEN, Guesses, pick
 from seqdesign_env.drafting.columns import Column, stored_code
-from seqdesign_env.tables import names
 from seqdesign_env.tables.dates import days_between
 
 

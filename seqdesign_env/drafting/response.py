@@ -8,6 +8,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import unknown
+from seqdesign_env.drafting import names
 from seqdesign_env.drafting.choices import (
     GIVEN,
     Choices,
@@ -21,9 +22,9 @@ from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
 from seqdesign_env.model.families import families, usual_family
 from seqdesign_env.model.families.base import Family, Holds
-from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import canonical, is_duration, readings, yes_or_no
 from seqdesign_env.tables.dates import SERIALS
+from seqdesign_env.tables.names import words
 from seqdesign_env.tables.table import Table
 
 _LONGEST_SCALE = 10  # Whole numbers up to this may be the steps of an ordinal scale
@@ -187,10 +188,10 @@ def _is_time(column: Column) -> bool:
 def _events(markers: Sequence[Column], time: Column) -> list[Column]:
     """Those `markers` that could mark this time's events; first, any whose name shares a word."""
     kinds = names.EVENT, names.CENSORED, names.EITHER_WAY
-    shared = set(names.words(time.name).split())
+    shared = set(words(time.name).split())
     named = [x for x in markers if any(kind.occurs_in(x.name) for kind in kinds)]
     named = [x for x in named if x.has_levels(2, 3) and x.name != time.name]
-    paired = [x for x in named if shared & set(names.words(x.name).split())]
+    paired = [x for x in named if shared & set(words(x.name).split())]
     return paired or [x for x in named if any(kind.names(x.name) for kind in kinds)]
 
 
@@ -211,7 +212,7 @@ def _find(
     dates = [x for x in free if timed and x.dated]
     ends = reversed(dates[1:])  # The first column of dates is taken to be a start.
     times = times or [x for x in ends if surely_timed or _events(markers, x)]
-    plain = [x for x in times if names.words(x.name) in ("time", "futime")]
+    plain = [x for x in times if words(x.name) in ("time", "futime")]
     kinds = names.OUTCOME, names.GOOD, names.BAD
     later = [x for x in free if not names.BASELINE.occurs_in(x.name) and x.has_levels(2, np.inf)]
     named = [x for x in later if any(kind.occurs_in(x.name) for kind in kinds)]
