@@ -1,32 +1,8 @@
 """What the names of columns and labels usually mean in a trial's export."""
 
-import re
 from typing import Any
 
-from seqdesign_env.tables.cells import tidy
-
-
-def words(name: Any) -> str:
-    """In lower case, with one space between words: "AgeAt6m" gives "age at 6 m"."""
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d)|(?<=\d)(?=\D)", " ", tidy(name))
-    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
-
-
-class Meaning:
-    """A regular expression for the words that have one meaning, matched against `words(name)`."""
-
-    def __init__(self, pattern: str) -> None:
-        self._whole = re.compile(pattern)
-        self._within = re.compile(rf"\b(?:{pattern})\b")
-
-    def names(self, name: Any) -> bool:
-        """Whether the whole name has this meaning."""
-        return bool(self._whole.fullmatch(words(name)))
-
-    def occurs_in(self, name: Any) -> bool:
-        """Whether some of the name's words have this meaning."""
-        return bool(self._within.search(words(name)))
-
+from seqdesign_env.tables.names import Meaning
 
 USUAL_ARMS = ("treatment", "arm", "rx", "trt", "treat", "allocation", "tx", "group")
 USUAL_RESPONSES = ("response", "outcome", "y", "event", "result")
@@ -80,15 +56,7 @@ LATER = Meaning(
     r"(weeks?|wk|days?|pod|\w+ [dw]|months?|mo|visit) [1-9]\d*|"
     r"[1-9]\d* (min|h|hrs?|hours?|d|days?|w|wks?|weeks?|m|mo|months?)"
 )
-SUBJECT = Meaning(
-    r"(patient|subject|participant|person|record|pat|pt|subj|usubj) ?(id|no|nr|num|number|code)?|"
-    r"p?id ?(no|num)?"
-)
-IDENTIFIER = Meaning(r"\w*id|no|nr|num|number|code|rownames?|row|index|unnamed|obs|case|seq\w*")
-SITE = Meaning(
-    r"(\w+ )?(site|cent(re|er)|hosp(ital)?|clinic|country|region|inst(itution)?|ward|practice|"
-    r"investigator|strat(a|um)?|race|ethnic\w*|type) ?(id|no|nr|num|number|code)?|.+ code"
-)
+VISIT = Meaning(r"(\w+ )?event (name|id)")  # REDCap calls a visit an event.
 
 
 def sense(name: Any) -> int:
