@@ -31,9 +31,9 @@ class Agent(Planner):
 
     Args:
         model: A function, or an object with Stable-Baselines3's `predict`.
-        observation: The form that it was trained on: "history", "summary", "balance", "prognosis", "design",
-            or "flat" for the history through `FlattenObservation`. By default, the form that fits
-            `model.observation_space` if there is one, and otherwise "history".
+        observation: The form that it was trained on: "history", "summary", "balance", "prognosis",
+            "design", or "flat" for the history through `FlattenObservation`. By default, the form
+            that fits `model.observation_space` if there is one, and otherwise "history".
         deterministic: False uses the whole action distribution of a Stable-Baselines3 policy, such
             as PPO's or SAC's, in place of its likeliest action.
         action: The kind of action that it gives: "arm", "coin", "subset" or "probabilities". By

@@ -40,8 +40,8 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     Args:
         scenario: The trial to simulate, in any form that `load_scenario` takes.
         render_mode: "ansi" for text, "rgb_array" for an image, or None.
-        observation: "history" is the dict above. "summary", "balance", "prognosis" and "design" are flat
-            float32 vectors whose length does not depend on n.
+        observation: "history" is the dict above. "summary", "balance", "prognosis" and "design" are
+            flat float32 vectors whose length does not depend on n.
         action: With "arm", an action is an index into `protocol.arms`. "coin" adds one more action,
             which tosses a fair coin. "subset" also adds a fair toss within each smaller set of
             arms. With "probabilities", an action is a weight for each arm. If the scenario has

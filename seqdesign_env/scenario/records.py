@@ -11,6 +11,7 @@ from seqdesign_env.common.text import listed
 from seqdesign_env.model.families.base import Holds
 from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.gaps import read_filled
+from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.variables import Arms, covariates_of
 from seqdesign_env.tables.cells import canonical, is_missing, readings
@@ -60,7 +61,7 @@ def read_records(
             unanswered = table.with_column(layout.response, [None] * len(table))
             blank = family.read(unanswered, columns, layout.outcomes)
         return Records(table, covariates, blank[:, 0], blank, np.zeros(len(table), np.bool_))
-    treatments = Arms(spec.arms).read(table, layout.treatment)
+    treatments = _read_options(spec, table, own_trial=typical is not None)
     cells = table.cells(layout.response)
     labels = set(map(canonical, layout.outcomes))
     lost = np.array([canonical(cell) == "lost" and "lost" not in labels for cell in cells])
@@ -83,6 +84,17 @@ def read_records(
         answered_arms = treatments[~np.isnan(treatments + responses[:, 0])]
         _check_arms(spec, answered_arms, table.source, stored=isinstance(data, dict))
     return Records(table, covariates, treatments, responses, lost)
+
+
+def _read_options(spec: ScenarioSpec, table: Table, own_trial: bool) -> Floats:
+    """Each row's arm. A declined person has the last option, or in a cohort simply no arm."""
+    arms, declined = Arms(spec.arms), np.zeros(len(table), np.bool_)
+    for name in filter(table.has, [spec.table.treatment, *spec.arms] if spec.screened else []):
+        cells = [None if canonical(cell) == DECLINED else cell for cell in table.cells(name)]
+        declined |= [canonical(cell) == DECLINED for cell in table.cells(name)]
+        table = table.with_column(name, cells)
+    option = len(arms.names) if own_trial else np.nan
+    return np.where(declined, option, arms.read(table, spec.table.treatment))
 
 
 def _by_subject(spec: ScenarioSpec, table: Table, outcomes: list[str], finished: bool) -> Table:

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import itertools
+import json
 import pickle
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import BINARY, CONTINUOUS, ENV, SITE, ZOO, episode, log_bounds, planners_for, small
 from scipy.optimize import LinearConstraint, minimize
+from typer.testing import CliRunner
 
 from planners import (
     Agent,
@@ -27,6 +29,7 @@ from planners import (
     rerandomisation_test,
     sample_size,
 )
+from planners.cli import app
 from seqdesign_env import exchange, load_scenario
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.model.design import bound
@@ -393,3 +396,22 @@ def test_a_bound_policy_declines_by_the_last_action_in_a_vector():
             obs, *_, info = envs.step(policy(obs))
             assert not info["action_replaced"].any()
         assert envs.unwrapped.history()["declined"].sum() > 20
+
+
+def test_allocate_follows_the_limits(tmp_path):
+    (tmp_path / "trial.toml").write_text(
+        'subjects = 4\nscreened = 6\nresponse = "normal"\nsupply = { treated = 1 }\n'
+        'terms = ["z", "treatment", "z:treatment"]\n[covariates.z]\ntype = "continuous"\n'
+    )
+
+    def allocate(rule, *rows):
+        (tmp_path / "people.csv").write_text("\n".join(["z,treatment,response", *rows]))
+        words = ["allocate", *(str(tmp_path / x) for x in ("trial.toml", "people.csv"))]
+        result = CliRunner().invoke(app, [*words, "-p", rule, "--json"], catch_exceptions=False)
+        return json.loads(result.stdout)
+
+    so_far = "0.1,Declined,", "2,treated,1.5", "-2,control,"
+    assert allocate("random", *so_far, "0,,")["probabilities"] == [1, 0, 0]
+    answer = allocate("rationing", *so_far, "-0.5,,")
+    assert (answer["arm"], answer["pending"]) == ("declined", 1)
+    assert allocate("rationing", *so_far, "0,declined,", "-0.5,,")["arm"] == "control"
