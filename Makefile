@@ -4,26 +4,9 @@ LOWEST := build/lowest
 
 .PHONY: demo test test-slow test-extras test-lowest lint docs benchmark
 
-# The paper's three planners, beside a fair coin, on the paper's trial and on a real one.
+# The paper's three planners and rationing, on the paper's trial and on one with few places.
 demo: .venv/installed
-	@echo "Three planners allocate the same simulated subjects. myopic treats each subject as the last,"
-	@echo "backward looks a few subjects ahead, and rollout simulates the rest of the trial. random is"
-	@echo "a fair coin, for comparison. The first run also compiles them, which can take a minute."
-	@echo "The paper asks whether looking ahead gives a more precise trial: see the loss column."
-	@echo
-	@echo "1. The paper's trial: 100 subjects, one binary covariate and a binary response."
-	@echo
-	@$(BIN)/seqdesign compare paper-static --brief --replicates 300 -p myopic \
-		-p backward:horizon=3 -p rollout:trajectories=10 -p random
-	@echo
-	@echo "2. A real trial, run again with its own 602 patients: indomethacin against placebo."
-	@echo "   It has few replicates, to be quick, so the intervals are wide."
-	@echo
-	@$(BIN)/python examples/indomethacin.py
-	@$(BIN)/seqdesign compare examples/indomethacin.toml --brief --replicates 32 -p myopic \
-		-p backward:horizon=1 -p rollout:trajectories=4 -p random
-	@echo
-	@echo "docs/concepts.md explains these measures, and examples/step_loop.py steps through a trial."
+	@$(BIN)/python examples/demo.py
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2

@@ -35,4 +35,5 @@ Store = Annotated[
     Path | None,
     Option(metavar="DIR", help="Store the study here. The same command resumes or extends it."),
 ]
+Null = Annotated[bool, Option("--null", help="Also run with no effect, for the type I error.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]

@@ -10,6 +10,7 @@ import planners
 from planners.cli.options import (
     DEFAULT_PLANNERS,
     Json,
+    Null,
     Planners,
     Replicates,
     Scenario,
@@ -31,9 +32,7 @@ def compare(
         Option(help="The planner that the others are compared with.  [default: the first]"),
     ] = None,
     bound: Annotated[bool, Option(help="Compute efficiency and loss.")] = True,
-    null: Annotated[
-        bool, Option("--null", help="Also run with no effect, for the type I error.")
-    ] = False,
+    null: Null = False,
     workers: Workers = -1,
     scheduler: Scheduler = None,
     worker_wait: WorkerWait = 20,
@@ -53,6 +52,7 @@ def compare(
     from planners.core.catalogue import parse_planners
     from seqdesign_env import load_scenario
     from seqdesign_env.common.checks import one_of
+    from seqdesign_env.scenario.sources import environment_settings
 
     outputs = Outputs(csv, scenario=scenario, study=out)
     loaded = load_scenario(scenario)
@@ -61,7 +61,7 @@ def compare(
     baseline = next(iter(rules)) if baseline is None else baseline
     one_of("baseline", baseline, rules)
     study = planners.compare(
-        loaded,
+        scenario if environment_settings(scenario) else loaded,  # A task brings its costs.
         rules,
         replicates,
         seed,
@@ -107,7 +107,7 @@ def _show_comparison(
         output.tell(advice + calibrations + study.notes(brief=True))
         return
     output.tell(advice)
-    output.show(tables.formatted(summary, tables.DESIGN), "Design")
+    output.show(tables.formatted(summary, ("cost", *tables.DESIGN)), "Design")
     output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
     for contrast, rows in tables.by_contrast(effects).groupby("contrast", sort=False):
         output.show(rows.droplevel("contrast"), f"Final analysis of {contrast}")
@@ -177,16 +177,19 @@ def calibrate(
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A study stored with --out.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder that --out wrote.")],
     out: Annotated[
         Path | None, Option(metavar="FILE", help="The page to write.  [default: DIR/report.html]")
     ] = None,
 ) -> None:
-    """Write one self-contained HTML page about a stored study."""
+    """Write one self-contained HTML page about a study or benchmark."""
     from planners.cli import output
     from planners.cli.files import Outputs
+    from planners.studies.benchmark import load_benchmark
+    from planners.studies.storage.benchmarks import INDEX
 
-    study, page = planners.load_study(folder), out or folder / "report.html"
+    study = load_benchmark(folder) if (folder / INDEX).exists() else planners.load_study(folder)
+    page = out or folder / "report.html"
     with Outputs(page, study=folder).saving(study.report):
         pass  # The page is the only result.
     output.say(f"Wrote {page}")
@@ -198,9 +201,9 @@ def reproduce(
     coin: Annotated[
         str, Option(help="greedy takes the best arm; paper tosses the coin of equation 9.")
     ] = "greedy",
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the figures.")] = Path(
-        "results/paper"
-    ),
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The folder for the figures and tables.")
+    ] = Path("results/paper"),
     workers: Workers = -1,
     json: Json = False,
 ) -> None:
@@ -212,13 +215,15 @@ def reproduce(
     out.mkdir(parents=True, exist_ok=True)
     results = paper.reproduce(replicates, seed, coin, workers=workers)
     figures = {out / f"{name}.png": partial(x.savefig, dpi=110) for name, x in results.figures()}
-    with Outputs(*figures).saving(*figures.values()):
+    tables = results.tables()
+    files = figures | {out / f"{paper.FILES[title]}.csv": x.to_csv for title, x in tables.items()}
+    with Outputs(*files).saving(*files.values()):
         if json:
-            output.show_json(results.tables())
+            output.show_json(tables)
             return
         output.say(
             f"Ψ(design)/Ψ(myopic) at n = 100, {replicates:,} replicates. Above 1, myopic is better."
         )
-        for title, table in results.tables().items():
+        for title, table in tables.items():
             output.show(table, title)
-    output.say(f"\nWrote five figures to {out}")
+    output.say(f"\nWrote five figures and three tables to {out}")

@@ -11,6 +11,7 @@ import numpy as np
 from planners.core.catalogue import is_built_in
 from planners.core.coins import even_shares, ratio_of, shares
 from planners.core.policy import Plan, Planner, consult
+from planners.core.stopwatch import Stopwatch
 from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, put, slices, take
 from seqdesign_env.common.streams import COIN, PLANNER, RECRUITER, Streams, WatchedStreams
 from seqdesign_env.trial.simulator import Simulator
@@ -61,6 +62,7 @@ def play(
     streams: Streams,
     first_replicate: int = 0,
     watch: Callable[[Running], None] = lambda now: None,
+    stopwatch: Stopwatch | None = None,
 ) -> Iterator[Running]:
     """Step a simulator by a planner's coins, and yield each group of trials as it ends.
 
@@ -72,6 +74,7 @@ def play(
         first_replicate: The number of the batch's first trial, for error messages.
         watch: It is called before every decision, and after the last, with the trials that were
             still running at the step before.
+        stopwatch: It times the planner's decisions, with the fits that they ask for.
     """
     size = len(streams)
     guesses, certain, latest = np.zeros(size), np.zeros(size), np.full(size, np.nan)
@@ -83,6 +86,11 @@ def play(
         ratio = ratio_of(planner, protocol)
         usual = shares(ratio, protocol) if ratio else even_shares(protocol)
     any_over = bool(simulator.ended.any())
+    if stopwatch and is_built_in(planner) and not simulator.ended.all():
+        # One untimed decision makes any tables that the planner keeps for all later trials.
+        one = np.flatnonzero(~simulator.ended)[:1]
+        consult_or_blame(name, planner, simulator.state[one], own[one], first_replicate + one)
+    stopwatch = stopwatch or Stopwatch()
     while True:
         watch(now)
         if any_over:
@@ -104,7 +112,7 @@ def play(
         if usual is not None and (now.drew.any() or not state.memory):
             memory = copy_of(state.memory)  # As it is before this decision
         numbers = first_replicate + now.trials
-        plan = consult_or_blame(name, planner, state, watched, numbers)
+        plan = stopwatch.time(consult_or_blame, name, planner, state, watched, numbers)
         if usual is not None:
             expected = plan.probabilities
             if reads and memory is not None:

@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a study."""
+"""One self-contained HTML page about a study or a benchmark."""
 
 import base64
 import contextlib
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jinja2
 import matplotlib
+import pandas as pd
 import tomlkit
 from matplotlib.figure import Figure
 
@@ -26,16 +27,16 @@ def render(study: Results) -> str:
     order = list(answer.index)
     ranked = summary.loc[order]
     effects = study.effects().loc[order]
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
     scenario = {key: value for key, value in manifest["scenario"].items() if key != "cohort"}
-    return template.render(
+    return _template().render(
+        title=f"{manifest['name']}: allocation rules compared",
+        versions=manifest["versions"],
         manifest=manifest,
         heading=tables.heading(study),
         notes=study.notes(),
         answer=answer,
         advice=choice.advice(study, answer),
-        design=tables.formatted(ranked, tables.DESIGN),
+        design=tables.formatted(ranked, ("cost", *tables.DESIGN)),
         estimates=tables.by_contrast(effects, tables.ESTIMATES),
         tests=tables.formatted(effects, (*tables.TESTS, "separation")),
         familywise=tables.familywise(ranked, manifest),
@@ -52,6 +53,29 @@ def render(study: Results) -> str:
             for item in manifest["planners"]
         },
     )
+
+
+def render_benchmark(
+    heading: str,
+    texts: dict[str, pd.DataFrame],
+    notes: list[str],
+    figure: Figure,
+    versions: dict[str, str],
+) -> str:
+    """The HTML of a benchmark's page, with these tables by title."""
+    return _template().render(
+        title="A benchmark of allocation rules",
+        heading=heading,
+        benchmark=texts,
+        notes=notes,
+        figures={"benchmark": _image(figure)},
+        versions=versions,
+    )
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
 
 
 def _figures(study: Results, names: list[str]) -> Iterator[tuple[str, Figure]]:

@@ -6,11 +6,11 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from planners.agent import as_planner
 from planners.core.policy import Planner
-from planners.core.progress import progress_bar
+from planners.core.progress import Report, progress_bar
 from planners.studies import notes
 from planners.studies.running.cluster import Cluster
 from planners.studies.running.execution import checked_workers, cut, execute
@@ -19,8 +19,9 @@ from planners.studies.storage.folder import gaps, open_for_writing
 from planners.studies.storage.manifest import build_manifest
 from planners.studies.study import Study, assemble
 from seqdesign_env.common import checks
+from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
 from seqdesign_env.scenario.sources import environment_settings
 
 MAX_TRIALS = 20_000_000
@@ -51,7 +52,8 @@ def compare(
 
     Args:
         scenario: The trial, in any form that `load_scenario` takes. Given a task's ID or an
-            environment, a function or agent gets its observation and gives its kind of action.
+            environment, a function or agent gets its observation and gives its kind of action, and
+            each trial has a `cost`, which is minus the sum of the rewards.
         planners: The rules, by name. Each is a planner, a function of the observation, or an
             object with `predict`.
         replicates: The number of trials for each planner.
@@ -79,64 +81,126 @@ def compare(
         'atkinson'
     """
     loaded = load_scenario(scenario)
-    protocol = loaded.protocol
-    rules = checked_planners(planners, protocol, scenario)
+    rules = checked_planners(planners, loaded.protocol, scenario)
     replicates = checks.whole("replicates", replicates, 1, MAX_TRIALS // len(rules))
-    workers = checked_workers(workers)
+    runner = Runner.checked(workers, scheduler, worker_wait, progress)
+    seed, reward = checks.whole("seed", seed, 0), reward_of(scenario)
+    job = checked_job(
+        loaded, rules, seed, reward, bound=bound, null=null, stress=stress, curves=curves
+    )
+    with progress_bar(replicates * len(rules), progress) as report:
+        return runner.study(job, replicates, None if out is None else Path(out), report)
+
+
+def checked_job(
+    scenario: Scenario,
+    rules: Mapping[str, Planner],
+    seed: int | None,
+    reward: Reward | None,
+    *,
+    bound: bool = True,
+    null: bool = False,
+    stress: bool = False,
+    curves: int | None = None,
+) -> Job:
+    """The job for the arguments of `compare` that say what to measure. `benchmark` shares them."""
     checks.flag("bound", bound)
     checks.flag("null", null)
     checks.flag("stress", stress)
     if curves is None:
+        protocol = scenario.protocol
         numbers = (protocol.subjects - protocol.initial + 1) * (len(protocol.terms) + 2)
         curves = max(1, min(_CURVE_REPLICATES, _CURVE_NUMBERS // numbers))
-    seed = checks.whole("seed", seed, 0)
     curves = checks.whole("curves", curves, 0)
-    under_null = loaded.under_null() if null else None
-    job = Job(loaded, rules, seed, bool(bound), under_null, curves, extra=True, stress=bool(stress))
-    worker_wait = checks.number("worker_wait", worker_wait, 0)
-    cluster = None if scheduler is None else Cluster(scheduler, worker_wait, out is not None)
-    manifest = build_manifest(job, replicates)
+    under_null = scenario.under_null() if null else None
+    job = Job(scenario, rules, seed, bool(bound), under_null, curves)
+    return dataclasses.replace(job, extra=True, stress=bool(stress), reward=reward)
 
-    with contextlib.ExitStack() as stack:
-        store, chunks = None, list[Chunk]()
-        if out is not None:
-            store, chunks = stack.enter_context(open_for_writing(Path(out), manifest, job))
-            # A stored study that began without the extra subjects goes on without them.
-            job = dataclasses.replace(job, extra=manifest["extra_subjects"])
-        elif protocol.problem.built_in:  # A user's function may give other values later on.
-            job = dataclasses.replace(job, deferred=True)
-        missing = gaps(chunks, replicates)
-        pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
-        report = stack.enter_context(progress_bar(sum(map(len, missing)) * len(rules), progress))
-        running = execute(job, cut(missing, protocol, workers, pieces), workers, cluster, report)
-        for chunk in stack.enter_context(contextlib.closing(running)):
-            if store:
-                store.write(chunk)
-            chunks.append(chunk)
-    return assemble(manifest, chunks, loaded, workers, progress)
+
+class Runner(NamedTuple):
+    """Where studies run. `progress` is for the bar of any curves that are worked out later."""
+
+    workers: int
+    scheduler: str | None = None
+    worker_wait: float = 0
+    progress: bool | None = None
+
+    @classmethod
+    def checked(
+        cls, workers: int, scheduler: str | None, worker_wait: float, progress: bool | None = None
+    ) -> "Runner":
+        """From these arguments of `compare`."""
+        wait = checks.number("worker_wait", worker_wait, 0)
+        return cls(checked_workers(workers), scheduler, wait, progress)
+
+    def study(self, job: Job, replicates: int, out: Path | None, report: Report) -> Study:
+        """Run the replicates that the folder `out`, if there is one, does not hold yet."""
+        workers, scheduler, worker_wait, progress = self
+        protocol, manifest = job.scenario.protocol, build_manifest(job, replicates)
+        cluster = None if scheduler is None else Cluster(scheduler, worker_wait, out is not None)
+        with contextlib.ExitStack() as stack:
+            store, chunks = None, list[Chunk]()
+            if out is not None:
+                store, chunks = stack.enter_context(open_for_writing(out, manifest, job))
+                # A stored study that began without the extra subjects or costs goes on without.
+                reward = manifest["reward"] and Reward(**manifest["reward"])
+                job = dataclasses.replace(job, extra=manifest["extra_subjects"], reward=reward)
+            elif protocol.problem.built_in:  # A user's function may give other values later on.
+                job = dataclasses.replace(job, deferred=True)
+            missing = gaps(chunks, replicates)
+            report((replicates - sum(map(len, missing))) * len(job.planners))
+            pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
+            batches = cut(missing, protocol, workers, pieces)
+            running = execute(job, batches, workers, cluster, report)
+            for chunk in stack.enter_context(contextlib.closing(running)):
+                if store:
+                    store.write(chunk)
+                chunks.append(chunk)
+        return assemble(manifest, chunks, job.scenario, workers, progress)
+
+
+def reward_of(source: object) -> Reward | None:
+    """The reward of a task or an environment. Its sum is the same whether or not it is dense."""
+    if not (x := environment_settings(source)):
+        return None
+    prices = float(x["failure_price"]), x["failures"], float(x["guess_price"])
+    return Reward(x["reward"], False, *prices)
 
 
 def checked_planners(
     planners: Mapping[str, Any], protocol: TrialProtocol, source: object
 ) -> dict[str, Planner]:
-    """The planners, each checked against the protocol before any work starts.
-
-    If `source` is a task's ID or an environment, a function or agent gets that environment's
-    observation and gives its kind of action, unless the agent states its own.
-    """
-    if not (
-        isinstance(planners, Mapping) and planners and all(isinstance(k, str) for k in planners)
-    ):
-        raise ValueError('planners must map names to planners, as in {"myopic": Myopic()}')
-    environment = environment_settings(source) or {}
-    form = {key: environment[key] for key in ("observation", "action") if key in environment}
+    """The planners, each checked against the protocol before any work starts."""
+    check_names(planners)
     rules = {}
     for name, rule in planners.items():
         try:
-            rules[name] = as_planner(rule, **form)
-            rules[name].check(protocol)
+            rules[name] = checked_rule(rule, protocol, source)
         except ValueError as error:
             raise ValueError(f"planner {name!r}: {error}") from None
     for note in notes.about_rules(protocol, rules):
         warnings.warn(note, stacklevel=3)
     return rules
+
+
+def check_names(planners: object) -> None:
+    """Refuse planners that are not given by name."""
+    if not (
+        isinstance(planners, Mapping) and planners and all(isinstance(k, str) for k in planners)
+    ):
+        raise ValueError('planners must map names to planners, as in {"myopic": Myopic()}')
+
+
+def checked_rule(
+    rule: Any, protocol: TrialProtocol, source: object, observation: str | None = None
+) -> Planner:
+    """The rule as a planner that can play this protocol, or a ValueError with the reason.
+
+    If `source` is a task's ID or an environment, a function or agent gets that environment's
+    observation, or else this one, and gives its kind of action, unless the agent states its own.
+    """
+    environment = environment_settings(source) or {}
+    form = {key: environment[key] for key in ("observation", "action") if key in environment}
+    planner = as_planner(rule, **form | ({"observation": observation} if observation else {}))
+    planner.check(protocol)
+    return planner

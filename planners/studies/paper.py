@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from planners.backward import BackwardInduction
 from planners.core.coins import Coin
@@ -33,6 +35,14 @@ TABLE_2 = {
     "M=10": (0.6544362, 0.9014291, 0.9690018, 1.0202391, 1.3059580),
     "M=100": (0.6267983, 0.9340631, 1.0157450, 1.0845578, 1.4871852),
 }
+FILES = {
+    "Table 1, with the myopic rule deciding on the true coefficients": "table-1-oracle",
+    "Table 1, on equal terms": "table-1-equal-terms",
+    "Table 2": "table-2",
+}
+"""Each table's title, and a name for its file."""
+
+_TRUTH: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 1}
 
 
 class Reproduction(NamedTuple):
@@ -49,13 +59,12 @@ class Reproduction(NamedTuple):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The paper's tables by title. Each design has a row of our figures and one of theirs."""
-        return {
-            "Table 1, with the myopic rule deciding on the true coefficients": _beside(
-                self.static, ORACLE, TABLE_1
-            ),
-            "Table 1, on equal terms": _beside(self.static, MYOPIC, TABLE_1),
-            "Table 2": _beside(self.dynamic, MYOPIC, TABLE_2),
-        }
+        tables = (
+            _beside(self.static, ORACLE, TABLE_1),
+            _beside(self.static, MYOPIC, TABLE_1),
+            _beside(self.dynamic, MYOPIC, TABLE_2),
+        )
+        return dict(zip(FILES, tables, strict=True))
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         """The five figures, each with a name for its file."""
@@ -68,7 +77,9 @@ class Reproduction(NamedTuple):
         second = [MYOPIC, *TABLE_2]
         yield "figure-1-estimates", _panels(self.static, first, estimates)
         yield "figure-2-psi", _panels(self.static, first, psi)
-        yield "figure-3-relative-efficiency", _panels(self.static, first[1:], ratio)
+        third = _panels(self.static, first[1:], ratio)
+        third.suptitle("On equal terms: the myopic rule decides on its estimates, as the others do")
+        yield "figure-3-relative-efficiency", third
         yield "figure-4-rollout-estimates", _panels(self.dynamic, second, estimates)
         yield "figure-5-rollout-psi", _panels(self.dynamic, second, psi | ratio)
 
@@ -106,16 +117,27 @@ def _beside(
 def _panels(study: Study, designs: list[str], measures: Mapping[str, str]) -> Figure:
     """A panel for each measure and design: the median, in its 40–60% and 10–90% bands."""
     curves = {name: rows.reset_index(drop=True) for name, rows in study.curves.groupby("planner")}
-    size = 0.8 + 2.1 * len(designs), 0.7 + 2.1 * len(measures)
+    truths = {f"estimate:{term}": x for term, x in study.scenario.coefficients.items()}
+    size = 0.8 + 2.1 * len(designs), 1.2 + 2.1 * len(measures)
     figure, axes = grid(len(measures), len(designs), *size, sharex=True, sharey="row")
     for row, (column, title) in zip(axes, measures.items(), strict=True):
         for panel, design in zip(row, designs, strict=True):
             mine = curves[design].assign(ratio=curves[design]["psi"] / curves[MYOPIC]["psi"])
             band(panel, mine[column], mine["subjects"], (0.1, 0.4), color="black", linewidth=1)
+            if column in truths:
+                panel.axhline(truths[column], **_TRUTH)
         row[0].set_ylabel(title)
         if column == "psi":
             logarithmic(row[0])
     for panel, design in zip(axes[0], designs, strict=True):
         panel.set_title(label(design))
-    figure.supxlabel("subjects")
+    for panel in axes[-1]:
+        panel.set_xlabel("subjects")
+    keys = [
+        Line2D([], [], color="black", linewidth=1, label="median"),
+        Patch(color="0.55", label="40th to 60th percentile"),
+        Patch(color="0.82", label="10th to 90th percentile"),
+        *[Line2D([], [], label="true value", **_TRUTH)] * bool(truths.keys() & measures.keys()),
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
     return figure

@@ -1,6 +1,6 @@
 """Scores a rule on the task suite, against each task's reference planner."""
 
-import math
+import dataclasses
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -8,25 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from planners.agent import as_planner
-from planners.core.catalogue import parse_planner
-from planners.core.policy import Planner
-from planners.core.progress import Report, progress_bar
-from planners.studies import statistics
-from planners.studies.running.execution import checked_workers, cut, execute
-from planners.studies.running.job import Job
-from planners.studies.statistics import Estimate
+from planners.core.progress import progress_bar
+from planners.studies import across_seeds, statistics
+from planners.studies.benchmark import labelled, new_match
+from planners.studies.compare import Runner
+from planners.studies.running.execution import checked_workers
+from planners.studies.standings import Benchmark
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Floats
-from seqdesign_env.episodes.tasks import SUITE, scenario_of
-from seqdesign_env.scenario.scenario import load_scenario
+from seqdesign_env.episodes.tasks import SUITE
+from seqdesign_env.scenario.scenario import ScenarioLike
+from seqdesign_env.scenario.sources import environment_settings
 
 REPLICATES = 2000
+_RULE = "rule"
 
 
 def score(
     rule: Any,
-    tasks: str | Iterable[str] | None = None,
+    tasks: ScenarioLike | Iterable[ScenarioLike] | None = None,
     *,
     replicates: int = REPLICATES,
     seed: int | None = None,
@@ -45,6 +44,8 @@ def score(
         rule: A planner, an `Agent`, an object with `predict`, or a function. Unless it says
             otherwise, an agent gets the task's observation and gives the task's action.
         tasks: IDs from `seqdesign_env.TASKS`. By default all, with NaN where the rule cannot play.
+            An environment brings its own scenario, reward and prices. If those are a task's with
+            changes, that task's reference plays it too. Any other has a cost, and no score.
         replicates: The number of trials. Publish scores of the default.
         seed: Play fresh trials from this seed, and run the reference planner on them too, so that
             the score and its interval are paired. With no seed, the trials are a fixed set that a
@@ -67,96 +68,68 @@ def score(
         >>> print(f"{table.score.item():.1f}")
         0.3
     """
-    names = _names(tasks)
+    sources = _sources(tasks)
     replicates = checks.whole("replicates", replicates, 2, 1_000_000)
     seed = None if seed is None else checks.whole("seed", seed, 0)
     checks.flag("per_trial", per_trial)
-    workers = checked_workers(workers)
-    players, faults = {}, []
-    for name in names:
-        task = SUITE[name]
-        planner = as_planner(rule, observation=observation or task.observation, action=task.action)
-        try:
-            planner.check(load_scenario(scenario_of(name)).protocol)
-            players[name] = planner
-        except ValueError as error:
-            faults.append(f"the rule cannot play {name}: {error}")
-    if faults and (tasks is not None or not players):
+    runner = Runner(checked_workers(workers))
+    matches = [new_match(name, x, {_RULE: rule}, seed, observation) for name, x in sources.items()]
+    gaps = {x.entry.label: x.entry.gaps[_RULE] for x in matches if _RULE in x.entry.gaps}
+    faults = [f"the rule cannot play {name}: {reason}" for name, reason in gaps.items()]
+    matches = [x for x in matches if x.entry.label not in gaps]
+    if faults and (tasks is not None or not matches):
         raise ValueError(faults[0])
     for fault in faults:
         warnings.warn(fault, stacklevel=2)
 
-    costs = {}
-    with progress_bar(replicates * len(players) * (1 if seed is None else 2), progress) as report:
-        for name, planner in players.items():
-            rules = {"cost": planner}
-            if seed is not None:
-                rules["reference_cost"] = parse_planner(SUITE[name].reference)
-            columns = {
-                column: _play(scoring_job(name, x, seed), replicates, workers, report)
-                for column, x in rules.items()
-            }
-            costs[name] = pd.DataFrame(columns)
+    rows, costs = {}, {}
+    with progress_bar(replicates * sum(len(x.job.planners) for x in matches), progress) as report:
+        for match in matches:
+            entry, job = match
+            form = job.reward and job.reward.form  # Only what the cost needs is measured.
+            bound, extra = form in ("loss", "efficiency"), form == "extra_subjects"
+            match = match._replace(job=dataclasses.replace(job, bound=bound, extra=extra))
+            study = match.play(runner, replicates, None, report)
+            result = Benchmark([_RULE], [entry], {entry.label: study})
+            rows[entry.label], costs[entry.label] = _row(result)
     if per_trial:
         return pd.concat(costs, names=["task", "replicate"])
-    rows = {name: summarise(name, trials) for name, trials in costs.items()}
-    return pd.DataFrame.from_dict(rows, "index").reindex(pd.Index(names, name="task"))
+    return pd.DataFrame.from_dict(rows, "index").reindex(pd.Index(list(sources), name="task"))
 
 
-def scoring_job(task: str, planner: Planner, seed: int | None) -> Job:
-    """The job that plays a task's scoring trials: the fixed ones, or those of a seed."""
-    extra = SUITE[task].reward == "extra_subjects"
-    key = 0 if seed is None else seed + 1  # So that no seed gives the fixed trials.
-    scenario = load_scenario(scenario_of(task))
-    return Job(scenario, {task: planner}, key, bound=not extra, held_out=True, extra=extra)
-
-
-def _play(job: Job, replicates: int, workers: int, report: Report) -> Floats:
-    batches = cut([range(replicates)], job.scenario.protocol, workers)
-    trials = pd.concat(chunk.trials for chunk in execute(job, batches, workers, None, report))
-    return costs_of(job, trials.sort_values("replicate"))
-
-
-def _names(tasks: str | Iterable[str] | None) -> list[str]:
-    """Full IDs. The namespace, and Gymnasium's module prefix, may be left out."""
-    if tasks is None:
-        return list(SUITE)
-    given = [tasks] if isinstance(tasks, str) else list(tasks)
-    names = [
-        f"seqdesign/{str(x).removeprefix('seqdesign_env:').removeprefix('seqdesign/')}"
-        for x in given
-    ]
-    if not names:
+def _sources(tasks: Any) -> dict[str, Any]:
+    """The tasks by full ID, and any environments. An ID may lack its namespace and its module."""
+    one = isinstance(tasks, str) or not isinstance(tasks, Iterable)
+    given = list(SUITE if tasks is None else [tasks] if one else tasks)
+    if not given:
         raise ValueError("tasks is empty; give IDs from seqdesign_env.TASKS, or None for all")
-    for name in names:
-        checks.one_of("task", name, SUITE)
-    return list(dict.fromkeys(names))
+    for k, task in enumerate(given):
+        if isinstance(task, str) or not environment_settings(task):
+            given[k] = (
+                f"seqdesign/{str(task).removeprefix('seqdesign_env:').removeprefix('seqdesign/')}"
+            )
+            checks.one_of("task", given[k], SUITE)
+    return labelled(list(dict.fromkeys(given)))
 
 
-def costs_of(job: Job, trials: pd.DataFrame) -> Floats:
-    """The cost of each of a scoring job's trials.
-
-    An arm that an agent gives with no probability is priced as certain, as in the environment.
-    """
-    task, protocol = SUITE[job.scenario.name], job.scenario.protocol
-    guessed = trials["guess_rate"].fillna(1.0) - 1 / len(protocol.arms)
-    decisions = trials["subjects"] - protocol.initial
-    costs = trials[task.reward] + task.guess_price * guessed * decisions
-    if task.failure_price:
-        costs += task.failure_price * trials["avoidable_failures"]
-    return costs.to_numpy(np.float64)
-
-
-def summarise(task: str, trials: pd.DataFrame) -> dict[str, float]:
-    """A task's row of the table, from each trial's `cost` and, if it was run, `reference_cost`."""
-    costs, reference = trials["cost"].to_numpy(), SUITE[task].reference_cost
-    cost = paired = statistics.mean(costs)
-    if "reference_cost" in trials:
-        # The delta method for a ratio of means: take out the luck that both rules had.
-        references = trials["reference_cost"].to_numpy()
-        reference = float(references.mean())
-        paired = statistics.mean(costs - cost.value * (references / reference - 1))
-    value = reference / cost.value
-    high = math.inf if paired.low <= 0 else reference / paired.low
-    ratio = Estimate(value, value * paired.se / cost.value, reference / paired.high, high)
-    return statistics.as_row({"cost": cost, "score": ratio}) | {"reference_cost": reference}
+def _row(result: Benchmark) -> tuple[dict[str, float], pd.DataFrame]:
+    """The row of a benchmark's one trial, and each replicate's costs."""
+    (entry,) = result.entries
+    own = result.values(entry, _RULE, "cost")
+    costs = pd.DataFrame({"cost": own.mean(axis=0)})
+    if entry.baseline in entry.rules.keys() - {_RULE}:
+        costs["reference_cost"] = result.values(entry, entry.baseline, "cost")[0]
+        reference = float(costs["reference_cost"].to_numpy().mean())
+        ratio = across_seeds.score(*result.costs(entry, _RULE))
+    elif entry.baseline == _RULE and (name := result.studies[entry.label].scenario.name) in SUITE:
+        reference = SUITE[name].reference_cost
+        ratio = across_seeds.score(own, np.array([[reference]]))
+    else:
+        warnings.warn(
+            f"{entry.label} has no score, since no task's reference planner plays it; "
+            "`benchmark` scores rules against each other",
+            stacklevel=3,
+        )
+        reference, ratio = np.nan, across_seeds.UNKNOWN
+    row = statistics.as_row({"cost": across_seeds.mean(own), "score": ratio})
+    return row | {"reference_cost": reference}, costs

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from planners.core.stopwatch import Stopwatch
 from planners.reporting import tables
 from planners.reporting.results import estimable_curves
 from planners.studies import notes, statistics
@@ -27,6 +28,8 @@ from seqdesign_env.common import checks
 from seqdesign_env.common.files import replacing
 from seqdesign_env.common.text import Detail, for_spreadsheet, for_terminal
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
+
+_SHOWN = ("cost", *tables.MEANS, *tables.EXTRA)
 
 
 class _Deferred:
@@ -72,6 +75,12 @@ class Study:
     curves: _Deferred = _Deferred()
     manifest: dict[str, Any]  # type: ignore[misc]  # `curves` has no default, in fact.
     _scenario: Scenario | None = None
+    _seconds: dict[str, float] | None = None
+
+    @property
+    def seconds_per_decision(self) -> dict[str, float]:
+        """Each planner's CPU time for a batch, over its decisions. Stored trials have no times."""
+        return dict(self._seconds or {})
 
     @property
     def planners(self) -> list[str]:
@@ -97,7 +106,8 @@ class Study:
             A table with a row for each planner. A measure such as `loss` has four columns: itself,
             its Monte Carlo standard error `loss_se`, and its 95% interval from `loss_low` to
             `loss_high`. Extra subjects, bias, RMSE, coverage, power and type I error are those of
-            the first contrast; `effects` has every contrast's.
+            the first contrast; `effects` has every contrast's. A study of a task or an environment
+            also has the `cost`, which is minus the sum of its rewards.
 
         Example:
             >>> from planners import Myopic, Random, compare
@@ -110,6 +120,7 @@ class Study:
         """
         rows = {
             name: statistics.summary_measures(self.manifest, trials)
+            | {x: statistics.mean(trials[x].to_numpy()) for x in ["cost"] if x in trials}
             for name, trials in self._by_planner()
         }
         return _frame(rows, ["planner"])
@@ -260,14 +271,14 @@ class Study:
         return vars(self) | {"curves": self.curves}
 
     def __repr__(self) -> str:
-        table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA))
+        table = tables.formatted(self.summary(), _SHOWN)
         table = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
         lines = [tables.heading(self), table.to_string()]
         lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes()]
         return for_terminal("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        table = tables.formatted(self.summary(), (*tables.MEANS, *tables.EXTRA))
+        table = tables.formatted(self.summary(), _SHOWN)
         return table.to_html() + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
 
     def _by_planner(self) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -329,6 +340,7 @@ def assemble(
     trials = [chunk.trials[shared] for chunk in chunks]
     curves = [chunk.curves for chunk in chunks if chunk.curves is not None]
     traces = [trace for chunk in chunks for trace in chunk.traces]
+    seconds = _seconds_per_decision(chunks)
     chunks.clear()
     if scenario and traces:
         job, as_run = Job(scenario, {}, manifest["seed"]), dict(manifest)
@@ -336,11 +348,21 @@ def assemble(
         def later() -> pd.DataFrame:
             return _ordered(work_out_curves(job, traces, workers, progress), as_run)
 
-        return Study(_ordered(trials, manifest), later, manifest, scenario)
+        return Study(_ordered(trials, manifest), later, manifest, scenario, seconds)
     if not curves:
         columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
         curves = [pd.DataFrame(columns=columns)]
-    return Study(_ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario)
+    return Study(
+        _ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario, seconds
+    )
+
+
+def _seconds_per_decision(chunks: list[Chunk]) -> dict[str, float]:
+    totals: dict[str, Stopwatch] = {}
+    for chunk in chunks:
+        for name, own in (chunk.times or {}).items():
+            totals[name] = totals.get(name, Stopwatch()) + own
+    return {name: x.seconds / x.decisions for name, x in totals.items() if x.decisions}
 
 
 def _ordered(frames: list[pd.DataFrame], manifest: dict[str, Any]) -> pd.DataFrame:

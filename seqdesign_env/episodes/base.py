@@ -76,6 +76,12 @@ class TrialEnvBase:
         return self._episodes.observation
 
     @property
+    def reward_settings(self) -> dict[str, Any]:
+        """The environment's arguments that set its rewards, such as `guess_price`, by name."""
+        settings = dataclasses.asdict(self._episodes.reward)
+        return {"reward": settings.pop("form"), **settings}
+
+    @property
     def scenario(self) -> Scenario:
         """The scenario, truth included. Give planners and agents the `protocol` alone."""
         return self._episodes.scenario

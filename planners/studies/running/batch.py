@@ -7,10 +7,12 @@ import numpy as np
 
 from planners.core.play import Running, play
 from planners.core.policy import Planner
+from planners.core.stopwatch import Stopwatch
 from planners.reporting.validity import suffix
 from planners.studies.running.measures import DECISIONS, Columns
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import hindsight
 from seqdesign_env.trial.clock import followed_until
@@ -43,9 +45,10 @@ class Batch:
         planner: Planner,
         watch: Callable[[Running], None],
         measure: Callable[[Running], Columns],
+        stopwatch: Stopwatch | None = None,
     ) -> Columns:
         """Play a planner, and give what `measure` makes of each finished trial, by replicate."""
-        ends = play(name, planner, self.start(), self.streams, self.first, watch)
+        ends = play(name, planner, self.start(), self.streams, self.first, watch, stopwatch)
         trials, groups = zip(*((done.trials, measure(done)) for done in ends), strict=True)
         order = np.argsort(np.concatenate(trials))
         return {key: np.concatenate([group[key] for group in groups])[order] for key in groups[0]}
@@ -72,6 +75,25 @@ class Batch:
         simulated = self._splits[key].implied_by(columns["estimate"][:, None])[:, 0]
         by_contrast = {f"extra_subjects{suffix(k)}": column for k, column in enumerate(extra.T)}
         return by_contrast | {"simulated_extra_subjects": simulated}
+
+    def cost(self, reward: Reward, columns: Columns) -> Floats:
+        """Minus the sum of an environment's rewards, for the trials whose measures are `columns`.
+
+        An arm that an agent gives with no probability is priced as certain, as in the environment.
+        """
+        protocol, sizes = self.scenario.protocol, columns["subjects"]
+        if reward.form == "log":
+            draws = self._as_ended(columns)[1]
+            even = hindsight.log_even_split(protocol, draws, hindsight.responders(draws, sizes))
+            design = (columns["log_psi"] - even) / protocol.problem.degree
+        else:
+            design = columns[reward.form] * (-1 if reward.form == "efficiency" else 1)
+        guessed = np.nan_to_num(columns["guess_rate"], nan=1.0) - 1 / len(protocol.arms)
+        costs: Floats = design + reward.guess_price * guessed * (sizes - protocol.initial)
+        if reward.failure_price:
+            counted = "avoidable_failures" if reward.failures == "avoidable" else "failures"
+            costs += reward.failure_price * columns[counted]
+        return costs
 
     def _as_ended(self, columns: Columns) -> tuple[bytes, Draws]:
         """A key that is equal for trials that ended alike, and the draws as followed up by then."""

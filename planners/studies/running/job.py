@@ -10,11 +10,13 @@ import pandas as pd
 
 from planners.core.policy import Planner
 from planners.core.progress import Report, reporter
+from planners.core.stopwatch import Stopwatch
 from planners.studies.running import measures
 from planners.studies.running.batch import Batch
 from planners.studies.running.curves import Recorder, Trace, replay
 from planners.studies.running.private_draws import check_decisions
 from seqdesign_env.common.streams import SCORING, Streams
+from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
 from seqdesign_env.trial.stress import stressed
@@ -30,6 +32,7 @@ class Chunk(NamedTuple):
     trials: pd.DataFrame
     curves: pd.DataFrame | None
     traces: tuple[Trace, ...] = ()  # In place of the curves, if those are deferred
+    times: Mapping[str, Stopwatch] | None = None  # By planner. They vary, so they are never stored.
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Job:
 
     scenario: Scenario
     planners: Mapping[str, Planner]
-    seed: int
+    seed: int | None  # None is for the fixed scoring trials.
     bound: bool = False  # Measure efficiency and loss.
     null: Scenario | None = None  # Play every trial again in this scenario, for the type I error.
     curves: int = 0  # Replicates below this keep their curves by sample size.
@@ -46,6 +49,7 @@ class Job:
     extra: bool = False  # Measure the extra subjects.
     stress: bool = False  # Play every trial again under the stress.
     deferred: bool = False  # Return what the curves can be worked out from, in place of them.
+    reward: Reward | None = None  # Measure the cost, which is minus the sum of these rewards.
 
     def run(self, replicates: range, report: Report = lambda done: None) -> Chunk:
         """Run every planner on these replicates. `report` hears how many more trials are done."""
@@ -64,11 +68,11 @@ class Job:
 
         watch = reporter(protocol, report_run)
         kept = replicates[: max(self.curves - replicates.start, 0)]
-        frames, traces = [], []
+        frames, traces, times = [], [], {name: Stopwatch() for name in self.planners}
         for name, planner in self.planners.items():
             recorder = Recorder(protocol, len(kept), report_run)
             measure = partial(measures.measure, planner=planner, effects=effects)
-            columns = batch.play(name, planner, recorder.watch, measure)
+            columns = batch.play(name, planner, recorder.watch, measure, times[name])
             decisions = {key: columns[key] for key in measures.DECISIONS}
             if columns["private_draws"].any():  # They are hidden from a recruiter.
                 checks = check_decisions(name, planner, batch, decisions)
@@ -79,6 +83,8 @@ class Job:
                 columns |= batch.against_bound(columns)
             if self.extra:
                 columns |= batch.against_split(columns)
+            if self.reward:
+                columns["cost"] = batch.cost(self.reward, columns)
             decisions = {key: columns.pop(key)[: len(kept)].copy() for key in decisions}
             if kept:
                 traces.append(Trace(name, kept, decisions, recorder.guesses))
@@ -93,8 +99,9 @@ class Job:
             frames.append(pd.DataFrame(labels | measures.with_reasons(columns)))
         trials = pd.concat(frames, ignore_index=True)
         if self.deferred or not traces:
-            return Chunk(replicates, trials, None, tuple(traces))
-        return Chunk(replicates, trials, pd.concat(map(self.curves_of, traces), ignore_index=True))
+            return Chunk(replicates, trials, None, tuple(traces), times)
+        curves = pd.concat(map(self.curves_of, traces), ignore_index=True)
+        return Chunk(replicates, trials, curves, (), times)
 
     def curves_of(self, trace: Trace, report: Report = lambda done: None) -> pd.DataFrame:
         """The rows of `Study.curves` for the trials of this trace."""
@@ -106,7 +113,10 @@ class Job:
 
     def draw(self, replicates: range) -> tuple[Streams, Draws]:
         """These replicates' random streams, and the subjects and truth that are drawn from them."""
-        streams = Streams.of_replicates(self.seed, replicates.start, replicates.stop)
+        key = (
+            0 if self.seed is None else self.seed + self.held_out
+        )  # No seed gives the fixed trials.
+        streams = Streams.of_replicates(key, replicates.start, replicates.stop)
         if self.held_out:
             streams = streams.child(SCORING)
         return streams, draw_trials(self.scenario, streams)

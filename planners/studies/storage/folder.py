@@ -12,7 +12,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,20 +32,28 @@ _OF_RESULTS = ("notes", "details", "null_levels")  # They hold only for the rele
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     """The folder's manifest. One that is missing, damaged or of a later format is refused."""
-    path = folder / MANIFEST
+    manifest = read_record(folder / MANIFEST, FORMAT, (*IDENTITY, *_DESCRIPTION))
+    later = {key: manifest[key] for key in _OF_RESULTS if key in manifest}
+    later |= {key: manifest.get(key, False) for key in ("stress", "extra_subjects", "held_out")}
+    later["reward"] = manifest.get("reward")
+    return {key: manifest[key] for key in ("format", *IDENTITY, *_DESCRIPTION)} | later
+
+
+def read_record(path: Path, known: int, keys: Iterable[str]) -> dict[str, Any]:
+    """A JSON file of the `known` format, which must have these keys."""
     try:
-        manifest = json.loads(path.read_bytes())
-        version = manifest["format"]
-        if version == FORMAT:
-            later = {key: manifest[key] for key in _OF_RESULTS if key in manifest}
-            later |= {key: manifest.get(key, False) for key in ("stress", "extra_subjects")}
-            return {key: manifest[key] for key in ("format", *IDENTITY, *_DESCRIPTION)} | later
+        record: dict[str, Any] = json.loads(path.read_bytes())
+        version = record["format"]
+        if version == known:
+            return {key: record[key] for key in keys} | record
     except (FileNotFoundError, NotADirectoryError):
-        raise ValueError(f"{folder} holds no study: it has no {MANIFEST}; check the path") from None
+        raise ValueError(
+            f"{path.parent} holds no study: it has no {path.name}; check the path"
+        ) from None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); restore it from a copy") from None
     raise ValueError(
-        f"{path} has format {version!r}, but this release reads {FORMAT}; upgrade seqdesign"
+        f"{path} has format {version!r}, but this release reads {known}; upgrade seqdesign"
     )
 
 
@@ -85,7 +93,7 @@ class Store:
                 content = frame.to_parquet(index=False)
                 span = chunk.replicates
                 name = f"{span.start:09}-{span.stop:09}-{self._checksum(span, content)}.parquet"
-                _write(self.folder, Path(kind, name), content)
+                write_file(self.folder, Path(kind, name), content)
 
     def _files(self, kind: str) -> Iterator[tuple[Path, range, str]]:
         for path in sorted((self.folder / kind).glob("*.parquet")):
@@ -126,6 +134,7 @@ def open_for_writing(
         store = Store(folder, first)
         chunks, damaged = store.read()
         manifest["extra_subjects"] = first["extra_subjects"]  # False up to release 0.2
+        manifest["reward"] = first["reward"]  # None up to release 0.3
         upgraded = first["versions"]["seqdesign"] != manifest["versions"]["seqdesign"]
         if tests_other_hypotheses(first, job.scenario.protocol):
             changed = list(job.planners)  # Even if the replicates that are run again would agree
@@ -139,7 +148,7 @@ def open_for_writing(
             manifest.update(first, replicates=manifest["replicates"])
         if manifest["replicates"] > stored:
             identity = {key: first[key] for key in IDENTITY}  # The checksums cover it as it is.
-            _write(folder, Path(MANIFEST), json.dumps(manifest | identity, indent=1).encode())
+            write_file(folder, Path(MANIFEST), json.dumps(manifest | identity, indent=1).encode())
         store.tidy(chunks, damaged)
         yield store, chunks
 
@@ -172,9 +181,7 @@ def _report_change(
 def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
     """How many replicates the folder's study has been asked for. It must be this study."""
     if not (folder / MANIFEST).exists():
-        ours = (_LOCK, _PARTIAL, ".DS_Store", "lost+found")
-        if folder.is_file() or any(path.name not in ours for path in folder.glob("*")):
-            raise ValueError(f"{folder} is not an empty folder and holds no study; use another")
+        check_empty(folder, "study")
         return 0
     stored = read_manifest(folder)
     different = differences(stored, manifest)
@@ -186,7 +193,14 @@ def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
     return int(stored["replicates"])
 
 
-def _write(folder: Path, name: Path, content: bytes) -> None:
+def check_empty(folder: Path, wanted: str) -> None:
+    """Refuse a folder that has other files than the `wanted` study or benchmark."""
+    ours = (_LOCK, _PARTIAL, ".DS_Store", "lost+found")
+    if folder.is_file() or any(path.name not in ours for path in folder.glob("*")):
+        raise ValueError(f"{folder} is not an empty folder and holds no {wanted}; use another")
+
+
+def write_file(folder: Path, name: Path, content: bytes) -> None:
     """Write a file so that it appears whole or not at all."""
     partial = folder / _PARTIAL
     try:

@@ -1,5 +1,6 @@
 """A study's record of itself, in a form that JSON can hold."""
 
+import dataclasses
 import functools
 import importlib.metadata
 import json
@@ -51,6 +52,8 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "null": job.null is not None,
         "stress": job.stress,
         "extra_subjects": job.extra,
+        "held_out": job.held_out,
+        "reward": job.reward and dataclasses.asdict(job.reward),
         "curves": job.curves,
         "arms": list(protocol.arms),
         "terms": list(protocol.terms),
@@ -59,7 +62,7 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "notes": list(map(str, said)),
         "details": [k for k, note in enumerate(said) if isinstance(note, Detail)],
         "null_levels": _null_levels(job.null) if job.null else [],
-        "versions": dict(_versions()),
+        "versions": dict(versions()),
     }
 
 
@@ -88,8 +91,10 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
         "scenario": _same_scenario(one["scenario"], other["scenario"]),
         "planners": len(one["planners"]) == len(other["planners"])
         and all(map(_same_planner, one["planners"], other["planners"])),
+        "reward": None in (one["reward"], other["reward"]) or one["reward"] == other["reward"],
     }
-    return [key for key in (*IDENTITY, "stress") if not same.get(key, one[key] == other[key])]
+    keys = (*IDENTITY, "stress", "held_out", "reward")
+    return [key for key in keys if not same.get(key, one[key] == other[key])]
 
 
 def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
@@ -113,7 +118,7 @@ def _same_planner(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
 
 def command(manifest: Mapping[str, Any]) -> str | None:
     """The command that repeats the study, unless a part of it was written in Python."""
-    if "function" in manifest["scenario"].get("criterion", {}):
+    if manifest.get("held_out") or "function" in manifest["scenario"].get("criterion", {}):
         return None
     words = ["seqdesign", "compare", manifest["origin"] or "scenario.toml"]
     for planner in manifest["planners"]:
@@ -129,7 +134,8 @@ def command(manifest: Mapping[str, Any]) -> str | None:
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
+    """The releases of Python, of this package and of the libraries that its numbers rest on."""
     names = ("seqdesign", "gymnasium", "numba", "numpy", "pandas", "scipy")
     return {"python": sys.version.split()[0]} | {
         name: importlib.metadata.version(name) for name in names
