@@ -29,8 +29,9 @@ TABLE = re.compile(r"^\| score on \|.*\n(?:\|.*\n)+", re.MULTILINE)
 
 def replicates_for(task, rule):
     """Fewer trials for the slowest rules, and more on the task whose costs vary most."""
-    usual = 500 if rule in ("backward", "rollout") else 2000
-    return usual * 8 if task == "Paper-v0" else usual
+    if rule in ("backward", "rollout"):
+        return {"Paper-v0": 4000, "ManyCovariates-v0": 100, "Prognosis-v0": 100}.get(task, 500)
+    return 16_000 if task == "Paper-v0" else 2000
 
 
 def load_model(path):
@@ -85,7 +86,7 @@ def store(rows):
 
 
 def cells(board):
-    """The text of each cell, by task and heading. A score has the digits that its interval allows."""
+    """Each cell's text, by task and heading. A score has the digits that its interval allows."""
     found = {(x, "frozen cost"): f"{SUITE[f'seqdesign/{x}'].reference_cost:.3f}" for x in TASKS}
     for row in board.itertuples():
         found[row.task, row.rule] = with_interval(row.score, row.score_low, row.score_high)
@@ -116,7 +117,7 @@ def main():
         "--models",
         nargs=2,
         metavar=("NAME", "DIR"),
-        help="play saved PPO or MaskablePPO models as the rule NAME, in place of the default rules. "
+        help="play saved PPO or MaskablePPO models as the rule NAME, and no default rule. "
         "DIR has a file for each task and training seed, named like Balance-v0-0.zip",
     )
     add("--replicates", type=int, help="for every row, in place of the usual numbers")

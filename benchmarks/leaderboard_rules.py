@@ -20,7 +20,6 @@ from planners import (
     Rollout,
     Thompson,
 )
-from planners.core.catalogue import parse_planner
 from seqdesign_env import load_scenario
 from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.episodes.tasks import SUITE
@@ -103,7 +102,6 @@ def by_task(*rules):
 
 
 RULES = {
-    "reference": {name.split("/")[1]: parse_planner(x.reference) for name, x in SUITE.items()},
     "myopic": Myopic(),
     "backward": BackwardInduction(horizon=1),
     "rollout": Rollout(trajectories=10),

@@ -17,7 +17,7 @@ from seqdesign_env.episodes.tasks import SUITE
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 SIMULATING = {"compare": 4, "frontier": 2, "calibrate": 20, "reproduce": 1, "size": 20}
-SIMULATING |= {"score": 4, "rerandomise": 20}
+SIMULATING |= {"score": 4, "benchmark": 4, "rerandomise": 20}
 NEED_EXTRAS = ("walkthrough-agent.md",)
 FENCE = re.compile(r"^```(\S+)\n(.*?)^```\n(?:\s*```text\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
 
@@ -130,19 +130,38 @@ def test_the_tables_of_tasks_are_the_suites():
         assert {task.ability, f"{task.reference_cost:.3f}"} <= set(second_cells)
 
 
-def scores(page):
-    """Each cell of the page's tables that have a row for each task, by its task and heading."""
-    cells = {}
-    for table in re.findall(r"^\| task \|.*\n(?:\|.*\n)+", page.read_text("utf-8"), re.MULTILINE):
-        headings, _, *rows = (re.split(r" *\| *", line)[1:-1] for line in table.splitlines())
-        cells |= {(row[0], k): cell for row in rows for k, cell in zip(headings, row, strict=True)}
-    return cells
+@pytest.fixture
+def leaderboard(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("leaderboard")
 
 
-def test_the_readmes_scores_are_the_manuals():
-    quoted = scores(ROOT / "README.md")
-    assert quoted
-    assert quoted.items() - scores(ROOT / "docs" / "rl.md").items() == set()
+def test_the_tables_of_scores_are_the_leaderboards(leaderboard):
+    board, shown = leaderboard.read(), set()
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        assert leaderboard.filled(text, leaderboard.cells(board)) == text, "use --tables-only"
+        for table in leaderboard.TABLE.findall(text):
+            shown |= set(table.splitlines()[0].strip("| ").split(" | "))
+    assert shown - {"score on", "frozen cost"} == set(board.rule)
+
+
+def test_the_leaderboard_rewrites_a_row_as_it_was_and_keeps_the_rest(
+    leaderboard, tmp_path, monkeypatch
+):
+    board = leaderboard.read()
+    row = board.query("task == 'Small-v0' and rule == 'threshold'")
+    board.drop(row.index).to_csv(file := tmp_path / "board.csv", index=False)
+    (page := tmp_path / "page.md").write_text("| score on | threshold |\n|-|\n| `Small-v0` | 9 |\n")
+    monkeypatch.setattr(leaderboard, "FILE", file)
+    monkeypatch.setattr(leaderboard, "PAGES", [page])
+    monkeypatch.setattr("sys.argv", ["", "--task", "Small-v0", "--rule", "threshold"])
+    leaderboard.main()
+    again = leaderboard.read()
+    assert again.drop(row.index).equals(board.drop(row.index))
+    assert again.score[row.index].item() == pytest.approx(row.score.item(), abs=0.002)
+    shown = float(page.read_text("utf-8").split("`")[2].split()[1])
+    assert shown == pytest.approx(row.score.item(), abs=0.005)
 
 
 def test_an_example_without_its_data_says_what_to_run(tmp_path):
@@ -156,6 +175,7 @@ def test_an_example_without_its_data_says_what_to_run(tmp_path):
     ("words", "shown"),
     [
         ("step_loop", "100 of 100"),
+        ("demo --replicates 2", "Screening-v0"),
         ("colon --replicates 8", "hazard ratio"),
     ],
 )

@@ -29,7 +29,7 @@ def draw(table: pd.DataFrame, settings: Sequence[str], measure: str) -> Figure:
     columns = min(count, 2 if count == 4 else _ACROSS)
     rows = -(-count // columns)
     figure, axes = grid(rows, columns, max(3.2 * columns, 5), 0.6 + 2.6 * rows)
-    panels = list(axes.flat)
+    panels, times = list(axes.flat), table.query("seconds_per_decision > 0").seconds_per_decision
     for key, panel in zip(varied, panels, strict=False):
         own = table.dropna(subset=key)
         numeric = pd.api.types.is_numeric_dtype(own[key]) and own[key].dtype != bool
@@ -45,8 +45,9 @@ def draw(table: pd.DataFrame, settings: Sequence[str], measure: str) -> Figure:
             _series(panel, own[own["planner"] == name], "seconds_per_decision", measure, look)
         panel.set_title(label(str(trial)), fontsize="medium")
         panel.set_xlabel("CPU seconds per decision")
-        if (times := own["seconds_per_decision"]).gt(0).any():
-            panel.set(xscale="log", xlim=(times[times > 0].min() / 4, times.max() * 4))
+        if len(times):
+            panel.set(xscale="log", xlim=(times.min() / 5, times.max() * 5))
+            panel.tick_params("x", which="minor", labelbottom=False)
     for panel in panels[count:]:
         panel.remove()
     figure.supylabel(measure.replace("_", " "), fontsize="medium")

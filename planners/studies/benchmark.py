@@ -230,7 +230,7 @@ def _seeds(
 
 
 def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
+    return list(given) if type(given) in (list, tuple) else [given]  # A model may subclass one.
 
 
 def _check_seeds(name: str, given: Any, labels: Iterable[str]) -> None:

@@ -105,9 +105,8 @@ def _sources(tasks: Any) -> dict[str, Any]:
         raise ValueError("tasks is empty; give IDs from seqdesign_env.TASKS, or None for all")
     for k, task in enumerate(given):
         if isinstance(task, str) or not environment_settings(task):
-            given[k] = (
-                f"seqdesign/{str(task).removeprefix('seqdesign_env:').removeprefix('seqdesign/')}"
-            )
+            short = str(task).removeprefix("seqdesign_env:").removeprefix("seqdesign/")
+            given[k] = f"seqdesign/{short}"
             checks.one_of("task", given[k], SUITE)
     return labelled(list(dict.fromkeys(given)))
 
