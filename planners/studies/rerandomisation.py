@@ -20,6 +20,7 @@ from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import as_columns
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
+from seqdesign_env.tables.table import as_table
 from seqdesign_env.trial.draws import same_subjects
 from seqdesign_env.trial.replay import state_of
 from seqdesign_env.trial.simulator import Simulator
@@ -171,7 +172,8 @@ def _gaps(protocol: TrialProtocol, arrivals: ArrayLike | None, size: int) -> Flo
     """[1, n] times between arrivals, or [1, 0] if the protocol does not use them."""
     if protocol.schedule.arrival_rate is None and (arrivals is None or not protocol.calendar):
         return np.empty((1, 0))
-    times = np.ma.asarray([] if arrivals is None else arrivals, np.float64).filled(np.nan)
+    table = as_table({"arrivals": [] if arrivals is None else arrivals}, "history")
+    times = table.numbers("arrivals", missing=True)
     if times.shape != (size,):
         raise ValueError(
             f"this protocol uses times of arrival; give arrivals, {size} times in rising order"

@@ -14,6 +14,7 @@ from seqdesign_env.model.families import families
 from seqdesign_env.scenario.scipy_laws import name_and_parameters
 from seqdesign_env.scenario.section import Section
 from seqdesign_env.scenario.table_spec import TableSpec
+from seqdesign_env.tables.cells import readings
 
 FORMAT = 1
 MAX_COVARIATES = 200
@@ -378,7 +379,11 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.timedelta64):
+        return readings(value).get(".")  # In days
+    if isinstance(value, np.ndarray) and value.dtype.kind in "mM":  # `tolist` drops the unit.
+        return plain(list(value) if value.ndim else value[()])
+    if isinstance(value, np.ndarray | np.generic) and not isinstance(value, np.datetime64):
         return value.tolist()
     return str(value) if hasattr(value, "__fspath__") else value
 

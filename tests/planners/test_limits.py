@@ -412,6 +412,6 @@ def test_allocate_follows_the_limits(tmp_path):
 
     so_far = "0.1,Declined,", "2,treated,1.5", "-2,control,"
     assert allocate("random", *so_far, "0,,")["probabilities"] == [1, 0, 0]
-    answer = allocate("rationing", *so_far, "-0.5,,")
+    answer = allocate("rationing", *so_far, "-1.9,,")
     assert (answer["arm"], answer["pending"]) == ("declined", 1)
-    assert allocate("rationing", *so_far, "0,declined,", "-0.5,,")["arm"] == "control"
+    assert allocate("rationing", *so_far, "0,declined,", "-1.9,,")["arm"] == "control"

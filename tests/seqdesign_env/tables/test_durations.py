@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow
 import pytest
 
+from planners import Atkinson, rerandomisation_test
 from seqdesign_env import load_scenario
 from seqdesign_env.tables.dates import days_between
 from seqdesign_env.tables.table import as_table
@@ -55,3 +56,20 @@ def test_a_history_takes_durations_alone_or_in_pairs():
     alone = protocol.observe({}, [0, 1], times, events=[1, 0])
     paired = protocol.observe({}, [0, 1], list(zip(times, [1, 0], strict=True)))
     assert alone["responses"][:2].tolist() == paired["responses"][:2].tolist() == [7, 14]
+
+
+@pytest.mark.parametrize("hold", HOLDERS)
+def test_a_cohort_takes_durations(hold):
+    data = {"wait": hold(HOURS[:2].astype("m8[ns]"))}
+    trial = {"covariates": {"wait": {"type": "continuous"}}, "cohort": {"data": data}}
+    assert load_scenario(trial).setting("cohort")["data"] == {"wait": [7, 14]}
+
+
+def test_times_of_arrival_may_be_durations():
+    trial = {"subjects": 12, "delay": {"arrival_rate": 1, "follow_up": 3}}
+    history = trial, Atkinson(), {}, [0, 1] * 6, [0, 1, 1, 1, 0, 1] * 2, 50
+    first, second = (
+        rerandomisation_test(*history, arrivals=times).null_statistics.tolist()
+        for times in (np.arange(12), np.arange(12).astype("m8[D]").astype("m8[ns]"))
+    )
+    assert first == second
