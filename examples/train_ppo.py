@@ -1,5 +1,6 @@
 """Trains PPO on a task, with the same settings for every task, and then saves and scores it.
 
+A task with limits gets sb3-contrib's MaskablePPO, which never takes an action that is not allowed.
 Needs the `rl` extra.
 """
 
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -23,7 +25,7 @@ TRIALS = 256  # That step together
 def train(envs, steps, seed, **policy_settings):
     """The trained model, and the cost of each training trial in the order that they ended."""
     torch.set_num_threads(1)  # The network is too small to gain from more.
-    model = PPO(
+    model = (MaskablePPO if envs.protocol.limits else PPO)(
         "MlpPolicy" if envs.observation_space.shape else "MultiInputPolicy",
         VecNormalize(envs, norm_obs=False, gamma=1.0),  # It scales the rewards alone.
         learning_rate=lambda left: 2e-3 * left,
@@ -65,7 +67,7 @@ def main(description=__doc__, observation=None, **policy_settings):
     envs = TrialVecEnv(args.task, TRIALS, **settings)
     model, costs = train(envs, args.steps, args.seed, **policy_settings)
     model.save(args.out)
-    print(f"Saved it as {args.out}, which PPO.load reads")
+    print(f"Saved it as {args.out}, which {type(model).__name__}.load reads")
 
     for name, rule in {"PPO": model, "myopic": Myopic()}.items():
         row = score(rule, args.task, replicates=args.replicates).iloc[0]

@@ -12,9 +12,9 @@ from seqdesign_env.common.arrays import Bools
 from seqdesign_env.common.streams import FORK, Streams
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.scenario import ScenarioLike
-from seqdesign_env.trial import forks
+from seqdesign_env.trial.rewards import Reward
+from seqdesign_env.trial.state import TrialState
 
 
 class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
@@ -35,7 +35,9 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
     - `exposures`, [n]: for counts with `response.exposure` only; each subject's follow-up time.
     - `status`, [n]: 0 yet to arrive, 1 waiting for an arm, 2 pending, 3 observed, 4 lost.
     - `estimate`, [terms]: the fitted coefficients, in the order of `protocol.terms`.
-    - `declined`: in a trial with `screened` only; how many people were declined. They have no rows.
+    - `declined`: in a trial with `screened` only; how many people were declined. They have no rows
+      in the arrays above. `screened` [people, covariates] has everybody who came, and `people` [n]
+      has each subject's index among them.
 
     Args:
         scenario: The trial to simulate, in any form that `load_scenario` takes.
@@ -173,14 +175,32 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         """
         return self._simulator("history").state.history(0)
 
-    def fork(self, seed: int | None = None) -> "SequentialTrialEnv":
-        """Copy the environment for a search: the past and the truth stay, and the future is new.
+    def trial_state(self) -> TrialState:
+        """The trial so far, as a planner sees it. It holds nothing of the truth.
 
-        Responses that are still pending are drawn again too. A plain `deepcopy` also holds the real
-        future, so a search that uses one can cheat.
+        Returns:
+            A copy of the state, as a batch of one trial. Its `imagine` makes trials to search on.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> env = gym.make("seqdesign_env:SequentialTrial-v0")
+            >>> obs, info = env.reset(seed=0)
+            >>> env.unwrapped.trial_state().imagine(0, copies=32).coefficients.shape
+            (32, 3)
+        """
+        return self._simulator("trial_state").state[np.arange(1)]
+
+    def fork(self, seed: int | None = None, truth: str = "real") -> "SequentialTrialEnv":
+        """Copy the environment for a search: the past stays, and the future is new.
+
+        Responses that are still pending are drawn again too. Give `truth="imagined"` for an honest
+        search. A search on forks with the real truth can cheat, and so can one on a `deepcopy`,
+        which also holds the real future.
 
         Args:
             seed: The seed of the new future.
+            truth: With "imagined", the rest of the episode depends on the history alone, as for
+                `TrialState.imagine`. "real" keeps this episode's coefficients, whatever they are.
 
         Returns:
             An environment at the same subject as this one.
@@ -189,16 +209,17 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
             >>> import gymnasium as gym
             >>> env = gym.make("seqdesign_env:SequentialTrial-v0")
             >>> obs, info = env.reset(seed=0)
-            >>> fork = env.unwrapped.fork(seed=1)
+            >>> fork = env.unwrapped.fork(seed=1, truth="imagined")
             >>> fork.step(0)[4]["subjects"], int(env.unwrapped.history()["subject"])
             (11, 10)
         """
-        old = self._simulator("fork")
+        self._simulator("fork")
+        checks.one_of("truth", truth, ["real", "imagined"])
         twin = copy.deepcopy(self)
         twin.np_random = checks.generator(seed, FORK)
         if self._running:
             streams = Streams.draw(twin.np_random)
-            twin._episodes.adopt(forks.fork(self.scenario, old, streams), streams)
+            twin._episodes.fork(streams, imagined=truth == "imagined")
         return twin
 
     def render(self) -> Any:

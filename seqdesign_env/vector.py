@@ -13,8 +13,8 @@ from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.episodes.base import TrialEnvBase
 from seqdesign_env.episodes.rendering import render
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.scenario import ScenarioLike
+from seqdesign_env.trial.rewards import Reward
 
 _ALL = slice(None)
 

@@ -54,7 +54,10 @@ def test_a_folder_never_imports_one_above_it():
 
 
 def test_imports_have_no_cycle():
-    graphlib.TopologicalSorter(GRAPH).prepare()  # It raises an error that names any cycle.
+    # A state opens a simulator of its own, which has a state. That one import waits for the call.
+    state, imagined = "seqdesign_env.trial.state", "seqdesign_env.trial.imagined"
+    graph = GRAPH | {state: GRAPH[state] - {imagined}}
+    graphlib.TopologicalSorter(graph).prepare()  # It raises an error that names any cycle.
 
 
 def test_the_top_of_planners_lists_planners_and_nothing_else():

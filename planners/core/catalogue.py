@@ -67,8 +67,9 @@ def parse_planner(text: str, calibrate: Calibrate | None = None) -> Planner:
         if key not in given and field.default is dataclasses.MISSING:
             other = f", or {name}:guess_rate=0.65" if hasattr(kind, "calibrate") else ""
             raise ValueError(f"planner {name} needs a {key}; write {name}:{key}=VALUE{other}")
-    if isinstance(given.get("planner"), str):
-        given["planner"] = parse_planner(given["planner"], calibrate)
+    for key in ("planner", "base"):  # The settings that hold another planner
+        if isinstance(given.get(key), str):
+            given[key] = parse_planner(given[key], calibrate)
     planner: Planner = kind(**given)
     return planner
 

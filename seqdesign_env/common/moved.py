@@ -17,6 +17,7 @@ MOVED = {
     "streams": "common.streams",
     "scenario.template": "drafting.template",
     "tables.guessing": "drafting",
+    "episodes.rewards": "trial.rewards",
     **{f"model.{name}": f"model.design.{name}" for name in _DESIGN.split()},
     **{f"model.{name}": f"model.fitting.{name}" for name in _FITTING.split()},
     **{f"tables.guessing.{name}": f"drafting.{name}" for name in _DRAFTING.split()},

@@ -27,7 +27,7 @@ Each use has a stream of its own, so turning on dropout, say, does not change th
 
 _LATER = 1 << 32
 FORK, RERANDOMISATION, EARLY_DECISIONS, REDRAWS = range(_LATER, _LATER + 4)
-SIZE, RECRUITER, SCORING, FRAILTIES = range(_LATER + 4, _LATER + 8)
+SIZE, RECRUITER, SCORING, FRAILTIES, IMAGINED = range(_LATER + 4, _LATER + 9)
 """More labels. A policy uses a subject's index as a label, so these lie above every such index."""
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -64,13 +64,14 @@ class Streams:
     def child(self, label: int) -> "Streams":
         """Independent streams for one purpose. The same label gives the same streams."""
         keys = np.empty_like(self.keys)
-        _split(self.keys, label, keys)
+        _split(self.keys, label, 1, keys)
         return Streams(keys)
 
     def children(self, count: int) -> "Streams":
         """The first `count` children of each stream, trial by trial: B × `count` streams."""
-        keys = np.stack([self.child(label).keys for label in range(count)], axis=1)
-        return Streams(keys.reshape(-1, 2))
+        keys = np.empty((len(self.keys) * count, 2), np.uint64)
+        _split(self.keys, 0, count, keys)
+        return Streams(keys)
 
     def for_decision(self, subject: int) -> "Streams":
         """The streams with which a policy decides the arm of the subject with this index.
@@ -133,10 +134,11 @@ def _word(keys: Keys, trial: int, position: int) -> np.uint64:
 
 
 @kernel
-def _split(keys: Keys, label: int, out: Keys) -> None:
+def _split(keys: Keys, first: int, count: int, out: Keys) -> None:
     for trial in range(len(keys)):
-        for half in range(2):  # A key comes from negative positions, which `uniform` never reads.
-            out[trial, half] = _word(keys, trial, -1 - 2 * label - half)
+        for k in range(count):
+            for half in range(2):  # Keys come from negative positions, which `uniform` never reads.
+                out[trial * count + k, half] = _word(keys, trial, -1 - 2 * (first + k) - half)
 
 
 @kernel

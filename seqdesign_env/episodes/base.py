@@ -10,9 +10,9 @@ from gymnasium.error import ResetNeeded
 
 from seqdesign_env.common import checks
 from seqdesign_env.episodes.batch import Episodes
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
 from seqdesign_env.scenario.spec import ScenarioSpec
+from seqdesign_env.trial.rewards import Reward
 from seqdesign_env.trial.simulator import Simulator
 
 

@@ -15,11 +15,13 @@ from seqdesign_env.episodes.extra_so_far import (
     projected_extra_subjects,
 )
 from seqdesign_env.episodes.observations import FORMS
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.episodes.shaping import Projection, new_projection, projected_loss
 from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.trial import forks
 from seqdesign_env.trial.draws import draw_trials
+from seqdesign_env.trial.imagining import believed_world, imagined_simulator
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES
+from seqdesign_env.trial.rewards import Reward
 from seqdesign_env.trial.simulator import Simulator
 
 
@@ -37,6 +39,9 @@ class Episodes:
 
     shown: Any = None
     """The observation that `observe` made last."""
+
+    imagined = False
+    """Whether the running trial is a fork whose truth was imagined."""
 
     replaced: Bools
     """[B] under limits, whether the last action was not allowed, and so became a fair toss."""
@@ -65,7 +70,7 @@ class Episodes:
 
     def start(self, streams: Streams, trials: Bools | None = None) -> None:
         """Begin a new trial for each stream: where the mask `trials` is True, or everywhere."""
-        scenario = self.scenario
+        scenario, self.imagined = self.scenario, False
         draws = draw_trials(scenario, streams)
         fresh = Simulator(scenario.protocol, draws, scenario.truth.selection_bias)
         paid = np.zeros(len(fresh))
@@ -83,11 +88,18 @@ class Episodes:
         if self.projection is not None and projection is not None:
             put(self.projection, trials, projection)
 
-    def adopt(self, twin: Simulator, streams: Streams) -> None:
-        """Switch to `twin`, whose trials have the same past as ours, and draw new coin tosses."""
-        self.simulator = twin
+    def fork(self, streams: Streams, imagined: bool) -> None:
+        """Keep the one running trial's past, and draw its future anew, and perhaps its truth."""
+        state, world = self.simulator.state, self.scenario
+        if imagined:
+            self.simulator, self.imagined = imagined_simulator(state, streams, 1), True
+        else:
+            world = believed_world(state.protocol) if self.imagined else world
+            self.simulator = forks.fork(world, self.simulator, streams)
         self.account = self.account._replace(tosses=self._tosses(streams))
-        self.projection = self._new_projection(twin)
+        self.projection = self._new_projection(self.simulator)
+        if imagined:  # What was paid so far rests on the real truth, and must not show.
+            self.pay(over=False)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)

@@ -1,5 +1,7 @@
 """The space of the "history" observation: the paper's state S_{i−1}, and the estimate."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium import spaces
 
@@ -15,10 +17,18 @@ def history_space(protocol: TrialProtocol) -> spaces.Dict:
     parts = zip(family.parts, family.limits, strict=True)
     width = len(protocol.covariates)
     covariates = {"covariates": spaces.Box(-MAX_VALUE, MAX_VALUE, (n, width), np.float64)}
+    screening: dict[str, spaces.Space[Any]] = {}
+    if protocol.screens:
+        screening[DECLINED] = spaces.Discrete(protocol.people - n + 1)
+        screening["people"] = spaces.Box(-1, protocol.people - 1, (n,), np.int64)
+    if protocol.screens and width:
+        screening["screened"] = spaces.Box(
+            -MAX_VALUE, MAX_VALUE, (protocol.people, width), np.float64
+        )
     return spaces.Dict(
         {
             **(covariates if width else {}),  # Libraries fail on a Box with no entries.
-            **({DECLINED: spaces.Discrete(protocol.people - n + 1)} if protocol.screens else {}),
+            **screening,
             "estimate": spaces.Box(-LARGEST, LARGEST, (len(protocol.terms),), np.float64),
             **{part: spaces.Box(low, high, (n,), np.float64) for part, (low, high) in parts},
             "status": spaces.Box(0, LOST, (n,), np.int8),

@@ -131,10 +131,8 @@ def projected_loss(projection: Projection, simulator: Simulator) -> Floats:
     """[B] the estimate of each trial's final loss. It first adds any new subjects to the totals."""
     ledger, loss = simulator.state.ledger, np.empty(len(projection.added))
     subjects = ledger.tallies, ledger.covariates, ledger.treatments, simulator.hidden.information
-    plan, people = (
-        _plan(simulator.protocol),
-        simulator.queue.people if simulator.queue else _IN_TURN,
-    )
+    screened = simulator.state.screened
+    plan, people = _plan(simulator.protocol), screened.people if screened else _IN_TURN
     _project(plan, subjects, people, simulator.draws.coefficients, projection, loss)
     return loss
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from seqdesign_env.common.arrays import Bools, Floats, Ints, take
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.scenario.conduct import Schedule
+from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.tables.table import as_table, unmasked
 
 UNSEEN, WAITING, PENDING, OBSERVED, LOST = range(5)
@@ -54,21 +55,31 @@ def read_outcomes(
     return Outcomes(actions, values, gone)
 
 
-def only_enrolled(people: Floats, outcomes: Outcomes, arms: int) -> tuple[Floats, Outcomes]:
-    """The covariates and outcomes without those of the people who were declined."""
+def lay_out_screened(
+    family: Family, schedule: Schedule, people: Floats, outcomes: Outcomes, arms: int, most: int
+) -> dict[str, Any]:
+    """As `lay_out`, for the `people` who came of at `most` so many. The option `arms` declines."""
     count, declined = len(outcomes.arms), outcomes.arms == arms
     if (answered := declined & ~np.isnan(outcomes.responses[:, 0])).any():
         raise ValueError(
             f"person {answered.argmax() + 1} was declined but has a response; remove one"
         )
+    if not people.shape[1]:
+        people = np.empty((count + (count - declined.sum() < len(schedule.known) - 1), 0))
+    if not count <= len(people) <= count + 1:
+        raise ValueError(
+            f"covariates has {len(people)} rows for {count} treatments; give {count + 1}: "
+            "everybody who came, declined or not, and then the arriving person"
+        )
+    placed = np.delete(np.arange(len(people)), np.flatnonzero(declined))
+    history = lay_out(family, schedule, people[placed], take(outcomes, ~declined))
+    history[DECLINED] = np.int64(declined.sum())
+    history["people"] = np.pad(
+        placed, (0, len(history["status"]) - len(placed)), constant_values=-1
+    )
     if people.shape[1]:
-        if not count <= len(people) <= count + 1:
-            raise ValueError(
-                f"covariates has {len(people)} rows for {count} treatments; give {count + 1}: "
-                "everybody who came, declined or not, and then the arriving person"
-            )
-        people = np.delete(people, np.flatnonzero(declined), axis=0)
-    return people, take(outcomes, ~declined)
+        history["screened"] = np.pad(people, ((0, most - len(people)), (0, 0)))
+    return history
 
 
 def lay_out(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from seqdesign_env.common.arrays import Bools, Floats, Ints
+from seqdesign_env.common.arrays import Bools, Floats, Ints, take
 from seqdesign_env.model.design.problem import DesignProblem
 from seqdesign_env.model.response import check_case
 from seqdesign_env.scenario.analysis_plan import build_plan
@@ -17,7 +17,12 @@ from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_regression, build_terms
 from seqdesign_env.scenario.candidates import default_candidates
 from seqdesign_env.scenario.conduct import Schedule, Stopping
-from seqdesign_env.scenario.history import WithoutCovariates, lay_out, only_enrolled, read_outcomes
+from seqdesign_env.scenario.history import (
+    WithoutCovariates,
+    lay_out,
+    lay_out_screened,
+    read_outcomes,
+)
 from seqdesign_env.scenario.laws import Cohort, Law, typical_subjects
 from seqdesign_env.scenario.limits import DECLINED, Limits
 from seqdesign_env.scenario.moments import Moments
@@ -139,13 +144,14 @@ class TrialProtocol:
         outcomes = read_outcomes(
             self.family, actions, responses, lost, {"events": events, "exposures": exposures}
         )
-        subjects, declined = self.read_subjects(covariates), dict[str, Any]()
+        known = self.family, self.schedule, self.read_subjects(covariates), outcomes
         if self.limits:
             self.limits.check_history(self.options, actions)
         if self.screens:
-            subjects, outcomes = only_enrolled(subjects, outcomes, len(self.arms))
-            declined = {DECLINED: np.int64(len(actions) - len(outcomes.arms))}
-        history = lay_out(self.family, self.schedule, subjects, outcomes) | declined
+            history = lay_out_screened(*known, len(self.arms), self.people)
+            outcomes = take(outcomes, actions < len(self.arms))
+        else:
+            history = lay_out(*known)
         allocated = history["covariates"][None, : history["subject"]]
         sample = self.regression.sample_of(allocated, outcomes.arms[None], outcomes.responses[None])
         estimate = self.regression.estimate(sample)

@@ -60,6 +60,15 @@ def enrolled(draws: Draws, people: Ints | None = None) -> Draws:
 
 def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
     """Draw the subjects, the truth and the initial design of one trial from each stream."""
+    draws = draw_chances(scenario, streams)
+    initial = _initial_design(scenario.protocol, draws.covariates, streams)
+    return with_truth(
+        scenario, draws._replace(initial=initial), draw_coefficients(scenario, streams)
+    )
+
+
+def draw_chances(scenario: Scenario, streams: Streams) -> Draws:
+    """The same draws without the initial design, and before `with_truth` fills in the truth."""
     protocol = scenario.protocol
     n, dropout = protocol.subjects, protocol.schedule.dropout
     people = scenario.truth.law.sample(streams.child(COVARIATES), protocol.people)
@@ -69,12 +78,12 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
         noise[streams.child(DROPOUT).uniform(n) < dropout] = np.nan
     dispersion = scenario.truth.dispersion
     true_family = protocol.family.with_dispersion(dispersion)
-    draws = Draws(
+    return Draws(
         coefficients=np.empty(0),
         covariates=covariates,
         noise=noise,
         gaps=_draw_gaps(protocol, streams),
-        initial=_initial_design(protocol, covariates, streams),
+        initial=np.empty((len(streams), 0), np.int64),
         responses=np.empty((len(streams), 0, 0)),
         sizes=draw_sizes(protocol, streams),
         shifts=np.empty(0),
@@ -83,7 +92,6 @@ def draw_trials(scenario: Scenario, streams: Streams) -> Draws:
         exposures=_draw_exposures(scenario, streams),
         dispersion=np.tile([] if dispersion is None else [dispersion], (len(streams), 1)),
     )
-    return with_truth(scenario, draws, draw_coefficients(scenario, streams))
 
 
 def with_truth(scenario: Scenario, draws: Draws, truth: Floats) -> Draws:
@@ -99,12 +107,14 @@ def with_truth(scenario: Scenario, draws: Draws, truth: Floats) -> Draws:
     return draws._replace(coefficients=truth[:, :q].copy(), shifts=shifts, truth=truth)
 
 
-def draw_sizes(protocol: TrialProtocol, streams: Streams, beyond: int = 0) -> Ints:
+def draw_sizes(protocol: TrialProtocol, streams: Streams, beyond: Ints | int = 0) -> Ints:
     """[B] the sizes at which enrolment closes, given that it goes `beyond` this many subjects."""
-    n, least = protocol.subjects, max(protocol.schedule.least, beyond + 1)
-    if least >= n:
+    n = protocol.subjects
+    if protocol.schedule.least >= n:
         return np.full(len(streams), n, np.int64)
-    return least + (streams.child(SIZE).uniform() * (n - least + 1)).astype(np.int64)
+    least = np.clip(np.add(beyond, 1), protocol.schedule.least, n)
+    sizes: Ints = least + (streams.child(SIZE).uniform() * (n - least + 1)).astype(np.int64)
+    return sizes
 
 
 def same_subjects(trial: TrialState, gaps: Floats, streams: Streams, exchange: bool) -> Draws:

@@ -5,7 +5,7 @@ import numpy as np
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.history import UNSEEN
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.trial.draws import Draws, draw_sizes, draw_trials, with_truth
+from seqdesign_env.trial.draws import Draws, draw_chances, draw_sizes, with_truth
 from seqdesign_env.trial.ledger import RESOLVED
 from seqdesign_env.trial.simulator import Simulator
 
@@ -13,7 +13,7 @@ from seqdesign_env.trial.simulator import Simulator
 def fork(scenario: Scenario, old: Simulator, streams: Streams) -> Simulator:
     """A copy of one running trial, in which all that is not yet known is drawn from `streams`."""
     protocol, ledger, past = scenario.protocol, old.state.ledger, old.offered()
-    new = draw_trials(scenario, streams)
+    new = draw_chances(scenario, streams)
     new.sizes[:] = draw_sizes(protocol, streams, old.state.subject)
     seen = np.count_nonzero(ledger.status != UNSEEN)
     came = seen + old.state.arrivals.item() - old.state.subject  # With those who were declined
@@ -26,12 +26,9 @@ def fork(scenario: Scenario, old: Simulator, streams: Streams) -> Simulator:
     else:
         new.noise[:, :settled] = past.noise[:, :settled]
         new.exposures[:, :came] = past.exposures[:, :came]
-    draws = with_truth(scenario, new._replace(initial=past.initial), past.truth)
-    twin = Simulator(protocol, draws, old.selection_bias)
-    for subject in twin.repeat(**old.decisions()):
-        if subject == old.state.subject:
-            break
-    twin.state.take_fit(old.state)
+    draws, state = with_truth(scenario, new, past.truth), old.state[np.arange(1)]
+    twin = Simulator(protocol, draws, old.selection_bias, state, old.hidden.selected)
+    twin.hidden.looks[:] = old.hidden.looks
     return twin
 
 

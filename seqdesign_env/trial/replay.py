@@ -23,6 +23,7 @@ from seqdesign_env.trial.ledger import (
     set_arriving,
     settings_of,
 )
+from seqdesign_env.trial.screening import nobody_screened
 from seqdesign_env.trial.state import TrialState
 
 _SOUND, _NOT_FINITE, _UNFIT = range(3)
@@ -42,7 +43,9 @@ class Replay:
 
     def __init__(self, protocol: TrialProtocol, batch: tuple[int, ...] = ()) -> None:
         self._settings = settings_of(protocol)
-        self._state = TrialState(protocol, new_ledger(protocol, math.prod(batch)))
+        size = math.prod(batch)
+        ledger, screened = new_ledger(protocol, size), nobody_screened(protocol, size)
+        self._state = TrialState(protocol, ledger, screened=screened)
         self._targets = []
         for key, array in self._state.history_arrays().items():
             shape = batch + array.shape[1:]

@@ -10,68 +10,84 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.compiled.jit import helper, kernel, unchecked
+from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, LEFT, Ledger
 
 
-class Queue(NamedTuple):
-    """The N people who may come to each of B trials. The first three arrays are as in `Draws`."""
+class Screened(NamedTuple):
+    """All that is known of the people who have come to B trials, of the N who may."""
 
-    covariates: Floats  # [B, N, covariates]
-    shifts: Floats  # [B, N, arms] or [B, 0, 0]
-    exposures: Floats  # [B, N] or [B, 0]
-    people: Ints  # [B, n] who has each place, up to the arriving person, who stands in the next
+    covariates: Floats  # [B, N, covariates]; 0 for those who are yet to come
+    people: Ints  # [B, n] who has each place. The arriving person stands in the next; later, −1.
 
 
-Places = tuple[Floats, Floats, Floats]
-"""The same three arrays for the n places of the trials, which the queue writes to."""
+def nobody_screened(protocol: TrialProtocol, size: int) -> Screened | None:
+    """That record for `size` trials that have not begun; None if they do not screen."""
+    if not protocol.screens:
+        return None
+    covariates = np.zeros((size, protocol.people, len(protocol.covariates)))
+    return Screened(covariates, np.full((size, protocol.subjects), -1, np.int64))
 
 
-def screen(queue: Queue, places: Places, tallies: Ints, sizes: Ints, options: Ints) -> Ints:
-    """Call each running trial's next person. Returns the arms, with −1 for one who is declined."""
-    arms = np.empty(len(sizes), np.int64)
-    _screen(queue, places, tallies, sizes, np.require(options, requirements="W"), arms)
-    return arms
+class People(NamedTuple):
+    """The arrays of `Draws` that go by the person: for all N who may come, or for the n places."""
+
+    covariates: Floats
+    shifts: Floats
+    exposures: Floats
+
+
+class Door(NamedTuple):
+    """What is needed to call the next person from the `queue` to one of the `places`."""
+
+    queue: People
+    places: People
+    screened: Screened
+    tallies: Ints
+    sizes: Ints  # [B] at which enrolment closes
 
 
 @helper
-def _call(queue: Queue, places: Places, trial: int, place: int, person: int) -> None:
-    covariates, shifts, exposures = places
-    queue.people[trial, place] = person
-    for k in range(covariates.shape[2]):
-        covariates[trial, place, k] = queue.covariates[trial, person, k]
-    for arm in range(shifts.shape[2]):
-        shifts[trial, place, arm] = queue.shifts[trial, person, arm]
-    if exposures.size:
-        exposures[trial, place] = queue.exposures[trial, person]
+def _call(door: Door, trial: int, place: int, first: int, person: int) -> None:
+    """Let the people from `first` to `person` come, and stand the last of them in the place."""
+    queue, places, screened = door.queue, door.places, door.screened
+    screened.people[trial, place] = person
+    for k in range(places.covariates.shape[2]):
+        places.covariates[trial, place, k] = queue.covariates[trial, person, k]
+        for i in range(first, person + 1):
+            screened.covariates[trial, i, k] = queue.covariates[trial, i, k]
+    for arm in range(places.shifts.shape[2]):
+        places.shifts[trial, place, arm] = queue.shifts[trial, person, arm]
+    if places.exposures.size:
+        places.exposures[trial, place] = queue.exposures[trial, person]
 
 
 @unchecked
 @kernel
-def _screen(
-    queue: Queue, places: Places, tallies: Ints, sizes: Ints, options: Ints, arms: Ints
-) -> None:
-    decline = tallies.shape[1] - LEFT - 1
-    for trial in range(len(sizes)):
-        place, arms[trial] = tallies[trial, ALLOCATED], options[trial]
-        if place == sizes[trial]:
-            continue
-        person = queue.people[trial, place] + 1
-        if options[trial] == decline:
-            tallies[trial, -1] -= 1
-            arms[trial] = -1
-            _call(queue, places, trial, place, person)
-        elif place + 1 < sizes[trial]:
-            _call(queue, places, trial, place + 1, person)
+def screen(door: Door, options: Ints) -> None:
+    """Call each running trial's next person, and put −1 in the `options` that decline."""
+    tallies = door.tallies
+    for trial in range(len(options)):
+        place = tallies[trial, ALLOCATED]
+        if place < door.sizes[trial]:
+            person = door.screened.people[trial, place] + 1
+            if LEFT + options[trial] == tallies.shape[1] - 1:
+                tallies[trial, -1] -= 1
+                options[trial] = -1
+                _call(door, trial, place, person, person)
+            elif place + 1 < door.sizes[trial]:
+                _call(door, trial, place + 1, person, person)
 
 
 @kernel
-def skip(queue: Queue, places: Places, tallies: Ints, sizes: Ints, people: Ints) -> None:
+def skip(door: Door, people: Ints) -> None:
     """Decline everybody who comes before these `people` [B], in each running trial."""
-    for trial in range(len(sizes)):
-        place = tallies[trial, ALLOCATED]
-        if place < sizes[trial]:
-            tallies[trial, -1] -= people[trial] - queue.people[trial, place]
-            _call(queue, places, trial, place, people[trial])
+    for trial in range(len(people)):
+        place = door.tallies[trial, ALLOCATED]
+        if place < door.sizes[trial]:
+            arriving = door.screened.people[trial, place]
+            door.tallies[trial, -1] -= people[trial] - arriving
+            _call(door, trial, place, arriving, people[trial])
 
 
 def cut_to_limits(ledger: Ledger, chances: Floats) -> tuple[Floats, Bools]:

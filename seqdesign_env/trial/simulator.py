@@ -40,7 +40,8 @@ from seqdesign_env.trial.ledger import (
     set_arriving,
     settings_of,
 )
-from seqdesign_env.trial.screening import Places, Queue, screen, skip
+from seqdesign_env.trial.resuming import looks_taken, present_time
+from seqdesign_env.trial.screening import Door, People, nobody_screened, screen, skip
 from seqdesign_env.trial.state import TrialState
 from seqdesign_env.trial.stopping import rejections, review
 from seqdesign_env.trial.tossing import toss_at_a_price
@@ -64,15 +65,30 @@ class HiddenState(NamedTuple):
 class Simulator:
     """A batch of trials, from the enrolled initial design to their ends.
 
+    Args:
+        protocol: Their protocol.
+        draws: Their random inputs.
+        selection_bias: As in a scenario's truth.
+        past: To start from trials that have begun, their state. The simulator takes it over, so
+            it must be a copy. `draws` must agree with all that it shows.
+        selected: [B, n] what a recruiter has done in that past, if one is biased.
+
     Attributes:
         draws: Those of the subjects. If the trials screen, the arriving person stands in the next
             place, and is replaced by the following one if declined.
-        queue: Everybody who may come, if the trials screen and somebody may be declined.
+        queue: Everybody who may come, if the trials screen.
     """
 
-    queue: Queue | None = None
+    queue: People | None = None
 
-    def __init__(self, protocol: TrialProtocol, draws: Draws, selection_bias: float = 0.0) -> None:
+    def __init__(
+        self,
+        protocol: TrialProtocol,
+        draws: Draws,
+        selection_bias: float = 0.0,
+        past: TrialState | None = None,
+        selected: Floats | float = 0.0,
+    ) -> None:
         size, q = draws.coefficients.shape
         schedule = protocol.schedule
         due = np.empty((size, 0), np.int64)
@@ -80,17 +96,18 @@ class Simulator:
             due = np.array([schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps], np.int64)
         draws = Draws._make(np.require(array, requirements=["C", "W"]) for array in draws)
         self.protocol = protocol
-        self.draws = enrolled(draws)
-        if self.draws is not draws:
-            people = np.tile(np.arange(protocol.subjects), (size, 1))
-            self.queue = Queue(draws.covariates, draws.shifts, draws.exposures, people)
+        self.draws = enrolled(draws, past.screened.people if past and past.screened else None)
         self.selection_bias = selection_bias
         self._settings = settings_of(protocol)
         self._scheduled = protocol.spec.refit.given
         ledger = new_ledger(protocol, size)
-        if protocol.screens:
+        self.state = TrialState(protocol, ledger, screened=nobody_screened(protocol, size))
+        if screened := self.state.screened:
+            self.queue = People(draws.covariates, draws.shifts, draws.exposures)
             ledger.tallies[:, -1] = draws.covariates.shape[1] - protocol.subjects
-        self.state = TrialState(protocol, ledger)
+            came = min(draws.initial.shape[1] + 1, protocol.subjects)
+            screened.covariates[:, :came] = draws.covariates[:, :came]
+            screened.people[:, :came] = np.arange(came)
         fixed = draws.responses.size > 0
         looks = len(protocol.spec.stopping.looks)
         self.hidden = HiddenState(
@@ -105,7 +122,29 @@ class Simulator:
             stop=np.zeros(size, np.int64),
             clocks=new_clocks(protocol, draws),
         )
-        self._advance(draws.initial)
+        if past is None:
+            self._advance(draws.initial)
+        else:
+            self.hidden.selected[:] = selected
+            self._resume(past)
+
+    def _resume(self, past: TrialState) -> None:
+        """Work out the hidden side of trials that have begun, and go on from their own record."""
+        ledger, hidden = past.ledger, self.hidden
+        self._enter(ledger.treatments[:, : ledger.tallies[:, ALLOCATED].max()].copy(), fit=False)
+        self.state = past
+        hidden.looks[:] = looks_taken(past)
+        if self.protocol.calendar:
+            hidden.clocks.now[:, 0] = present_time(past)
+            np.copyto(hidden.outcomes, past.recorded(), where=past.recorded()[..., 1:] > 0)
+        else:  # Responses come in order from here on, starting with the first that is pending.
+            ledger.tallies[:, RESOLVED] = np.cumprod(ledger.status > PENDING, axis=1).sum(axis=1)
+
+    def freeze(self) -> None:
+        """Never refit the estimate again while the trials run."""
+        tallies = self.state.fitted().tallies
+        tallies[:, FITTED] = np.maximum(tallies[:, FITTED], 1)  # A first fit is never put off.
+        self._settings = self._settings._replace(refit_every=self.protocol.subjects + 1)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in the arrays that a pickle from an earlier release lacks."""
@@ -140,8 +179,9 @@ class Simulator:
             other.avoidable_failures()
         put(self.draws, trials, other.draws)
         put(self.hidden, trials, other.hidden)
-        if self.queue and other.queue:
+        if self.queue and other.queue and self.state.screened and other.state.screened:
             put(self.queue, trials, other.queue)
+            put(self.state.screened, trials, other.state.screened)
         put(self.state.ledger, trials, other.state.ledger)
         self.state.outdate()
 
@@ -187,8 +227,7 @@ class Simulator:
         """As `followed`, but of everybody who may come, whether enrolled or not."""
         if self.queue is None:
             return self.followed()
-        covariates, shifts, exposures, _ = self.queue
-        return self.draws._replace(covariates=covariates, shifts=shifts, exposures=exposures)
+        return self.draws._replace(**self.queue._asdict())
 
     def counted(self) -> Bools:
         """[B, n] the subjects with an arm who are not known to be lost."""
@@ -230,8 +269,8 @@ class Simulator:
 
     def decisions(self) -> dict[str, Array]:
         """What `repeat` needs to play these trials again: the arms, and who got them."""
-        people = self.queue.people if self.queue else np.empty((len(self), 0), np.int64)
-        arms = self.state.ledger.treatments
+        arms, screened = self.state.ledger.treatments, self.state.screened
+        people = screened.people if screened else np.empty((len(self), 0), np.int64)
         return {"arms": arms, "selected": self.hidden.selected, "people": people}
 
     def repeat(self, arms: Ints, selected: Floats, people: Ints) -> Iterator[int]:
@@ -244,7 +283,7 @@ class Simulator:
         for subject in range(self.protocol.initial, self.protocol.subjects + 1):
             over = self.ended.all()
             if self.queue and not over:
-                skip(self.queue, *self._places(), people[:, subject].copy())
+                skip(self._door(), people[:, subject].copy())
                 self._enter(np.empty((len(self), 0), np.int64))
             yield subject
             if over:
@@ -273,10 +312,9 @@ class Simulator:
 
         `actions` [B] are indices into `protocol.options`, and are trusted to be allowed.
         """
-        actions = np.ascontiguousarray(actions, np.int64)
         if self.queue:
-            actions = screen(self.queue, *self._places(), actions)
-        over = self._advance(actions[:, None])
+            screen(self._door(), actions := np.array(actions, np.int64))
+        over = self._advance(np.ascontiguousarray(actions, np.int64)[:, None])
         rule = self.protocol.stopping
         stopped = rule is not None and not rule.by_events and self._stop()
         return over or stopped
@@ -296,10 +334,12 @@ class Simulator:
             self.recruit(coins)
         return self.step(options), prices
 
-    def _places(self) -> tuple[Places, Ints, Ints]:
-        """What the queue needs to move: the subjects' arrays, the tallies and the final sizes."""
-        subjects = self.draws.covariates, self.draws.shifts, self.draws.exposures
-        return subjects, self.state.ledger.tallies, self.hidden.size
+    def _door(self) -> Door:
+        draws, state = self.draws, self.state
+        assert self.queue is not None
+        assert state.screened is not None
+        places = People(draws.covariates, draws.shifts, draws.exposures)
+        return Door(self.queue, places, state.screened, state.ledger.tallies, self.hidden.size)
 
     def _stop(self) -> bool:
         hidden = self.hidden
@@ -412,6 +452,9 @@ def _advance(
         any_over |= over
         due = hidden.due[trial, allocated] if hidden.due.size else settings.due[allocated]
         for i in range(tallies[trial, RESOLVED], allocated if over else due):
+            if ledger.status[trial, i] != PENDING:  # In a user's history, it came in out of turn.
+                tallies[trial, RESOLVED] += 1
+                continue
             if i != latest:
                 fill_row(settings, covariates[trial], i, ledger.treatments[trial, i], row)
                 latest, cell = i, -1

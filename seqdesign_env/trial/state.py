@@ -1,12 +1,13 @@
 """What a planner sees: a batch of trials, all about to allocate the same subject."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, take
+from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.lanes import WIDTH
 from seqdesign_env.inference.analysis import analyse
 from seqdesign_env.inference.marginal import Subjects
@@ -20,7 +21,10 @@ from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCo
 from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, LEFT, STALE, Ledger
-from seqdesign_env.trial.screening import cut_to_limits
+from seqdesign_env.trial.screening import Screened, cut_to_limits
+
+if TYPE_CHECKING:
+    from seqdesign_env.trial.imagined import Imagined
 
 
 class UnevenError(ValueError):
@@ -57,6 +61,7 @@ class TrialState:
     memory: dict[Any, Any] = field(default_factory=dict)
     covariance: Floats | None = None  # [B, q, q] of the centred β, once `averaged` or `at` sets it
     _stale: list[bool] = field(default_factory=list)  # Not empty while a fit may be due
+    screened: Screened | None = None
 
     def __len__(self) -> int:
         return len(self.ledger.tallies)
@@ -66,9 +71,8 @@ class TrialState:
         memory = {
             key: x.for_trials(trials) for key, x in self.memory.items() if hasattr(x, "for_trials")
         }
-        return TrialState(
-            self.protocol, take(self.ledger, trials), memory, covariance, list(self._stale)
-        )
+        ledger, screened = take(self.ledger, trials), self.screened and take(self.screened, trials)
+        return TrialState(self.protocol, ledger, memory, covariance, list(self._stale), screened)
 
     def outdate(self) -> None:
         """Note that the ledger has marked trials for a new fit."""
@@ -88,12 +92,6 @@ class TrialState:
                 self.sample, trials, ledger.estimate, ledger.information
             )
         return ledger
-
-    def take_fit(self, other: "TrialState") -> None:
-        """Copy the fit of `other`, a record of the same trials, so that all digits agree."""
-        for name in ("estimate", "information", "tallies"):
-            getattr(self.ledger, name)[:] = getattr(other.ledger, name)
-        self.outdate()
 
     def informed(self) -> Ledger:
         """The ledger, with its information up to date. That needs a fit if weights depend on β."""
@@ -305,7 +303,7 @@ class TrialState:
         posterior = self.posterior()
         estimate = np.array(self.protocol.problem.basis.raw_coefficients(posterior.mean))
         ledger = self.ledger._replace(estimate=estimate, information=posterior.information)
-        return TrialState(self.protocol, ledger, self.memory, posterior.covariance)
+        return replace(self, ledger=ledger, covariance=posterior.covariance, _stale=[])
 
     def weights(self, features: Floats, typical: bool = False) -> Floats | None:
         """[B, S, arms] the expected weights of S subjects with `features` [B or 1, S, q].
@@ -354,7 +352,43 @@ class TrialState:
             )
             information = np.ascontiguousarray(weighted.swapaxes(1, 2) @ rows)
         ledger = self.ledger._replace(estimate=beta, information=information)
-        return TrialState(self.protocol, ledger, self.memory, np.zeros_like(information))
+        return replace(self, ledger=ledger, covariance=np.zeros_like(information), _stale=[])
+
+    def imagine(self, streams: Streams | int, copies: int = 1, frozen: bool = False) -> "Imagined":
+        """Make copies of these trials that can be played on, without seeing the truth.
+
+        Each copy has the real past. It draws its coefficients from what is believed now: the
+        scenario's `belief`, updated by the responses so far; or with no belief, the posterior
+        under weak priors. It then runs as a real trial with that truth, and has a future of its
+        own. The same history and streams always give the same copies.
+
+        Args:
+            streams: The streams that `plan` was given, or a seed. For other copies from the same
+                streams, give `streams.child(k)` with a new whole number k.
+            copies: How many to make of each trial. Trial b's are the rows from b × `copies` on.
+            frozen: Take the current estimate as the truth, and never refit it, as the paper's
+                rollout does.
+
+        Returns:
+            The imagined trials.
+
+        Example:
+            >>> from planners import Myopic, Planner
+            >>> class Curious(Planner):
+            ...     def plan(self, state, streams):
+            ...         imagined = state.imagine(streams, copies=32)
+            ...         imagined.step(1)
+            ...         imagined.finish(Myopic())
+            ...         print(imagined.coefficients.shape, imagined.value("loss").mean() > -5)
+            ...         return [[0.5, 0.5]]
+            >>> policy = Curious().bind("seqdesign/Paper-v0", seed=0)
+            >>> action = policy(policy.protocol.observe({"z": [1, -1, 1]}, [0, 1], [0, 1]))
+            (32, 3) True
+        """
+        # Imagined trials are a simulator, which has a state of its own, so the import must wait.
+        from seqdesign_env.trial.imagined import imagine
+
+        return imagine(self, streams, copies, frozen)
 
     def analysis(self) -> Analysis:
         """The final analysis, of the responses that are in."""
@@ -410,6 +444,10 @@ class TrialState:
         arrays["estimate"] = taken(ledger.estimate[trials])
         for k, part in enumerate(self.protocol.family.parts):
             arrays[part] = taken(responses[trials, :, k])
+        if self.screened:
+            arrays["people"] = taken(self.screened.people[trials])
+            if self.protocol.covariates:
+                arrays["screened"] = taken(self.screened.covariates[trials])
         arrays["status"] = taken(ledger.status[trials])
         arrays["treatments"] = taken(ledger.treatments[trials])
         return arrays

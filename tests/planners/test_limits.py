@@ -127,6 +127,8 @@ def test_a_declined_person_leaves_no_trace_and_the_next_one_comes():
     for action in [2, 0, 2, 2, 1, 2]:
         obs = env.step(action)[0]
     assert obs["covariates"][:4, 0].tolist() == [*people[[1, 4, 6], 0], 0]
+    assert obs["screened"][:8, 0].tolist() == [*people[:7, 0], 0]
+    assert obs["people"][:4].tolist() == [1, 4, 6, -1]
     assert (obs["status"][:4].tolist(), obs["declined"]) == ([3, 3, 1, 0], 4)
     labels = ["declined", "control", "declined", "declined", "treated", "declined"]
     responses = np.where(

@@ -38,6 +38,7 @@ def maximise(
     counts: Floats,
     offsets: Floats | float = 0.0,
     precision: Floats | float = 0.0,
+    damped: bool = True,
 ) -> Maximum:
     """Maximise B concave log likelihoods by Newton's method, starting from β = 0.
 
@@ -45,7 +46,8 @@ def maximise(
     priors with this `precision` [q], and 0 means no prior.
 
     Steps are damped so that they cannot diverge: one that would move some η by as much as d is
-    shortened to move it by log(1 + d).
+    shortened to move it by log(1 + d). A quadratic log likelihood needs one step that is not
+    `damped`.
     """
     size, _, q = rows.shape
     beta, information = np.zeros((size, q)), np.empty((size, q, q))
@@ -58,12 +60,12 @@ def maximise(
         step = solve(information[moving] + prior, score[:, None])[:, 0]
         change = np.einsum("brq,bq->br", own, step)
         length = np.abs(change).max(axis=1, initial=1e-300)
-        share = (np.log1p(length) / length)[:, None]
+        share = (np.log1p(length) / length)[:, None] if damped else 1.0
         beta[moving] += share * step
         eta[moving] += share * change
         # Where only a faint prior holds β, the steps are rounding error long before they are short.
         at_rest = has_prior & (np.sum(step * score, axis=1) < 1e-18)
-        moving = moving[(length > 1e-9) & ~at_rest]
+        moving = moving[(length > 1e-9) & ~at_rest & damped]
         if not len(moving):
             break
     return Maximum(beta, eta, information, ~np.isin(np.arange(size), moving))
