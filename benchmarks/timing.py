@@ -16,9 +16,9 @@ def seconds(work, clock=time.perf_counter):
     return clock() - start
 
 
-def medians(*works, rounds=7):
+def medians(*works, rounds=7, clock=time.perf_counter):
     """Each work's median time, warm. They take turns, so that a busy spell slows them alike."""
-    times = [[seconds(work) for work in works] for _ in range(rounds + 1)][1:]
+    times = [[seconds(work, clock) for work in works] for _ in range(rounds + 1)][1:]
     return [sorted(column)[rounds // 2] for column in zip(*times, strict=True)]
 
 

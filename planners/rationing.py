@@ -15,6 +15,8 @@ from seqdesign_env.model.design.prices import within
 from seqdesign_env.trial.population import people_to_come
 from seqdesign_env.trial.state import TrialState
 
+_CURIOSITY = 0.5  # The share of a person's weight that is added for each unit of `_to_learn`
+
 
 @dataclass(frozen=True)
 class Rationing(ModelPlanner):
@@ -32,7 +34,8 @@ class Rationing(ModelPlanner):
     Args:
         steps: The number of steps in the search for each plan. The time is in proportion to it.
         posterior: Average each person's weight in the information over the estimate's uncertainty.
-            A normal response is not affected.
+            Early in a trial that screens, also favour people whose risk is in doubt. A normal
+            response is not affected.
 
     Example:
         The effect may depend on z, so the few who are treated should be far from the mean of z.
@@ -83,5 +86,21 @@ class Rationing(ModelPlanner):
         features = np.concatenate([state.features[:, None], features], axis=1)
         counts = np.column_stack([np.ones(len(state)), others[:, None] * shares])
         limited, weights = within(left, state.information), state.weights(features, typical=True)
+        if weights is not None and protocol.screens:
+            weights *= 1 + _CURIOSITY * _to_learn(state, features, counts)[..., None]
         protocol.problem.relax(state.estimate, features, counts, self.steps, weights, None, limited)
         return limited.leanings
+
+
+def _to_learn(state: TrialState, features: Floats, counts: Floats) -> Floats:
+    """[B, S] how much each kind of person would teach about whom to enrol later.
+
+    It is the posterior variance of the kind's lead in η over the average person, times the share of
+    the places that are left to profit by it.
+    """
+    assert state.covariance is not None
+    protocol = state.protocol
+    average = counts[:, None] @ features / counts.sum(axis=1)[:, None, None]
+    leads = (features - average) * protocol.model.coding.codes.mean(axis=0)
+    variances: Floats = np.einsum("bsq,bsq->bs", leads @ state.covariance, leads)
+    return variances * (state.places / protocol.subjects)[:, None]

@@ -9,12 +9,14 @@ import planners
 import seqdesign_env
 from planners.core.policy import Policy
 from seqdesign_env.env import SequentialTrialEnv
+from seqdesign_env.trial.imagined import Imagined
 from seqdesign_env.vector import SequentialTrialVectorEnv
 
 ROOT = Path(__file__).parents[2]
 
-# Users get these from `gymnasium.make` and `Planner.bind`, so no `__all__` lists them.
-_UNLISTED = (SequentialTrialEnv, SequentialTrialVectorEnv, Policy)
+# Users get these from `gymnasium.make`, `Planner.bind` and `TrialState.imagine`, so no `__all__`
+# lists them.
+_UNLISTED = (SequentialTrialEnv, SequentialTrialVectorEnv, Policy, Imagined)
 
 MADE_FOR_THE_USER = (
     seqdesign_env.Scenario,
@@ -22,6 +24,7 @@ MADE_FOR_THE_USER = (
     seqdesign_env.TrialState,
     planners.Study,
     Policy,
+    Imagined,
 )
 """Classes whose objects come from a function. Their constructors' arguments are not public."""
 

@@ -76,7 +76,7 @@ def _fit(family: Family, rows: Floats, counts: Floats, offsets: Floats) -> tuple
         return summed(rows, *by_subject(eta, counts))
 
     def root_of(information: Floats) -> Floats:
-        return np.linalg.inv(_root(information + identity)).swapaxes(1, 2)
+        return np.asarray(np.linalg.inv(_root(information + identity)), np.float64).swapaxes(1, 2)
 
     identity = np.eye(rows.shape[2])
     mode = maximise(derivatives, rows, counts, offsets, 1.0, damped=family.weights_vary)

@@ -1,27 +1,18 @@
 """What a planner sees: a batch of trials, all about to allocate the same subject."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from seqdesign_env.common.arrays import Array, Bools, Floats, Ints, exp_finite, take
+from seqdesign_env.common.arrays import Bools, Floats, Ints, exp_finite
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.compiled.lanes import WIDTH
-from seqdesign_env.inference.analysis import analyse
-from seqdesign_env.inference.marginal import Subjects
-from seqdesign_env.inference.result import Analysis
-from seqdesign_env.model.design.criteria import Outlook
 from seqdesign_env.model.design.information import symmetric
-from seqdesign_env.model.fitting.posterior import Posterior
-from seqdesign_env.model.fitting.sample import Sample, restate
 from seqdesign_env.model.response import ENROLLED
 from seqdesign_env.scenario.history import OBSERVED, PENDING, WAITING, WithoutCovariates
 from seqdesign_env.scenario.limits import DECLINED
-from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, LEFT, STALE, Ledger
-from seqdesign_env.trial.screening import Screened, cut_to_limits
+from seqdesign_env.trial.ledger import ALLOCATED, FAILURES, LEFT
+from seqdesign_env.trial.record import Record, read_only
 
 if TYPE_CHECKING:
     from seqdesign_env.trial.imagined import Imagined
@@ -32,7 +23,7 @@ class UnevenError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class TrialState:
+class TrialState(Record):
     """What a planner's `plan` is given: B trials so far, each with a subject waiting for an arm.
 
     It is the state S_{i−1} of Tackney, Woods and Shpitser, section 3, and leads neither to the
@@ -55,52 +46,6 @@ class TrialState:
         >>> action = Curious().bind(protocol)(protocol.observe({"z": [1, -1, 1]}, [0, 1], [0, 1]))
         1 2 [[0 1]]
     """
-
-    protocol: TrialProtocol
-    ledger: Ledger
-    memory: dict[Any, Any] = field(default_factory=dict)
-    covariance: Floats | None = None  # [B, q, q] of the centred β, once `averaged` or `at` sets it
-    _stale: list[bool] = field(default_factory=list)  # Not empty while a fit may be due
-    screened: Screened | None = None
-
-    def __len__(self) -> int:
-        return len(self.ledger.tallies)
-
-    def __getitem__(self, trials: Array | slice) -> "TrialState":
-        covariance = None if self.covariance is None else self.covariance[trials]
-        memory = {
-            key: x.for_trials(trials) for key, x in self.memory.items() if hasattr(x, "for_trials")
-        }
-        ledger, screened = take(self.ledger, trials), self.screened and take(self.screened, trials)
-        return TrialState(self.protocol, ledger, memory, covariance, list(self._stale), screened)
-
-    def outdate(self) -> None:
-        """Note that the ledger has marked trials for a new fit."""
-        self._stale[:] = [True]
-
-    def fitted(self) -> Ledger:
-        """The ledger, with its estimates brought up to date. Nothing is fitted until this asks."""
-        ledger = self.ledger
-        if self._stale:
-            self._stale.clear()
-            marks = ledger.tallies[:, STALE]
-            trials = marks.nonzero()[0]
-            marks.fill(0)
-            if len(trials) > WIDTH:  # Lanes wait for their slowest fit, so put like with like.
-                trials = trials[np.argsort(ledger.sample.efforts[trials], kind="stable")]
-            self.protocol.regression.update(
-                self.sample, trials, ledger.estimate, ledger.information
-            )
-        return ledger
-
-    def informed(self) -> Ledger:
-        """The ledger, with its information up to date. That needs a fit if weights depend on β."""
-        return self.fitted() if self.protocol.family.weights_vary else self.ledger
-
-    def recorded(self) -> Floats:
-        """The ledger's responses, with the times of those still being followed up to date."""
-        self.ledger.following.write_times(self.ledger.responses)
-        return self.ledger.responses
 
     @property
     def subject(self) -> int:
@@ -159,10 +104,6 @@ class TrialState:
         allowed: Bools = (self.ledger.tallies[:, LEFT:] > 0) | (self.ledger.arriving[:, :1] == 0)
         return allowed
 
-    def within_limits(self, chances: Floats) -> tuple[Floats, Bools]:
-        """Cut probabilities [B, arms or options] to what is allowed; see `cut_to_limits`."""
-        return cut_to_limits(self.ledger, chances)
-
     @property
     def waiting(self) -> int:
         """The number of subjects with known covariates and no arm: 1, or the rest of a batch."""
@@ -171,19 +112,14 @@ class TrialState:
         return int(np.count_nonzero(self.ledger.status[self._leader(), start:stop] == WAITING))
 
     @property
-    def has_arrival(self) -> bool:
-        """Whether a subject is waiting for an arm."""
-        return bool(self.ledger.arriving.item(0))  # The intercept's feature is then 1.
-
-    @property
     def covariates(self) -> Floats:
         """[B, subject + waiting, covariates]. Entry `subject` is the arriving one."""
-        return _frozen(self.ledger.covariates[:, : self.subject + self.waiting])
+        return read_only(self.ledger.covariates[:, : self.subject + self.waiting])
 
     @property
     def treatments(self) -> Ints:
         """[B, subject] the earlier subjects' arms, as actions."""
-        return _frozen(self.ledger.treatments[:, : self.subject])
+        return read_only(self.ledger.treatments[:, : self.subject])
 
     @property
     def responses(self) -> Floats:
@@ -206,35 +142,12 @@ class TrialState:
     @property
     def estimate(self) -> Floats:
         """[B, terms] the coefficients, as estimated from the responses so far."""
-        return _frozen(self.fitted().estimate)
+        return read_only(self.fitted().estimate)
 
     @property
     def information(self) -> Floats:
-        """[B, terms, terms] Σ w x x' at the estimate, over the centred rows of all but dropouts."""
+        """[B, terms, terms] Σ w x x' at the estimate, with the covariates less their means."""
         return symmetric(self.informed().information)
-
-    @property
-    def features(self) -> Floats:
-        """[B, terms] the covariates' part of the arriving subject's centred model row."""
-        return _frozen(self.ledger.arriving)
-
-    @property
-    def sample(self) -> Sample:
-        """The trials' rows and responses, pooled for fitting. Do not write to it."""
-        sample = self.ledger.sample
-        if self.protocol.calendar:  # The times grow at every step, and few steps need them here.
-            used = int(sample.cells.max())
-            restate(self.protocol.family.kernel, self.recorded(), used, sample.counts)
-        return sample
-
-    def events(self) -> Ints:
-        """[B] the number of events so far, in trials whose responses are survival times."""
-        counts: Ints = np.count_nonzero(self.ledger.responses[..., 1], axis=1)
-        return counts
-
-    def rows(self) -> Floats:
-        """[B, arms, terms] the arriving subject's row in the information, under each arm."""
-        return self.protocol.problem.rows(self.ledger.arriving)
 
     def predictors(self) -> Floats:
         """Predict the arriving subject's response on each arm, on the model's linear scale.
@@ -275,50 +188,6 @@ class TrialState:
             (1, 2)
         """
         return exp_finite(self.outlook().log_values())
-
-    def outlook(self, information: Floats | None = None) -> Outlook:
-        """log Ψ now, and what the arriving subject would do to it on each arm.
-
-        `information` [B, terms, terms], if given, stands in for the trials' own.
-        """
-        ledger = self.informed()
-        base = ledger.information if information is None else information
-        plain = self.covariance is None and not self.protocol.family.by_subject
-        weights = None if plain else self.weights(ledger.arriving[:, None])
-        return self.protocol.problem.outlook(base, ledger.estimate, ledger.arriving, weights)
-
-    def posterior(self, skipped: int = 0) -> Posterior:
-        """The posterior of the centred model's β; see `Family.posterior`."""
-        protocol, ledger = self.protocol, self.informed()
-        family, basis = protocol.family, protocol.problem.basis
-        found = family.posterior(basis, self.sample, ledger.estimate, ledger.information, skipped)
-        if protocol.spec.refit.given and not family.weights_vary:  # Keep to the schedule.
-            return found._replace(mean=basis.coefficients(self.fitted().estimate))
-        return found
-
-    def averaged(self) -> "TrialState":
-        """These trials at the posterior mean, with each weight averaged over the posterior."""
-        if self.covariance is not None:
-            return self
-        posterior = self.posterior()
-        estimate = np.array(self.protocol.problem.basis.raw_coefficients(posterior.mean))
-        ledger = self.ledger._replace(estimate=estimate, information=posterior.information)
-        return replace(self, ledger=ledger, covariance=posterior.covariance, _stale=[])
-
-    def weights(self, features: Floats, typical: bool = False) -> Floats | None:
-        """[B, S, arms] the expected weights of S subjects with `features` [B or 1, S, q].
-
-        They have the arriving subject's follow-up, or the mean follow-up if `typical` is set. The
-        result is None when it would be the plain weight at the estimate, which kernels work out.
-        """
-        family = self.protocol.family
-        covariance = self.covariance
-        if covariance is not None and not (family.weights_vary and covariance.any()):
-            covariance = None
-        subjects = self.ledger.tallies[:, ALLOCATED] if family.by_subject and not typical else None
-        if covariance is None and subjects is None:
-            return None
-        return self.protocol.problem.expected_weights(features, self.estimate, covariance, subjects)
 
     def at(self, beta: Floats) -> "TrialState":
         """View these trials as they would look if some coefficients were known to be right.
@@ -390,19 +259,6 @@ class TrialState:
 
         return imagine(self, streams, copies, frozen)
 
-    def analysis(self) -> Analysis:
-        """The final analysis, of the responses that are in."""
-        protocol, ledger = self.protocol, self.ledger
-        subjects = None
-        if protocol.has_own_analysis:
-            count = int(ledger.tallies[:, ALLOCATED].max())
-            observed = ledger.status[:, :count, None] == OBSERVED
-            responses = np.where(observed, self.recorded()[:, :count], np.nan)
-            subjects = Subjects(
-                ledger.covariates[:, :count], ledger.treatments[:, :count], responses
-            )
-        return analyse(protocol, self.sample, subjects)
-
     def history(self, trials: int | slice = slice(None)) -> dict[str, Any]:
         """Give the "history" observation that an environment would.
 
@@ -432,34 +288,3 @@ class TrialState:
             history[DECLINED] = self.arrivals[trials] - subject
             history = dict(sorted(history.items()))
         return history if self.protocol.covariates else WithoutCovariates(history)
-
-    def history_arrays(
-        self, trials: int | slice = slice(None), taken: Callable[[Array], Array] = np.asarray
-    ) -> dict[str, Any]:
-        """The arrays of the history observation. They are views, unless `taken` copies them."""
-        ledger, responses = self.fitted(), self.recorded()
-        arrays = (
-            {"covariates": taken(ledger.covariates[trials])} if self.protocol.covariates else {}
-        )
-        arrays["estimate"] = taken(ledger.estimate[trials])
-        for k, part in enumerate(self.protocol.family.parts):
-            arrays[part] = taken(responses[trials, :, k])
-        if self.screened:
-            arrays["people"] = taken(self.screened.people[trials])
-            if self.protocol.covariates:
-                arrays["screened"] = taken(self.screened.covariates[trials])
-        arrays["status"] = taken(ledger.status[trials])
-        arrays["treatments"] = taken(ledger.treatments[trials])
-        return arrays
-
-    def stages(self) -> list[Bools]:
-        """Masks that split the unfinished trials into groups that wait at the same subject."""
-        waiting = np.count_nonzero(self.ledger.status == WAITING, axis=1)
-        stages = np.column_stack([self.ledger.tallies[:, ALLOCATED], waiting, self.arrivals])
-        return [np.all(stages == stage, axis=1) for stage in np.unique(stages[waiting > 0], axis=0)]
-
-
-def _frozen(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
