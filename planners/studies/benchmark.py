@@ -26,10 +26,10 @@ from planners.studies.storage import benchmarks as storage
 from planners.studies.storage.manifest import versions
 from planners.studies.study import Study, load_study
 from seqdesign_env.common import checks
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.episodes.tasks import SUITE
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
 from seqdesign_env.scenario.sources import environment_settings
+from seqdesign_env.trial.rewards import Reward
 
 
 class Match(NamedTuple):

@@ -19,10 +19,10 @@ from planners.studies.storage.folder import gaps, open_for_writing
 from planners.studies.storage.manifest import build_manifest
 from planners.studies.study import Study, assemble
 from seqdesign_env.common import checks
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
 from seqdesign_env.scenario.sources import environment_settings
+from seqdesign_env.trial.rewards import Reward
 
 MAX_TRIALS = 20_000_000
 _CURVE_REPLICATES = 1000

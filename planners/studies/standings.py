@@ -197,4 +197,7 @@ class Benchmark:
         found["score"] = across_seeds.score(*self.costs(entry, name))
         found["efficiency_difference"] = across_seeds.mean(*self._pair(entry, name, "efficiency"))
         known = not np.isnan(found["score"].value)
-        return found, None if known else "its mean cost or the baseline's is unknown, or not above 0"
+        return (
+            found,
+            None if known else "its cost or the baseline's is unknown, or not above 0",
+        )

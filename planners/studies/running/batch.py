@@ -12,12 +12,12 @@ from planners.reporting.validity import suffix
 from planners.studies.running.measures import DECISIONS, Columns
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import hindsight
 from seqdesign_env.trial.clock import followed_until
 from seqdesign_env.trial.draws import Draws
 from seqdesign_env.trial.extra_subjects import Split
+from seqdesign_env.trial.rewards import Reward
 from seqdesign_env.trial.simulator import Simulator
 
 

@@ -16,9 +16,9 @@ from planners.studies.running.batch import Batch
 from planners.studies.running.curves import Recorder, Trace, replay
 from planners.studies.running.private_draws import check_decisions
 from seqdesign_env.common.streams import SCORING, Streams
-from seqdesign_env.episodes.rewards import Reward
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
+from seqdesign_env.trial.rewards import Reward
 from seqdesign_env.trial.stress import stressed
 
 _STRESSED = ("true_effect", "estimate", "covered", "extra_subjects", "simulated_extra_subjects")
