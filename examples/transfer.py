@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 from train_ppo import train
 
 from planners import Atkinson, BalancedCoin, Minimisation, Myopic, OptimalCoin, Random, compare
-from seqdesign_env import SequentialTrialEnv
+from seqdesign_env.env import SequentialTrialEnv
 from seqdesign_env.sb3 import TrialVecEnv
 
 PRICE = 4  # Each decision costs PRICE/n × (largest probability − ½), as in Balance-v0.
