@@ -64,13 +64,13 @@ def efficiencies(scenario, rules, replicates, seed=1):
     return {name: trials.query("planner == @name").efficiency.to_numpy() for name in rules}
 
 
-def efficiency(replicates=500):
+def efficiency(replicates=400):
     """Each rule on each trial. The cut-off is tuned on trials of another seed."""
     for name in "paper-static", "drift-interaction", *SCARCE:
         rules = {"fair coin": Random(), **RULES, "backward": BackwardInduction(1, refit=False)}
         if name in SCARCE:
-            rivals = {f"cut-off {x:.1f}": CutOff(x) for x in np.arange(0.2, 2.05, 0.1)}
-            tuning = efficiencies(name, rivals, 200, seed=2)
+            rivals = {f"cut-off {x:.1f}": CutOff(x) for x in np.arange(0.3, 1.95, 0.1)}
+            tuning = efficiencies(name, rivals, 128, seed=2)
             best = max(rivals, key=lambda rival: tuning[rival].mean())
             rules[best] = rivals[best]
         found = efficiencies(name, rules, replicates)
@@ -97,7 +97,7 @@ def elsewhere(replicates=100):
         print(name, {rule: interval(values) for rule, values in found.items()}, flush=True)
 
 
-def level(replicates=1000):
+def level(replicates=800):
     """The type I error of every built-in rule on the scarce tasks."""
     needed = {"optimal": {"price": 0.001}, "rollout": {"trajectories": 2}}
     needed |= {"backward": {"refit": False, "nodes": 3}}
