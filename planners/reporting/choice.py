@@ -25,6 +25,11 @@ def criterion(study: Results) -> tuple[str, str, float]:
     return "psi", "psi_ratio", 1.0
 
 
+def guessing(study: Results) -> str:
+    """The guess rate that ranks the rules: that at one site, if the scenario has a recruiter."""
+    return next(name for name in tables.GUESSES if name in study.trials)
+
+
 def beaten(study: Results) -> dict[str, str]:
     """For each rule that others beat on both precision and guess rate, the most precise of them.
 
@@ -40,7 +45,7 @@ def beaten(study: Results) -> dict[str, str]:
     found = {}
     for name in study.planners:
         others = study.ratios(name).drop([x for kind in faulty if name not in kind for x in kind])
-        highs = others[[f"{measure}_high", "guess_rate_difference_high"]] - [par, 0.0]
+        highs = others[[f"{measure}_high", f"{guessing(study)}_difference_high"]] - [par, 0.0]
         worse = (others.filter(regex="extra_subjects.*_low$") > _TIE).any(axis=1)
         better = others[(highs <= _TIE).all(axis=1) & (highs < -_TIE).any(axis=1) & ~worse]
         if len(better):
@@ -52,8 +57,8 @@ def which_rule(study: Results) -> pd.DataFrame:
     """The table, as text, from the hardest rule to guess. Beaten and faulty rules come last."""
     summary, losers, faults = study.summary(), beaten(study), warnings_of(study)
     rank = 2 * summary.index.isin(losers) + summary.index.isin(faults)
-    order = summary.assign(rank=rank).sort_values(["rank", "guess_rate"]).index
-    measures = [*tables.EXTRA, criterion(study)[0], "guess_rate", "power"]
+    order = summary.assign(rank=rank).sort_values(["rank", guessing(study)]).index
+    measures = [*tables.EXTRA, criterion(study)[0], *tables.GUESSES, "power"]
     table = tables.formatted(summary.loc[order], measures)
     for column, remarks in ((BEATEN, losers), (WARNING, faults)):
         if remarks:
@@ -72,6 +77,12 @@ def advice(study: Results, table: pd.DataFrame) -> list[str]:
         "Ψ": "Ψ is the variance if the design's model is right.",
         "guess rate": "The guess rate is how often a recruiter calls the next arm.",
     }
+    if recruiter := study.manifest["scenario"].get("recruiter"):
+        meanings["site guess rate"] = (
+            "The site guess rate, which ranks the rules, is how often a recruiter is right who "
+            f"guesses the arm that is behind among subjects of the same {recruiter['sees']}."
+        )
+        meanings["guess rate"] = "The guess rate is for a recruiter who sees every subject."
     words = [meanings[column] for column in table.columns if column in meanings]
     words.append("Lower is better for each.")
     if len(contrasts := study.manifest["contrasts"]) > 1:
@@ -79,9 +90,10 @@ def advice(study: Results, table: pd.DataFrame) -> list[str]:
         words.append(f"{both} for the first contrast, {contrasts[0]}.")
     choosing = []
     standing = table.index[table[BEATEN] == ""] if BEATEN in table else table.index
-    if len(table) > 1 and "guess rate" in table:
-        both = f"{table.columns[0]} and guess rate"
-        if len(standing) == 1 and study.trials["guess_rate"].notna().all():
+    guess = guessing(study).replace("_", " ")
+    if len(table) > 1 and guess in table:
+        both = f"{table.columns[0]} and {guess}"
+        if len(standing) == 1 and study.trials[guessing(study)].notna().all():
             choosing.append(f"{standing[0]} is the only rule that is not beaten on both {both}.")
         else:
             choosing.append(

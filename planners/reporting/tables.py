@@ -23,7 +23,8 @@ LABELS = {
 """The column headings that are not simply a measure's name with spaces."""
 
 EXTRA = ("extra_subjects", "stressed_extra_subjects")
-MEANS = ("psi", "efficiency", "loss", "guess_rate", "certain_share")
+GUESSES = ("site_guess_rate", "guess_rate")  # Only a scenario with a recruiter has the first.
+MEANS = ("psi", "efficiency", "loss", *GUESSES, "certain_share")
 DESIGN = ("psi", "efficiency", "certain_share")
 TIMING = ("screened", "events", "duration")  # Only trials that screen, or time events, have these.
 SIZES = ("subjects", *TIMING, "failures")
@@ -31,7 +32,11 @@ BALANCE = ("imbalance_overall", "imbalance_marginal", "imbalance_stratum")
 COUNTS = ("subjects", "failures", *BALANCE)
 ESTIMATES, TESTS = ("bias", "rmse", "coverage", "stressed_coverage"), ("power", "type_i_error")
 INFERENCE = (*ESTIMATES, *TESTS)
-PAIRED = ("extra_subjects_difference", "psi_ratio", "loss_difference", "guess_rate_difference")
+PAIRED = (
+    "extra_subjects_difference",
+    "psi_ratio",
+    *(f"{x}_difference" for x in ("loss", *GUESSES)),
+)
 
 _LOPSIDED = 1.5  # An interval is written out if it reaches this many times as far on one side.
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from planners.reporting import validity
-from planners.reporting.tables import COUNTS, EXTRA, MEANS, TIMING
+from planners.reporting.tables import COUNTS, EXTRA, GUESSES, MEANS, TIMING
 from seqdesign_env.common.arrays import Array, Floats
 
 QUANTILES = {"q10": 0.1, "q40": 0.4, "median": 0.5, "q60": 0.6, "q90": 0.9}
@@ -57,7 +57,8 @@ def root_mean_square(errors: Floats) -> Estimate:
 
 def design_measures(trials: pd.DataFrame) -> dict[str, Estimate]:
     """The mean of each measure of one planner's designs; NaN if a stored study lacks it."""
-    columns = trials.reindex(columns=[*MEANS, *COUNTS, *(x for x in TIMING if x in trials)])
+    absent = {GUESSES[0], *TIMING} - set(trials.columns)  # These apply to some scenarios only.
+    columns = trials.reindex(columns=[x for x in (*MEANS, *COUNTS, *TIMING) if x not in absent])
     return {str(name): mean(column.to_numpy()) for name, column in columns.items()}
 
 
@@ -107,7 +108,7 @@ def paired_measures(trials: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, E
     def difference(column: str) -> Floats:
         return np.subtract(trials[column].to_numpy(), baseline[column].to_numpy(), dtype=np.float64)
 
-    compared = ["loss", "guess_rate", *(name for name in trials.columns if name.startswith(EXTRA))]
+    compared = ["loss", *(name for name in trials.columns if name.startswith((*GUESSES, *EXTRA)))]
     log_ratios = np.clip(difference("log_psi"), -700, 700)
     log_mean = mean(log_ratios)
     ratio, low, high = np.exp(

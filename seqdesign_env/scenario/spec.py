@@ -9,6 +9,7 @@ import pydantic
 from pydantic import Field
 from pydantic.fields import FieldInfo
 
+from seqdesign_env.common.checks import one_of
 from seqdesign_env.common.fields import MAX_SUBJECTS, Label, Number, Positive, Share, Whole
 from seqdesign_env.model.families import families
 from seqdesign_env.scenario.scipy_laws import name_and_parameters
@@ -274,6 +275,14 @@ class BeliefSpec(Section):
     """The prior standard deviation of each term. One that is left out is taken as known."""
 
 
+class RecruiterSpec(Section):
+    """What a recruiter who tries to guess the next arm knows of the earlier subjects."""
+
+    sees: str
+    """A binary or categorical covariate, such as the site. The recruiter sees only the arms of
+    those who share the arriving subject's level. Studies then measure `site_guess_rate`."""
+
+
 class ScenarioSpec(Section):
     """A seqdesign scenario: the protocol of a trial, and the truth under which it is simulated."""
 
@@ -294,6 +303,11 @@ class ScenarioSpec(Section):
     screened: Whole | None = Field(default=None, ge=1, le=MAX_SUBJECTS)
     """How many people arrive for the `subjects` places. Each may be declined, until everybody who
     is left is needed. A covariate's law that changes, and a trend, then run over these people."""
+    planner: str | None = None
+    """The rule that allocates the real trial, written as after `--planner`, such as "balanced".
+    The commands `allocate`, `rerandomise` and `analyse` use it. Studies ignore it."""
+    recruiter: RecruiterSpec | None = None
+    """What a recruiter can see of past allocations, as in `{ sees = "site" }`."""
     coding: Literal["signed", "indicator"] = "signed"
     """Whether two arms enter the model as −1 and +1 ("signed"), or as 0 and 1 ("indicator")."""
     terms: list[str] | None = None
@@ -364,6 +378,18 @@ class ScenarioSpec(Section):
         if callable(criterion):
             return {"function": criterion}
         return {"type": criterion} if isinstance(criterion, str) else criterion
+
+    @pydantic.model_validator(mode="after")
+    def _recruiter_sees_a_group(self) -> "ScenarioSpec":
+        if self.recruiter:
+            name = self.recruiter.sees
+            one_of("covariate in recruiter.sees:", name, self.covariates)
+            if self.covariates[name].type == "continuous":
+                raise ValueError(
+                    f"recruiter.sees is {name!r}, which is continuous; name a binary or "
+                    "categorical covariate, such as the site"
+                )
+        return self
 
 
 def json_schema() -> dict[str, Any]:

@@ -9,9 +9,11 @@ from planners.core.counts import Tally, factors_of
 from planners.core.play import Running, per_decision
 from planners.core.policy import Planner
 from planners.reporting.validity import suffix
-from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite
+from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite, slices
 from seqdesign_env.inference.few_events import FEW
+from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.trial.state import TrialState
 from seqdesign_env.trial.stopping import REASONS
 
 Columns: TypeAlias = dict[str, Array]
@@ -36,6 +38,7 @@ def measure(done: Running, planner: Planner, effects: Floats) -> Columns:
         "psi": exp_finite(log_psi),
         "log_psi": log_psi,
         "guess_rate": per_decision(done, done.guesses),
+        **_site_guesses(done, planner),
         "certain_share": per_decision(done, done.certain),
         "failures": np.where(counted, simulator.state.failures, np.nan),
         "avoidable_failures": simulator.avoidable_failures() if counted else unknown,
@@ -61,7 +64,7 @@ def measure_null(done: Running) -> Columns:
     simulator = done.simulator
     rejected = simulator.rejections(simulator.state.analysis())
     verdicts = {f"null_rejected{suffix(k)}": column for k, column in enumerate(rejected.T)}
-    return verdicts | {"null_few_events": _few_events(simulator)}
+    return verdicts | {"null_few_events": few_events(simulator.state)}
 
 
 def with_reasons(columns: Columns) -> Columns:
@@ -102,18 +105,18 @@ def _inference(simulator: Simulator, truth: Floats) -> Columns:
     }
     contrasts = range(truth.shape[1])
     columns = {name + suffix(k): x[:, k] for k in contrasts for name, x in results.items()}
-    return columns | {"few_events": _few_events(simulator)}
+    return columns | {"few_events": few_events(simulator.state)}
 
 
-def _few_events(simulator: Simulator) -> Bools:
+def few_events(state: TrialState) -> Bools:
     """[B] whether some arm has few events; or, for a binary response, few subjects without one."""
-    state, family = simulator.state, simulator.protocol.family
+    family = state.protocol.family
     few = np.zeros(len(state), np.bool_)
     if family.weights_vary:  # Otherwise the response is a measurement, and has no events.
         part = 0 if family.has_mean else 1  # The response itself, or a survival time's flag
         events = np.atleast_3d(state.responses)[..., part]
         answered = ~np.isnan(events)
-        for arm in range(len(simulator.protocol.arms)):
+        for arm in range(len(state.protocol.arms)):
             own = answered & (state.treatments == arm)
             total = np.where(own, events, 0.0).sum(axis=1)
             few |= total < FEW
@@ -122,16 +125,46 @@ def _few_events(simulator: Simulator) -> Bools:
     return few
 
 
+def _target(protocol: TrialProtocol, planner: Planner) -> Floats:
+    """[arms] the shares of the planner's own ratio if it has one, and otherwise the scenario's."""
+    return shares(getattr(planner, "ratio", None) if planner.command else None, protocol)
+
+
+def _site_guesses(done: Running, planner: Planner) -> Columns:
+    """How often a recruiter is right who guesses the arm that is furthest behind at their site.
+
+    An arm is behind by how far its count is below its target share. Among tied arms the recruiter
+    takes the one with the largest share, and failing that draws lots.
+    """
+    state, protocol = done.simulator.state, done.simulator.protocol
+    if not protocol.spec.recruiter:
+        return {}
+    target, treatments = _target(protocol, planner), state.treatments
+    column = list(protocol.spec.covariates).index(protocol.spec.recruiter.sees)
+    sites, right = state.covariates[:, : state.subject, column], np.empty(len(state))
+    for part in slices(len(state), state.subject * len(target)):
+        order = np.argsort(sites[part], axis=1, kind="stable")  # By site, and then by arrival
+        given = np.take_along_axis(treatments[part], order, 1)[..., None] == np.arange(len(target))
+        opens = np.diff(np.take_along_axis(sites[part], order, 1), prepend=np.inf) != 0
+        before = np.cumsum(given, axis=1) - given
+        counts = before - np.maximum.accumulate(before * opens[..., None], axis=1)
+        behind = (counts.sum(axis=2, keepdims=True) + 1e-4) * target - counts
+        guesses = behind > behind.max(axis=2, keepdims=True) - 1e-9
+        chances = np.sum(guesses & given, axis=2) / guesses.sum(axis=2)
+        right[part] = np.sum(chances, axis=1, where=order >= protocol.initial)
+    return {"site_guess_rate": per_decision(done, right)}
+
+
 def _imbalances(simulator: Simulator, planner: Planner) -> Columns:
     """The range of the arms' counts: overall, and its mean over the occupied margins and strata.
 
-    Counts are scaled by the planner's own ratio if it has one, and otherwise by the scenario's.
-    Continuous covariates are cut at their medians for every planner alike.
+    Counts are scaled by the target shares. Continuous covariates are cut at their medians for
+    every planner alike.
     """
     protocol = simulator.protocol
     tally = Tally(protocol, factors_of(protocol, "factors", True, None), len(simulator))
     tally.update(simulator.state)
-    target = shares(getattr(planner, "ratio", None) if planner.command else None, protocol)
+    target = _target(protocol, planner)
     by_arm = [tally.counts[..., arm] * (target.min() / share) for arm, share in enumerate(target)]
     most = np.maximum.reduce(by_arm)
     spread = most - np.minimum.reduce(by_arm)
