@@ -24,6 +24,7 @@ from .rationing import Rationing as Rationing
 from .reporting import plots as plots
 from .rollout import Rollout as Rollout
 from .studies.compare import compare as compare
+from .studies.finished import analyse as analyse
 from .studies.frontier import frontier as frontier
 from .studies.rerandomisation import rerandomisation_test as rerandomisation_test
 from .studies.sample_size import sample_size as sample_size

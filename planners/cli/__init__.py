@@ -33,6 +33,7 @@ for command in (
     init.init,
     trials.allocate,
     trials.rerandomise,
+    trials.analyse,
     trials.planners,
     trials.schema,
 ):

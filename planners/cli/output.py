@@ -37,7 +37,7 @@ def ask(question: str, options: Sequence[str], guess: str) -> str:
 def tell(notes: list[str]) -> None:
     """Print notes as a list. In a terminal they are wrapped, and in a pipe each is one line."""
     console = Console()
-    print()
+    print(end="\n" if notes else "")
     for note in map(for_terminal, notes):
         width = min(console.width, 100) if console.is_terminal else len(note) + 2
         print(textwrap.fill(note, width, initial_indent="- ", subsequent_indent="  "))

@@ -1,13 +1,38 @@
-"""The commands for a real trial (allocate, rerandomise), and the listings (planners, schema)."""
+"""A real trial's commands (allocate, rerandomise, analyse), and the listings (planners, schema)."""
 
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from planners.cli.options import Json, Scenario
+
+if TYPE_CHECKING:
+    from planners.core.recorded import Rule
+    from seqdesign_env.scenario import scenario as scenarios
+
+Finished = Annotated[
+    Path, Argument(metavar="TABLE", help="The finished trial's subjects, in order of enrolment.")
+]
+RuleText = Annotated[
+    str | None,
+    Option(
+        "--planner",
+        "-p",
+        help="The trial's rule, as NAME[:key=value,...].  [default: the scenario's planner]",
+    ),
+]
+Again = Annotated[int, Option("--replicates", "-n", help="How many times to allocate them again.")]
+Seed = Annotated[int, Option(help="The same seed gives the same allocations.")]
+Arrivals = Annotated[
+    str | None,
+    Option(metavar="COLUMN", help="The times of entry, under Poisson arrivals or a calendar."),
+]
+Initial = Annotated[
+    str, Option(help="fixed keeps the initial design's arms; exchange makes that design again.")
+]
 
 
 def allocate(
@@ -18,9 +43,7 @@ def allocate(
             metavar="ENROLLED", help="The subjects in order, the new one last with a blank arm."
         ),
     ],
-    planner: Annotated[
-        str, Option("--planner", "-p", help="The rule, as NAME[:key=value,...].")
-    ] = "atkinson",
+    planner: RuleText = None,
     seed: Annotated[
         int | None,
         Option(
@@ -33,83 +56,132 @@ def allocate(
     """Give the next subject's arm. Research software: not a validated randomisation system."""
     import pandas as pd
 
+    from planners.atkinson import Atkinson
     from planners.cli import output
     from planners.core import allocation
+    from planners.core.recorded import Rule
     from planners.studies.notes import about_rules
 
-    protocol, rule = _rule(scenario, planner)
-    for note in about_rules(protocol, {planner: rule}):
+    loaded, rule = _load(scenario, planner)
+    protocol, notes = loaded.protocol, []
+    if rule is None:
+        rule = Rule("atkinson", Atkinson())
+        notes.append("No rule is named, so atkinson is used. Name one in the scenario's planner.")
+    for note in about_rules(protocol, {rule.name: rule.planner}):
         output.say(f"warning: {note}", sys.stderr)
-    subject, row, pending, drawn, decision = allocation.allocate(protocol, enrolled, rule, seed)
+    found = allocation.allocate(protocol, enrolled, rule, seed)
+    subject, row, identifier, pending, drawn, decision, replayed = found
     arm = protocol.options[decision.action]
     if json:
         output.show_json(
             {"arm": arm, "action": decision.action, "subject": subject, "row": row}
-            | {"pending": pending, "planner": planner}
+            | {"identifier": identifier, "pending": pending}
             | ({"seed": drawn} if seed is None else {})  # A given seed tells all later arms.
             | {"arms": list(protocol.options), "probabilities": decision.probabilities.tolist()}
-            | {"values": decision.values.tolist()}
+            | {"values": decision.values.tolist(), "notes": notes}
+            | _audit(rule.name, replayed)
         )
         return
-    output.say(f"{'Person' if protocol.screens else 'Subject'} {subject} (row {row}): {arm}")
+    who = f"{'Person' if protocol.screens else 'Subject'} {subject} (row {row})"
+    output.say(f"{who}{f', identifier {identifier}' if identifier else ''}: {arm}")
     values = [f"{value:.8g}" for value in decision.values]
     columns = {"probability": decision.probabilities, "value": values}
     source = f"seed {drawn}" if seed is None else "your seed"
-    title = f"planner {planner}, {source}, {pending} responses pending"
+    title = f"planner {rule.name}, {source}, {pending} responses pending"
     output.show(pd.DataFrame(columns, pd.Index(protocol.options, name="arm")), title)
+    output.tell(notes + replayed.notes)
 
 
 def rerandomise(
     scenario: Scenario,
-    table: Annotated[
-        Path,
-        Argument(metavar="TABLE", help="The finished trial's subjects, in order of enrolment."),
-    ],
-    planner: Annotated[str, Option("--planner", "-p", help="The rule that allocated them.")],
-    replicates: Annotated[
-        int, Option("--replicates", "-n", help="How many times to allocate them again.")
-    ] = 2000,
-    seed: Annotated[int, Option(help="The same seed gives the same allocations.")] = 0,
-    arrivals: Annotated[
-        str | None,
-        Option(metavar="COLUMN", help="The times of entry, under Poisson arrivals or a calendar."),
-    ] = None,
-    initial: Annotated[
-        str, Option(help="fixed keeps the initial design's arms; exchange makes that design again.")
-    ] = "fixed",
+    table: Finished,
+    planner: RuleText = None,
+    replicates: Again = 2000,
+    seed: Seed = 0,
+    arrivals: Arrivals = None,
+    initial: Initial = "fixed",
     json: Json = False,
 ) -> None:
     """Test a finished trial by allocating its subjects again."""
     from planners.cli import output
+    from planners.core.recorded import NO_RULE
+    from planners.reporting.findings import retest_line
     from planners.studies.rerandomisation import rerandomise_table
 
-    protocol, rule = _rule(scenario, planner)
+    loaded, rule = _load(scenario, planner)
+    if rule is None:
+        raise ValueError(NO_RULE)
     settings = {"replicates": replicates, "seed": seed, "initial": initial}
-    test = rerandomise_table(protocol, rule, table, arrivals, **settings)
+    test, replayed = rerandomise_table(loaded.protocol, rule, table, arrivals, **settings)
     if json:
-        result = {key: getattr(test, key) for key in ("p_value", "p_value_se", "statistic")}
-        output.show_json(result | {"planner": planner, **settings})
+        output.show_json(_fields(test) | settings | _audit(rule.name, replayed))
         return
-    sides = "one" if protocol.spec.analysis.sides == 1 else "two"
-    output.say(
-        f"p = {test.p_value:.4g} ({sides}-sided, Monte Carlo error {test.p_value_se:.2g}) for "
-        f"{protocol.analysis.names[0]}, whose statistic is {test.statistic:.3f}, from "
-        f"{replicates:,} re-randomisations by {planner}"
-    )
+    output.say(retest_line(loaded.protocol, test, rule.name, replicates))
+    output.tell(test.notes + replayed.notes)
 
 
-def _rule(scenario: str, planner: str) -> tuple[Any, Any]:
-    """The scenario's protocol, and the planner that this text names."""
+def analyse(
+    scenario: Scenario,
+    table: Finished,
+    planner: RuleText = None,
+    rerandomise: Annotated[
+        bool, Option("--rerandomise", help="Add the re-randomisation test, and any interval.")
+    ] = False,
+    replicates: Again = 2000,
+    seed: Seed = 0,
+    arrivals: Arrivals = None,
+    initial: Initial = "fixed",
+    json: Json = False,
+) -> None:
+    """Run the scenario's planned analysis on a finished trial."""
+    from planners.cli import output
+    from planners.reporting import findings
+    from planners.studies.finished import analyse_by
+
+    loaded, rule = _load(scenario, planner)
+    settings = {"replicates": replicates, "seed": seed, "initial": initial}
+    result = analyse_by(loaded, table, rule, rerandomise, arrivals, **settings)
+    test, replayed = result.rerandomisation, result.replay
+    if json:
+        output.show_json(
+            {"effects": result.effects, "alpha": loaded.protocol.spec.analysis.alpha}
+            | {"arms": result.arms, "left_out": result.left_out}
+            | {"rerandomisation": test and _fields(test) | settings}
+            | {"notes": result.notes, "warnings": result.warnings}
+            | _audit(rule and rule.name, replayed)
+        )
+        return
+    output.show(findings.arms_table(result.arms), "Arms")
+    output.show(*findings.effects_table(loaded.protocol, result.effects))
+    if test and rule:
+        output.say(f"\n{findings.retest_line(loaded.protocol, test, rule.name, replicates)}")
+    output.tell(result.notes)
+
+
+def _load(scenario: str, planner: str | None) -> "tuple[scenarios.Scenario, Rule | None]":
+    """The scenario, and the rule that this text names or else the scenario does."""
     from planners.cli.calibrating import Calibrator
-    from planners.core.catalogue import parse_planner
+    from planners.core.recorded import trial_rule
     from seqdesign_env import load_scenario
 
     loaded = load_scenario(scenario)
     calibrator = Calibrator(lambda: loaded)
-    rule = parse_planner(planner, calibrator)
+    rule = trial_rule(loaded, planner, calibrator)
     for note in calibrator.notes:
         print(note, file=sys.stderr)
-    return loaded.protocol, rule
+    return loaded, rule
+
+
+def _fields(record: Any) -> Any:
+    """A named tuple's fields, if there is one, less the long array of re-randomised statistics."""
+    return record and {key: x for key, x in record._asdict().items() if key != "null_statistics"}
+
+
+def _audit(planner: str | None, replayed: Any) -> dict[str, Any]:
+    """What every JSON answer about a real trial says of how it was reached."""
+    from importlib.metadata import version
+
+    return {"planner": planner, "replay": _fields(replayed), "version": version("seqdesign")}
 
 
 def planners() -> None:

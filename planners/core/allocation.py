@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.policy import Decision, Planner
+from planners.core.policy import Decision
+from planners.core.recorded import Replayed, Rule, history_at, read_trial, replay
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.scenario.records import Records, as_columns, read_records
+from seqdesign_env.scenario.records import subject_names
 
 
 class Allocation(NamedTuple):
@@ -16,22 +17,17 @@ class Allocation(NamedTuple):
 
     subject: int  # Counted from 1
     row: int  # In the file
+    identifier: str | None
     pending: int  # Earlier subjects whose responses are still to come
     seed: int
     decision: Decision
+    replayed: Replayed
 
 
-def read_trial(protocol: TrialProtocol, table: Path) -> Records:
-    """Read the table of a real trial's subjects, whose rows are in order of enrolment."""
-    return read_records(protocol.spec, table, "enrolled", typical=protocol.typical_subjects(1025))
-
-
-def allocate(
-    protocol: TrialProtocol, enrolled: Path, planner: Planner, seed: int | None
-) -> Allocation:
+def allocate(protocol: TrialProtocol, enrolled: Path, rule: Rule, seed: int | None) -> Allocation:
     """Choose the arm for the table's first row that has none. With no seed, one is drawn."""
     records = read_trial(protocol, enrolled)
-    table, covariates, treatments, responses, lost = records
+    table, _, treatments, responses, lost = records
     layout = protocol.spec.table
     blank = np.isnan(treatments)
     if not blank.any():
@@ -63,15 +59,16 @@ def allocate(
     if len(table) > protocol.people:
         raise ValueError(
             f"{table.source} has {len(table)} subjects, but the scenario plans for "
-            f"{protocol.subjects}; raise subjects"
+            f"{protocol.subjects}; raise subjects. That changes a rule that plans for the trial's "
+            "size, such as the balanced coin, so its earlier arms may then fail the replay"
         )
-    known = subject + 1 if protocol.screens else protocol.schedule.known[subject]
-    seen = records._replace(covariates=covariates[:known])
-    columns = as_columns(protocol.spec, seen, outcomes=False)
-    history = protocol.observe(
-        columns, treatments[:subject], responses[:subject], lost=lost[:subject], labels=False
-    )
+    history = history_at(protocol, records, subject)
+    replayed = replay(protocol, rule, records)
     seed = secrets.randbits(53) if seed is None else seed  # JSON readers keep 53 bits.
-    decision = planner.bind(protocol, seed).decide(history)
+    decision = rule.planner.bind(protocol, seed).decide(history)
     pending = int(np.sum(~(answered | lost)[:subject] & ~declined))
-    return Allocation(subject + 1, table.rows[subject], pending, seed, decision)
+    names = subject_names(protocol.spec, table)
+    identifier = (names[subject] or None) if names else None
+    return Allocation(
+        subject + 1, table.rows[subject], identifier, pending, seed, decision, replayed
+    )

@@ -1,29 +1,35 @@
 """The re-randomisation test of a finished trial."""
 
+import functools
 import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.core.allocation import read_trial
-from planners.core.play import play
+from planners.core.play import Running, play
 from planners.core.progress import progress_bar, reporter
+from planners.core.recorded import Replayed, Rule, finished, read_trial, replay
 from planners.studies.compare import checked_planners
+from planners.studies.inversion import TIE, ShiftTests, obstacle
 from planners.studies.running.execution import cut
 from planners.studies.statistics import proportion
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import RERANDOMISATION, Streams
 from seqdesign_env.inference.analysis import evidence
+from seqdesign_env.scenario.comparisons import comparisons
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.scenario.records import as_columns
 from seqdesign_env.scenario.scenario import ScenarioLike, load_scenario
 from seqdesign_env.trial.draws import same_subjects
 from seqdesign_env.trial.replay import state_of
 from seqdesign_env.trial.simulator import Simulator
+from seqdesign_env.trial.state import TrialState
 from seqdesign_env.trial.stopping import EFFICACY, FUTILITY
+
+_PROBES = 32  # Trials that are allocated again with other responses, to see if the rule reads them
 
 
 class Rerandomisation(NamedTuple):
@@ -40,6 +46,22 @@ class Rerandomisation(NamedTuple):
     p_value_se: float
     statistic: float
     null_statistics: Floats
+
+
+class Retest(NamedTuple):
+    """A re-randomisation test of the first contrast, with the fields of `Rerandomisation` first."""
+
+    p_value: float
+    p_value_se: float
+    statistic: float
+    null_statistics: Floats
+    name: str  # Of the contrast
+    z: float  # Its signed statistic in the real trial
+    null: float  # The whole difference between the arms that is tested: 0, or the margin
+    sides: int
+    low: float  # The least difference that is not rejected; NaN if there is no interval
+    high: float
+    notes: list[str]
 
 
 def rerandomisation_test(
@@ -63,6 +85,9 @@ def rerandomisation_test(
     again. The statistic is the first contrast's `|z|`, or its z towards the good outcome if the
     analysis is one-sided. Under interim looks, an earlier stop for efficacy counts as more extreme
     and one for futility as less.
+
+    With `analysis.margin`, it tests that the arm makes every response worse by just the margin.
+    That needs a normal response, no stopping rule, and a planner that reads no response.
 
     Every allocation keeps within the scenario's supply. In a trial that screens, list everybody who
     came, as for `TrialProtocol.observe`. The same people are then enrolled every time.
@@ -97,20 +122,30 @@ def rerandomisation_test(
     """
     protocol = scenario if isinstance(scenario, TrialProtocol) else load_scenario(scenario).protocol
     ((name, rule),) = checked_planners({"planner": planner}, protocol, scenario).items()
-    replicates = checks.whole("replicates", replicates, 1, 10**7)
-    seed = checks.whole("seed", seed, 0)
     history = protocol.observe(
         covariates, treatments, responses, events=events, exposures=exposures, labels=labels
     )
     trial = state_of(protocol, history)
-    size = trial.subject
+    test = retest(trial, Rule(name, rule), arrivals, replicates, seed, initial, invert=False)
+    return Rerandomisation(*test[:4])
+
+
+def retest(
+    trial: TrialState,
+    rule: Rule,
+    arrivals: ArrayLike | None,
+    replicates: int,
+    seed: int,
+    initial: str,
+    invert: bool,
+) -> Retest:
+    """The same test, of a finished trial's state. `invert` asks for the interval too."""
+    protocol, plan, size = trial.protocol, trial.protocol.analysis, trial.subject
+    replicates = checks.whole("replicates", replicates, 1, 10**7)
+    seed = checks.whole("seed", seed, 0)
     if size < max(protocol.initial, 1) or (protocol.covariates and trial.waiting):
         raise ValueError(
             "the trial is not finished: give an arm for every subject, the initial design included"
-        )
-    if protocol.analysis.nulls.any():
-        raise ValueError(
-            "re-randomisation tests for no effect, not for a margin; remove analysis.margin"
         )
     checks.one_of("initial", initial, ["fixed", "exchange"])
     if initial == "fixed" and size == protocol.initial:
@@ -126,28 +161,72 @@ def rerandomisation_test(
             "arms of earlier subjects. Under a rule that declines, such as Rationing, it did",
             stacklevel=2,
         )
-    observed = float(evidence(protocol, trial.analysis())[0, 0])
+    again = functools.partial(_again, trial, rule, _gaps(protocol, arrivals, size), seed, initial)
+    null, shifting = plan.nulls.item(0), invert or bool(plan.nulls.any())
+    lacking = obstacle(protocol) if shifting else None
+    if shifting and not lacking:
+        others = np.random.default_rng(0).normal(0, 10 * protocol.sigma, (_PROBES, size))
+        real, changed = (next(again(range(_PROBES), y)).simulator.state for y in (None, others))
+        if not np.array_equal(real.treatments, changed.treatments):
+            lacking = f"a rule that reads no response, unlike {rule.name}"
+    if lacking and null:
+        raise ValueError(
+            f"to test a margin, re-randomisation needs {lacking}; remove analysis.margin"
+        )
 
-    gaps = _gaps(protocol, arrivals, size)
-    statistics = np.empty(replicates)
+    shifting, analysis = shifting and not lacking, trial.analysis()
+    statistics = np.append(evidence(protocol, analysis)[0, 0], np.empty(replicates))
+    arms = np.tile(trial.treatments.astype(np.int8), (1 + replicates * shifting, 1))
     with progress_bar(replicates) as report:
         watch = reporter(protocol, report)
         for batch in cut([range(replicates)], protocol):
-            streams = Streams.of_replicates(seed, batch.start, batch.stop).child(RERANDOMISATION)
-            draws = same_subjects(trial, gaps, streams, initial == "exchange")
-            for done in play(name, rule, Simulator(protocol, draws), streams, batch.start, watch):
-                z = evidence(protocol, done.simulator.state.analysis())[:, 0]
-                stop = done.simulator.hidden.stop
-                statistics[batch.start + done.trials] = np.select(
+            for done in again(batch, None, watch):
+                state, places = done.simulator.state, 1 + batch.start + done.trials
+                z, stop = evidence(protocol, state.analysis())[:, 0], done.simulator.hidden.stop
+                statistics[places] = np.select(
                     [stop == EFFICACY, stop == FUTILITY], [np.inf, -np.inf], z
                 )
-    extreme = proportion(np.append(statistics >= observed - 1e-7, True))
-    return Rerandomisation(extreme.value, extreme.se, observed, statistics)
+                if shifting:
+                    arms[places] = state.treatments
+    shifts = ShiftTests(trial, arms)
+    if null:
+        statistics = plan.directions[0] * shifts.z(null)
+    extreme = proportion(statistics >= statistics[0] - TIE)
+    low, high = shifts.interval() if invert and shifting else (np.nan, np.nan)
+    scale, several = comparisons(protocol)[0].scale, len(protocol.arms) > 2
+    notes = {
+        f"Re-randomisation gives no interval here. For that it needs {lacking}.": lacking,
+        "The re-randomisation takes the effect to be the same for every subject.": shifting,
+        "It is approximate, with the other arms' effects at their estimates.": shifting and several,
+        "Its interval has no end, as there are too few distinct allocations.": high - low == np.inf,
+        "The re-randomisation's p-value tests that no arm has any effect.": several and not null,
+    }
+    test = Rerandomisation(extreme.value, extreme.se, statistics.item(0), statistics[1:])
+    tested = plan.names[0], analysis.z().item(0), null / scale, 1 if plan.directions[0] else 2
+    return Retest(*test, *tested, low / scale, high / scale, [x for x in notes if notes[x]])
+
+
+def _again(
+    trial: TrialState,
+    rule: Rule,
+    gaps: Floats,
+    seed: int,
+    initial: str,
+    batch: range,
+    responses: Floats | None,
+    watch: Callable[[Running], None] = lambda now: None,
+) -> Iterator[Running]:
+    """Play these re-randomisations; with other `responses` [B, subjects], if any are given."""
+    streams = Streams.of_replicates(seed, batch.start, batch.stop).child(RERANDOMISATION)
+    draws = same_subjects(trial, gaps, streams, initial == "exchange")
+    if responses is not None:
+        draws.responses[:, : trial.subject, 0] = responses
+    return play(*rule, Simulator(trial.protocol, draws), streams, batch.start, watch)
 
 
 def rerandomise_table(
-    protocol: TrialProtocol, planner: Any, path: Path, arrivals: str | None, **settings: Any
-) -> Rerandomisation:
+    protocol: TrialProtocol, rule: Rule, path: Path, arrivals: str | None, **settings: Any
+) -> tuple[Retest, Replayed]:
     """The same test, of a table laid out as the scenario says. `arrivals` names a column."""
     records = read_trial(protocol, path)
     table = records.table
@@ -155,16 +234,11 @@ def rerandomise_table(
     if blank.any():
         problem = "no arm; fill it in, or remove the row if the subject was never allocated"
         raise table.fault(protocol.spec.table.treatment, int(blank.argmax()), problem)
-    return rerandomisation_test(
-        protocol,
-        planner,
-        as_columns(protocol.spec, records, outcomes=False),
-        records.treatments,
-        records.responses,
-        arrivals=table.numbers(arrivals) if arrivals else None,
-        labels=False,
-        **settings,
-    )
+    checked_planners({rule.name: rule.planner}, protocol, None)
+    trial = finished(protocol, records)
+    replayed = replay(protocol, rule, records)
+    times = table.numbers(arrivals) if arrivals else None
+    return retest(trial, rule, times, invert=False, **settings), replayed
 
 
 def _gaps(protocol: TrialProtocol, arrivals: ArrayLike | None, size: int) -> Floats:

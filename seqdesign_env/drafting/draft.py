@@ -12,7 +12,14 @@ from seqdesign_env.common.text import for_terminal
 from seqdesign_env.drafting.arms import guess_ratio
 from seqdesign_env.drafting.choices import Choices, Guesses
 from seqdesign_env.drafting.covariates import guess_covariates
-from seqdesign_env.drafting.lines import CODING, TRUTH, pair, placeholder_lines, response_lines
+from seqdesign_env.drafting.lines import (
+    CODING,
+    PLANNER,
+    TRUTH,
+    pair,
+    placeholder_lines,
+    response_lines,
+)
 from seqdesign_env.drafting.response import Response
 from seqdesign_env.drafting.roles import guess_roles, missing_values
 from seqdesign_env.scenario.variables import Arms
@@ -56,6 +63,7 @@ def draft(path: Path, folder: Path, reading: Reading, choices: Choices, guesses:
         f"{pair('arms', arms if len(arms) > 1 else arms['treatment'])}  # the control first",
         *([f"{pair('ratio', ratio)}  # of the arms' sizes, as in the table"] if ratio else []),
         CODING,
+        PLANNER,
         *([f"{pair('terms', terms)}  # the others only stratify"] if baseline.strata else []),
         '\n[covariates]  # A number that is only a code should be "categorical", with its levels.',
         *(pair(name, entry) for name, entry in baseline.entries.items()),

@@ -11,6 +11,9 @@ from seqdesign_env.model.families import usual_family
 from seqdesign_env.model.families.base import Holds
 
 CODING = 'coding = "indicator"  # an arm\'s coefficient is its whole difference from the control'
+PLANNER = (
+    '# planner = "balanced"  # once it is chosen: the rule for allocate, rerandomise and analyse'
+)
 TRUTH = "\n[truth]  # Only simulations use this. No planner sees it."
 
 
@@ -24,6 +27,7 @@ def starter(choices: Choices) -> str:
         "subjects = 200  # the planned size of the trial",
         f"{pair('arms', arms)}  # the control first",
         CODING,
+        PLANNER,
         "\n[covariates]  # What is known of a subject before the allocation, and how it varies.",
         'sex = { type = "binary", levels = ["female", "male"], probabilities = [0.5, 0.5] }',
         'age = { type = "continuous", parameters = { loc = 60, scale = 10 } }  # mean and SD',

@@ -1,7 +1,7 @@
 """A table of subjects, read against a scenario: covariates, arms and responses."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,13 @@ from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.gaps import read_filled
 from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, covariates_of
+from seqdesign_env.scenario.variables import Arms, Covariate, covariates_of
 from seqdesign_env.tables.cells import canonical, is_missing, readings
 from seqdesign_env.tables.dates import days_between
 from seqdesign_env.tables.decoding import TableWarning
 from seqdesign_env.tables.odd_codes import code_warning, far_codes
 from seqdesign_env.tables.table import Table, as_table
-from seqdesign_env.tables.visits import Visits, after_the_arm
+from seqdesign_env.tables.visits import Visits, after_the_arm, identifiers
 
 
 class Records(NamedTuple):
@@ -30,6 +30,11 @@ class Records(NamedTuple):
     treatments: Floats  # [rows], each arm's index
     responses: Floats  # [rows, parts]
     lost: Bools  # The response cell says "lost"
+
+    def only(self, kept: Bools) -> "Records":
+        """The records without those of the other rows."""
+        table, *arrays = self
+        return Records._make([table.only(kept), *(np.compress(kept, x, axis=0) for x in arrays)])
 
 
 def read_records(
@@ -42,7 +47,8 @@ def read_records(
         data: A path, a data frame or a mapping of columns.
         source: What messages call the table, unless it is a file.
         outcomes: Whether to read the arms and responses as well as the covariates.
-        typical: For a trial's own subjects, some typical ones to fill gaps from; see `read_filled`.
+        typical: For a trial's own subjects, some typical ones. Gaps are filled from them, as
+            `read_filled` says, and a value that lies far from theirs gets a warning.
     """
     layout = spec.table
     family = build_family(spec)
@@ -54,6 +60,9 @@ def read_records(
         table = _by_subject(spec, table, columns, finished=typical is None)
     declared = covariates_of(spec)
     covariates = read_filled(declared, table, typical)
+    if typical is not None:
+        subject_names(spec, table)
+        _warn_of_far_values(table, declared, covariates, typical)
     _warn_of_labelled_codes(table, [item.name for item in declared if not item.levels])
     if not outcomes:
         blank = np.full((len(table), len(columns)), np.nan)
@@ -84,6 +93,37 @@ def read_records(
         answered_arms = treatments[~np.isnan(treatments + responses[:, 0])]
         _check_arms(spec, answered_arms, table.source, stored=isinstance(data, dict))
     return Records(table, covariates, treatments, responses, lost)
+
+
+def subject_names(spec: ScenarioSpec, table: Table) -> list[str] | None:
+    """The identifiers in a trial's own table, if it has any. One that repeats is refused."""
+    layout = spec.table
+    used = [*spec.covariates, *spec.arms, layout.treatment, layout.response, layout.event]
+    return identifiers(table, used)
+
+
+def _warn_of_far_values(
+    table: Table, covariates: Sequence[Covariate], values: Floats, typical: Floats
+) -> None:
+    """Point out the last value of each continuous covariate that its assumed law hardly allows.
+
+    It lies over five SDs from the mean of the `typical` subjects, and also beyond their range by a
+    quarter of its width, which spares the tail of a skewed law.
+    """
+    low, high, mean = typical.min(axis=0), typical.max(axis=0), typical.mean(axis=0)
+    far = np.maximum(low - values, values - high) > (high - low) / 4 + 1e-9 * np.abs(mean)
+    far &= np.abs(values - mean) > 5 * typical.std(axis=0)
+    for k, item in enumerate(covariates):
+        if not item.levels and len(rows := np.flatnonzero(far[:, k])):
+            problem = (
+                f"{values[rows[-1], k]:g} is far outside the assumed law, whose values run from "
+                f"about {low[k]:.3g} to {high[k]:.3g}"
+                + f", as are {len(rows) - 1} more above it"
+                * (len(rows) > 1)
+                + ". Such a value can force an arm, and sway the analysis; check it and its unit, "
+                f"or the law in covariates.{item.name}"
+            )
+            warnings.warn(str(table.fault(item.name, rows[-1], problem)), TableWarning, 3)
 
 
 def _read_options(spec: ScenarioSpec, table: Table, own_trial: bool) -> Floats:

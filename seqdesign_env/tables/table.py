@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import shlex
 import warnings
 from collections import Counter
@@ -127,6 +128,16 @@ class Table:
         """The table with these cells in place of that column's."""
         others = [column for column in self.columns if canonical(column[0]) != canonical(name)]
         return dataclasses.replace(self, columns=[(name, cells), *others])
+
+    def only(self, kept: Bools) -> "Table":
+        """The table without its other rows. Messages still give each row's number in the file."""
+
+        def part(cells: Sequence[Any]) -> list[Any]:
+            return list(itertools.compress(cells, kept))
+
+        columns = [(title, part(cells)) for title, cells in self.columns]
+        origins = {name: part(rows) for name, rows in self.origins.items()}
+        return dataclasses.replace(self, columns=columns, rows=part(self.rows), origins=origins)
 
     def fault(self, name: str, index: int, message: str) -> ValueError:
         """An error about one cell."""

@@ -134,6 +134,38 @@ def first_repeat(keys: Sequence[Any], rows: Iterable[int]) -> tuple[int, int] | 
     return next(((first[keys[k]], k) for k in rows if first.setdefault(keys[k], k) != k), None)
 
 
+def identifiers(table: Table, used: Iterable[str]) -> list[str] | None:
+    """Each subject's identifier, or None if no column is recognised as that. A repeat is refused.
+
+    The column has a name such as USUBJID. Failing that it is the first, with a name such as
+    study_id and mostly distinct cells. It is none of the columns that the scenario has `used`.
+    """
+    taken = set(map(canonical, used))
+    titles = [x for x in table.distinct_titles if canonical(x) not in taken]
+    named = list(filter(names.SUBJECT.names, titles)) or [
+        x
+        for x in titles
+        if x == table.titles[0] and names.IDENTIFIER.occurs_in(x) and not names.SITE.names(x)
+        if len(set(table.cells(x))) > len(table) / 2
+    ]
+    for title in named:
+        labels = list(map(canonical, table.cells(title)))
+        rows = [k for k, label in enumerate(labels) if not labels_a_gap(label)]
+        keys = subject_keys(table, labels, rows)
+        if keys is not labels:  # Sites that count for themselves show it by starting alike.
+            starts = {keys[k][1]: labels[k] for k in reversed(rows)}
+            keys = keys if len(set(starts.values())) < len(starts) else labels
+        if repeat := first_repeat(keys, rows):
+            raise table.fault(
+                title,
+                repeat[1],
+                f"subject {tidy(table.cells(title)[repeat[1]])} is already in row "
+                f"{table.rows[repeat[0]]}; remove one of the two rows, or correct the identifier. "
+                "If the table has a row for each visit, set table.where",
+            )
+    return list(map(tidy, table.cells(named[0]))) if named else None
+
+
 def _identifier(table: Table, chosen: Sequence[int]) -> str | None:
     """The column that identifies the subjects, or None.
 

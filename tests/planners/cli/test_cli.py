@@ -192,10 +192,10 @@ def test_one_seed_can_serve_every_subject(enrolled):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("a,old,,,1,", "row 23, column 'age': 'old' is not a number"),
-        ("d,50,,,1,", "row 23, column 'site': unknown level 'd'"),
-        ("a,50,control,,1,", "row 22, column 'treatment': no arm, but row 23 has one"),
-        ("a,50,,1,1,", "row 23, column 'response': a response without an arm"),
+        ("a,old,,,99,", "row 23, column 'age': 'old' is not a number"),
+        ("d,50,,,99,", "row 23, column 'site': unknown level 'd'"),
+        ("a,50,control,,99,", "row 22, column 'treatment': no arm, but row 23 has one"),
+        ("a,50,,1,99,", "row 23, column 'response': a response without an arm"),
     ],
 )
 def test_allocate_refuses_a_faulty_table(enrolled, row, message):
