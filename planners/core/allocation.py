@@ -60,7 +60,7 @@ def allocate(protocol: TrialProtocol, enrolled: Path, rule: Rule, seed: int | No
         raise ValueError(
             f"{table.source} has {len(table)} subjects, but the scenario plans for "
             f"{protocol.subjects}; raise subjects. That changes a rule that plans for the trial's "
-            "size, such as the balanced coin, so its earlier arms may then fail the replay"
+            "size, such as the balanced coin, so re-randomisation will not be by the rule that ran"
         )
     history = history_at(protocol, records, subject)
     replayed = replay(protocol, rule, records)

@@ -15,6 +15,7 @@ from seqdesign_env.scenario.laws import Cohort
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
 from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.tables.decoding import TableWarning
 from seqdesign_env.trial.draws import same_subjects
 from seqdesign_env.trial.replay import state_of
 from seqdesign_env.trial.simulator import Simulator
@@ -124,7 +125,7 @@ def replay(protocol: TrialProtocol, rule: Rule, records: Records) -> Replayed:
     impossible = chances is not None and chances[option] < _NEVER
     note = f"The recorded arms cannot be replayed exactly, since {rule.name} "
     if chances is None:
-        note += "makes random draws that the table does not hold."
+        note += "may make random draws that the table does not hold."
     elif not exact:
         unknown = "each response came in" + ", or each batch was listed" * (protocol.spec.batch > 1)
         note += f"goes by what was known at the time, and the table does not say when {unknown}."
@@ -146,7 +147,7 @@ def replay(protocol: TrialProtocol, rule: Rule, records: Records) -> Replayed:
             "scenario file that allocated the trial."
         )
     if exact and impossible:
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, TableWarning, stacklevel=3)
     return Replayed(exact, row if exact and impossible else None, note)
 
 
@@ -160,13 +161,13 @@ def _last_decision(
     simulator, reads = _simulator(protocol, records, count), list[bool]()
     for person in range(protocol.initial, count):
         state = dataclasses.replace(simulator.state, protocol=protocol)
-        chances = consult(planner, state, WatchedStreams(lambda: _STREAM, 1, reads)).probabilities[
-            0
-        ]
+        plan = consult(planner, state, WatchedStreams(lambda: _STREAM, 1, reads))
+        if reads or not plan.stated:  # An agent may draw from a generator of its own.
+            return person, None
         option = records.treatments[person : person + 1].astype(np.int64)
-        if reads or chances[option[0]] < _NEVER or simulator.step(option):
+        if plan.probabilities[0, option[0]] < _NEVER or simulator.step(option):
             break
-    return person, None if reads else chances
+    return person, plan.probabilities[0]
 
 
 def _simulator(protocol: TrialProtocol, records: Records, count: int) -> Simulator:

@@ -152,14 +152,14 @@ def retest(
         warnings.warn(
             "every subject is in the initial design, which is held fixed, so p is 1; if it came "
             'from coordinate exchange, give initial="exchange"',
-            stacklevel=2,
+            stacklevel=3,
         )
     if trial.declined:
         warnings.warn(
             "a person who was declined has no response, so the same people are enrolled in every "
             "re-randomisation. The p-value is exact only if who was declined did not depend on the "
             "arms of earlier subjects. Under a rule that declines, such as Rationing, it did",
-            stacklevel=2,
+            stacklevel=3,
         )
     again = functools.partial(_again, trial, rule, _gaps(protocol, arrivals, size), seed, initial)
     null, shifting = plan.nulls.item(0), invert or bool(plan.nulls.any())

@@ -134,18 +134,13 @@ def test_a_scenario_that_was_made_from_the_finished_table_is_pointed_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"subjects": 120},
-        {"covariates": {"site": SITE, "age": AGE | {"parameters": {"loc": 55, "scale": 6}}}},
-    ],
-)
-def test_the_replay_catches_a_change_to_the_balanced_coins_scenario(change):
+def test_the_replay_catches_a_balanced_coin_that_was_rebuilt_from_the_finished_table():
     planner, trial = parse_planner("balanced"), TRIAL | {"subjects": 80}
     _, records = run(trial, planner)
+    cohort = {"data": dict(records.table.columns)}
+    rebuilt = trial | {"covariates": {"site": SITE, "age": CONTINUOUS}, "cohort": cohort}
     with pytest.warns(UserWarning, match="balanced could not have given"):
-        replay(load_scenario(trial | change).protocol, Rule("balanced", planner), records)
+        replay(load_scenario(rebuilt).protocol, Rule("balanced", planner), records)
 
 
 def test_the_commands_use_the_scenarios_planner_and_warn_of_another():
