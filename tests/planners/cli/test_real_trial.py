@@ -82,8 +82,9 @@ SETTINGS = {
         2,
     ),
 }
-QUICK = ["myopic", "blocks:strata=true"]
-OTHERS = ["balanced", "rationing", "backward:horizon=1", "rollout", "bigstick", "maximal"]
+QUICK = ["myopic"]
+OTHERS = ["blocks:strata=true"]
+OTHERS += ["balanced", "rationing", "backward:horizon=1", "rollout", "bigstick", "maximal"]
 OTHERS += ["optimal:price=0.001", "blocks:size=[2,4]", "exchange", "thompson", "walk", "sufficient"]
 
 
@@ -126,6 +127,7 @@ def test_a_table_that_blocks_could_not_give():
     assert "not_blocks.csv, row 4: blocks could not have given 'active'" in said
 
 
+@pytest.mark.slow
 def test_a_scenario_that_was_made_from_the_finished_table_is_pointed_out():
     saved("balanced", "balanced")
     assert "Each recorded arm is one" in command("rerandomise trial.toml done.csv -n 9")

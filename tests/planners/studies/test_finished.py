@@ -45,7 +45,7 @@ def risks(events, sizes, **analysis):
     return quietly({"subjects": sum(sizes), "analysis": analysis}, table)
 
 
-@pytest.mark.parametrize("coding", ["signed", "indicator"])
+@pytest.mark.parametrize("coding", ["signed", pytest.param("indicator", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("key", "response", "column", "analysis"),
     [
@@ -183,7 +183,16 @@ def test_the_inverted_interval_is_that_of_all_the_allocations():
     assert (p(test.low), p(test.high)) == pytest.approx((0.2, 0.2), abs=0.02)
 
 
-@pytest.mark.parametrize("analysis", [T_TEST, {"estimand": "difference"}, {"terms": []}])
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        T_TEST,
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in ({"estimand": "difference"}, {"terms": []})
+        ),
+    ],
+)
 def test_a_margin_is_rejected_just_when_the_interval_leaves_it_out(analysis):
     table = measured()
 
