@@ -238,11 +238,12 @@ def frontier(study: Results) -> Figure:
         >>> [panel.get_ylabel() for panel in plots.frontier(study).axes]
         ['extra subjects', 'loss (subjects wasted)', 'guess rate']
     """
-    summary = study.summary().dropna(subset="guess_rate")
+    guess = choice.guessing(study)
+    summary = study.summary().dropna(subset=guess)
     if summary.empty:
         raise ValueError("no planner in this study has a guess rate")
     measures = [x for x in (*tables.EXTRA, choice.criterion(study)[0]) if x in summary]
-    rates = summary["guess_rate"]
+    rates = summary[guess]
     aim = rates.get("Atkinson (1)", rates.median())
     rules = summary.groupby([name.split(" (")[0] for name in summary.index], sort=False)
     swept = len(rules) < len(summary)
@@ -250,20 +251,20 @@ def frontier(study: Results) -> Figure:
     figure, (*panels, along) = tiles(len(measures) + 1, *size)
     losers = {} if swept else choice.beaten(study)
     for k, (rule, points) in enumerate(rules):
-        points = points.sort_values("guess_rate")
+        points = points.sort_values(guess)
         first = swept and k == 0
         look = style(k if swept else study.planners.index(points.index[0]))
         look |= {"linewidth": 2.2 if first else 1.2, "zorder": 2 + first}
         look |= {"markerfacecolor": "white"} if points.index[0] in losers else {}
         name = label(str(rule if len(points) > 1 else points.index[0]), 36)
         for panel, measure in zip(panels, measures, strict=True):
-            x, y = points["guess_rate"], points[measure]
-            bars = _interval(points, measure), _interval(points, "guess_rate")
+            x, y = points[guess], points[measure]
+            bars = _interval(points, measure), _interval(points, guess)
             panel.errorbar(x, y, *bars, **look, markersize=4.5 if swept else 8, label=name)
-        nearest = (points["guess_rate"] - aim).abs().idxmin()
+        nearest = (points[guess] - aim).abs().idxmin()
         _guesses(along, study.curves[study.curves["planner"] == nearest], look)
     for panel, measure in zip(panels, measures, strict=True):
-        panel.set(xlabel="guess rate", ylabel=_AXES[measure])
+        panel.set(xlabel=guess.replace("_", " "), ylabel=_AXES[measure])
         fit_scale(panel, summary[measure], summary[f"{measure}_low"])
     figure.suptitle(f"{label(study.manifest['name'])}: lower and further left is better")
     near = f", each rule near {aim:.2f} overall" if swept else ""

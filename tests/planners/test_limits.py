@@ -400,6 +400,7 @@ def test_a_bound_policy_declines_by_the_last_action_in_a_vector():
         assert envs.unwrapped.history()["declined"].sum() > 20
 
 
+@pytest.mark.filterwarnings("ignore:.*could not have given")
 def test_allocate_follows_the_limits(tmp_path):
     (tmp_path / "trial.toml").write_text(
         'subjects = 4\nscreened = 6\nresponse = "normal"\nsupply = { treated = 1 }\n'

@@ -97,6 +97,7 @@ def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
         """The criterion function; and the other settings, with the order of covariates and arms."""
         criterion = dict(scenario.get("criterion", {}))
         scenario = {key: x for key, x in scenario.items() if (key, x) != ("refit", _EVERY_TIME)}
+        scenario.pop("planner", None)  # It names a real trial's rule, which no study reads.
         orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]
         return criterion.pop("function", None), ({**scenario, "criterion": criterion}, orders)
 

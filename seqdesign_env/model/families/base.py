@@ -120,6 +120,8 @@ class Family(abc.ABC):
     the chance of the second. If this is None, it imagines none and keeps the estimate frozen."""
     has_mean: ClassVar[bool] = True
     """Whether arms can be compared by their mean responses."""
+    ratio_name: ClassVar[str | None] = None
+    """What the exponential of a difference in η is called, if that is how effects are reported."""
     has_scale: ClassVar[bool] = False
     """Whether the analysis can estimate a σ."""
     assumes_variance: ClassVar[bool] = False

@@ -38,6 +38,7 @@ class Count(Family):
     """
 
     name = "count"
+    ratio_name = "rate ratio"
     holds = Holds.COUNTS
     usual = True
     keys: ClassVar[Mapping[str, Any]] = {

@@ -18,6 +18,7 @@ class Logistic(Family):
     """y = 1 when the subject's uniform deviate is below π = expit(η), and w = π(1 − π)."""
 
     name = "logistic"
+    ratio_name = "odds ratio"
     holds = Holds.BINARY
     usual = True
     shrinks_cohort = True

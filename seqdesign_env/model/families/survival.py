@@ -47,6 +47,7 @@ class Survival(Family):
     """
 
     name = "survival"
+    ratio_name = "hazard ratio"
     holds = Holds.TIMES
     usual = True
     keys: ClassVar[Mapping[str, Any]] = {
