@@ -51,7 +51,7 @@ class CutOff(Planner):
         passes, left = (merit > self.limit)[:, None], state.left
         if protocol.screens:
             enrolled = passes | (left[:, 2:] == 0)
-            return np.where(enrolled, Myopic().probabilities(state, streams), [0, 0, 1])
+            return np.where(enrolled, Myopic().consult(state, streams), [0, 0, 1])
         return np.where(passes | (left[:, 1:] == state.places[:, None]), [0.0, 1], [1, 0])
 
 
@@ -218,9 +218,7 @@ def speed():
         one, arms = env.trial_state(), np.arange(1024) % 2
         for size in (1, 64) if task in SCARCE else ():
             state, streams = one[np.zeros(size, int)], Streams.of_replicates(0, 0, size)
-            works = (
-                functools.partial(x.probabilities, state, streams) for x in (Rationing(), Rollout())
-            )
+            works = (functools.partial(x.consult, state, streams) for x in (Rationing(), Rollout()))
             ours, theirs = medians(*works, clock=time.process_time)
             report(f"{task}, rationing / rollout, {size} at once", ours / theirs, 1, at_most=True)
 

@@ -45,7 +45,7 @@ class TreeSearch(Planner):
             bounds = totals[rows, nodes] / np.maximum(tried, 1) + self.exploration * doubt
             bounds = np.where(tried > 0, bounds, np.inf)
             options = np.where(trials.state.action_mask[rows], bounds, -np.inf).argmax(axis=1)
-            coins = self.base.probabilities(trials.state, own)  # For those that have left the tree
+            coins = self.base.consult(trials.state, own)  # For those that have left the tree
             coins[rows] = np.eye(coins.shape[1])[options]
             trials.step(coins)
             path.append(edge := (rows, nodes, options))

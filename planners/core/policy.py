@@ -129,7 +129,7 @@ class Planner(abc.ABC):
             [0.33, 0.67]
         """
 
-    def probabilities(self, state: TrialState, streams: Streams) -> Floats:
+    def consult(self, state: TrialState, streams: Streams) -> Floats:
         """Ask `plan` as a study does, so that one planner can build on another.
 
         Args:
@@ -144,7 +144,7 @@ class Planner(abc.ABC):
             >>> class HalfAndHalf(Planner):
             ...     def plan(self, state, streams):
             ...         rules = Myopic(), Random()
-            ...         return sum(rule.probabilities(state, streams) for rule in rules) / 2
+            ...         return sum(rule.consult(state, streams) for rule in rules) / 2
             >>> policy = HalfAndHalf().bind("paper-static")
             >>> history = policy.protocol.observe({"z": [1, 1]}, treatments=[0], responses=[1])
             >>> policy.decide(history).probabilities.tolist()
@@ -372,10 +372,8 @@ class Policy:
         shape = space.shape or ()
         actions = np.zeros((len(trials), *shape), space.dtype)
         stages = trials.stages()
-        if (
-            self.protocol.screens and stages
-        ):  # They are many, and most planners can take them as one.
-            stages = [np.any(stages, axis=0)]
+        if self.protocol.screens and stages:
+            stages = [np.any(stages, axis=0)]  # They are many, and most planners need no split.
         for together in stages:
             plan, streams = self._plan(trials[together])
             actions[together] = self._toss(plan, streams())
@@ -428,11 +426,7 @@ class Policy:
 def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:
     """Ask the planner for its plan, check its probabilities, and keep them within any limits."""
     protocol = state.protocol
-    if (
-        protocol.screens
-        and state.memory
-        and (state.arrivals + state.places > protocol.subjects).any()
-    ):
+    if protocol.screens and (state.arrivals + state.places > protocol.subjects).any():
         # The built-in running totals have already read an arriving person who was then declined.
         for key in [key for key, x in state.memory.items() if isinstance(x, Memory)]:
             del state.memory[key]

@@ -182,13 +182,13 @@ _SCARCE: dict[str, Any] = {"reference": "rationing", "observation": "design"}
 SUITE["seqdesign/Supply-v0"] = Task(
     "rationing a treatment",
     _interacting(["z"], subjects=100, supply={"treated": 20}),
-    reference_cost=1.0,
+    reference_cost=0.13936,
     **_SCARCE,
 )
 SUITE["seqdesign/Screening-v0"] = Task(
     "choosing whom to enrol",
     _interacting(["z1", "z2"], subjects=60, screened=300),
-    reference_cost=1.0,
+    reference_cost=1.03583,
     **_SCARCE,
 )
 SUITE["seqdesign/Enrichment-v0"] = Task(
@@ -200,7 +200,7 @@ SUITE["seqdesign/Enrichment-v0"] = Task(
             "spread": {"z1": 0.8, "z2": 0.8, "z3": 0.8, "treatment": 0.25},
         }
     },
-    reference_cost=1.0,
+    reference_cost=14.7934,
     **_SCARCE,
 )
 TASKS = tuple(SUITE)

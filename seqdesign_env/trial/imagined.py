@@ -155,7 +155,7 @@ class Imagined:
             >>> imagined.ended.tolist()
             [True, True, True]
         """
-        if isinstance(planner, type) or not hasattr(planner, "probabilities"):
+        if isinstance(planner, type) or not hasattr(planner, "consult"):
             raise ValueError(f"finish takes a planner, such as Myopic(), not {planner!r:.60}")
         planner.check(self._simulator.protocol)
         self.state.memory.clear()  # It may be another planner's.
@@ -170,7 +170,7 @@ class Imagined:
                     return
                 rows, running = rows[~ended], running[~ended]
             streams = Streams(running._luck.keys).child(step)
-            over = running._toss(planner.probabilities(running.state, streams))
+            over = running._toss(planner.consult(running.state, streams))
 
     def value(
         self,

@@ -69,7 +69,7 @@ class TrialState(Record):
         if self.protocol.screens and np.ptp(tallies[running][:, [ALLOCATED, -1]], axis=0).any():
             raise UnevenError(
                 "these trials have declined different people, so they are not at the same subject. "
-                "Call planner.probabilities(state, streams), which takes them in groups that are"
+                "Call planner.consult(state, streams), which takes them in groups that are"
             )
         return int(running.argmax())
 

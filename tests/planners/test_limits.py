@@ -171,7 +171,7 @@ class Picky(Planner):
     """Declines those near the mean, and leaves the arms of the others to minimisation."""
 
     def plan(self, state, streams):
-        chances = Minimisation(0.9).probabilities(state, streams)
+        chances = Minimisation(0.9).consult(state, streams)
         near = np.abs(state.covariates[:, state.subject, 0]) < 0.7
         return np.where((near & state.action_mask[:, 2])[:, None], [0, 0, 1], chances)
 

@@ -209,10 +209,9 @@ def test_any_planner_reads_the_state_once_the_copies_have_drifted_apart(name):
         imagined.step(random.integers(options, size=16))
     running, streams = ~imagined.ended, Streams.of_replicates(0, 0, 16)
     for planner in planners_for(ZOO[name]).values():
-        together = planner.probabilities(imagined.state, streams)[running]
+        together = planner.consult(imagined.state, streams)[running]
         alone = [
-            planner.probabilities(imagined.state[[k]], streams[[k]])[0]
-            for k in np.flatnonzero(running)
+            planner.consult(imagined.state[[k]], streams[[k]])[0] for k in np.flatnonzero(running)
         ]
         assert together == pytest.approx(np.array(alone))
 
