@@ -4,6 +4,7 @@ The environments and the studies all step it.
 """
 
 import copy
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -133,6 +134,7 @@ class Simulator:
         ledger, hidden = past.ledger, self.hidden
         self._enter(ledger.treatments[:, : ledger.tallies[:, ALLOCATED].max()].copy(), fit=False)
         self.state = past
+        del self._for_kernel
         hidden.looks[:] = looks_taken(past)
         if self.protocol.calendar:
             hidden.clocks.now[:, 0] = present_time(past)
@@ -145,6 +147,9 @@ class Simulator:
         tallies = self.state.fitted().tallies
         tallies[:, FITTED] = np.maximum(tallies[:, FITTED], 1)  # A first fit is never put off.
         self._settings = self._settings._replace(refit_every=self.protocol.subjects + 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key != "_for_kernel"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in the arrays that a pickle from an earlier release lacks."""
@@ -261,6 +266,7 @@ class Simulator:
             # A calendar changes the subjects' risks as it runs, and screening changes who they are.
             if not (self.protocol.calendar or self.queue):
                 self.hidden = self.hidden._replace(regrets=table)
+                vars(self).pop("_for_kernel", None)
         return self.hidden.avoidable.copy()
 
     def rejections(self, analysis: Analysis) -> Bools:
@@ -374,8 +380,18 @@ class Simulator:
             self.state.fitted()
         return over
 
+    @functools.cached_property
+    def _for_kernel(self) -> tuple[Ledger, Draws, HiddenState]:
+        """The records without the arrays that `_advance` never reads, since each slows a call."""
+        none: Any = None
+        draws = self.draws._replace(
+            gaps=none, initial=none, sizes=none, truth=none, dispersion=none
+        )
+        hidden = self.hidden._replace(looks=none, stop=none, clocks=none)
+        return self.state.ledger._replace(following=none), draws, hidden
+
     def _enter(self, actions: Ints, fit: bool = True) -> bool:
-        stale, over = _advance(self._settings, self.state.ledger, self.draws, self.hidden, actions)
+        stale, over = _advance(self._settings, *self._for_kernel, actions)
         if stale:
             self.state.outdate()
             if self._scheduled and fit:  # A later fit would see responses ahead of schedule.
