@@ -249,6 +249,9 @@ class TruthSpec(Section):
     """The true coefficient of each term; 0 if left out. It may name terms that the model lacks."""
     spread: dict[str, Annotated[Number, Field(ge=0)]] = {}
     """Standard deviations by term, with which each trial draws its coefficients afresh."""
+    means: list[Number] | None = None
+    """Each arm's mean response in the population, the control first: a risk, a mean or a rate. The
+    intercept and the arms' coefficients are solved from these."""
     fit: bool = False
     """Fit the coefficients to the cohort's own outcomes. `coefficients` overrides single terms."""
     placeholder: dict[str, Number] = {}
