@@ -39,7 +39,8 @@ class Agent(Planner):
         action: The kind of action that it gives: "arm", "coin", "subset" or "probabilities". By
             default, the kind that fits `model.action_space` if there is one, and otherwise "arm".
         normaliser: An object with `normalize_obs`, which is applied to every observation. By
-            default, the model's own `VecNormalize`. False says that it needs none.
+            default, the model's own `VecNormalize`. False says that it needs none. A loaded model
+            cannot show which holds, so it gets a warning until this is given.
         mask: For a model that takes `action_masks`, such as `MaskablePPO`, and was trained with
             masks of your own: a function from one observation to those. The trial's limits always
             apply, and False says that they are all that it needs.
@@ -75,7 +76,7 @@ class Agent(Planner):
             )
         FORMS.get(_Player(self, protocol, 1).form, FORMS["history"]).check(protocol)
         if self.normaliser is None:
-            models.check_scale(self.model, protocol.subjects)
+            models.check_scale(self.model)
         if self.mask is None:
             models.check_masks(self.model, bool(protocol.limits))
         elif self.mask is not False and not (
@@ -93,7 +94,16 @@ class Agent(Planner):
         return player.plan(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"model": models.portable(self.model)}
+        """A copy's model has no environment, so the copy is told its normaliser."""
+        normaliser = self._normaliser()
+        if "venv" in getattr(normaliser, "__dict__", ()):
+            normaliser = models.Detached(normaliser)
+        model = models.portable(self.model)
+        same = model is self.model and self.normaliser is None
+        return vars(self) | {"model": model, "normaliser": None if same else normaliser}
+
+    def _normaliser(self) -> Any:
+        return models.normaliser_of(self.model) if self.normaliser is None else self.normaliser
 
 
 def as_planner(rule: Any, **defaults: str) -> Planner:
@@ -125,7 +135,7 @@ class _Player:
         self.agent = agent
         self.form = _form(agent, protocol)
         self.actions = _actions(agent, protocol)
-        normaliser = models.normaliser_of(model) if agent.normaliser is None else agent.normaliser
+        normaliser = agent._normaliser()
         self.normaliser = None if normaliser is False else normaliser
         self.predicts = hasattr(model, "predict")
         self.batched = self.predicts and hasattr(model, "observation_space")

@@ -35,6 +35,7 @@ class Binding:
         protocol: The protocol of its trials.
         action_kind: Its `action` argument.
         is_vector: Whether it steps several trials at once.
+        autoresets: Whether `Autoreset` wraps it, so that a finished trial takes one more action.
     """
 
     def __init__(self, env: Any) -> None:
@@ -47,6 +48,7 @@ class Binding:
         own_space = FORMS[kind].space(self.protocol)
         self._altered = self._space != own_space or self._has_observation_wrapper()
         *outer, innermost = _layers(env)
+        self.autoresets = any(isinstance(x, wrappers.Autoreset) for x in outer)
         plain = hasattr(innermost, "history") and all(isinstance(x, _OF_MAKE) for x in outer)
         self._shows_history = kind == "history" and not self._altered
         self._latest = None if plain or self._shows_history else _Latest.of(env)
@@ -54,7 +56,7 @@ class Binding:
     @property
     def is_needed(self) -> bool:
         """False if the environment returns one trial's history, which a policy can read alone."""
-        return self.is_vector or not self._shows_history
+        return self.is_vector or self.autoresets or not self._shows_history
 
     @property
     def weight_limits(self) -> tuple[Array, Array] | None:

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import warnings
-from fractions import Fraction
 from typing import Any
 
 import gymnasium
@@ -14,8 +13,7 @@ from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.scenario.laws import layout_streams, stratified
 
 _DRAWS = 64  # The number of evenly spread draws that stand for a Gaussian policy
-_USUAL_SIZES = 500  # A model that was trained on another scenario is looked for up to this n
-_TRAINING_ONLY = ("env", "rollout_buffer", "replay_buffer", "_logger")
+_TRAINING_ONLY = ("env", "rollout_buffer", "replay_buffer", "_logger", "_vec_normalize_env")
 
 
 def as_array(answer: Any) -> Array:
@@ -24,43 +22,36 @@ def as_array(answer: Any) -> Array:
 
 
 def normaliser_of(model: Any) -> Any:
-    """The `VecNormalize` that a Stable-Baselines3 model is attached to, or None."""
-    return model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
+    """The model's own `VecNormalize`; False if it needs none; or None if that cannot be known.
 
-
-def check_scale(model: Any, subjects: int) -> None:
-    """Refuse a model that has lost its normaliser, and warn where that cannot be checked.
-
-    Saving a model drops its normaliser, and it would then silently play on the wrong scale. The
-    only trace is the last observation that it saw, beside a raw one. A bare policy has neither, and
-    a model forgets the first when it is given another environment.
-
-    Args:
-        model: The model of an agent that was given no normaliser.
-        subjects: The planned size of the trial that it is about to play.
+    Saving a model drops its normaliser and its wrappers. So the scale is known only for a model
+    that still holds the environment in which it learned.
     """
+    if not hasattr(model, "get_vec_normalize_env"):
+        return None if hasattr(model, "obs_to_tensor") else False  # The first is a bare policy.
+    if (own := model.get_vec_normalize_env()) is not None:
+        return own
+    # Learning leaves a logger, which is not saved, and an observation, which `set_env` clears.
+    learned_here = hasattr(model, "logger") and getattr(model, "_last_obs", None) is not None
+    known = model.get_env() is not None and (learned_here or not model.num_timesteps)
+    return False if known and not _has_gymnasium_normaliser(model) else None
+
+
+def check_scale(model: Any) -> None:
+    """Warn if a model that was given no normaliser may be about to play on the wrong scale."""
     if _has_gymnasium_normaliser(model):
         warnings.warn(
             "the model was trained through NormalizeObservation, which is not applied here; train "
             "with VecNormalize, or give a function that normalises and then predicts",
             stacklevel=2,
         )
-    if normaliser_of(model) is not None:
-        return
-    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
-    remedy = "give Agent(model, normaliser=VecNormalize.load(path, envs))"
-    is_bare_policy = hasattr(model, "obs_to_tensor")
-    if is_bare_policy or (raw is not None and seen is None):
-        which = "a bare policy" if is_bare_policy else "a model that was loaded into an environment"
+    elif normaliser_of(model) is None:
         warnings.warn(
-            f"{which} does not show whether it was trained through VecNormalize. If that "
-            f"normalised its observations, {remedy}. If not, give Agent(model, normaliser=False)",
+            "a loaded model or a bare policy does not show whether it was trained through "
+            "VecNormalize or NormalizeObservation. If its observations were normalised, give "
+            "Agent(model, normaliser=VecNormalize.load(path, envs)), or any object with "
+            "normalize_obs. If not, give Agent(model, normaliser=False)",
             stacklevel=2,
-        )
-    elif raw is not None and _was_normalised(raw, seen, subjects):
-        raise ValueError(
-            "the model was trained on normalised observations, but was loaded without them; "
-            + remedy
         )
 
 
@@ -72,29 +63,19 @@ def _has_gymnasium_normaliser(model: Any) -> bool:
         return False
 
 
-def _was_normalised(raw: Any, seen: Any, subjects: int) -> bool:
-    """Whether `seen` went through `VecNormalize`, judging by a `raw` observation of the same form.
+class Detached:
+    """A `VecNormalize` without its environments. Unlike that, it survives repeated copying."""
 
-    The two come from different steps, so their values cannot be compared. But `VecNormalize` turns
-    a history's numbers into float32. The other forms are float32 already, and their first entry is
-    the progress i/n, which is no longer a simple fraction once it is normalised.
-    """
-    if isinstance(raw, dict):
-        return any(raw[key].dtype != seen[key].dtype for key in raw)
-    return bool(raw.dtype != seen.dtype) or (
-        _starts_with_progress(raw, subjects) and not _starts_with_progress(seen, subjects)
-    )
+    def __init__(self, normaliser: Any) -> None:
+        self._kind = type(normaliser)
+        left_out = ("venv", "class_attributes")
+        self._state = {key: x for key, x in vars(normaliser).items() if key not in left_out}
 
-
-def _starts_with_progress(observations: Array, subjects: int) -> bool:
-    for value in np.unique(observations.reshape(len(observations), -1)[:, 0]).tolist():
-        nearest = (
-            round(value * subjects) / subjects,
-            Fraction(value).limit_denominator(_USUAL_SIZES),
-        )
-        if not (0 <= value <= 1 and value in np.array(nearest, np.float32)):
-            return False
-    return True
+    def normalize_obs(self, observations: Any) -> Any:
+        """What the original makes of these observations."""
+        normaliser = object.__new__(self._kind)
+        vars(normaliser).update(self._state)
+        return normaliser.normalize_obs(observations)
 
 
 def portable(model: Any) -> Any:

@@ -16,7 +16,7 @@ Report = Callable[[float], None]
 @contextlib.contextmanager
 def progress_bar(total: int, shown: bool | None = None, unit: str = "trials") -> Iterator[Report]:
     """A function that advances a bar on standard error; by default only in a terminal."""
-    if not (sys.stderr.isatty() if shown is None else shown):
+    if sys.stderr is None or not (sys.stderr.isatty() if shown is None else shown):
         yield lambda done: None
         return
     from rich.console import Console

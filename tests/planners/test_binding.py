@@ -178,3 +178,15 @@ def test_an_action_may_come_in_a_batch_of_one():
     env.reset(seed=0), envs.reset(seed=0)
     assert env.step(np.array([1]))[0]["treatments"][10] == 1
     assert envs.step(np.array([[1], [0]]))[0]["treatments"][:, 10].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("observation", ["history", "balance"])
+@pytest.mark.parametrize("action", ["arm", "probabilities"])
+def test_a_policy_plays_on_under_autoreset(observation, action):
+    env = gym.make(ENV, scenario=small(), observation=observation, action=action)
+    env, finished = wrappers.Autoreset(env), 0
+    policy, obs = Atkinson().bind(env, seed=0), env.reset(seed=0)[0]
+    for _ in range(2 * policy.protocol.subjects + 2):
+        obs, _, ended, _, _ = env.step(policy(obs))
+        finished += ended
+    assert finished == 2

@@ -66,3 +66,9 @@ def test_a_study_without_a_bar_has_none_for_its_curves(in_terminal):
 def test_curves_that_are_shared_between_cores_keep_their_order():
     alone, shared = (compare("paper-static", RULES, 40, workers=k).curves for k in (1, 2))
     assert alone.equals(shared)
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_a_study_runs_with_no_standard_error_stream(progress, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert len(compare("linear-5", RULES, 2, progress=progress).curves)

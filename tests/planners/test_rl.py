@@ -1,5 +1,7 @@
 """The RL libraries, each for real."""
 
+import copy
+import pickle
 import re
 import runpy
 
@@ -11,6 +13,7 @@ from helpers import ENV, NAMED, ROOT, ZOO, assert_same_study, episode, small
 from planners import Agent, Myopic, compare, score
 
 pytestmark = pytest.mark.extras
+UNKNOWN_SCALE = "does not show whether it was trained through"
 
 
 @pytest.mark.parametrize("name", NAMED)
@@ -63,7 +66,7 @@ def test_a_short_ppo_run_beats_the_myopic_rule_and_is_saved(monkeypatch, capsys,
     printed = run_example("train_ppo.py --steps 400000 --replicates 200", monkeypatch, capsys)
     ppo, myopic = map(float, re.findall(r"score (\S+)", printed))
     assert ppo > myopic + 0.1
-    again = score(PPO.load("ppo.zip"), "Balance-v0", replicates=200)
+    again = score(Agent(PPO.load("ppo.zip"), normaliser=False), "Balance-v0", replicates=200)
     assert again.score.item() == pytest.approx(ppo, abs=1e-3)
 
 
@@ -126,8 +129,10 @@ def test_compare_applies_vecnormalize_and_takes_each_action(observation, action,
     trials = compare("logistic-5", rules, 1, seed=3).trials
     assert trials.psi[:2].tolist() == pytest.approx([expected] * 2)
     assert 0.5 <= trials.guess_rate[2] < 0.6
-    with pytest.raises(ValueError, match="trained on normalised observations"):
-        compare("logistic-5", {"bare": loaded})
+    for agent in (Agent(model), rules["given"]):
+        for _ in range(2):  # A `VecNormalize` itself fails the second time.
+            agent = pickle.loads(pickle.dumps(copy.deepcopy(agent)))
+        assert compare("logistic-5", {"x": agent}, 1, seed=3).trials.psi[0] == trials.psi[0]
 
 
 @pytest.mark.parametrize("normalised", [None, "rewards", "observations"])
@@ -151,35 +156,32 @@ def test_each_algorithm_is_scored_fresh_and_reloaded(name, normalised, tmp_path)
     model.save(tmp_path / "model")
     loaded = kind.load(tmp_path / "model")
     expected = score(model, "Small-v0", replicates=4)
-    if normalised == "observations":
-        with pytest.raises(ValueError, match="trained on normalised observations"):
-            score(loaded, "Small-v0")
-        loaded = Agent(loaded, normaliser=envs)
-        for blind in (kind.load(tmp_path / "model", envs.venv), model.policy):
-            with pytest.warns(UserWarning, match="does not show whether it was trained through"):
-                Agent(blind).bind("Small-v0")
-    assert score(loaded, "Small-v0", replicates=4).equals(expected)
-    bare = Agent(model.policy, normaliser=envs if normalised else False)
-    assert score(bare, "Small-v0", replicates=4).equals(expected)
+    assert score(copy.deepcopy(Agent(model)), "Small-v0", replicates=4).equals(expected)
+    plain = envs.venv if normalised else envs
+    for blind in (loaded, kind.load(tmp_path / "model", plain, force_reset=False), model.policy):
+        with pytest.warns(UserWarning, match=UNKNOWN_SCALE):
+            Agent(blind).bind("Small-v0")
+        told = Agent(blind, normaliser=envs if normalised else False)
+        assert score(told, "Small-v0", replicates=4).equals(expected)
+    model.set_env(plain)
+    with pytest.warns(UserWarning, match=UNKNOWN_SCALE):
+        copy.deepcopy(Agent(model)).bind("Small-v0")
 
 
-def test_a_reloaded_model_of_the_history_is_refused_only_if_it_was_normalised(tmp_path):
+def test_a_model_whose_scale_is_lost_keeps_a_warning(tmp_path):
+    from sb3_contrib import ARS
     from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import VecNormalize
 
-    from seqdesign_env.sb3 import TrialVecEnv
-
-    def saved(**settings):
-        envs = VecNormalize(TrialVecEnv(ENV, 2, scenario=small()), **settings)
-        PPO("MultiInputPolicy", envs, n_steps=4, batch_size=8).learn(8).save(tmp_path / "model")
-        return tmp_path / "model"
-
-    assert len(compare(small(), {"x": PPO.load(saved(norm_obs=False))}, 2).trials) == 2
-    path = saved(norm_obs_keys=["estimate"])
-    with pytest.raises(ValueError, match="trained on normalised observations"):
-        compare(small(), {"x": PPO.load(path)}, 2)
-    with pytest.warns(UserWarning, match="trained through VecNormalize"):
-        compare(small(), {"x": PPO.load(path, TrialVecEnv(ENV, 2, scenario=small()))}, 2)
+    env = gym.wrappers.NormalizeObservation(gym.make("seqdesign/Small-v0"))
+    model = PPO("MlpPolicy", env, n_steps=8, batch_size=8).learn(8)
+    with pytest.warns(UserWarning, match="trained through NormalizeObservation"):
+        Agent(model).bind("Small-v0")
+    other = ARS("LinearPolicy", gym.make("seqdesign/Small-v0"), n_delta=1).learn(20)
+    Agent(other).bind("Small-v0")
+    for trained in (model, other):
+        trained.save(tmp_path / "model")
+        with pytest.warns(UserWarning, match=UNKNOWN_SCALE):
+            Agent(type(trained).load(tmp_path / "model")).bind("Small-v0")
 
 
 def test_the_action_distribution_of_sac_is_the_one_that_it_samples_from():
