@@ -5,6 +5,7 @@ Notes on the results are worked out from the trials whenever they are asked for.
 `Detail` is left out in brief.
 """
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -17,9 +18,10 @@ from planners.studies import statistics
 from seqdesign_env.common.text import MOST_LISTED, Detail, listed
 from seqdesign_env.inference.few_events import FEW
 from seqdesign_env.model.families import families
-from seqdesign_env.scenario.effects import describe_effects
+from seqdesign_env.scenario.analysis_plan import why_not_marginal
+from seqdesign_env.scenario.effects import describe_effects, lacking_terms
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.scenario.scenario import Scenario
+from seqdesign_env.scenario.scenario import Scenario, load_scenario
 from seqdesign_env.trial import extra_subjects, stress
 
 _SOME = 0.01  # Separation, or a missing standard error, is mentioned from this share of trials.
@@ -68,7 +70,8 @@ def about_rules(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> lis
     return [
         f"{names}: with a {protocol.family.name} response such a rule allocates by the "
         f"covariates on purpose, and the analysis omits {', '.join(protocol.analysis.omitted)}, so "
-        "its estimate is biased. Add them to analysis.terms, or use a rule that goes by counts."
+        "its estimate is biased if they affect the response. Add them to analysis.terms, or use a "
+        "rule that goes by counts."
     ]
 
 
@@ -128,8 +131,8 @@ def about_trials(planners: list[Mapping[str, Any]], trials: pd.DataFrame) -> lis
         )
     if blank := [x for x, own in groups.items() if np.isinf(own["standard_error"]).mean() >= _SOME]:
         notes.append(
-            f"Under {listed(blank)}, some trials have too few responses on an arm for "
-            "a standard error. They count as covering the truth and as not rejecting."
+            f"Under {listed(blank)}, some trials have no standard error, as when an arm has too "
+            "few responses. They count as covering the truth and as not rejecting."
         )
     for planner in planners:
         notes += _missed_ratio(planner, groups[planner["name"]])
@@ -203,8 +206,7 @@ def _missed_ratio(planner: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[
         wanted = got.sum() * np.divide(ratio, sum(ratio))
         yield (
             f"{planner['name']} misses its ratio: the arms get {_as_ratio(got)} subjects on "
-            f"average, not {_as_ratio(wanted)}. Small strata or an initial design can cause "
-            "that, and so can a rule that favours each arm equally often."
+            f"average, not {_as_ratio(wanted)}."
         )
 
 
@@ -277,25 +279,45 @@ def _misses_by_a_tail(trials: pd.DataFrame, alpha: float) -> bool:
     return False
 
 
+def _scenario_of(manifest: Mapping[str, Any]) -> Scenario:
+    """The study's scenario, less its criterion, which may be a function that was not stored."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # They were given when it was run.
+        return load_scenario({**manifest["scenario"], "criterion": {}})
+
+
+def _why_wide(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]) -> str:
+    """A sentence on why these rules' intervals are too wide, if the study shows a cause."""
+    if max(_shares(groups, "^few_events").values()) >= _OFTEN:
+        return " Few events can make the tests conservative."
+    scenario = _scenario_of(manifest)
+    coins = {x["name"] for x in manifest["planners"] if x["settings"].get("class") == "Random"}
+    if not ((lacking := lacking_terms(scenario)) and groups.keys() - coins):
+        return ""
+    test = "" if scenario.protocol.spec.analysis.margin else "; a re-randomisation test does"
+    return (
+        f" The analysis lacks {listed(lacking)}, and the usual standard error takes no credit for "
+        f"any balance on that{test}."
+    )
+
+
 def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     alpha = validity.alpha_of(manifest)
     if skewed := [x for x, own in groups.items() if _misses_by_a_tail(own, alpha)]:
+        protocol = _scenario_of(manifest).protocol
+        rescaled = protocol.family.weights_vary and not why_not_marginal(
+            protocol.spec, protocol.family
+        )
         yield (
             f"Under {listed(skewed)}, the estimates have a long tail, and the intervals cover the "
-            "truth too seldom. A few subjects have very large responses, and a trial of this size "
-            "often has none of them on an arm. Plan for more subjects, or compare the arms on "
-            "another scale (analysis.estimand)."
+            "truth too seldom."
+            + " Another scale for comparing the arms may help (analysis.estimand)."
+            * rescaled
         )
     if wide := [x for x, own in groups.items() if validity.falls_short(~own["covered"], alpha)]:
-        reason = (
-            "Few events can cause that."
-            if max(_shares(groups, "^few_events").values()) >= _OFTEN
-            else "The usual standard error takes no credit for balance on terms that the analysis "
-            "lacks; a re-randomisation test does."
-        )
         yield Detail(
             f"The intervals of {listed(wide)} cover the truth more often than the {1 - alpha:g} "
-            f"that they promise, so the tests are conservative. {reason}"
+            f"that they promise.{_why_wide(manifest, {x: groups[x] for x in wide})}"
         )
     if not manifest["null"]:
         return

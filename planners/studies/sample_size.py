@@ -189,7 +189,7 @@ def rough_size(scenario: Scenario, power: float, most: int) -> int:
     if not large_trials(scenario)[0].any():
         raise ValueError(
             f"the true effect is {'at the margin' if protocol.analysis.nulls[0] else 'zero'}, so "
-            "no size has power; set it in truth.coefficients"
+            "no size has power; set it in truth.coefficients or truth.means"
         )
     if size_unit(scenario) == "events":
         return protocol.subjects

@@ -16,6 +16,7 @@ MOVED = {
     "state": "trial.state",
     "streams": "common.streams",
     "scenario.template": "drafting.template",
+    "scenario.true_effects": "trial.true_effects",
     "tables.guessing": "drafting",
     **{f"model.{name}": f"model.design.{name}" for name in _DESIGN.split()},
     **{f"model.{name}": f"model.fitting.{name}" for name in _FITTING.split()},

@@ -23,8 +23,7 @@ from seqdesign_env.common.arrays import Bools, Floats, Ints, slices, take
 from seqdesign_env.inference.few_events import FEW, ArmTotals, score_test
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.information import solve
-from seqdesign_env.scenario.analysis_plan import AnalysisPlan
-from seqdesign_env.scenario.true_effects import compare_means
+from seqdesign_env.scenario.analysis_plan import AnalysisPlan, compare_means
 
 _TOLERANCES = 0.04, 0.15
 """The large-sample interval stands if its width is within this share of the small-sample one's.

@@ -6,6 +6,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of
+from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.regression import Regression
 from seqdesign_env.model.terms import factors_in
 from seqdesign_env.scenario.build_criterion import contrast_matrix
@@ -52,6 +53,13 @@ class AnalysisPlan:
         return self.estimand != "conditional"
 
 
+def compare_means(estimand: str, means: Floats) -> Floats:
+    """[B, arms − 1] each arm's difference from the first, or the log of its ratio to it."""
+    if estimand == "ratio":
+        means = np.log(np.where(means > 0, means, np.nan))
+    return means[:, 1:] - means[:, :1]
+
+
 def analysis_terms(spec: ScenarioSpec) -> list[str]:
     """The names of the analysis's terms: `analysis.terms` and the arms', or else the model's."""
     terms = term_names(spec)
@@ -76,7 +84,8 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
         regression = build_regression(spec, terms, family, moments)
     terms = regression.terms
     if settings.estimand != "conditional":
-        _check_marginal(spec, design)
+        if reason := why_not_marginal(spec, family):
+            raise ValueError(f'analysis.estimand = "{settings.estimand}" {reason}')
         rows = moments.at_means(terms) * terms.coding.codes
         control, *others = arms.names
         pattern = "{} − {}" if settings.estimand == "difference" else "log({} / {})"
@@ -127,15 +136,12 @@ def _strata(spec: ScenarioSpec) -> list[int]:
     return [names.index(name) for name in spec.analysis.strata]
 
 
-def _check_marginal(spec: ScenarioSpec, design: Regression) -> None:
-    field = f'analysis.estimand = "{spec.analysis.estimand}"'
-    if not design.family.has_mean:
-        raise ValueError(
-            f'{field} compares means, which {design.family.name} times lack; use "conditional"'
-        )
-    if design.family.exposure:
-        raise ValueError(
-            f'{field} does not allow for response.exposure; use "conditional", a rate ratio'
-        )
+def why_not_marginal(spec: ScenarioSpec, family: Family) -> str | None:
+    """Why this trial cannot have a difference or a ratio of means as its estimand, if it cannot."""
+    if not family.has_mean:
+        return f'compares means, which {family.name} times lack; use "conditional"'
+    if family.exposure:
+        return 'does not allow for response.exposure; use "conditional", a rate ratio'
     if spec.analysis.contrasts is not None:
-        raise ValueError(f"{field} compares each arm with the first; remove analysis.contrasts")
+        return "compares each arm with the first; remove analysis.contrasts"
+    return None

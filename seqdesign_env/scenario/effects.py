@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from seqdesign_env.common.text import MOST_LISTED, Detail, listed
+from seqdesign_env.scenario.analysis_plan import why_not_marginal
 from seqdesign_env.scenario.build_calendar import foresight
-from seqdesign_env.scenario.contrasts import span
+from seqdesign_env.scenario.build_criterion import contrast_matrix
+from seqdesign_env.scenario.contrasts import contrast_name, span
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.scenario.true_effects import limiting_coefficients, unmodelled
+from seqdesign_env.scenario.truth import unmodelled
 
 _ENOUGH_PER_PARAMETER = 30  # With fewer counts, glm.nb's test at 0.05 can have a level above 0.06.
 
@@ -25,7 +27,9 @@ def describe_effects(scenario: Scenario) -> list[str]:
         )
     return [
         arms,
+        _means(scenario),
         *_estimand(scenario),
+        *_design_for_other_effects(scenario),
         *_tests(scenario),
         *_timing(scenario),
         *_missing_terms(scenario),
@@ -47,7 +51,7 @@ def describe_arms(scenario: Scenario, subject: str) -> str:
     family, model = protocol.family, protocol.analysis.regression.terms
     outcomes = protocol.spec.table.outcome_names(family)
     rows = protocol.moments.at_means(model) * model.coding.codes
-    beta = limiting_coefficients(protocol, truth, truth.coefficients[None])[0]
+    beta = scenario.true_fit()
     differences = np.append(0.0, (rows[1:] - rows[0]) @ beta)
     merits = family.good_sign * differences
 
@@ -82,7 +86,47 @@ def _arms_are_fitted(scenario: Scenario) -> bool:
     settings, terms = scenario.setting("truth"), scenario.true_terms
     given = terms.vector("truth", dict.fromkeys(settings.get("coefficients", ()), 1.0))
     in_model = scenario.protocol.model.of_treatment
-    return bool(settings.get("fit")) and not given[: len(in_model)][in_model].all()
+    fitted = settings.get("fit") and not settings.get("means")
+    return bool(fitted) and not given[: len(in_model)][in_model].all()
+
+
+def _means(scenario: Scenario) -> str:
+    """A sentence that gives each arm's true mean response."""
+    protocol, family = scenario.protocol, scenario.protocol.family
+    what = family.describe_mean(protocol.spec.table.outcome_names(family))
+    means = scenario.true_means()
+    if family.has_scale:  # σ says how many digits matter, however far the means are from 0.
+        shown = [f"{round(x, 3 - math.floor(math.log10(family.unit))):z.12g}" for x in means]
+    else:
+        shown = [f"{float(f'{x:.3g}'):g}" for x in means]
+    each = [f"{x} on {arm}" for arm, x in zip(protocol.arms, shown, strict=True)]
+    at = ", at the mean of the drawn coefficients," * bool(scenario.truth.spread.any())
+    return f"The true {what}{at} is {', '.join(each[:-1])} and {each[-1]}."
+
+
+def _design_for_other_effects(scenario: Scenario) -> Iterator[str]:
+    """A note if the criterion's contrasts and the analysis's do not cover the same effects."""
+    protocol, terms = scenario.protocol, scenario.true_terms
+    criterion, plan = protocol.spec.criterion, protocol.analysis
+    given = [x is not None for x in (criterion.contrasts, protocol.spec.analysis.contrasts)]
+    for_contrasts = given[0] or (criterion.type in ("DA", "L") and not criterion.function)
+    if not (any(given) and for_contrasts):
+        return
+    designed = contrast_matrix("criterion.contrasts", criterion.contrasts, protocol.model)
+    rows = np.zeros((len(designed) + len(plan.names), len(terms.names)))
+    rows[: len(designed), : len(protocol.terms)] = designed
+    rows[len(designed) :, [terms.keys[key] for key in plan.regression.terms.keys]] = plan.contrasts
+    rows /= np.maximum(np.abs(rows).max(axis=0), 1e-300)  # So that no covariate's unit matters
+    design, test, with_primary, both = map(
+        np.linalg.matrix_rank, (*np.split(rows, [len(designed)]), rows[: len(designed) + 1], rows)
+    )
+    if not design == test == both:
+        names = [contrast_name(row, protocol.model) for row in designed]
+        yield (str if all(given) or with_primary > design else Detail)(
+            f"The design and the test are for different effects: Ψ is for {listed(names)} "
+            f"(criterion.contrasts), and the analysis tests {listed(plan.names)} "
+            "(analysis.contrasts). So a rule with a smaller loss need not have more power."
+        )
 
 
 def _where(scenario: Scenario) -> str:
@@ -145,7 +189,7 @@ def _tests(scenario: Scenario) -> Iterator[str]:
     asked = settings.estimate_sigma or settings.estimate_dispersion
     if plan.estimates_variance and not (asked or plan.marginal):
         how = "estimates σ" if family.has_scale else "uses robust (sandwich) standard errors"
-        yield Detail(f"The terms that the analysis leaves out add to the variance, so it {how}.")
+        yield Detail(f"Terms that the analysis leaves out can add to the variance, so it {how}.")
     counts, terms = protocol.subjects * (1 - protocol.spec.dropout), plan.regression.terms.names
     few = counts < _ENOUGH_PER_PARAMETER * (len(terms) + 1)
     if settings.estimate_dispersion and few and not plan.marginal:
@@ -153,7 +197,7 @@ def _tests(scenario: Scenario) -> Iterator[str]:
             f"From {counts:.0f} counts and {len(terms)} terms, the dispersion is estimated too low "
             "on average, as it is by R's glm.nb. Under any rule the test can then exceed its "
             "level, which also raises the power. Measure that with --null (null=True). Fewer terms "
-            "help, and a re-randomisation test keeps its level."
+            f"help{'' if settings.margin else ', and a re-randomisation test keeps its level'}."
         )
 
 
@@ -174,19 +218,25 @@ def _timing(scenario: Scenario) -> Iterator[str]:
         )
 
 
+def lacking_terms(scenario: Scenario) -> list[str]:
+    """The names of the terms that act in the truth and that the analysis lacks, with any trend."""
+    truth, terms = scenario.truth, scenario.true_terms
+    acts = (truth.coefficients != 0) | (truth.spread != 0)
+    lacking = unmodelled(scenario.protocol.analysis, terms) & acts
+    return [*np.array(terms.names)[lacking].tolist(), *["the trend"] * bool(truth.trend)]
+
+
 def _missing_terms(scenario: Scenario) -> Iterator[str]:
     """What follows if the truth has terms, a trend or a dispersion that the analysis lacks."""
     protocol, truth = scenario.protocol, scenario.truth
     plan, family, terms = protocol.analysis, protocol.family, scenario.true_terms
     if plan.marginal:
         return
-    lacking = unmodelled(protocol, truth) & ((truth.coefficients != 0) | (truth.spread != 0))
-    names = [*np.array(terms.names)[lacking], *["the trend"] * bool(truth.trend)]
+    names = lacking_terms(scenario)
     if names and family.weights_vary:
         yield Detail(
             f"The analysis does not adjust for {listed(names)}. The true effect here is what it "
-            "estimates all the same, which for an odds or hazard ratio lies nearer to 1 than the "
-            "effect in truth.coefficients."
+            "estimates all the same, which need not be the effect in truth.coefficients."
         )
     if names and protocol.spec.analysis.estimate_dispersion:
         yield (
@@ -200,15 +250,17 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
     if names and family.assumes_variance and not plan.estimates_variance:
         fix = "estimate_sigma = true" if family.has_scale else "estimate_dispersion = true"
         yield (
-            f"The responses vary more than the analysis assumes, since it lacks {listed(names)}. "
-            f"That can raise the type I error and lower the coverage; analysis.{fix} does not "
-            "assume the variance."
+            "The responses can vary more than the analysis assumes, since it lacks "
+            f"{listed(names)}. That can raise the type I error and lower the coverage; "
+            f"analysis.{fix} does not assume the variance."
         )
-    by_arm = [terms.names[k] for k in terms.of_covariates if lacking[k] and terms.of_treatment[k]]
+    by_arm = [terms.names[k] for k in terms.of_covariates if terms.of_treatment[k]]
+    by_arm = [name for name in by_arm if name in names]
     if family.has_scale and plan.estimates_variance and by_arm:
+        fix = '; analysis.estimand = "difference" gives each arm its own variance'
         yield (
             f"The analysis lacks {listed(by_arm)}, so the arms' variances can differ, while it "
             "estimates one σ for all. Unless there are two arms of equal size, the type I error "
-            'and the coverage can then be off; analysis.estimand = "difference" gives each arm '
-            "its own variance."
+            "and the coverage can then be off"
+            f"{'' if why_not_marginal(protocol.spec, family) else fix}."
         )

@@ -1,4 +1,8 @@
-"""A protocol together with the truth, and the ways to load one."""
+"""A protocol together with the truth, and the ways to load one.
+
+What a truth implies is found with the simulator, which itself takes a scenario. So that code lies
+in `trial/`, and is imported here only when it is called.
+"""
 
 import copy
 import dataclasses
@@ -26,8 +30,7 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
 from seqdesign_env.scenario.sources import environment_settings, registered
 from seqdesign_env.scenario.spec import ScenarioSpec, TruthSpec, parse
-from seqdesign_env.scenario.true_effects import at_the_margin, true_effects
-from seqdesign_env.scenario.truth import Truth, fit_cohort, on_the_control, true_terms
+from seqdesign_env.scenario.truth import Truth, check_means, fit_cohort, on_the_control, true_terms
 from seqdesign_env.tables import decoding
 from seqdesign_env.tables.decoding import TableWarning
 from seqdesign_env.tables.toml import parse_toml
@@ -73,7 +76,21 @@ class Scenario:
 
     def true_effects(self, beta: Floats) -> Floats:
         """[B, m] what the analysis estimates in B trials, given their true coefficients [B, Q]."""
-        return true_effects(self.protocol, self.truth, beta)
+        from seqdesign_env.trial.true_effects import true_effects
+
+        return true_effects(self, beta)
+
+    def true_fit(self) -> Floats:
+        """[q] the coefficients that the analysis estimates, under `coefficients`."""
+        from seqdesign_env.trial.true_effects import limiting_coefficients
+
+        return limiting_coefficients(self, self.truth.coefficients[None])[0, :]
+
+    def true_means(self) -> Floats:
+        """[arms] each arm's mean response among those who enrol, under `coefficients`."""
+        from seqdesign_env.trial.true_effects import true_means
+
+        return true_means(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The scenario's settings as plain data, with the keys of a scenario file.
@@ -123,21 +140,26 @@ class Scenario:
         Returns:
             The same scenario with every coefficient of the arms set to 0. With `analysis.margin`,
             the control keeps its truth instead, and each other arm is worse by just the margin.
+            With `truth.means` too, the control keeps its truth.
 
         Example:
             >>> from seqdesign_env import load_scenario
             >>> load_scenario("paper-static").under_null().coefficients
             {'intercept': 0.0, 'z': 1.0, 'treatment': 0.0}
         """
+        from seqdesign_env.trial.solved_truths import at_the_margin
+
         terms, truth = self.true_terms, self.setting("truth")
         no_effect = dict.fromkeys(np.array(terms.names)[terms.of_treatment].tolist(), 0.0)
         for key in ("coefficients", "spread"):
             given = truth.get(key, {}).items()
             truth[key] = {terms.names[terms.spellings[term]]: x for term, x in given} | no_effect
-        if self.protocol.analysis.nulls.any():
+        has_margin = self.protocol.analysis.nulls.any()
+        if truth.pop("means", None) or has_margin:
             truth["coefficients"] = on_the_control(terms, self.truth.coefficients) | no_effect
+        if has_margin:
             null = self.again(truth=truth)
-            shifted = at_the_margin(null.protocol, null.truth).tolist()
+            shifted = at_the_margin(null).tolist()
             truth["coefficients"] = dict(zip(null.true_terms.names, shifted, strict=True))
         return self.again(truth=truth)
 
@@ -257,15 +279,21 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
         warnings.warn(warning, stacklevel=3)
     average = protocol.moments.at_means(truth.terms or terms)
     protocol.family.check_truth(float(average @ truth.coefficients))
-    mean_truth = truth.coefficients[None]
-    if protocol.analysis.marginal and np.isnan(true_effects(protocol, truth, mean_truth)).any():
+    scenario = Scenario(spec.name, protocol, truth, origin, settings)
+    if spec.truth.means is not None:
+        from seqdesign_env.trial.solved_truths import with_means
+
+        check_means(spec, protocol.family, scenario.true_terms)
+        solved = dataclasses.replace(truth, coefficients=with_means(scenario, spec.truth.means))
+        scenario = dataclasses.replace(scenario, truth=solved)
+    if protocol.analysis.estimand == "ratio" and not scenario.true_means().min() > 0:
         raise ValueError(
             'analysis.estimand = "ratio" needs every arm\'s true mean above 0; use "difference"'
         )
     if truth.law is not protocol.law:
         real = Moments(truth.law, len(protocol.covariates), protocol.subjects)
         protocol.warn_if_far(real.means, real.variances)
-    return Scenario(spec.name, protocol, truth, origin, settings)
+    return scenario
 
 
 def _with_exposures(spec: ScenarioSpec, records: Records, order: str) -> tuple[ScenarioSpec, Law]:

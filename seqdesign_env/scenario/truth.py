@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.model.families.base import CohortFit, Family
 from seqdesign_env.model.terms import INTERCEPT, Key, Terms, factors_in, key_of
-from seqdesign_env.scenario.analysis_plan import analysis_terms
+from seqdesign_env.scenario.analysis_plan import AnalysisPlan, analysis_terms
 from seqdesign_env.scenario.build_model import build_terms, extended, term_names
 from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
 from seqdesign_env.scenario.spec import BeliefSpec, ScenarioSpec
+from seqdesign_env.scenario.variables import Arms
 from seqdesign_env.tables.decoding import TableWarning
 
 
@@ -42,6 +43,10 @@ class Truth:
             beta += self.spread * ndtri(streams.uniform(len(self.spread)))
         return beta
 
+    def drifts(self, people: int) -> Floats:
+        """[people] what the trend adds to the η of each person who may come."""
+        return np.linspace(0, self.trend, people)
+
 
 def believed(spec: ScenarioSpec, law: Law) -> Truth | None:
     """The scenario's belief, as the truth that planners expect under the assumed `law`."""
@@ -56,12 +61,51 @@ def true_terms(spec: ScenarioSpec, belief: BeliefSpec | None = None) -> Terms:
     """The model's columns, and then any others that the analysis or the truth or `belief` names."""
     section = belief or spec.truth
     terms = extended(spec, term_names(spec), analysis_terms(spec))
+    if spec.truth.means and not belief:  # Every arm needs a coefficient of its own.
+        terms = extended(spec, terms, Arms(spec.arms).terms())
     known = [*spec.covariates, *spec.arms]
     spellings = build_terms(spec, terms).spellings
     named = [name for name in (*section.coefficients, *section.spread) if name not in spellings]
     others = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in named]  # Less their levels
     sound = [term for term in others if set(factors_in(term, known)) <= set(known)]
     return build_terms(spec, extended(spec, terms, sound))
+
+
+def unmodelled(plan: AnalysisPlan, terms: Terms) -> Bools:
+    """[Q] which of the truth's columns, `terms`, the analysis's model lacks."""
+    strata, own = set(plan.strata), plan.regression.terms.keys
+    # A column that is constant within each stratum is taken in by the strata's own baselines.
+    absorbed = [{part.covariate for part in parts} <= strata for parts in terms.columns]
+    lacking: Bools = ~(np.array([key in own for key in terms.keys]) | absorbed)
+    return lacking
+
+
+def check_means(spec: ScenarioSpec, family: Family, terms: Terms) -> None:
+    """Refuse `truth.means` if no coefficients can give them, or if those are given too."""
+    means, arms = spec.truth.means or [], Arms(spec.arms).names
+    if not family.has_mean:
+        raise ValueError(
+            f"truth.means does not go with {family.name} times, which are censored; give the log "
+            "hazard and the log hazard ratios in truth.coefficients"
+        )
+    if len(means) != len(arms):
+        raise ValueError(
+            f"truth.means lists {len(means)} numbers; give {len(arms)}, one for each arm, in the "
+            f"order {', '.join(arms)}"
+        )
+    low, high = family.limits[0]
+    for arm, mean in zip(arms, means, strict=True):
+        if not low < mean < high:
+            raise ValueError(
+                f"truth.means gives {arm} a mean of {mean:g}, but that of a {family.name} response "
+                f"lies strictly between {low:.3g} and {high:.3g}; correct it"
+            )
+    for name in spec.truth.coefficients:
+        if terms.spellings[name] not in terms.of_covariates:
+            raise ValueError(
+                "truth.means sets the intercept and the arms' coefficients, but truth.coefficients "
+                f"gives {name!r} too; remove one"
+            )
 
 
 def on_the_control(terms: Terms, coefficients: Floats) -> dict[str, float]:

@@ -4,19 +4,24 @@ A subject's score is the slope of its log likelihood in the linear predictor η.
 expected scores sum to 0, and the scores' true variances say how far a real fit strays from it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 from scipy.special import xlog1py
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.fitting.cox import from_own_stratum
+from seqdesign_env.model.fitting.dispersion import DISPERSIONS
 from seqdesign_env.model.fitting.newton import Maximum, maximise, summed
 from seqdesign_env.model.response import LARGEST_ETA
 
 _DISPERSION_ROUNDS = 3  # Of fitting the coefficients and the dispersion in turn
+_PERIODS = 48  # Into which time is cut, each with a baseline hazard of its own, for Cox's limit
+_STEP = 0.4  # Of the trapezoid rule in the log of a variable, whose error is then near 1e-11
 
 
 class Fit(NamedTuple):
@@ -75,6 +80,7 @@ def fit(
     if not family.has_mean:
         weights = family.weights(truth.eta + truth.offsets, truth.places)  # The chance of an event
         tallies = np.stack([counts * weights, strata], axis=2)
+        rows = from_own_stratum(rows, strata)
         found = maximise(_poisson_form, rows, tallies, eta - truth.eta, prior)
         rows, ratios = _within_strata(rows, found.eta, tallies)
         variances = _poisson_form_variances(weights, ratios)
@@ -89,6 +95,40 @@ def fit(
         found = maximise(family.derivatives, rows, tallies, eta, prior)
         slopes = score_slopes(family, found.eta)
     return Fit(start + found.beta, found.information, rows, means, slopes, slopes**2 * variances)
+
+
+def limit(
+    family: Family,
+    rows: Floats,
+    counts: Floats,
+    truth: TrueResponses,
+    start: Floats,
+    strata: Floats,
+    estimate_dispersion: bool,
+) -> Floats:
+    """[q] the coefficients that the analysis reaches with endless responses, for one trial.
+
+    The arguments are those of `fit`, but `rows`, `counts` and `start` have no axis of trials. It is
+    slower than `fit`, which approximates Cox's baseline hazard and an estimated dispersion.
+    """
+    rows, eta = rows[None], (rows @ start)[None]
+    if not family.has_mean:
+        events = counts[:, None] * _events_by_period(family, truth)
+        tallies, ridge = np.dstack([events, strata]), 1e-13 * events.sum()
+        rows = from_own_stratum(rows, strata)
+        return start + maximise(_poisson_form, rows, tallies, eta - truth.eta, ridge).beta[0, :]
+    means, eta = family.mean(truth.eta + truth.offsets), eta + truth.offsets
+    tallies = np.stack([counts, counts, counts * means[0]], axis=1)[None]
+
+    def fitted(dispersion: float | None) -> Maximum:
+        return maximise(family.with_dispersion(dispersion).observed, rows, tallies, eta)
+
+    dispersion = None
+    if estimate_dispersion:
+        dispersion = _likeliest_dispersion(
+            truth.family, counts, means[0], lambda alpha: family.mean(fitted(alpha).eta[0])
+        )
+    return start + fitted(dispersion).beta[0, :]
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -142,34 +182,80 @@ def _negative_binomial(
     return found._replace(beta=beta), slopes
 
 
+def _likeliest_dispersion(
+    real: Family, counts: Floats, means: Floats, fitted: Callable[[float], Floats]
+) -> float:
+    """The α that maximum likelihood reaches, given the means [R] that are `fitted` under any α.
+
+    With k = 1/α, the score in k holds the mean of ψ(y + k) − ψ(k) over the `real` counts y. That is
+    the integral over t > 0 of e^(−kt) (1 − E e^(−ty)) / (1 − e^(−t)).
+    """
+    from scipy.optimize import brentq
+
+    t = np.exp(np.arange(-45, 11, _STEP))
+    true_alpha = max(float(real.variance(np.ones(1))[0]) - 1, 1e-100)
+    log_transforms = -np.log1p(np.outer(means, -true_alpha * np.expm1(-t))) / true_alpha
+    terms = _STEP * t * (counts @ np.expm1(log_transforms)) / np.expm1(-t)
+
+    def score(log_alpha: float) -> float:
+        k, mean = np.exp(-log_alpha), fitted(np.exp(log_alpha))
+        rest = np.log1p(mean / k) - (mean - means) / (k + mean)
+        return float(k * (terms @ np.exp(-k * t) - counts @ rest))
+
+    low, high = np.log([1e-4 / max(float(counts @ means), 1.0), DISPERSIONS[1]])
+    if score(low) >= 0:  # The counts vary no more than Poisson's.
+        return 0.0
+    return float(np.exp(brentq(score, low, high, xtol=1e-10) if score(high) > 0 else high))
+
+
+def _events_by_period(family: Family, truth: TrueResponses) -> Floats:
+    """[1, R, periods] each row's chance of an event in each period of its follow-up.
+
+    Time is the log of the cumulative hazard at the neutral η, so it adds to η. The periods are
+    even in that, over the times at which the rows leave the risk set.
+    """
+    ends = truth.offsets + family.offsets(truth.places)
+    soon, late = np.quantile(np.minimum(family.kernel.neutral - truth.eta, ends), [0.01, 0.99])
+    edges = np.linspace(soon - np.log(20), min(late + np.log(30), ends.max()), _PERIODS)
+    had_event = family.weights(truth.eta[..., None] + np.minimum(edges, ends[..., None]))
+    return np.diff(had_event, prepend=0.0)
+
+
 def _poisson_form(rows: Floats, log_ratio: Floats, tallies: Floats) -> tuple[Floats, Floats]:
     """The expected score and information of survival times.
 
-    `tallies` [B, R, 2] holds each row's expected events and its stratum. A subject's score is its
-    event flag less r times its true cumulative hazard when follow-up ends, where r is the fitted
-    hazard over the true one. The flag and that cumulative hazard have the same mean, the chance of
-    an event.
+    `tallies` [B, R, P + 1] holds each row's expected events in P periods, and its stratum. A
+    subject's score is its event flag less r times its true cumulative hazard when follow-up ends,
+    where r is the fitted hazard over the true one. The flag and that cumulative hazard have the
+    same mean, the chance of an event.
     """
-    (rows, ratios), events = _within_strata(rows, log_ratio, tallies), tallies[..., 0]
-    return summed(rows, events * (1 - ratios), events * ratios)
+    centred, ratios = _within_strata(rows, log_ratio, tallies)
+    events = tallies[..., :-1].sum(axis=2)
+    information = (rows * (events * ratios)[..., None]).swapaxes(1, 2) @ centred
+    diagonal = np.einsum("bqq->bq", information)
+    diagonal.clip(min=0.0, out=diagonal)  # Rounding can take an information of 0 below 0.
+    return np.sum(rows * (events * (1 - ratios))[..., None], axis=1), information
 
 
 def _within_strata(rows: Floats, log_ratio: Floats, tallies: Floats) -> tuple[Floats, Floats]:
     """The rows less their strata's means, and r once each stratum has a baseline of its own.
 
-    That baseline makes the stratum's fitted events add up to its expected events.
+    In each period, that baseline makes the stratum's fitted events add up to its expected events.
+    A row's results are averages over its periods.
     """
-    events, (size, count, q) = tallies[..., 0], rows.shape
-    groups = tallies[..., 1].astype(np.int64) + count * np.arange(size)[:, None]
-
-    def totals(values: Floats) -> Floats:
-        sums: Floats = np.bincount(groups.ravel(), values.ravel())[groups]
-        return sums
-
-    ratios = np.exp(np.clip(log_ratio, -LARGEST_ETA, LARGEST_ETA))
-    shares = ratios / np.maximum(totals(events * ratios), 1e-300) * (events > 0)
-    members = csr_array(((events * shares).ravel(), (groups.ravel(), np.arange(groups.size))))
-    return rows - (members @ rows.reshape(-1, q))[groups], shares * totals(events)
+    events, strata, (size, count, q) = tallies[..., :-1], tallies[..., -1], rows.shape
+    periods, groups = events.shape[2], strata + (strata.max() + 1) * np.arange(size)[:, None]
+    cells = groups.astype(np.int64)[..., None] * periods + np.arange(periods)
+    members = csc_array((events.ravel(), cells.ravel(), np.arange(size * count + 1) * periods))
+    rows = rows.reshape(-1, q)
+    ratios = np.exp(np.clip(log_ratio, -LARGEST_ETA, LARGEST_ETA)).ravel()
+    at_risk = np.maximum(members @ ratios, 1e-300)
+    baselines = members.sum(axis=1) / at_risk
+    means = members @ (ratios[:, None] * rows) / at_risk[:, None]
+    own = members.T @ baselines
+    rows = rows - members.T @ (baselines[:, None] * means) / np.maximum(own, 1e-300)[:, None]
+    ratios *= own / np.maximum(members.sum(axis=0), 1e-300)
+    return rows.reshape(size, count, q), ratios.reshape(size, count)
 
 
 def _poisson_form_variances(chance: Floats, ratio: Floats) -> Floats:

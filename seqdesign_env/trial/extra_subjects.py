@@ -27,8 +27,8 @@ from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.cox import number_strata
 from seqdesign_env.model.fitting.newton import FAINT
 from seqdesign_env.model.fitting.wald import contrast
+from seqdesign_env.scenario.analysis_plan import compare_means
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.scenario.true_effects import compare_means
 from seqdesign_env.trial import expected_fit
 from seqdesign_env.trial.draws import Draws, enrolled, exposure_offsets, true_predictors
 from seqdesign_env.trial.hindsight import responders

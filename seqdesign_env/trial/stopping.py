@@ -52,7 +52,9 @@ def review(state: TrialState, running: Bools, looks: Ints, stop: Ints) -> Bools:
     rule = protocol.stopping
     assert rule is not None
     allocated = tallies[:, ALLOCATED]
-    between_batches = running & (protocol.schedule.known[allocated - 1] == allocated)
+    between_batches: Bools = running & (protocol.schedule.known[allocated - 1] == allocated)
+    if not between_batches.any():
+        return between_batches
     if rule.precision:
         stop[between_batches & (_log_variance(state) <= 2 * np.log(rule.precision))] = PRECISION
     else:
@@ -103,9 +105,8 @@ def _holm_steps(protocol: TrialProtocol) -> range:
 
 def _log_variance(state: TrialState) -> Floats:
     """[B] the log of the primary effect's variance, as far as each trial can tell so far."""
-    protocol = state.protocol
-    if protocol.has_own_analysis:
-        plan = protocol.analysis
+    protocol, plan = state.protocol, state.protocol.analysis
+    if protocol.has_own_analysis or plan.estimates_variance:
         spare = state.ledger.tallies[:, RESPONDED] - len(plan.regression.terms.names)
         by_luck = (plan.marginal or plan.estimates_variance) & (spare < _SPARE_RESPONSES)
         return np.where(by_luck, np.inf, 2 * np.log(state.analysis().errors[:, 0]))

@@ -9,18 +9,21 @@ A product with a categorical covariate is one term, with a coefficient for each 
 """
 
 import functools
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import ndtri
 
-from seqdesign_env.common.arrays import Bools, Floats, slices, take
+from seqdesign_env.common.arrays import Bools, Floats, Ints, slices, take
 from seqdesign_env.common.streams import TRUTH, Streams
 from seqdesign_env.scenario.laws import layout_streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.scenario.true_effects import EndlessTrial, Population, population
 from seqdesign_env.scenario.variables import Covariate, count_strata
 from seqdesign_env.trial.draws import Draws
+from seqdesign_env.trial.enrolment import Population, needs_rehearsal, population, rehearse
+from seqdesign_env.trial.true_effects import EndlessTrial
 
 SIZE = 0.5
 """The standard deviation that the stress adds to η, in the family's unit."""
@@ -55,9 +58,14 @@ def stressed(scenario: Scenario, draws: Draws, streams: Streams) -> tuple[Draws,
     for part in slices(len(own), each):
         matrices = stress.draw(own[part])
         shifts[part] = stress.shifts(stress.columns(draws.covariates[part]), matrices)[..., None]
-        if protocol.family.weights_vary:  # Otherwise a shift common to the arms cancels.
+        # A shift common to the arms cancels in a linear model, unless it changes when trials stop.
+        if protocol.family.weights_vary or needs_rehearsal(scenario):
             effects[part] += stress.change_in_effects(draws.truth[part], matrices)
-    return draws._replace(shifts=shifts + draws.shifts if draws.shifts.size else shifts), effects
+    return _shifted(draws, shifts), effects
+
+
+def _shifted(draws: Draws, shifts: Floats) -> Draws:
+    return draws._replace(shifts=shifts + draws.shifts if draws.shifts.size else shifts)
 
 
 class _Stress:
@@ -72,7 +80,7 @@ class _Stress:
         self._scores = [_scores(item) for item in protocol.covariates]
         widths = [1 if scores is None else scores.shape[1] for scores in self._scores]
         owner = np.repeat(np.arange(len(widths)), widths)  # The covariate of each column
-        points, _, weights, _ = self._points(_MOST_POINTS)
+        points, *_, weights = self._points(_MOST_POINTS)
         self._centre = np.zeros(len(owner))
         raw = self.columns(points)
         self._centre = raw[0] + weights @ (raw - raw[0])  # Exact for a constant
@@ -114,30 +122,46 @@ class _Stress:
 
         Both effects are taken on one sample of the true law, so most of its error cancels.
         """
-        trial, columns = self._sample
-        changes, before = [], dict[bytes, Floats]()
-        for beta, matrix in zip(truth, matrices, strict=True):
-            eta = trial.predictors(beta[None])
-            if (key := beta.tobytes()) not in before:
-                before[key] = trial.effects(eta)
-            changes.append(trial.effects(eta + self.shifts(columns, matrix[None])) - before[key])
-        return np.concatenate(changes)
+        distinct, index = np.unique(truth, axis=0, return_inverse=True)
+        before = self._effects(distinct, np.zeros((len(distinct), *self.spreads.shape)))
+        return self._effects(truth, matrices) - before[index.ravel(), :]
+
+    def _effects(self, truth: Floats, matrices: Floats) -> Floats:
+        """[B, m] the true effects under these coefficients and matrices, on a sample of the law."""
+        effects = []
+        for beta, matrix, trial in zip(truth, matrices, self._trials(truth, matrices), strict=True):
+            shifts = self.shifts(self.columns(trial.people.covariates), matrix[None])
+            effects.append(trial.effects(trial.predictors(beta[None]) + shifts))
+        return np.concatenate(effects)
+
+    def _trials(self, truth: Floats, matrices: Floats) -> Iterator[EndlessTrial]:
+        """For each of these truths, an endless trial of some of the subjects whom it enrols."""
+        scenario, size = self._scenario, self._sample_size()
+        if not needs_rehearsal(scenario):
+            return itertools.repeat(self._planned_trial, len(truth))
+
+        def bend(draws: Draws, owners: Ints) -> Draws:
+            shifts = self.shifts(self.columns(draws.covariates), matrices[owners])
+            return _shifted(draws, shifts[..., None].repeat(len(scenario.protocol.arms), axis=2))
+
+        size = 1 << (size - 1).bit_length()  # Evenly spread points come in powers of 2.
+        rehearsals = rehearse(scenario, truth, bend)
+        return (EndlessTrial(scenario, population(scenario, x, size, size)) for x in rehearsals)
 
     @functools.cached_property
-    def _sample(self) -> tuple[EndlessTrial, Floats]:
-        """An endless trial of some points of the true law, and those points' `columns`."""
+    def _planned_trial(self) -> EndlessTrial:
+        return EndlessTrial(self._scenario, self._points(self._sample_size()))
+
+    def _sample_size(self) -> int:
         protocol = self._scenario.protocol
         if protocol.analysis.marginal:
-            people = self._points(max(_POINTS_TO_AVERAGE, 4 * protocol.subjects))
-        else:
-            strata = count_strata([protocol.covariates[k] for k in protocol.analysis.strata])
-            to_stratify = int(min(16 * strata, _MOST_POINTS))
-            people = self._points(max(_POINTS_TO_FIT, 32 * len(protocol.terms), to_stratify))
-        return EndlessTrial(protocol, self._scenario.truth, people), self.columns(people.covariates)
+            return max(_POINTS_TO_AVERAGE, 4 * protocol.subjects)
+        strata = count_strata([protocol.covariates[k] for k in protocol.analysis.strata])
+        return max(_POINTS_TO_FIT, 32 * len(protocol.terms), int(min(16 * strata, _MOST_POINTS)))
 
     def _points(self, most: int) -> Population:
         """The true law; or, if that has over `most` points, a fixed sample of so many."""
-        people = population(self._scenario.protocol, self._scenario.truth)
+        people = population(self._scenario)
         if len(people.weights) <= most:
             return people
         levels = (np.arange(most) + layout_streams().uniform(most)[0]) / most

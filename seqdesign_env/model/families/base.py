@@ -239,29 +239,6 @@ class Family(abc.ABC):
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort's complete rows."""
 
-    def fit_truth(
-        self,
-        rows: Floats,
-        start: Floats,
-        eta: Floats,
-        shares: Floats,
-        subjects: Ints,
-        strata: Floats | None = None,
-    ) -> Floats:
-        """[q] the coefficients that the final analysis would reach with endless responses.
-
-        Args:
-            rows: [R, q] the model rows of every kind of subject on every arm.
-            start: [R] the η of a fit that is near. The result is the change from that fit.
-            eta: [R] the true η, which the model may be unable to express.
-            shares: [R] the share of the trial that each row stands for.
-            subjects: [R] each row's place in the trial.
-            strata: [R, k] each row's values of the covariates that stratify Cox's model, if any.
-        """
-        counts = np.column_stack([shares, shares, shares * self.mean(eta)])
-        beta: Floats = maximise(self.observed, rows[None], counts[None], start).beta[0]
-        return beta
-
     def fit(self, basis: Basis, sample: Sample, contrasts: Floats, estimate_scale: bool) -> Fitted:
         """The final fit of B trials: the `contrasts` [m, q] by maximum likelihood.
 
@@ -317,6 +294,10 @@ class Family(abc.ABC):
             outcomes: What the table calls the outcomes, from `TableSpec.outcome_names`. A ratio
                 then says which outcome it is for.
         """
+
+    def describe_mean(self, outcomes: Sequence[str] = ()) -> str:
+        """What an arm's mean is, in a trialist's words. `outcomes` is as in `describe_effect`."""
+        return "mean response"
 
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         """The good outcome, in a trialist's words. `outcomes` is as in `describe_effect`."""

@@ -185,5 +185,8 @@ class Count(Family):
     def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
         return describe_ratio("a rate ratio", difference, outcomes)
 
+    def describe_mean(self, outcomes: Sequence[str] = ()) -> str:
+        return "rate per unit of exposure" if self.exposure else "mean count"
+
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         return "a high count" if self.good_sign > 0 else "a low count"

@@ -64,5 +64,8 @@ class Logistic(Family):
             f"({bad:.3g} for {outcomes[1]}, log {difference:.3g})"
         )
 
+    def describe_mean(self, outcomes: Sequence[str] = ()) -> str:
+        return f"chance of {(outcomes or _UNNAMED)[1]}"
+
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         return (outcomes or _UNNAMED)[self.good_sign > 0]

@@ -8,10 +8,9 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from seqdesign_env.common.arrays import Floats, Ints, exp_finite
+from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import MAX_VALUE, Number, along
 from seqdesign_env.model.basis import Basis
-from seqdesign_env.model.calendar import Calendar
 from seqdesign_env.model.families.base import (
     LARGEST,
     CohortFit,
@@ -20,7 +19,7 @@ from seqdesign_env.model.families.base import (
     describe_ratio,
     regress,
 )
-from seqdesign_env.model.fitting.cox import cox_derivatives, number_strata
+from seqdesign_env.model.fitting.cox import cox_derivatives
 from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
 from seqdesign_env.model.fitting.sample import Sample
@@ -36,7 +35,6 @@ from seqdesign_env.tables.table import Table
 
 _SHAPES = 0.02, 50.0
 _ROUNDING = 1.5e-8  # Times that differ by less than this share of the mean are tied.
-_PERIODS = 48  # Into which time is cut, to fit Cox's model to the truth itself
 
 
 class Survival(Family):
@@ -163,85 +161,6 @@ class Survival(Family):
         found = maximise(self.derivatives, rows, sample.counts, precision=floor)
         return found.beta, found.information + np.diag(floor)
 
-    def fit_truth(
-        self,
-        rows: Floats,
-        start: Floats,
-        eta: Floats,
-        shares: Floats,
-        subjects: Ints,
-        strata: Floats | None = None,
-    ) -> Floats:
-        """The limit of Cox's fit, as a Poisson fit with a free baseline hazard in each period.
-
-        Time is measured by the cumulative hazard at the neutral η, so each true hazard is constant.
-        Each stratum has a baseline hazard of its own.
-        """
-        hazards = np.exp(np.clip(eta - self.kernel.neutral, -LARGEST_ETA, LARGEST_HAZARD))[:, None]
-        ends, dropout = np.exp(self.offsets(subjects)), 0.0
-        if calendar := self.calendar:
-            close = self._closing_time(calendar, eta, shares, subjects)
-            dropout = calendar.dropout_rate
-            followed = np.clip(
-                close - calendar.entries[subjects], 0, self.kernel.follow_up[subjects]
-            )
-            ends = ends * exp_finite(self.exposure_offsets(followed, subjects)) * (followed > 0)
-        # The periods grow geometrically, over the times at which the rows leave the risk set.
-        soon, late = np.quantile(np.minimum(1 / hazards[:, 0], ends)[ends > 0], [0.01, 0.99])
-        edges = np.append(0.0, np.geomspace(soon / 20, min(30 * late, ends.max()), _PERIODS))
-        had_event = -np.expm1(-hazards * np.minimum(edges, ends[:, None]))
-        middles = exp_finite(
-            (np.log((edges[:-1] + edges[1:]) / 2) - self.kernel.neutral) / self.shape
-        )
-        events = shares[:, None] * np.diff(had_event) * np.exp(-dropout * middles)  # [R, periods]
-        groups = [np.arange(len(rows))]
-        if strata is not None and strata.size:
-            numbers = number_strata(strata[None])[0]
-            groups = [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
-        # Measured from a row of its stratum, a column that the baseline absorbs is exactly 0.
-        rows = rows.copy()
-        for own in groups:
-            rows[own] -= rows[own[0]]
-        parts = [(own, events[own] / hazards[own], events[own].sum(axis=0)) for own in groups]
-        ridge = 1e-13 * events.sum() * np.eye(rows.shape[1])
-
-        def derivatives(_: Floats, fitted: Floats, counts: Floats) -> tuple[Floats, Floats]:
-            expected, of_means = np.empty(len(rows)), np.zeros_like(ridge)
-            for own, at_risk, by_period in parts:
-                risks = at_risk * np.exp(fitted[0, own] - fitted.max())[:, None]
-                risks /= np.maximum(risks.sum(axis=0), 1e-300)
-                expected[own], means = risks @ by_period, risks.T @ rows[own]
-                of_means += means.T * by_period @ means
-            score, information = summed(rows[None], counts - expected, expected[None])
-            return score, information - of_means + ridge
-
-        beta: Floats = maximise(derivatives, rows[None], events.sum(axis=1)[None], start).beta[0]
-        return beta
-
-    def _closing_time(
-        self, calendar: Calendar, eta: Floats, shares: Floats, subjects: Ints
-    ) -> float:
-        """When a trial of these rows, with this true η, can be expected to close."""
-        from scipy.optimize import brentq
-
-        entries, planned = calendar.entries[subjects], calendar.events or math.inf
-
-        def excess_events(log_time: float) -> float:
-            followed = np.clip(
-                math.exp(log_time) - entries, 1e-300, self.kernel.follow_up[subjects]
-            )
-            chances = _chance_of_event(eta + self.shape * np.log(followed))
-            if calendar.dropout_rate:  # Average the chance of staying over eight event times.
-                hazards = -np.log1p(-chances * (np.arange(8)[:, None] + 0.5) / 8) + 1e-300
-                times = exp_finite((np.log(hazards) - eta) / self.shape)
-                chances *= np.exp(-calendar.dropout_rate * times).mean(axis=0)
-            return float(shares @ chances) * calendar.expected_size - planned
-
-        late = math.log(min(calendar.closes, 1e6 * calendar.accrual))
-        if excess_events(late) <= 0:
-            return math.exp(late)
-        return math.exp(brentq(excess_events, math.log(entries.min()), late, xtol=1e-9))
-
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort by Weibull maximum likelihood, with the shape and follow-up unless given."""
         from scipy.optimize import brentq
@@ -275,6 +194,9 @@ class Survival(Family):
 
     def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
         return describe_ratio("a hazard ratio", difference, outcomes)
+
+    def describe_mean(self, outcomes: Sequence[str] = ()) -> str:
+        return "chance of an event during follow-up"
 
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         return "an early event" if self.good_sign > 0 else "a long time without the event"

@@ -3,10 +3,15 @@
 import numpy as np
 import pytest
 from helpers import BINARY, CONTINUOUS
+from scipy.optimize import minimize
 from scipy.special import expit, logit
+from scipy.stats import nbinom
 
+from planners import Minimisation, Random, compare, load_study
+from planners.studies import notes
 from seqdesign_env import load_scenario
 from seqdesign_env.scenario.effects import describe_effects
+from seqdesign_env.trial.enrolment import rehearse
 
 FACTORS = {"a": ["no", "yes"], "b": ["none", "some", "more"]}
 LOW, HIGH = "treatment[low]", "treatment[high]"
@@ -127,3 +132,216 @@ def test_at_the_margin_the_control_keeps_its_risk_under_either_coding():
         null = scenario(truth, response="logistic", coding=coding, analysis=analysis).under_null()
         risks = expit(null.protocol.model.rows(np.zeros(1)) @ null.truth.coefficients)
         assert risks == pytest.approx([0.01, 0.06])
+
+
+G = {"covariates": {"g": {"type": "binary"}}, "coding": "indicator"}
+DRIFT = {"covariates": {"g": {"probability": {"first": 0.1, "last": 0.9}}}}
+EXPOSED = G | {
+    "response": {"family": "count", "exposure": "years"},
+    "cohort": {"data": {"g": [0, 1], "years": [0.25, 2]}},
+}
+CALENDAR = {"subjects": 1000, "calendar": {"accrual": 48, "events": 300}, "coding": "indicator"}
+RANDOM = {"random": Random()}
+
+
+def test_a_rate_ratio_weighs_each_subject_by_its_exposure():
+    loaded = scenario({"g:treatment": -1}, **EXPOSED)
+    assert effects(loaded) == pytest.approx([np.log((0.25 + 2 / np.e) / 2.25)], abs=1e-9)
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 1.0])
+def test_an_estimated_dispersion_is_the_one_of_greatest_likelihood(dispersion):
+    settings = G | {"response": "count", "analysis": {"estimate_dispersion": True}}
+    loaded = scenario({"g": 2, "g:treatment": -0.8}, {"dispersion": dispersion}, **settings)
+    rows, y = np.array([[1, 0, 0], [1, 0, 1], [1, 1, 0], [1, 1, 1]]), np.arange(400)[:, None]
+
+    def law(log_means, alpha):
+        return nbinom(1 / alpha, 1 / (1 + alpha * np.exp(log_means)))
+
+    real = law(np.array([0, 0, 2, 1.2]), dispersion or 1e-7).pmf(y)
+    best = minimize(
+        lambda x: -np.sum(real * law(rows @ x[:3], np.exp(x[3])).logpmf(y)),
+        [0, 2, -0.5, -1],
+        jac="3-point",
+        tol=1e-9,
+    )
+    assert effects(loaded) == pytest.approx([best.x[2]], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("stopping", "shift", "size"),
+    [({"precision": 0.15}, 0, 180), ({"looks": [0.25], "efficacy": "pocock"}, 1, 500)],
+)
+def test_the_true_effect_is_that_of_those_who_enrol_before_the_stop(stopping, shift, size):
+    coefficients = {"g:treatment": 0.6, "treatment": shift}
+    loaded = scenario(coefficients, DRIFT, **G, subjects=2000, stopping=stopping)
+    share = 0.1 + 0.8 * size / 2 / 2000
+    assert effects(loaded) == pytest.approx([shift + 0.6 * share], abs=0.001)
+    assert loaded.true_means() == pytest.approx([0, shift + 0.6 * share], abs=0.001)
+
+
+@pytest.mark.parametrize("follow_up", [24, 24.2])
+def test_a_hazard_ratio_is_that_of_the_follow_up_by_the_close(follow_up):
+    response = {"family": "survival", "follow_up": follow_up}
+    truth = {"intercept": -2, "z": 1, "treatment": -0.7}
+    loaded = scenario(truth, **CALENDAR, response=response, analysis={"terms": []})
+    assert effects(loaded) == pytest.approx([-0.51], abs=0.006)  # The mean estimate is -0.516.
+
+
+def test_a_drawn_truths_effect_follows_its_own_stop_whatever_the_batch():
+    stopping = {"looks": [0.25], "efficacy": "pocock"}
+    loaded = scenario({"g:treatment": 0.6}, DRIFT | {"spread": {"treatment": 1}}, **G)
+    loaded = loaded.replace(stopping=stopping, subjects=200)
+    beta = np.array([[0, 0, 3, 0.6], [0, 0, -0.2, 0.6]])
+    together = loaded.true_effects(beta)
+    assert together[:, 0] == pytest.approx([3 + 0.6 * 0.2, -0.2 + 0.6 * 0.5], abs=0.015)
+    assert together.tolist() == [loaded.true_effects(x[None])[0].tolist() for x in beta]
+
+
+def test_the_stress_moves_a_stop_for_precision_and_with_it_the_true_effect():
+    drift = {"covariates": {"z": {"parameters": {"loc": {"first": -1, "last": 1}}}}}
+    settings = {"stopping": {"precision": 0.12}, "analysis": {"estimate_sigma": True}}
+    loaded = scenario({"z:treatment": 0.3}, drift, **settings, subjects=200)
+    trials = compare(loaded, RANDOM, 12, bound=False, curves=0, stress=True).trials
+    assert trials.stressed_true_effect.mean() > trials.true_effect.mean() + 0.005
+
+
+def test_the_null_lies_at_the_margin_for_those_who_enrol_under_it():
+    settings = G | {"response": "logistic", "stopping": {"precision": 0.4}, "subjects": 300}
+    loaded = scenario({"g": -2, "treatment": -1}, DRIFT, **settings)
+    null = loaded.replace(analysis={"terms": [], "margin": 0.8}).under_null()
+    assert effects(null) == pytest.approx([0.8], rel=1e-3)
+
+
+def test_a_stop_for_precision_uses_the_estimated_sigma():
+    settings = {"stopping": {"precision": 0.25}, "coding": "indicator", "subjects": 400}
+    loaded = scenario({"z:z": 1}, **settings, analysis={"estimate_sigma": True})
+    trials = compare(loaded, RANDOM, 20, bound=False, curves=0).trials
+    assert set(trials.stop) == {"precision"}
+    assert trials.standard_error.between(0.22, 0.25).all()
+
+
+def test_a_rehearsal_keeps_within_the_supply():
+    settings = G | {"stopping": {"precision": 0.3}, "supply": {"treated": 10}, "initial": 4}
+    loaded = scenario({}, DRIFT, **settings)  # With 10 on an arm, the error stays above 0.31.
+    assert set(next(rehearse(loaded, loaded.truth.coefficients[None])).sizes) == {100}
+
+
+@pytest.mark.parametrize(
+    ("designed", "tested", "differ"),
+    [
+        ([{LOW: 1}], [{HIGH: 1}], True),
+        ([{HIGH: 1}], None, True),
+        (None, [{HIGH: 1}], True),
+        ([{HIGH: 1}], [{HIGH: -2}], False),
+        (None, [{LOW: 1}, {HIGH: 1, LOW: -1}], False),
+        (None, None, False),
+    ],
+)
+def test_a_note_says_if_the_design_and_the_test_are_for_different_effects(designed, tested, differ):
+    sections = {"criterion": {"contrasts": designed}, "analysis": {"contrasts": tested}}
+    said = " ".join(describe_effects(scenario(arms=["control", "low", "high"], **sections)))
+    assert ("The design and the test are for different effects" in said) == differ
+
+
+def test_no_note_advises_an_estimand_that_would_be_refused():
+    for contrasts in (None, [{"treatment": 1}]):
+        analysis = {"estimate_sigma": True, "contrasts": contrasts}
+        said = " ".join(describe_effects(scenario({"z:treatment": 1}, analysis=analysis)))
+        assert "variances can differ" in said
+        assert ("analysis.estimand" in said) == (contrasts is None)
+
+
+@pytest.mark.parametrize("response", ["logistic", {"family": "survival", "follow_up": 2}])
+@pytest.mark.parametrize("bend", [0, 0.3])
+def test_a_note_on_coverage_gives_only_a_cause_and_a_remedy_that_apply(response, bend):
+    rules = RANDOM | {"minimisation": Minimisation()}
+    loaded = scenario({"z:z": bend}, response=response)
+    study = compare(loaded, rules, 2, bound=False, curves=0)
+    many = study.trials.loc[study.trials.index.repeat(200)].assign(few_events=False)
+
+    def said(trials):
+        return " ".join(notes.about_measures(study.manifest, trials))
+
+    wide = many.assign(covered=True)
+    assert "more often than" in said(wide)
+    assert ("lacks z:z" in said(wide)) == bool(bend)
+    assert "lacks" not in said(wide[wide.planner == "random"])
+    tailed = said(many.assign(covered=False, estimate=np.arange(800) % 40 == 0))
+    assert "long tail" in tailed
+    assert ("analysis.estimand" in tailed) == (response == "logistic")
+
+
+AGE = {"age": {"type": "continuous", "parameters": {"loc": 60, "scale": 10}}}
+
+
+@pytest.mark.parametrize("coding", ["signed", "indicator"])
+@pytest.mark.parametrize(
+    ("response", "arms", "means"),
+    [
+        ("logistic", ["control", "treated"], [0.3, 0.2]),
+        ("logistic", ["control", "low", "high"], [0.002, 0.001, 0.9]),
+        ({"family": "count", "dispersion": 1}, ["control", "treated"], [2, 1.5]),
+        ({"family": "normal", "sigma": 0.5}, dict.fromkeys("ab", ("no", "yes")), [1e6, 2, -3, 5]),
+    ],
+)
+def test_stated_means_are_those_of_the_population(response, arms, means, coding):
+    factor = "a" if isinstance(arms, dict) else "treatment"
+    slopes = {"age": 0.06} | ({f"age:{factor}": -0.01} if len(means) != 3 else {})
+    terms = ["age", *arms] if isinstance(arms, dict) else None
+    settings = {"response": response, "arms": arms, "coding": coding, "terms": terms}
+    loaded = scenario(slopes, {"means": means}, covariates=AGE, **settings)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+
+    def integrated(trial):
+        eta = trial.true_terms.rows(60 + 10 * nodes[:, None]) @ trial.truth.coefficients
+        return weights @ trial.protocol.family.mean(eta) / weights.sum()
+
+    assert integrated(loaded) == pytest.approx(means, rel=2e-4)
+    assert integrated(loaded.under_null()) == pytest.approx([means[0]] * len(means), rel=2e-4)
+    assert loaded.coefficients["age"] == 0.06
+    assert load_scenario(loaded.to_dict()).coefficients == loaded.coefficients
+
+
+def test_a_stated_rate_is_the_total_count_over_the_total_exposure():
+    loaded = scenario({"g": 1}, {"means": [2, 1]}, **EXPOSED)
+    rate = np.exp(loaded.coefficients["intercept"]) * (0.25 + 2 * np.e) / 2.25
+    assert (rate, *effects(loaded)) == pytest.approx((2, np.log(0.5)))
+    assert (
+        "rate per unit of exposure is 2 on control and 1 on treated" in describe_effects(loaded)[1]
+    )
+
+
+def test_stated_means_hold_for_those_who_enrol_before_a_stop():
+    settings = G | {"response": "logistic", "stopping": {"precision": 0.5}, "subjects": 400}
+    loaded = scenario({"g": 2}, DRIFT | {"means": [0.3, 0.2]}, **settings)
+    assert loaded.true_means() == pytest.approx([0.3, 0.2], rel=1e-3)
+
+
+def test_stated_means_go_with_a_fitted_or_drawn_truth_and_are_stored(tmp_path):
+    data = {"z": [0, 1, 2, 3] * 2, "treatment": [0] * 4 + [1] * 4, "response": [1, 3, 5, 7] * 2}
+    settings = {"cohort": {"data": data}, "arms": [0, 1], "coding": "indicator"}
+    truth = {"fit": True, "means": [10, 12], "spread": {"treatment": 1}}
+    loaded = scenario({}, truth, **settings, response={"family": "normal", "sigma": 1})
+    assert loaded.coefficients == pytest.approx({"intercept": 7, "z": 2, "treatment": 2})
+    compare(loaded, RANDOM, 2, out=tmp_path)
+    stored = load_study(tmp_path)
+    assert stored.scenario.coefficients == loaded.coefficients
+    assert "of the drawn coefficients, is 10 on 0 and 12 on 1." in " ".join(stored.notes())
+
+
+@pytest.mark.parametrize(
+    ("coefficients", "means", "response", "message"),
+    [
+        ({"intercept": 1}, [0.3, 0.2], "logistic", "gives 'intercept' too; remove one"),
+        ({"treatment": 0}, [0.3, 0.2], "logistic", "gives 'treatment' too; remove one"),
+        ({}, [30, 20], "logistic", "gives control a mean of 30, .* between 0 and 1"),
+        ({}, [1, 0], "count", "gives treated a mean of 0"),
+        ({}, [1e29, 1], "count", "no coefficients give 1e.29"),
+        ({}, [], "normal", "lists 0 numbers; give 2"),
+        ({}, [0.3, 0.2], {"family": "survival", "follow_up": 1}, "does not go with survival"),
+    ],
+)
+def test_means_that_cannot_be_met_are_refused(coefficients, means, response, message):
+    with pytest.raises(ValueError, match=message):
+        scenario(coefficients, {"means": means}, response=response)
