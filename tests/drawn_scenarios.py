@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from planners.studies.normal_theory import large_trials
 from seqdesign_env import load_scenario
+from seqdesign_env.trial.enrolment import places_differ
 
 ARMS = [
     *[["control", "treated"]] * 4,
@@ -36,6 +38,14 @@ class Drawn:
         for key, value in sections.items():
             merged = isinstance(value, dict) and key != "arms"
             settings[key] = settings.get(key, {}) | value if merged else value
+        return replace(self, settings=settings)
+
+    def without(self, *keys):
+        """A copy without these keys, such as "belief" or "truth.spread"."""
+        settings = copy.deepcopy(self.settings)
+        for key in keys:
+            section, _, name = key.rpartition(".")
+            (settings.get(section, {}) if section else settings).pop(name, None)
         return replace(self, settings=settings)
 
     def load(self):
@@ -101,10 +111,15 @@ def draw(seed):
     effects = np.append(0.0, rng.normal(0, 0.4, count - 1))
     slope = pick(0.3, 2.0 if family == "normal" else 0.6)
     by_arm = {"": level + effects, "z": np.full(count, slope), "s": np.full(count, -0.4)}
-    if only_in_truth := maybe(0.35):
-        term = pick("z", "z:z", "s")
-        by_arm[term] = by_arm.get(term, 0.05) + np.append(0.0, rng.normal(0, 0.1, count - 1))
-    if family == "normal" and (only_in_truth or maybe(0.3)):
+    if only_in_truth := maybe(0.6):
+        term, size = pick(("z", 0.3), ("z:z", 0.1), ("s", 0.8), ("s", 0.8))
+        by_arm[term] = by_arm.get(term, 0.05) + np.append(0.0, rng.normal(0, size, count - 1))
+    if maybe(0.2):
+        truth["trend"] = pick(-1, 1) * unit
+    if maybe(0.2) and (estimand == "conditional" or "margin" not in analysis):
+        of_arms = "a" if factorial else "treatment" if count == 2 else "treatment[low]"
+        truth["spread"] = {"z": 0.2 * unit, of_arms: 0.2 * unit}
+    if family == "normal" and (only_in_truth or "trend" in truth or maybe(0.3)):
         analysis["estimate_sigma"] = True
 
     settings = {
@@ -120,12 +135,15 @@ def draw(seed):
         "batch": pick(1, 1, 1, 4),
         "delay": pick({}, {}, {"lag": 10}, {"arrival_rate": 2, "follow_up": 4}),
     }
-    if maybe(0.25):
+    if maybe(0.5 if family == "count" else 0.25):
         rows = np.arange(2 * n)  # The later rows differ, as in a file that is sorted by site.
         data = {"z": rng.normal(rows / n - 0.5, 0.8), "s": rng.integers(2, size=2 * n)}
         settings["cohort"] = {"data": data, "order": pick("resample", "shuffle", "replay")}
-    elif maybe(0.3):
-        truth["covariates"] = {"z": {"parameters": {"loc": pick(0.8, {"first": -1, "last": 1})}}}
+    elif maybe(0.5):
+        truth["covariates"] = pick(
+            {"z": {"parameters": {"loc": pick(0.8, {"first": -1, "last": 1})}}},
+            {"s": {"probability": {"first": 0.1, "last": 0.9}}},
+        )
     if maybe(0.25):
         settings["ratio"] = [1, *[2] * (count - 1)] if count < 5 else [2, *[1] * (count - 1)]
     if maybe(0.3):
@@ -141,14 +159,44 @@ def draw(seed):
             )
             lost = {"dropout": {"share": settings["dropout"], "by": 1}}
             settings |= {"calendar": {"accrual": 1, **close, **lost}, "dropout": 0, "delay": {}}
-            settings["response"]["follow_up"] = pick(None, 3)
+            settings["response"]["follow_up"] = pick(None, 3, 0.5)
     if family == "count" and maybe(0.5):
         analysis["estimate_dispersion"] = True
         truth["dispersion"] = pick(0, 0.8)
     if family == "count" and estimand == "conditional" and "cohort" in settings:
-        settings["cohort"]["data"]["years"] = rng.uniform(0.2, 2, 2 * n)
+        data["years"] = rng.uniform(0.1, 0.5, 2 * n) * (1 + 7 * data["s"])
         settings["response"]["exposure"] = "years"
-    return Drawn(settings, {term: values * unit for term, values in by_arm.items()})
+    if maybe(0.2):
+        settings["belief"] = {"coefficients": {"z": unit}, "spread": {"z": unit, "z:s": unit}}
+    drawn = Drawn(settings, {term: values * unit for term, values in by_arm.items()})
+
+    if "stopping" not in settings and family != "survival" and maybe(0.35):
+        variance = np.median(large_trials(drawn.load())[1])  # Of a trial with one subject
+        settings["stopping"] = {"precision": math.sqrt(variance / (pick(0.4, 0.7) * n))}
+        settings["batch"] = n // 20  # The trial is analysed after every batch, which is slow.
+    by_entry = "calendar" in settings or isinstance(response.get("follow_up"), dict)
+    if maybe(0.3) and not by_entry and settings["batch"] == 1:
+        settings |= {"screened": pick(n + 10, 2 * n), "delay": pick({}, {"lag": 10})}
+    # A fair coin gives a scarce arm to the early subjects, which is a real bias if they differ.
+    if maybe(0.4) and not (by_entry or places_differ(drawn.load())):
+        settings["supply"] = {drawn.load().protocol.arms[1]: round(0.7 * n / count)}
+    return drawn
+
+
+def enlarged(drawn, times):
+    """The same trial with so many times the subjects, and its stops at the same shares of those."""
+    settings = copy.deepcopy(drawn.settings)
+    stopping, calendar = settings.get("stopping", {}), settings.get("calendar", {})
+    counts = [(settings, "subjects"), (settings, "screened"), (calendar, "events")]
+    for section, key in counts + [(settings["supply"], arm) for arm in settings.get("supply", ())]:
+        if key in section:
+            section[key] *= times
+    if "precision" in stopping:
+        stopping["precision"] /= math.sqrt(times)
+        settings["batch"] *= times
+    if cohort := settings.get("cohort"):
+        cohort["data"] = {name: column.repeat(times) for name, column in cohort["data"].items()}
+    return replace(drawn, settings=settings)
 
 
 def _in_days(times):
@@ -158,7 +206,7 @@ def _in_days(times):
 
 
 def rewritings(drawn):
-    """The same trial written in other ways.
+    """The same trial, which must have no spread and no precision, written in other ways.
 
     Each is a name, the new `Drawn`, the new index of each arm, and the change to the responses.
     """
@@ -170,7 +218,8 @@ def rewritings(drawn):
 
     def rescaled(base, factor, shift=0.0):
         by_arm = {key: x * factor + shift * (key == "") for key, x in base.by_arm.items()}
-        return replace(base, by_arm=by_arm)
+        trend = factor * settings["truth"].get("trend", 0)
+        return replace(base.with_settings(truth={"trend": trend}), by_arm=by_arm)
 
     coding = {"signed": "indicator", "indicator": "signed"}[settings["coding"]]
     yield "coding", drawn.with_settings(coding=coding), same, lambda y: y

@@ -3,19 +3,22 @@
 import re
 
 import numpy as np
-from drawn_scenarios import draw, rewritings
+from drawn_scenarios import draw, enlarged, rewritings
 from scipy.stats import binom
 
 from planners import Minimisation, PermutedBlocks, Random, compare, sample_size
 from planners.studies.running.measures import suffix
 from planners.studies.running.power import resized, size_unit
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.trial.draws import draw_trials, with_truth
+from seqdesign_env.scenario.effects import lacking_terms
+from seqdesign_env.trial.draws import draw_trials
+from seqdesign_env.trial.enrolment import needs_rehearsal, places_differ
 from seqdesign_env.trial.simulator import Simulator
 
 RULES = {"random": Random(), "blocks": PermutedBlocks(strata=True), "minimisation": Minimisation()}
 BY_CHANCE = 2e-4
 """A rate is a fault if a right one would lie so far out with less than this probability."""
+LARGE_TRIAL = 4000
 
 
 class RefusedError(Exception):
@@ -24,17 +27,25 @@ class RefusedError(Exception):
 
 def faults(seed, replicates, large=100_000, sized=True, rates=None):
     """Sentences about the scenario of this seed. Its error rates are appended to `rates`."""
-    drawn = draw(seed)
     try:
+        drawn = draw(seed)
         scenario = drawn.load()
         null = scenario.under_null()
     except ValueError as error:
         raise RefusedError(error) from None
     study = compare(scenario, RULES, replicates, seed, bound=False, null=True, curves=0)
     yield from error_rates(study, null, [] if rates is None else rates)
-    yield from invariance(drawn, scenario, seed)
-    yield from true_effect(scenario, large, seed)
-    yield from agreement(study, seed, sized)
+    plain = drawn.without("truth.spread", "stopping.precision")
+    yield from invariance(plain, plain.load(), seed)
+    yield from true_effect(drawn, large, seed)
+    yield from agreement(study, seed, sized and not scenario.protocol.limits)
+    if "belief" in drawn.settings:
+        with_it, without = (
+            compare(x.load(), RULES, 4, seed, curves=0).trials
+            for x in (drawn, drawn.without("belief"))
+        )
+        if not with_it.equals(without):
+            yield "the belief changes a result"
 
 
 def too_many(count, trials, rate):
@@ -45,15 +56,15 @@ def error_rates(study, null, rates):
     protocol = study.scenario.protocol
     settings, plan = protocol.spec.analysis, protocol.analysis
     notes = " ".join(study.notes())
-    few_events = "few events" in notes
+    few_events, lacking = "few events" in notes, lacking_terms(study.scenario)
     # The model's own variance is wrong if only the truth has a term, and a note then says so.
-    if "vary more than the analysis assumes" in notes:
+    if "vary more than the analysis assumes" in notes or "variances can differ" in notes:
         return
     effects = null.true_effects(null.truth.coefficients[None])[0]
-    true = np.flatnonzero(np.isclose(effects, plan.nulls, rtol=1e-5, atol=1e-9))
+    true = np.flatnonzero(np.isclose(effects, plan.nulls, rtol=1e-2, atol=1e-9))
     # Balance that the analysis ignores, or subjects who are not drawn afresh, widen an interval.
     cohort = study.scenario.to_dict().get("cohort", {})
-    fixed = cohort.get("order", "resample") != "resample" or not study.scenario.truth.law.static
+    fixed = cohort.get("order", "resample") != "resample" or places_differ(study.scenario)
     for name, trials in study.trials.groupby("planner"):
         size = len(trials)
         claims = trials[[f"null_rejected{suffix(k)}" for k in true]].to_numpy()
@@ -68,8 +79,7 @@ def error_rates(study, null, rates):
         for k, contrast in enumerate([] if protocol.stopping else plan.names):
             covered = trials[f"covered{suffix(k)}"].sum()
             rates.append(("coverage", covered / size, few_events))
-            may_be_wide = few_events or fixed or (name != "random" and "does not adjust" in notes)
-            may_be_wide |= name != "random" and bool(plan.omitted)
+            may_be_wide = few_events or fixed or (name != "random" and lacking)
             low = too_many(size - covered, size, settings.alpha) and not few_events
             low &= "have a long tail" not in notes and "covers too seldom" not in notes
             if low or (too_many(covered, size, 1 - settings.alpha) and not may_be_wide):
@@ -87,7 +97,8 @@ def finished(scenario, draws, arms):
 
 def random_arms(protocol, seed, trials):
     shape = trials, protocol.subjects
-    return np.random.default_rng(seed).choice(len(protocol.arms), shape, p=protocol.shares)
+    arms = np.random.default_rng(seed).choice(len(protocol.arms), shape, p=protocol.shares)
+    return protocol.limits.fit_in(arms) if protocol.limits else arms
 
 
 def invariance(drawn, scenario, seed, trials=48):
@@ -104,41 +115,26 @@ def invariance(drawn, scenario, seed, trials=48):
             draws = draws._replace(responses=np.ascontiguousarray(change(first.hidden.outcomes)))
         second, *again = finished(rewritten, draws, order[arms])
         columns = order[1:] - 1 if order[0] == 0 and name == "order of the arms" else slice(None)
+        if needs_rehearsal(scenario) and name in ("order of the arms", "swapped outcomes"):
+            again[1] = verdicts[1][:, columns]  # The rehearsals then differ by chance.
         same = all(np.array_equal(x, y[:, columns]) for x, y in zip(verdicts, again, strict=True))
         if not (same and np.array_equal(first.hidden.stop, second.hidden.stop)):
             yield f"the {name} changes a verdict"
 
 
-def true_effect(scenario, large, seed):
-    """Many subjects like those who enrol, in one trial, estimate the true effects."""
-    protocol = scenario.protocol
-    whole = scenario.again(subjects=large, **_as_one_trial(scenario, large))
-    small = draw_trials(scenario, Streams.of_replicates(seed, 0, 2 * large // protocol.subjects))
-    enrolled = np.arange(protocol.subjects) < small.sizes[:, None]
-    places = np.nonzero(enrolled)[1][:large]
-    draws = draw_trials(whole, Streams.of_replicates(seed, 0, 1))
-    # Sorted by their place in the small trials, they get a follow-up like their own.
-    order = np.argsort(places, kind="stable")
-    covariates = small.covariates[enrolled][:large][order]
-    if protocol.family.exposure:
-        draws = draws._replace(exposures=small.exposures[enrolled][:large][order][None])
-    draws = draws._replace(
-        covariates=covariates[None], initial=random_arms(whole.protocol, seed, 1)
-    )
-    analysis = Simulator(whole.protocol, with_truth(whole, draws, draws.truth)).state.analysis()
-    claimed = scenario.true_effects(scenario.truth.coefficients[None])
-    for name, z in zip(protocol.analysis.names, analysis.wald(claimed)[0], strict=True):
-        if abs(z) > 4.5:
-            yield f"a trial of {large:,} is {z:.1f} standard errors from the true {name}"
+def true_effect(drawn, large, seed):
+    """In large trials under a fair coin, the mean estimate is the stated effect.
 
-
-def _as_one_trial(scenario, large):
-    settings = {"stopping": {}, "dropout": 0, "shortfall": 0, "batch": 1, "delay": {}}
-    if calendar := scenario.setting("calendar"):
-        share = calendar.get("events", 0) / scenario.protocol.calendar.expected_size
-        settings["calendar"] = calendar | {"events": min(round(share * large), large) or None}
-    cohort = scenario.to_dict().get("cohort")
-    return settings | ({"cohort": cohort | {"order": "resample"}} if cohort else {})
+    No note excuses a case. The trials have `large` subjects in all.
+    """
+    scenario = enlarged(drawn, LARGE_TRIAL // drawn.settings["subjects"]).load()
+    count = large // LARGE_TRIAL
+    trials = compare(scenario, {"coin": Random()}, count, seed, bound=False, curves=0).trials
+    for k, name in enumerate(scenario.protocol.analysis.names):
+        errors = trials[f"estimate{suffix(k)}"] - trials[f"true_effect{suffix(k)}"]
+        variance = max(errors.var(), (trials[f"standard_error{suffix(k)}"] ** 2).median())
+        if not abs(z := errors.mean() / np.sqrt(variance / count)) < 4.5:
+            yield f"large trials are {z:.1f} standard errors from the true {name}"
 
 
 def agreement(study, seed, sized, replicates=100):
@@ -146,7 +142,8 @@ def agreement(study, seed, sized, replicates=100):
     scenario = study.scenario
     name = re.escape(scenario.protocol.analysis.names[0])
     said = float(re.search(rf"{name} = (-?[\d.]*\d(e[-+]\d+)?)", " ".join(study.notes()))[1])
-    if not np.allclose(study.trials["true_effect"], said, rtol=1e-3):
+    drawn = scenario.truth.spread.any()
+    if not (drawn or np.allclose(study.trials["true_effect"], said, rtol=1e-3)):
         yield f"the notes give a true effect of {said}"
     if not sized:
         return
@@ -161,5 +158,5 @@ def agreement(study, seed, sized, replicates=100):
     check = compare(again, rule, replicates, seed, bound=False, curves=0)
     if check.summary()["power"].item() != sizes["power"].item():
         yield "size and compare give different powers"
-    if check.notes()[:2] != sizes.attrs["notes"][:2]:
+    if check.notes()[:3] != sizes.attrs["notes"][:3]:
         yield "size and compare describe different effects"

@@ -247,15 +247,14 @@ def _within_strata(rows: Floats, log_ratio: Floats, tallies: Floats) -> tuple[Fl
     periods, groups = events.shape[2], strata + (strata.max() + 1) * np.arange(size)[:, None]
     cells = groups.astype(np.int64)[..., None] * periods + np.arange(periods)
     members = csc_array((events.ravel(), cells.ravel(), np.arange(size * count + 1) * periods))
-    rows = rows.reshape(-1, q)
-    ratios = np.exp(np.clip(log_ratio, -LARGEST_ETA, LARGEST_ETA)).ravel()
-    at_risk = np.maximum(members @ ratios, 1e-300)
-    baselines = members.sum(axis=1) / at_risk
-    means = members @ (ratios[:, None] * rows) / at_risk[:, None]
-    own = members.T @ baselines
-    rows = rows - members.T @ (baselines[:, None] * means) / np.maximum(own, 1e-300)[:, None]
-    ratios *= own / np.maximum(members.sum(axis=0), 1e-300)
-    return rows.reshape(size, count, q), ratios.reshape(size, count)
+    ratios = np.exp(np.clip(log_ratio, -LARGEST_ETA, LARGEST_ETA))[..., None]
+    totals = members @ np.dstack([np.ones_like(ratios), ratios, ratios * rows]).reshape(-1, q + 2)
+    at_risk = np.maximum(totals[:, 1:2], 1e-300)
+    baselines, means = totals[:, :1] / at_risk, totals[:, 2:] / at_risk
+    own = members.T @ np.hstack([np.ones_like(baselines), baselines, baselines * means])
+    expected, fitted, sums = np.split(own.reshape(size, count, q + 2), [1, 2], axis=2)
+    ratios *= fitted / np.maximum(expected, 1e-300)
+    return rows - sums / np.maximum(fitted, 1e-300), ratios[..., 0]
 
 
 def _poisson_form_variances(chance: Floats, ratio: Floats) -> Floats:

@@ -10,6 +10,7 @@ from seqdesign_env.trial.enrolment import needs_rehearsal
 from seqdesign_env.trial.true_effects import EndlessTrial, endless_trial, true_effects
 
 _ROUNDS = 4  # Of solving for coefficients, and finding whom their trials enrol, in turn
+_SETTLED = 0.03  # After a change of this share of the first, about its square is left.
 _ROUNDING = 1e-12  # A solved coefficient below this, in the family's unit, is zero.
 
 
@@ -78,7 +79,7 @@ def with_means(scenario: Scenario, means: list[float]) -> Floats:
             return float(trial.means(eta + centre + x)) - mean
 
         while not excess(-width) < 0 < excess(width):
-            if (width := 2 * width) > 1e300:
+            if (width := 16 * width) > 1e300:
                 raise ValueError(f"truth.means: no coefficients give {mean:g}; correct it")
         return centre + float(brentq(excess, -width, width, xtol=1e-15 * family.unit))
 
@@ -96,8 +97,10 @@ def with_means(scenario: Scenario, means: list[float]) -> Floats:
 
 def _settled(scenario: Scenario, solved: Callable[[Floats], Floats], beta: Floats) -> Floats:
     """Coefficients that are `solved` for the subjects whom trials with those same ones enrol."""
+    changes = []
     for _ in range(_ROUNDS if needs_rehearsal(scenario) else 1):
         before, beta = beta, solved(beta)
-        if np.abs(beta - before).max() < 1e-4 * scenario.protocol.family.unit:
+        changes.append(np.abs(beta - before).max())
+        if changes[-1] <= _SETTLED * changes[0]:
             break
     return beta

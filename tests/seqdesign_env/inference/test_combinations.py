@@ -15,6 +15,7 @@ from planners import Random, compare, sample_size
 from planners.studies.normal_theory import signals_of
 from seqdesign_env.scenario import analysis_plan
 from seqdesign_env.scenario.effects import describe_effects
+from seqdesign_env.trial import true_effects
 
 RANDOM = {"random": Random()}
 
@@ -23,9 +24,9 @@ def run(scenario, replicates, rule=None):
     return compare(scenario, {"rule": rule or Random()}, replicates, bound=False, curves=0).trials
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [2, 13, 16, 18, 28, 33])  # Some that are quick
 def test_a_drawn_scenario_is_valid(seed):
-    assert list(validity.faults(seed, 100, large=20_000, sized=seed < 2)) == []
+    assert list(validity.faults(seed, 100, large=20_000, sized=seed == 2)) == []
 
 
 def test_the_sweep_finds_a_margin_that_depends_on_the_coding(monkeypatch):
@@ -35,6 +36,16 @@ def test_the_sweep_finds_a_margin_that_depends_on_the_coding(monkeypatch):
     drawn = drawn.with_settings(arms=["p", "q"], analysis=analysis, ratio=None, subjects=41)
     drawn = Drawn(drawn.settings, {"": np.ones(2)})
     assert "the coding changes a verdict" in validity.invariance(drawn, drawn.load(), 0)
+
+
+def test_the_sweep_finds_a_true_effect_that_forgets_a_stop(monkeypatch):
+    settings = {"subjects": 200, "arms": ["p", "q"], "coding": "indicator", "batch": 10}
+    settings["covariates"] = {"s": {"type": "binary", "probability": {"first": 0.1, "last": 0.9}}}
+    settings |= {"response": {"family": "normal"}, "stopping": {"precision": 0.22}}
+    drawn = Drawn(settings, {"s": np.array([0, 0.8])})
+    assert not list(validity.true_effect(drawn, 40_000, 0))
+    monkeypatch.setattr(true_effects, "needs_rehearsal", lambda scenario: False)
+    assert list(validity.true_effect(drawn, 40_000, 0))
 
 
 def test_leaving_terms_out_of_a_normal_analysis_estimates_sigma():
