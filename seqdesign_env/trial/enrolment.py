@@ -109,7 +109,7 @@ def population(
     exposures = points[:, -1] if truth.exposures else None
     filled = len(sizes) - np.searchsorted(sizes, np.arange(n), "right")  # In how many trials
     if rehearsal and protocol.calendar:  # Each point takes a range of its place's real follow-ups.
-        each = np.arange(len(places)).repeat(math.ceil(count / len(places)))
+        each = np.arange(len(places)).repeat(max(count // len(places), 1))
         points, places, weights = points[each], places[each], weights[each]
         known = np.where(np.arange(n) < rehearsal.sizes[:, None], rehearsal.exposures, np.inf)
         ranks = (np.arange(len(each)) + 0.5) * _GOLDEN % 1 * filled[places]

@@ -246,11 +246,13 @@ def _within_strata(rows: Floats, log_ratio: Floats, tallies: Floats) -> tuple[Fl
     events, strata, (size, count, q) = tallies[..., :-1], tallies[..., -1], rows.shape
     periods, groups = events.shape[2], strata + (strata.max() + 1) * np.arange(size)[:, None]
     cells = groups.astype(np.int64)[..., None] * periods + np.arange(periods)
+    # Each row's expected events in each cell, which is one period of one stratum of one trial
     members = csc_array((events.ravel(), cells.ravel(), np.arange(size * count + 1) * periods))
     ratios = np.exp(np.clip(log_ratio, -LARGEST_ETA, LARGEST_ETA))[..., None]
     totals = members @ np.dstack([np.ones_like(ratios), ratios, ratios * rows]).reshape(-1, q + 2)
     at_risk = np.maximum(totals[:, 1:2], 1e-300)
     baselines, means = totals[:, :1] / at_risk, totals[:, 2:] / at_risk
+    # For each row, the sums over its cells of 1, the baseline and the baseline × the mean row
     own = members.T @ np.hstack([np.ones_like(baselines), baselines, baselines * means])
     expected, fitted, sums = np.split(own.reshape(size, count, q + 2), [1, 2], axis=2)
     ratios *= fitted / np.maximum(expected, 1e-300)
