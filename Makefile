@@ -62,6 +62,8 @@ benchmark: .venv/installed
 	$(BIN)/python benchmarks/cold_start.py
 	$(BIN)/python benchmarks/real_sized.py
 	$(BIN)/python benchmarks/tasks.py
+	$(BIN)/python benchmarks/growth.py
+	$(BIN)/python benchmarks/looking_ahead.py speed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -15,7 +15,16 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from train_ppo import train
 
-from planners import Atkinson, BalancedCoin, Minimisation, Myopic, OptimalCoin, Random, compare
+from planners import (
+    Agent,
+    Atkinson,
+    BalancedCoin,
+    Minimisation,
+    Myopic,
+    OptimalCoin,
+    Random,
+    compare,
+)
 from seqdesign_env.sb3 import TrialVecEnv
 
 PRICE = 4  # Each decision costs PRICE/n × (largest probability − ½), as in Balance-v0.
@@ -108,7 +117,7 @@ args = parser.parse_args()
 
 parts = [synthetic(n, count) for n in (60, 120, 240, 480) for count in (3, 10)]
 train(Mixture(parts), args.steps, args.seed)[0].save(args.out)
-agent = PPO.load(args.out)
+agent = Agent(PPO.load(args.out), normaliser=False)
 
 for source in COHORTS:
     scenario = cohort(*source)

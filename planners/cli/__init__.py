@@ -6,6 +6,7 @@ Commands import the library when they run, so that `--help` does not wait for it
 import atexit
 import functools
 import gc
+import io
 import os
 import sys
 import warnings
@@ -67,6 +68,8 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: _warn_once(str(message))
+    # Python makes a closed stream None, and `print` would then send warnings among the results.
+    sys.stdout, sys.stderr = (x or io.StringIO() for x in (sys.stdout, sys.stderr))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy code page has no Ψ.

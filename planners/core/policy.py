@@ -354,6 +354,9 @@ class Policy:
         if len(state) != 1:
             raise ValueError("this is a batch of observations; use policy.predict for those")
         if not state.has_arrival:
+            if self._binding and self._binding.autoresets:  # The next step ignores its action.
+                unknown = np.full((1, len(self.protocol.options)), np.nan)
+                return self._actions.surely(0), Plan(unknown)
             raise ValueError(
                 "no subject is waiting for an arm: the trial is over, or none has arrived"
             )

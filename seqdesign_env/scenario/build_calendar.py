@@ -61,8 +61,11 @@ def foresight(spec: ScenarioSpec, family: Family) -> str | None:
     waits = (delay.follow_up or 0) >= follow_up.max() or (delay.lag and not np.ptp(follow_up))
     if waits:
         return None
+    clashes = {"stopping.precision": rule.precision, "screened": spec.screened}
+    instead = " and ".join(key for key, given in clashes.items() if given)
     return (
         "The interim decisions of this survival trial see each subject's whole follow-up, which "
         "would not have happened yet, so they hold too many events and stop too often. Add a "
-        "[calendar], with accrual and events, to run the trial in calendar time."
+        f"[calendar], with accrual and events, {instead and f'in place of {instead}, '}to run the "
+        "trial in calendar time."
     )

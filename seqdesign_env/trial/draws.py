@@ -103,7 +103,7 @@ def with_truth(scenario: Scenario, draws: Draws, truth: Floats) -> Draws:
     if scenario.truth.trend or truth[:, q:].any() or scenario.truth.spread[q:].any():
         others = terms.features(draws.covariates)[..., q:] * truth[:, None, q:]
         shifts = np.einsum("bnq,aq->bna", others, terms.coding.codes[:, q:], order="C")
-        shifts += np.linspace(0, scenario.truth.trend, people)[:, None]
+        shifts += scenario.truth.drifts(people)[:, None]
     return draws._replace(coefficients=truth[:, :q].copy(), shifts=shifts, truth=truth)
 
 

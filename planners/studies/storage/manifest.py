@@ -72,7 +72,8 @@ def _null_levels(null: Scenario) -> list[float | None]:
     # A one-sided hypothesis is also true when the effect is worse than the value that it names.
     directions = protocol.analysis.directions
     gaps = np.where(directions != 0, directions * gaps, np.abs(gaps))
-    false = nulls.any() & (gaps > 1e-5 * np.abs(nulls).max())
+    # Where the stops change who enrols, a truth can be put only very near the margin.
+    false = nulls.any() & (gaps > 1e-2 * np.abs(nulls).max())
     return [None if x else float(level) for x, level in zip(false, levels, strict=True)]
 
 

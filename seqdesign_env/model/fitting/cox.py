@@ -19,6 +19,17 @@ def number_strata(covariates: Floats) -> Floats:
     return numbers
 
 
+def from_own_stratum(rows: Floats, strata: Array) -> Floats:
+    """`rows` [B, n, q] less one row of their stratum, which `strata` [B, n] numbers from 0.
+
+    A column that is constant within strata is then exactly 0, and has no information.
+    """
+    trials, members = np.arange(len(rows))[:, None], np.zeros(strata.shape, np.int64)
+    members[trials, strata.astype(np.int64)] = np.arange(strata.shape[1])
+    measured: Floats = rows - rows[trials, members[trials, strata.astype(np.int64)]]
+    return measured
+
+
 def cox_derivatives(
     rows: Floats, eta: Floats, times: Floats, events: Floats, strata: Ints | None = None
 ) -> tuple[Floats, Floats]:
@@ -34,11 +45,7 @@ def cox_derivatives(
         strata, order = np.zeros(times.shape, np.int64), np.argsort(-times, axis=1, kind="stable")
     else:
         order = np.lexsort((-times, strata, times < 0))
-        # Rows are measured from one of their stratum's, so that a column which is constant within
-        # strata is exactly 0, and has no information.
-        trials, members = np.arange(size)[:, None], np.zeros(strata.shape, np.int64)
-        members[trials, strata] = np.arange(strata.shape[1])
-        rows = rows - rows[trials, members[trials, strata]]
+        rows = from_own_stratum(rows, strata)
     order, strata = np.ascontiguousarray(order), np.ascontiguousarray(strata)
     rows, eta, times, events = (np.ascontiguousarray(x) for x in (rows, eta, times, events))
     _accumulate(order, strata, rows, eta, times, events, score, information)
