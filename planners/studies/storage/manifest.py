@@ -75,7 +75,8 @@ def _null_levels(null: Scenario) -> list[float | None]:
     # A one-sided hypothesis is also true when the effect is worse than the value that it names.
     directions = protocol.analysis.directions
     gaps = np.where(directions != 0, directions * gaps, np.abs(gaps))
-    false = nulls.any() & (gaps > 1e-5 * np.abs(nulls).max())
+    # Where the stops change who enrols, a truth can be put only very near the margin.
+    false = nulls.any() & (gaps > 1e-2 * np.abs(nulls).max())
     return [None if x else float(level) for x, level in zip(false, levels, strict=True)]
 
 
@@ -102,6 +103,7 @@ def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
         """The criterion function; and the other settings, with the order of covariates and arms."""
         criterion = dict(scenario.get("criterion", {}))
         scenario = {key: x for key, x in scenario.items() if (key, x) != ("refit", _EVERY_TIME)}
+        scenario.pop("planner", None)  # It names a real trial's rule, which no study reads.
         orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]
         return criterion.pop("function", None), ({**scenario, "criterion": criterion}, orders)
 

@@ -18,6 +18,7 @@ class Logistic(Family):
     """y = 1 when the subject's uniform deviate is below π = expit(η), and w = π(1 − π)."""
 
     name = "logistic"
+    ratio_name = "odds ratio"
     holds = Holds.BINARY
     usual = True
     shrinks_cohort = True
@@ -63,6 +64,9 @@ class Logistic(Family):
             f"an odds ratio of {good:.3g} for {outcomes[0]} "
             f"({bad:.3g} for {outcomes[1]}, log {difference:.3g})"
         )
+
+    def describe_mean(self, outcomes: Sequence[str] = ()) -> str:
+        return f"chance of {(outcomes or _UNNAMED)[1]}"
 
     def describe_good(self, outcomes: Sequence[str] = ()) -> str:
         return (outcomes or _UNNAMED)[self.good_sign > 0]
