@@ -35,14 +35,14 @@ def replicates_for(task, rule):
 
 
 def load_model(path):
-    """A saved PPO or MaskablePPO model. Loading one runs its code, so it must be trusted."""
+    """A saved PPO or MaskablePPO model of raw observations. Loading one runs its code."""
     with zipfile.ZipFile(path) as saved:
         module = json.loads(saved.read("data"))["policy_class"]["__module__"]
     if "maskable" in module:
         from sb3_contrib import MaskablePPO as Kind
     else:
         from stable_baselines3 import PPO as Kind
-    return Kind.load(path, device="cpu")
+    return planners.Agent(Kind.load(path, device="cpu"), normaliser=False)
 
 
 def play(task, rules, replicates=None):
@@ -56,7 +56,7 @@ def play(task, rules, replicates=None):
                 print(f"{row.planner} has no score on {task}: {row.reason}")
                 continue
             models = group[row.planner] if isinstance(group[row.planner], list) else []
-            steps = [getattr(model, "num_timesteps", 0) for model in models]
+            steps = [getattr(getattr(x, "model", x), "num_timesteps", 0) for x in models]
             yield (
                 {"task": task, "rule": row.planner}
                 | {x: getattr(row, x) for x in MEASURES}
