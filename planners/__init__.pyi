@@ -23,9 +23,11 @@ from .random import Random as Random
 from .rationing import Rationing as Rationing
 from .reporting import plots as plots
 from .rollout import Rollout as Rollout
+from .studies.benchmark import benchmark as benchmark
 from .studies.compare import compare as compare
 from .studies.finished import analyse as analyse
 from .studies.frontier import frontier as frontier
+from .studies.grid import grid as grid
 from .studies.rerandomisation import rerandomisation_test as rerandomisation_test
 from .studies.sample_size import sample_size as sample_size
 from .studies.score import score as score

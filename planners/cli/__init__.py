@@ -14,7 +14,7 @@ from typing import Annotated
 
 import typer
 
-from planners.cli import init, score, size, studies, trials
+from planners.cli import benchmark, init, score, size, studies, trials
 
 app = typer.Typer(
     help="Compare rules for allocating treatments to subjects who arrive one at a time.",
@@ -25,6 +25,7 @@ app = typer.Typer(
 )
 for command in (
     studies.compare,
+    benchmark.benchmark,
     studies.frontier,
     studies.calibrate,
     size.size,

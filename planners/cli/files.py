@@ -11,6 +11,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from planners.studies.storage.benchmarks import INDEX
 from planners.studies.storage.folder import MANIFEST, read_manifest
 from seqdesign_env.common.files import replacing, writable
 from seqdesign_env.tables.decoding import decode, read_bytes
@@ -96,6 +97,9 @@ def _of_scenario(scenario: str | None) -> Iterator[tuple[Path, str]]:
 def _of_study(folder: Path | None) -> Iterator[tuple[Path, str]]:
     if folder:
         yield from ((folder / x, "a part of the study") for x in (MANIFEST, "trials", "curves"))
+        yield folder / INDEX, "a part of the benchmark"
+        for study in folder.glob(f"*/{MANIFEST}") if (folder / INDEX).exists() else ():
+            yield from _of_study(study.parent)
         if (folder / MANIFEST).exists() and (origin := read_manifest(folder)["origin"]):
             # That path is relative to where the study was run: most likely here, or by the folder.
             yield from (*_of_scenario(origin), *_of_scenario(str(folder.parent / origin)))

@@ -46,9 +46,8 @@ def parse_planner(text: str, calibrate: Calibrate | None = None) -> Planner:
         raise ValueError(f"the paper's {name} rule is the planner {_PAPER_NAMES[name]}; write that")
     checks.one_of("planner", name, catalogue())
     kind: Any = catalogue()[name]
-    quoted = _TOKEN.sub(lambda m: m[1] or (m[2].lower() if m[2] else f'"{m[3]}"'), settings)
     try:
-        given = parse_toml(f"settings = {{{quoted}}}")["settings"]
+        given = parse_value(f"{{{settings}}}")
     except ValueError:
         raise ValueError(
             f"cannot read the planner {text!r:.80}; write it as backward:horizon=3,coin=paper or "
@@ -72,6 +71,12 @@ def parse_planner(text: str, calibrate: Calibrate | None = None) -> Planner:
             given[key] = parse_planner(given[key], calibrate)
     planner: Planner = kind(**given)
     return planner
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, in which a single word needs no quotes."""
+    quoted = _TOKEN.sub(lambda m: m[1] or (m[2].lower() if m[2] else f'"{m[3]}"'), text)
+    return parse_toml(f"value = {quoted}")["value"]
 
 
 def parse_planners(texts: Iterable[str], calibrate: Calibrate | None = None) -> dict[str, Planner]:
