@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from planners.core.coins import ModelPlanner, normalised, smallest, with_declining
+from planners.core.counts import OVERALL, arm_counts
 from planners.core.policy import Plan
 from planners.lookahead.endings import endings, expected_size
 from seqdesign_env.common import checks
@@ -26,8 +27,9 @@ class Rationing(ModelPlanner):
     people to come, and shares each of them between the options so as to minimise the final
     criterion Ψ within the limits. Each limit then has a price, and a person gets a scarce option
     only if that adds more precision than it costs. An option's value is this person's share of it
-    in the plan. The person is declined if that share is over a half, and otherwise gets the arm
-    with the largest share.
+    in the plan. The person is declined if that share is over a half. Otherwise they get the arm
+    whose share most exceeds its share of the subjects so far. So among people who are all alike,
+    a scarce arm is spread evenly through the trial.
 
     It also plays a trial with no limits, where it allows for a population that changes.
 
@@ -69,7 +71,11 @@ class Rationing(ModelPlanner):
             leanings[part] = self._leanings(state[part])
         shares: Floats = softmax(leanings, axis=1)
         arms = len(protocol.arms)
-        best = normalised(smallest(-leanings[:, :arms]).astype(np.float64))
+        counts = arm_counts(state, "strata", False, None)[:, OVERALL]
+        so_far = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+        excess = so_far - softmax(leanings[:, :arms], axis=1)
+        excess[~state.action_mask[:, :arms]] = 2.0
+        best = normalised(smallest(excess).astype(np.float64))
         return Plan(with_declining(best, shares[:, arms:] > 0.5), shares)
 
     def _leanings(self, state: TrialState) -> Floats:

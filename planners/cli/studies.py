@@ -46,7 +46,7 @@ def compare(
         bool, Option("--brief", help='Print only the "Which rule?" table and its notes.')
     ] = False,
 ) -> None:
-    """Run planners on the same simulated trials."""
+    """Run planners on the same simulated trials. Under limits, rationing joins the default ones."""
     from planners.cli.calibrating import Calibrator
     from planners.cli.files import Outputs
     from planners.core.catalogue import parse_planners
@@ -57,7 +57,8 @@ def compare(
     outputs = Outputs(csv, scenario=scenario, study=out)
     loaded = load_scenario(scenario)
     calibrator = Calibrator(lambda: loaded)
-    rules = parse_planners(planner or DEFAULT_PLANNERS, calibrator)
+    default = DEFAULT_PLANNERS + (("rationing",) if loaded.protocol.limits else ())
+    rules = parse_planners(planner or default, calibrator)
     baseline = next(iter(rules)) if baseline is None else baseline
     one_of("baseline", baseline, rules)
     study = planners.compare(

@@ -21,6 +21,7 @@ from planners.minimisation import HuHu, Minimisation
 from planners.myopic import Myopic
 from planners.optimal_coin import OptimalCoin
 from planners.random import Random
+from planners.rationing import Rationing
 from planners.rollout import Rollout
 from planners.studies.compare import compare
 from planners.studies.storage.folder import MANIFEST, read_manifest
@@ -80,6 +81,8 @@ def _sweep(protocol: TrialProtocol) -> dict[str, Planner]:
     rules |= {f"myopic ({p:g})": Myopic(p) for p in biases}
     work = protocol.subjects**2 * len(protocol.terms) ** 2
     rules |= {f"rollout ({m})": Rollout(m) for m in (1, 4, 16) if m * work <= _ROLLOUT_WORK}
+    if protocol.limits:
+        rules["rationing"] = Rationing()
     if protocol.covariates:
         rules |= {f"minimisation ({p:g})": Minimisation(p) for p in biases}
     rules |= {f"Hu and Hu ({p:g})": HuHu(p) for p in biases}

@@ -42,10 +42,10 @@ class CrossProducts(NamedTuple):
 def new_cross_products(simulator: Simulator) -> CrossProducts | None:
     """Totals to which no subject has been added yet; None unless the analysis is least squares.
 
-    It is None in a trial that screens too, whose subjects are not known in advance.
+    It is None under limits too, since then the reference's subjects or ratio are not fixed.
     """
     protocol, draws, plan = simulator.protocol, simulator.draws, simulator.protocol.analysis
-    if protocol.family.weights_vary or plan.marginal or protocol.screens:
+    if protocol.family.weights_vary or plan.marginal or protocol.limits:
         return None
     basis = plan.regression.basis
     features = plan.regression.terms.features(draws.covariates, basis.origin)
@@ -68,8 +68,7 @@ def projected_extra_subjects(totals: CrossProducts | None, simulator: Simulator)
         ledger, now = simulator.state.ledger, np.empty(len(sizes))
         subjects = ledger.tallies, ledger.status, ledger.treatments, simulator.hidden.selected
         codes = protocol.analysis.regression.terms.coding.codes
-        shares = protocol.attainable_shares
-        _extra_subjects(codes, shares, float(protocol.sigma), subjects, totals, now)
+        _extra_subjects(codes, protocol.shares, float(protocol.sigma), subjects, totals, now)
     projected: Floats = now * (sizes / np.maximum(protocol.schedule.least, sizes)) ** URGENCY
     return projected
 

@@ -24,7 +24,7 @@ class Limits:
     """
 
     uses: Ints  # [options]. An arm with no stated supply has the number of subjects.
-    shares: Floats  # [arms] the planned shares, with what the supply cuts off spread over the rest
+    planned: Floats  # [arms] the shares that the trial would have with no limit
 
     @staticmethod
     def of(spec: ScenarioSpec, shares: Floats, family: Family) -> "Limits | None":
@@ -47,13 +47,27 @@ class Limits:
                 f"trial has {n}; raise the supply by {n - sum(supply)}, or lower subjects"
             )
         declines = [] if spec.screened is None else [_declines(spec, family)]
-        return Limits(np.array(supply + declines), _capped(shares, np.divide(supply, n)))
+        return Limits(np.array(supply + declines), shares)
+
+    def shares(self, sizes: Ints | int) -> Floats:
+        """[..., arms] the shares nearest to the planned ones, in trials that end at these sizes.
+
+        What the supply cuts off is spread over the other arms, which keep their ratio.
+        """
+        shares = self.planned
+        caps = self.uses[: len(shares)] / np.maximum(sizes, 1)[..., None]
+        full = np.zeros(caps.shape, np.bool_)
+        for _ in self.planned[1:]:
+            full |= shares > caps + 1e-12
+            taken, free = (np.sum(x, -1, keepdims=True) for x in (caps * full, shares * ~full))
+            shares = np.where(full, caps, shares * (1 - taken) / free)
+        return shares
 
     def check_history(self, options: tuple[str, ...], taken: Ints) -> None:
         """Refuse a real trial's options, in order of arrival, if they pass a limit."""
         for option, (name, most) in enumerate(zip(options, self.uses.tolist(), strict=True)):
             if len(people := np.flatnonzero(taken == option)) > most:
-                key = "supply" if option < len(self.shares) else "screened"
+                key = "supply" if option < len(self.planned) else "screened"
                 raise ValueError(
                     f"{len(people)} people are {name!r}, but the scenario allows {most}; person "
                     f"{people[most] + 1} is the first too many. Correct the history, or raise {key}"
@@ -64,7 +78,7 @@ class Limits:
 
         A subject whose arm has run out gets the arm with the fewest subjects that has not.
         """
-        supply = self.uses[: len(self.shares)]
+        supply = self.uses[: len(self.planned)]
         arms, trials = arms.copy(), np.arange(len(arms))
         counts = np.zeros((len(arms), len(supply)))
         for column in arms.T:
@@ -96,12 +110,3 @@ def _declines(spec: ScenarioSpec, family: Family) -> int:
         if given:
             raise ValueError(f"screened does not go with {field}, which {reason}; remove one")
     return spec.screened - spec.subjects
-
-
-def _capped(shares: Floats, caps: Floats) -> Floats:
-    """Shares that sum to 1 and stay within `caps`. Those below their caps keep their ratio."""
-    full = np.zeros(len(shares), np.bool_)
-    for _ in shares[1:]:
-        full |= shares > caps + 1e-12
-        shares = np.where(full, caps, shares * (1 - caps[full].sum()) / shares[~full].sum())
-    return shares

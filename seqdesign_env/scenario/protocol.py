@@ -171,7 +171,7 @@ class TrialProtocol:
     @property
     def attainable_shares(self) -> Floats:
         """[arms] the shares nearest to the planned ones that the supply allows."""
-        return self.limits.shares if self.limits else self.shares
+        return self.limits.shares(self.subjects) if self.limits else self.shares
 
     @property
     def fits_read_every_row(self) -> bool:

@@ -13,8 +13,9 @@ the reference error. Then, for a trial of n subjects,
 
     extra subjects = n (error / reference − 1).
 
-Under a limited supply, the ratio is the nearest that the supply allows. In a trial that screens,
-the reference takes the first people who come, so a rule that chooses well has a negative figure.
+Under a limited supply, the ratio is the nearest that the supply allows at the trial's size. In a
+trial that screens, the reference takes the first people who come, so a rule that chooses well has a
+negative figure.
 """
 
 from typing import Any, NamedTuple
@@ -139,7 +140,10 @@ class Split:
             pooled = _pooled(protocol, covariates, shifts, counts[..., 0], arms)
             covariates, shifts, counts = pooled or (covariates, shifts, counts)
         if arms is None:
-            counts = counts * protocol.attainable_shares
+            limits = protocol.limits
+            counts = counts * (
+                limits.shares(self._sizes[part, None]) if limits else protocol.shares
+            )
         every_arm = np.arange(len(protocol.arms))[None, None]
         listed = every_arm if pooled or arms is None else arms[..., None]
 

@@ -30,6 +30,7 @@ from planners import (
     sample_size,
 )
 from planners.cli import app
+from planners.studies.frontier import _sweep
 from seqdesign_env import exchange, load_scenario
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.model.design import bound
@@ -403,7 +404,7 @@ def test_a_bound_policy_declines_by_the_last_action_in_a_vector():
 @pytest.mark.filterwarnings("ignore:.*could not have given")
 def test_allocate_follows_the_limits(tmp_path):
     (tmp_path / "trial.toml").write_text(
-        'subjects = 4\nscreened = 6\nresponse = "normal"\nsupply = { treated = 1 }\n'
+        'subjects = 5\nscreened = 17\nresponse = "normal"\nsupply = { treated = 2 }\n'
         'terms = ["z", "treatment", "z:treatment"]\n[covariates.z]\ntype = "continuous"\n'
     )
 
@@ -413,8 +414,34 @@ def test_allocate_follows_the_limits(tmp_path):
         result = CliRunner().invoke(app, [*words, "-p", rule, "--json"], catch_exceptions=False)
         return json.loads(result.stdout)
 
-    so_far = "0.1,Declined,", "2,treated,1.5", "-2,control,"
+    so_far = "0.1,Declined,", "2,treated,1.5", "-2,treated,0", "-2,control,"
     assert allocate("random", *so_far, "0,,")["probabilities"] == [1, 0, 0]
-    answer = allocate("rationing", *so_far, "-1.9,,")
+    answer = allocate("rationing", *so_far, "-0.5,,")
     assert (answer["arm"], answer["pending"]) == ("declined", 1)
-    assert allocate("rationing", *so_far, "0,declined,", "-1.9,,")["arm"] == "control"
+    assert allocate("rationing", *so_far, *["0,declined,"] * 11, "-0.5,,")["arm"] == "control"
+
+
+def test_rationing_spreads_a_scarce_arm_over_people_who_are_alike():
+    trial = {"subjects": 100, "response": "normal", "supply": {"treated": 20}}
+    env = gym.make(ENV, scenario=trial).unwrapped
+    policy, (obs, _) = Rationing().bind(env), env.reset(seed=0)
+    for _ in range(100):
+        obs, *_ = env.step(policy(obs))
+    by_quarter = env.history()["treatments"].reshape(4, 25).sum(axis=1)
+    assert by_quarter.sum() == 20
+    assert np.abs(by_quarter - 5).max() <= 1
+
+
+def test_a_trial_that_ends_early_is_judged_by_the_ratio_that_its_supply_allowed():
+    trial = {"subjects": 100, "response": "normal", "supply": {"treated": 20}, "shortfall": 0.8}
+    trials = compare(trial, {"myopic": Myopic()}, 12, workers=1, bound=False).trials
+    assert trials.subjects.min() < 40 < trials.subjects.max()
+    assert trials.extra_subjects.abs().max() < 0.05  # An odd size cannot be split exactly.
+
+
+def test_the_usual_comparisons_of_a_scarce_trial_include_rationing(tmp_path):
+    path = tmp_path / "trial.toml"
+    path.write_text('subjects = 8\nresponse = "normal"\nsupply.treated = 2\n')
+    result = CliRunner().invoke(app, ["compare", str(path), "-n", "2", "--workers", "1"])
+    assert "rationing" in result.stdout
+    assert _sweep(load_scenario(path).protocol)["rationing"] == Rationing()
