@@ -16,7 +16,7 @@ test-slow: .venv/installed
 
 # Needs the other extras, which bring PyTorch.
 test-extras: .venv/installed
-	$(BIN)/python -m pip install --quiet --editable ".[rl,minari,dask]" sb3-contrib
+	$(BIN)/python -m pip install --quiet --editable ".[rl,minari,dask]"
 	$(BIN)/python -m pytest -m extras
 
 # Each dependency at the lowest version that pyproject.toml allows, in an environment of its own.

@@ -54,6 +54,12 @@ def about_scenario(scenario: Scenario) -> list[str]:
             "population, so its estimate can be biased unless the model is right and the estimand "
             "is conditional."
         )
+    if protocol.limits and (protocol.schedule.dropout or protocol.spec.response.exposure):
+        notes.append(
+            "Efficiency and loss are against someone who spends the limits knowing who will drop "
+            "out, and each count's exposure. No rule knows those, so compare the rules with one "
+            "another, and not with an efficiency of 1."
+        )
     if protocol.spec.criterion.type == "G" and protocol.spec.criterion.candidates is None:
         note = Detail(
             "G is taken over a cohort's rows, or the corners of the law and typical values of any "

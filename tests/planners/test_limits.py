@@ -31,6 +31,7 @@ from planners import (
 )
 from planners.cli import app
 from planners.studies.frontier import _sweep
+from planners.studies.notes import about_scenario
 from seqdesign_env import exchange, load_scenario
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.model.design import bound
@@ -445,3 +446,9 @@ def test_the_usual_comparisons_of_a_scarce_trial_include_rationing(tmp_path):
     result = CliRunner().invoke(app, ["compare", str(path), "-n", "2", "--workers", "1"])
     assert "rationing" in result.stdout
     assert _sweep(load_scenario(path).protocol)["rationing"] == Rationing()
+
+
+@pytest.mark.parametrize("dropout", [0, 0.3])
+def test_a_study_says_when_the_bound_knows_who_drops_out(dropout):
+    trial = load_scenario(scarce(subjects=20, supply={"treated": 5}, dropout=dropout))
+    assert ("who will drop out" in " ".join(about_scenario(trial))) == bool(dropout)

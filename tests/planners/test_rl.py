@@ -333,3 +333,23 @@ def test_a_stored_study_knows_an_unchanged_torch_module(tmp_path):
     assert len(study(0, 8).trials) == 8
     with pytest.raises(ValueError, match="different study"):
         study(1, 12)
+
+
+def test_a_maskable_model_gets_its_masks_in_training_and_in_a_study():
+    from sb3_contrib import MaskablePPO
+
+    from seqdesign_env.sb3 import TrialVecEnv
+
+    task = "seqdesign/Supply-v0"
+    envs = TrialVecEnv(task, 4, action="arm")
+    model = MaskablePPO("MlpPolicy", envs, n_steps=128, n_epochs=1, seed=0)
+    model.learn(512)
+    model.policy.action_net.bias.data[1] = 50.0  # It would treat everybody.
+    env = gym.make(task, action="arm").unwrapped
+    policy, (obs, _), ended = Agent(model).bind(env), env.reset(seed=0), False
+    while not ended:
+        masked, _ = model.predict(obs, action_masks=env.action_masks(), deterministic=True)
+        assert policy(obs) == masked
+        obs, _, ended, _, info = env.step(int(masked))
+        assert not info["action_replaced"]
+    assert env.history()["treatments"].sum() == 20
