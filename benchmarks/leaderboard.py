@@ -15,6 +15,7 @@ from leaderboard_rules import RULES
 
 import planners
 from planners.reporting.tables import with_interval
+from seqdesign_env import load_scenario
 from seqdesign_env.common.files import replacing
 from seqdesign_env.episodes.tasks import SUITE
 
@@ -29,7 +30,10 @@ TABLE = re.compile(r"^\| score on \|.*\n(?:\|.*\n)+", re.MULTILINE)
 
 def replicates_for(task, rule):
     """Fewer trials for the slowest rules, and more on the task whose costs vary most."""
-    if rule in ("backward", "rollout"):
+    slow = rule in ("backward", "rollout")
+    if load_scenario(task).protocol.limits:
+        return 100 if slow else 400
+    if slow:
         return {"Paper-v0": 4000, "ManyCovariates-v0": 100, "Prognosis-v0": 100}.get(task, 500)
     return 16_000 if task == "Paper-v0" else 2000
 
