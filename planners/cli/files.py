@@ -7,15 +7,11 @@ with outputs.saving(study.to_csv):
 """
 
 import contextlib
-import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from planners.studies.storage.folder import MANIFEST, read_manifest
+from planners.studies.storage.inputs import of_scenario, of_study, of_tables, refuse_overwriting
 from seqdesign_env.common.files import replacing, writable
-from seqdesign_env.tables.decoding import decode, read_bytes
-from seqdesign_env.tables.packages import catalogues
-from seqdesign_env.tables.toml import parse_toml
 
 
 class Outputs:
@@ -37,14 +33,9 @@ class Outputs:
         study: Path | None = None,
     ) -> None:
         self._paths = paths
-        inputs = [*_of_scenario(scenario), *_of_tables(tables), *_of_study(study)]
+        inputs = [*of_scenario(scenario), *of_tables(tables), *of_study(study)]
         for path in filter(None, paths):
-            target = Path(os.path.realpath(path))
-            for used, what in inputs:
-                if _same(target, used) or _same(target.parent, used):
-                    raise ValueError(
-                        f"writing {path} would overwrite {what}, {used}; choose another file"
-                    )
+            refuse_overwriting(path, inputs)
             inputs.append((path, "another of this command's results"))
             if not writable(path):
                 raise ValueError(
@@ -68,34 +59,3 @@ class Outputs:
         yield
         if failures:
             raise OSError(f"{'; '.join(failures)}. Any earlier file of that name is left as it was")
-
-
-def _same(one: Path, other: Path) -> bool:
-    """Whether two paths lead to one file, by any links. The file need not exist yet."""
-    try:
-        return one.samefile(other)
-    except OSError:
-        return os.path.realpath(one) == os.path.realpath(other)
-
-
-def _of_tables(paths: Iterable[Path]) -> Iterator[tuple[Path, str]]:
-    for path in paths:
-        yield path, "a table of subjects"
-        yield from ((labels, "a table's value labels") for labels in catalogues(path))
-
-
-def _of_scenario(scenario: str | None) -> Iterator[tuple[Path, str]]:
-    if scenario and os.path.isfile(path := Path(scenario)):  # noqa: PTH113  (It never raises.)
-        yield path, "the scenario"
-        # A scenario may have no cohort file, and a faulty one is reported when it is loaded.
-        with contextlib.suppress(KeyError, TypeError, ValueError):
-            file = str(parse_toml(decode(read_bytes(path), path.name))["cohort"]["file"])
-            yield from _of_tables(path.parent / x for x in (file, file.replace("\\", "/")))
-
-
-def _of_study(folder: Path | None) -> Iterator[tuple[Path, str]]:
-    if folder:
-        yield from ((folder / x, "a part of the study") for x in (MANIFEST, "trials", "curves"))
-        if (folder / MANIFEST).exists() and (origin := read_manifest(folder)["origin"]):
-            # That path is relative to where the study was run: most likely here, or by the folder.
-            yield from (*_of_scenario(origin), *_of_scenario(str(folder.parent / origin)))

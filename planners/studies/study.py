@@ -20,7 +20,7 @@ from planners.studies.efficiency import efficiency_curves
 from planners.studies.running.curves import curve_measures
 from planners.studies.running.execution import work_out_curves
 from planners.studies.running.job import Chunk, Job
-from planners.studies.storage import old_margins
+from planners.studies.storage import inputs, old_margins
 from planners.studies.storage.folder import Store, gaps, read_manifest
 from planners.studies.storage.manifest import command
 from seqdesign_env.common import checks
@@ -230,7 +230,7 @@ class Study:
         """
         from planners.reporting.page import render  # Matplotlib is slow to import.
 
-        with replacing(path) as partial:
+        with replacing(self._spared(Path(path))) as partial:
             partial.write_text(render(self), encoding="utf-8")
         return Path(path)
 
@@ -253,8 +253,15 @@ class Study:
         """
         safe = {name: for_spreadsheet(name) for name in self.planners}
         trials = self.trials.assign(planner=self.trials["planner"].map(safe))
-        with replacing(Path(path).expanduser()) as partial:
+        with replacing(self._spared(Path(path).expanduser())) as partial:
             trials.to_csv(partial, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+
+    def _spared(self, path: Path) -> Path:
+        """The path to write, which is refused if it is the scenario's file or its cohort's."""
+        loaded = self._scenario.files if self._scenario else ()
+        used = [(file, "a file of the scenario") for file in loaded]
+        inputs.refuse_overwriting(path, [*inputs.of_scenario(self.manifest["origin"]), *used])
+        return path
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"curves": self.curves}

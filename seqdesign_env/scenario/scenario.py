@@ -63,6 +63,7 @@ class Scenario:
     truth: Truth = field(repr=False)
     origin: str | None = field(repr=False)  # The name or path that loads it, if there is one
     _settings: dict[str, Any] = field(repr=False)
+    files: tuple[Path, ...] = field(default=(), repr=False)  # Those that it was read from
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -132,7 +133,7 @@ class Scenario:
             remodelled = "truth" in settings and settings.keys() & {"covariates", "arms"}
             if remodelled and kept.get("belief") == kept.get("truth"):
                 kept.pop("belief", None)  # A task's belief names the terms of the truth that goes.
-            return load_scenario(kept | settings)
+            return _read_from(load_scenario(kept | settings), *self.files)
 
     def under_null(self) -> "Scenario":
         """Make the scenario in which the null hypothesis is true, to measure the type I error.
@@ -231,14 +232,20 @@ def scenario_from_toml(text: str, path: Path, origin: str | None) -> Scenario:
     """The scenario in this text, as if it stood in the file at `path`."""
     try:
         settings = {"name": path.stem} | parse_toml(text)
-        return _build(parse(settings), path.parent, origin)
+        return _read_from(_build(parse(settings), path.parent, origin), path)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
 
 
+def _read_from(scenario: Scenario, *files: Path) -> Scenario:
+    """The scenario with more `files`, by paths that hold in any working folder."""
+    return dataclasses.replace(scenario, files=(*scenario.files, *map(Path.absolute, files)))
+
+
 def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     terms = build_terms(spec)
-    records = _read_cohort(spec, folder)
+    file = _cohort_file(spec, folder)
+    records = _read_cohort(spec, file)
     cohort = None
     if records and spec.cohort:
         cohort = Cohort(records.covariates, spec.cohort.order)
@@ -293,7 +300,7 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     if truth.law is not protocol.law:
         real = Moments(truth.law, len(protocol.covariates), protocol.subjects)
         protocol.warn_if_far(real.means, real.variances)
-    return scenario
+    return _read_from(scenario, file) if file else scenario
 
 
 def _with_exposures(spec: ScenarioSpec, records: Records, order: str) -> tuple[ScenarioSpec, Law]:
@@ -332,17 +339,21 @@ def _settings(spec: ScenarioSpec) -> dict[str, Any]:
     return settings
 
 
-def _read_cohort(spec: ScenarioSpec, folder: Path) -> Records | None:
+def _cohort_file(spec: ScenarioSpec, folder: Path) -> Path | None:
+    if spec.cohort is None or (file := spec.cohort.file) is None:
+        return None
+    return folder / file if (folder / file).exists() else folder / file.replace("\\", "/")
+
+
+def _read_cohort(spec: ScenarioSpec, path: Path | None) -> Records | None:
     if spec.cohort is None:
         return None
     file, data = spec.cohort.file, spec.cohort.data
     if (file is None) == (data is None) or isinstance(data, str):
         raise ValueError("cohort needs either a file (a path) or data (a table); give one")
-    if file is not None:
-        data = folder / file if (folder / file).exists() else folder / file.replace("\\", "/")
-        if spec.cohort.hint and not data.exists():
-            raise ValueError(f"cohort.file {file} is not there. {spec.cohort.hint}")
-    return read_records(spec, data, "cohort.data", spec.truth.fit)
+    if path and spec.cohort.hint and not path.exists():
+        raise ValueError(f"cohort.file {file} is not there. {spec.cohort.hint}")
+    return read_records(spec, path or data, "cohort.data", spec.truth.fit)
 
 
 def _population(spec: ScenarioSpec, cohort: Cohort | None) -> Cohort | None:
