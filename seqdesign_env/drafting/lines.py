@@ -74,7 +74,15 @@ def placeholder_lines(arms: Mapping[str, Sequence[Any]], response: Response) -> 
     name, levels = next(iter(arms.items()))
     term = name if len(levels) == 2 else f"{name}[{levels[-1]}]"
     effect = {term: 0.5 if response.good in (1, "high") else -0.5}
+    example = {Holds.BINARY: "[0.3, 0.2] for risks of 30% and 20%"}.get(
+        response.family.holds, "[3.0, 2.5]"
+    )
+    means = [
+        "# The easiest way to state the effect is each arm's mean response, the control first:",
+        f"# write means = {example}, and delete coefficients and placeholder.",
+    ]
     return [
+        *([] if response.family.holds is Holds.TIMES else means),
         f"{pair('coefficients', effect)}  # made up: put in the effect that you expect",
         "# Results call the effect a placeholder for as long as it equals this:",
         pair("placeholder", effect),
