@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,7 @@ from seqdesign_env.tables.table import Table
 # The usual codes for a missing value
 _SENTINEL = re.compile(r"-?9+(\.9+)?|-?(88+|77+|9+8)|-9+\d|-1")
 _MARKUP = re.compile(r"</?\w+>|&\w+;|\x1b\[[\d;]*m")  # HTML, and a terminal's colours
+_FRACTION = re.compile(r"\d+[.,]0*[1-9]\d*")
 _NEVER_LABELS = ("", "#n/a", "nan", ".")
 MOST_LABELS = 30  # A column with more distinct values is not guessed to hold categories.
 
@@ -73,6 +74,8 @@ class Column:
 
         Numbers stay numbers when only some have labels, as the two ends of a scale often do.
         Digits are labels if they differ only in their leading zeros, as the sites 01 and 001 do.
+        So are 1.1 and 1.10, under a name such as site, or if both recur among a few values of
+        which none is whole. Elsewhere, they are two ways to write one measurement.
         """
         given = {x: count for x, count in self.counts.items() if not is_missing(as_number(x))}
         if self.value_labels:
@@ -80,6 +83,12 @@ class Column:
         numbers, site = list(filter(readings, given)), SITE.names(self.name)
         if self.namesakes and (site or len(given) <= MOST_LABELS):
             return False
+        if self.decimal_namesakes:
+            uses = Counter(map(tidy, self.table.cells(self.name)))
+            recur = all(uses[text] > 1 for text in self.decimal_namesakes)
+            fractions = all(_FRACTION.fullmatch(tidy(cell)) for cell in given)
+            if site or (recur and fractions and len(given) <= MOST_LABELS):
+                return False
         if len(numbers) == len(given) or site:
             return 0 < len(numbers) == len(given)
         mostly = sum(given[cell] for cell in numbers) > 0.8 * sum(given.values())
@@ -88,9 +97,19 @@ class Column:
     @functools.cached_property
     def namesakes(self) -> list[str]:
         """The runs of digits that are the same as another, but for leading zeros."""
-        digits = sorted(filter(str.isdecimal, set(map(tidy, self.counts))))
-        uses = Counter(text.lstrip("0") for text in digits)
-        return [text for text in digits if uses[text.lstrip("0")] > 1]
+        return self._alike_but_for_zeros(str.isdecimal, str.lstrip)
+
+    @functools.cached_property
+    def decimal_namesakes(self) -> list[str]:
+        """The fractions that are the same as another but for trailing zeros, as 1.1 and 1.10."""
+        return self._alike_but_for_zeros(_FRACTION.fullmatch, str.rstrip)
+
+    def _alike_but_for_zeros(
+        self, fits: Callable[[str], object], strip: Callable[[str, str], str]
+    ) -> list[str]:
+        texts = sorted(filter(fits, set(map(tidy, self.counts))))
+        uses = Counter(strip(text, "0") for text in texts)
+        return [text for text in texts if uses[strip(text, "0")] > 1]
 
     @property
     def stray_words(self) -> list[str]:
@@ -198,7 +217,15 @@ class Column:
             # A code that both lies far off and has a label is reported whenever the table is read.
             if odd := (far - labelled) | ((suspects & labelled) - far):
                 faults.append(code_warning(self.table, self.name, sorted(odd)))
-        elif len(codes := [x for x in self.namesakes if x in self.levels]) > 1:
+            if self.decimal_namesakes and len(self.levels) <= MOST_LABELS:
+                faults.append(
+                    f"column {self.name!r} has {listed(self.decimal_namesakes, most=MOST_NAMED)}, "
+                    "which are read as numbers, so trailing zeros do not tell them apart; if they "
+                    "are codes, put a letter before each"
+                )
+        elif (codes := [x for x in self.namesakes + self.decimal_namesakes if x in self.levels])[
+            1:
+        ]:
             faults.append(
                 f"column {self.name!r} has the codes {listed(codes)}, which are kept apart; if "
                 "some are the same, spell them alike"

@@ -22,10 +22,15 @@ from seqdesign_env.drafting.columns import MOST_LABELS, Column, categorical
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import Response
 from seqdesign_env.scenario.spec import MAX_COVARIATES
-from seqdesign_env.tables.cells import OWN_LEVEL, canonical, tidy
+from seqdesign_env.tables.cells import OWN_LEVEL, canonical, plain
 from seqdesign_env.tables.names import IDENTIFIER, SITE, SUBJECT, words
 from seqdesign_env.tables.table import Table
-from seqdesign_env.tables.visits import after_the_arm, first_repeat, subject_keys
+from seqdesign_env.tables.visits import (
+    after_the_arm,
+    first_repeat,
+    subject_keys,
+    warn_of_counting_by_site,
+)
 
 _MOST_SHOWN = 6  # Of the columns that explain the response
 
@@ -170,11 +175,13 @@ def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None
     An identifier that repeats only between sites is no repeat, as each site may count from 1.
     """
     for title in filter(SUBJECT.names, table.distinct_titles):
-        labels = list(map(tidy, table.cells(title)))
+        labels = list(map(plain, table.cells(title)))
         if canonical(title) in map(canonical, asked) or len(set(labels)) < 3:
             continue
         rows = [k for k, label in enumerate(labels) if label]
-        if not (repeat := first_repeat(subject_keys(table, labels, rows), rows)):
+        keys = subject_keys(table, labels, rows)
+        if not (repeat := first_repeat(keys, rows)):
+            warn_of_counting_by_site(table, title, keys, rows)
             continue
         first, again = repeat
         fault = table.fault(

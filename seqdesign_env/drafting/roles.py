@@ -51,7 +51,7 @@ def guess_roles(export: Table, choices: Choices, guesses: Guesses) -> Roles:
         _refuse_strays(table, [*factors, response.column.name])
         idle = idle_arms(table, found, response.scores, guesses)
     outcomes = [column.name for column in (response.column, response.event) if column]
-    table = visits.merged(export.blanked(idle), outcomes)
+    table = visits.merged(export.blanked(idle), outcomes, covariates=others)
     if idle:
         about_arms = Guesses(guesses.ask)
         factors = guess_arms(table, found, why, choices, about_arms)

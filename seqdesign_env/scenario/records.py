@@ -143,7 +143,9 @@ def _by_subject(spec: ScenarioSpec, table: Table, outcomes: list[str], finished:
     if both := set(map(canonical, layout.where)) & set(map(canonical, spec.covariates)):
         raise ValueError(f"{min(both)!r} chooses the rows (table.where), so it is no covariate")
     visits = Visits(table, layout.where, finished)
-    merged = visits.merged(table, outcomes, filter(None, [layout.start]))
+    merged = visits.merged(table, outcomes, filter(None, [layout.start]), spec.covariates)
+    for name in spec.covariates:
+        visits.warn_of_covariate(table, merged, name)
     for arm in [x for x in (layout.treatment, *spec.arms) if table.has(x)][:1]:
         visits.warn_of_changes(table, arm)
         for name in spec.covariates:

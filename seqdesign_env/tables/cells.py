@@ -82,6 +82,11 @@ def canonical(cell: Any) -> str:
     return text if text.isascii() else text.translate(_NARROW)
 
 
+def plain(cell: Any) -> str:
+    """As `tidy`, but a whole number loses the ".0" that some programs give it."""
+    return re.sub(r"^(\d+)[.,]00?$", r"\1", tidy(cell))
+
+
 def is_missing(cell: Any) -> bool:
     """Whether the cell is blank, a word such as NA, or a spreadsheet's error.
 

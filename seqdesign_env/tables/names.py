@@ -1,4 +1,4 @@
-"""The words in a column's name, and the names that tell subjects apart."""
+"""The words in a column's name, and the names that tell subjects and their rows apart."""
 
 import re
 from typing import Any
@@ -30,10 +30,14 @@ class Meaning:
 
 SUBJECT = Meaning(
     r"(patient|subject|participant|person|record|pat|pt|subj|usubj) ?(id|no|nr|num|number|code)?|"
-    r"p?id ?(no|num)?"
+    r"p?id ?(no|num)?|mrn"
 )
 IDENTIFIER = Meaning(r"\w*id|no|nr|num|number|code|rownames?|row|index|unnamed|obs|case|seq\w*")
 SITE = Meaning(
     r"(\w+ )?(site|cent(re|er)|hosp(ital)?|clinic|country|region|inst(itution)?|ward|practice|"
     r"investigator|strat(a|um)?|race|ethnic\w*|type) ?(id|no|nr|num|number|code)?|.+ code"
+)
+ENDPOINT = Meaning(r"(param(eter)?|end ?point|analyte) ?(cd|n|code|name)?|\w*testcd")
+OCCASION = Meaning(
+    r"a?vis(it)?(n|num)?|event|time ?(point)?|a?tptn?|(day|week|month|year)s?|wk|period|cycle|wave"
 )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Bools
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.tables import names
-from seqdesign_env.tables.cells import canonical, labels_a_gap, matching, spellings, tidy
+from seqdesign_env.tables.cells import canonical, labels_a_gap, matching, plain, spellings, tidy
 from seqdesign_env.tables.decoding import TableWarning
 from seqdesign_env.tables.table import Table
 
@@ -28,9 +29,16 @@ class Visits:
     def __init__(self, table: Table, where: Mapping[str, Any], finished: bool = True) -> None:
         self._subjects: list[list[int]] = []  # Each subject's rows. Empty if each row is a subject.
         self._chosen = np.ones(len(table), np.bool_)
+        self._endpoint = self._chosen.copy()  # Whether each row is about the chosen endpoint
+        self._occasions: list[str] = []  # The other columns of `where`, which say when a row was
         for name, value in where.items():
             if finished or table.has(name):
-                self._chosen &= _holds(table, name, value, finished)
+                holds = _holds(table, name, value, finished)
+                self._chosen &= holds
+                if names.ENDPOINT.names(name):
+                    self._endpoint &= holds
+                else:
+                    self._occasions.append(name)
         if not where or (finished and self._chosen.all()):  # As in a scenario's copy of its cohort
             return
         self._said = " and ".join(f"{name} = {value!r}" for name, value in where.items())
@@ -40,9 +48,14 @@ class Visits:
                 raise ValueError(f"{problem}; choose other values")
             _warn(f"{problem}, so no subject has a response")
         self._subjects = self._group(table)
+        occasions = [table.cells(name) for name in self._occasions]
+        self._visit = [tuple(canonical(plain(x[k])) for x in occasions) for k in range(len(table))]
 
     def _group(self, table: Table) -> list[list[int]]:
-        """The rows of each subject, in the order in which the subjects first appear."""
+        """The rows of each subject, in the order in which the subjects first appear.
+
+        A subject's rows for the chosen endpoint come before their others.
+        """
         chosen = np.flatnonzero(self._chosen).tolist()
         title = _identifier(table, chosen)
         if title is None:
@@ -52,7 +65,7 @@ class Visits:
                     f"the rows with {self._said} are read; to use the others, call it 'subject'"
                 )
             return [[k] for k in chosen]
-        labels = list(map(tidy, table.cells(title)))
+        labels = list(map(plain, table.cells(title)))
         if not all(labels):
             raise table.fault(title, labels.index(""), "the identifier is missing; fill it in")
         keys = subject_keys(table, labels, chosen)
@@ -67,18 +80,26 @@ class Visits:
         subjects: dict[Any, list[int]] = {}
         for k, key in enumerate(keys):
             subjects.setdefault(key, []).append(k)
-        return list(subjects.values())
+        return [sorted(rows, key=lambda k: not self._endpoint[k]) for rows in subjects.values()]
 
-    def merged(self, table: Table, outcomes: Iterable[str], starts: Iterable[str] = ()) -> Table:
+    def merged(
+        self,
+        table: Table,
+        outcomes: Iterable[str],
+        starts: Iterable[str] = (),
+        covariates: Iterable[str] = (),
+    ) -> Table:
         """The table, or a copy of it with other cells, with one row for each subject.
 
         The columns in `outcomes` come from the subject's chosen row, and are blank if there is
         none. Those in `starts` come from that row if it has a value. All else comes from the
-        subject's first row that has a value.
+        subject's first row that has a value, but the `covariates` never from another endpoint's
+        measurement, nor from a subject's rows that begin after the baseline visit.
         """
         if not self._subjects:
             return table
         only, rather = set(map(canonical, outcomes)), set(map(canonical, starts))
+        baseline = set(map(canonical, covariates))
         chosen = [[k for k in rows if self._chosen[k]] for rows in self._subjects]
         columns, origins = [], dict[str, list[int]]()
         for title, cells in table.columns:
@@ -87,6 +108,9 @@ class Visits:
                 options = [own + rows for own, rows in zip(chosen, options, strict=True)]
             elif keys & only:
                 options = chosen
+            elif keys & baseline:
+                options, late = self._sources(cells)
+                options = [[] if rows and rows[0] in late else rows for rows in options]
             # A word such as NA may be a level, so it is preferred to a blank.
             lack = {cell: labels_a_gap(cell) + (not tidy(cell)) for cell in set(cells)}
             taken = [min(rows, key=lambda k: lack[cells[k]], default=None) for rows in options]
@@ -96,6 +120,62 @@ class Visits:
             origins |= dict.fromkeys(keys, origin)
         first_rows = [table.rows[rows[0]] for rows in self._subjects]
         return dataclasses.replace(table, columns=columns, rows=first_rows, origins=origins)
+
+    def _sources(self, cells: Sequence[Any]) -> tuple[list[list[int]], set[int]]:
+        """Each subject's rows that may give a covariate, and the first rows that are too late to.
+
+        Any row will do for a column that is the same in all of a subject's rows. Otherwise the
+        rows are those of the chosen endpoint. If it changes among these too, a visit is too late
+        if it often follows another. A rare screening visit does not make the baseline late.
+        """
+        value = {cell: _value(cell) for cell in set(cells)}
+
+        def filled(subjects: list[list[int]]) -> list[list[int]]:
+            given = ([k for k in rows if value[cells[k]]] for rows in subjects)
+            return list(filter(None, given))
+
+        def changes(subjects: list[list[int]]) -> bool:
+            return any(len({value[cells[k]] for k in rows}) > 1 for rows in filled(subjects))
+
+        if not changes(self._subjects):
+            return self._subjects, set()
+        subjects = [[k for k in rows if self._endpoint[k]] for rows in self._subjects]
+        if not filled(subjects):  # The column has values only in the other endpoints' rows.
+            subjects = [[k for k in rows if not self._endpoint[k]] for rows in self._subjects]
+        if not changes(subjects):
+            return subjects, set()
+        visit, given = self._visit, filled(subjects)
+        first = Counter(visit[rows[0]] for rows in given)
+        later = Counter(x for rows in given for x in {visit[k] for k in rows} - {visit[rows[0]]})
+        starts = {rows[0] for rows in subjects if rows} & {rows[0] for rows in given}
+        # The response's own visit needs the least evidence, as it is hardly ever the baseline.
+        return subjects, {
+            k for k in starts if later[visit[k]] > (0 if self._chosen[k] else first[visit[k]] / 4)
+        }
+
+    def warn_of_covariate(self, table: Table, merged: Table, name: str) -> None:
+        """Warn of values that were too late to take, and of any that may be another endpoint's."""
+        if not self._subjects:
+            return
+        cells = table.cells(name)
+        if late := self._sources(cells)[1]:
+            problem = (
+                "this column changes between visits, and this subject's first row is not of the "
+                f"baseline visit, so the value is read as missing ({len(late)} in all); add the "
+                "baseline row, and keep each subject's rows in order of time"
+            )
+            _warn(table.fault(name, min(late), problem))
+        unclear = [x for x in self._occasions if not names.OCCASION.occurs_in(x)]
+        for index, taken in enumerate(merged.cells(name) if unclear else ()):
+            for k in (k for k in self._subjects[index] if self._chosen[k]):
+                if _value(taken) and _value(cells[k]) not in ("", _value(taken)):
+                    problem = (
+                        f"{tidy(taken)} is taken from the subject's first row with a value, though "
+                        f"row {table.rows[k]}, with {self._said}, has {tidy(cells[k])}. That is "
+                        f"right if the rows are visits. If {unclear[0]!r} tells endpoints apart, "
+                        "call it 'endpoint', and the chosen endpoint's own value is taken"
+                    )
+                    return _warn(merged.fault(name, index, problem))
 
     def warn_of_changes(self, table: Table, name: str) -> None:
         """Warn if a subject's rows differ in this column of arms."""
@@ -128,6 +208,27 @@ def subject_keys(table: Table, labels: Sequence[str], rows: Sequence[int]) -> Se
     return next((keys for keys in options if not first_repeat(keys, rows)), labels)
 
 
+def warn_of_counting_by_site(
+    table: Table, title: str, keys: Sequence[Any], rows: Sequence[int]
+) -> None:
+    """Warn if these `subject_keys` take each site to count for itself, on little evidence.
+
+    If sites do, nearly every identifier outside the largest site is a repeat.
+    """
+    if not (rows and isinstance(keys[0], tuple)):
+        return
+    labels = [label for label, _ in keys]
+    repeats = len(rows) - len({labels[k] for k in rows})
+    outside = len(rows) - max(Counter(keys[k][1] for k in rows).values())
+    if repeats < max(2, 0.8 * outside) and (repeat := first_repeat(labels, rows[::-1])):
+        problem = (
+            f"the identifier {tidy(table.cells(title)[repeat[0]])} is also in row "
+            f"{table.rows[repeat[1]]}, at another site (repeats in all: {repeats}). Each site is "
+            "taken to number its own subjects, so these count as two; if they are one, remove a row"
+        )
+        _warn(table.fault(title, repeat[0], problem))
+
+
 def first_repeat(keys: Sequence[Any], rows: Iterable[int]) -> tuple[int, int] | None:
     """The first two of these rows that have the same key, or None."""
     first: dict[Any, int] = {}
@@ -149,7 +250,7 @@ def identifiers(table: Table, used: Iterable[str]) -> list[str] | None:
         if len(set(table.cells(x))) > len(table) / 2
     ]
     for title in named:
-        labels = list(map(canonical, table.cells(title)))
+        labels = [canonical(plain(cell)) for cell in table.cells(title)]
         rows = [k for k, label in enumerate(labels) if not labels_a_gap(label)]
         keys = subject_keys(table, labels, rows)
         if keys is not labels:  # Sites that count for themselves show it by starting alike.
@@ -163,6 +264,7 @@ def identifiers(table: Table, used: Iterable[str]) -> list[str] | None:
                 f"{table.rows[repeat[0]]}; remove one of the two rows, or correct the identifier. "
                 "If the table has a row for each visit, set table.where",
             )
+        warn_of_counting_by_site(table, title, keys, rows)
     return list(map(tidy, table.cells(named[0]))) if named else None
 
 
@@ -181,6 +283,11 @@ def _identifier(table: Table, chosen: Sequence[int]) -> str | None:
         if all(labels) and len(set(labels)) < len(table) and not first_repeat(labels, chosen):
             return title
     return None
+
+
+def _value(cell: Any) -> str:
+    """The form in which a subject's cells are compared, which is "" for a gap."""
+    return "" if labels_a_gap(cell) else canonical(plain(cell))
 
 
 def _holds(table: Table, name: str, value: Any, required: bool) -> Bools:

@@ -187,6 +187,8 @@ def test_a_repeated_identifier_is_refused_with_both_rows():
     [
         ("USUBJID", ["p1", "p2", "p3", "P2 "], True),  # At another site
         ("study_id", [5, 6, 7, 7], True),
+        ("MRN", ["5", "6", "7", "7.0"], True),
+        ("id", ["1.1", "1.2", "1.3", "1.30"], False),
         ("subject", [1, 2, 1, 2], False),  # Each site counts from 1.
         ("subject", [1, 2, None, None], False),
         ("site_id", [1, 2, 3, 3], False),
@@ -201,6 +203,13 @@ def test_which_repeats_are_the_same_subject(title, names, refused):
             read_trial(protocol, table)
     else:
         assert len(read_trial(protocol, table).table) == 4
+
+
+def test_one_repeat_is_little_evidence_that_sites_count_for_themselves():
+    table = {"id": ["P101", "P102", "P101"], "site": [*"aab"], "age": [60] * 3}
+    table |= {"treatment": ["control"] * 3, "response": [0] * 3}
+    with pytest.warns(UserWarning, match="row 3.* P101 is also in row 1, at another site"):
+        read_trial(load_scenario(TRIAL).protocol, table)
 
 
 @pytest.mark.parametrize(("age", "far"), [(620, True), (6.2, True), (99, False), (22, False)])

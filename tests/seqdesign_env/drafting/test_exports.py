@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from drafts import CLEAN, EXPORTS, command, init
 
+from planners import Random, compare, load_study
 from seqdesign_env import load_scenario
 from seqdesign_env.tables.decoding import TableWarning
 
@@ -154,3 +155,57 @@ def test_with_no_table_a_short_scenario_is_written(family):
     assert "The placeholder effect" in said
     with pytest.raises(ValueError, match="with no table"):
         command("init --out b.toml --response died")
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "levels", "warned"),
+    [
+        ("site", "1.1 1.10 1.2 2.1", ["1.1", "1.10", "1.2", "2.1"], True),
+        ("unit", "1.1 1.10 2.1", ["1.1", "1.10", "2.1"], True),
+        ("site", "1 1.0 2 3", [1, 2, 3], False),
+        ("size", "1 2.5 2.50 3", None, True),
+        ("size", "2.5 2.50 " + " ".join(f"{k}.3" for k in range(40)), None, False),
+    ],
+    ids=range(5),
+)
+def test_trailing_zeros_tell_codes_apart_but_not_measurements(name, cells, levels, warned):
+    table = pd.read_csv(EXPORTS / "site_codes.csv").drop(columns="site")
+    table[name] = np.random.default_rng(0).permutation(np.resize(cells.split(), len(table)))
+    result = init(table, f"--good low --covariate {name}")
+    assert result.scenario.setting("covariates")[name].get("levels") == levels
+    assert (f"warning: column {name!r} has" in result.said) == warned
+
+
+def test_init_keeps_the_chosen_endpoints_baseline_whichever_comes_first():
+    own = pd.read_csv(EXPORTS / "site_codes.csv").drop(columns="site")
+    own = own.assign(USUBJID=range(len(own)), PARAMCD="SBP")
+    other = own.assign(PARAMCD="DBP", baseline=own.baseline.to_numpy()[::-1])
+    alone = init(own, "--good low", "alone.toml").scenario
+    result = init(pd.concat([other, own]), "--good low --where PARAMCD=SBP")
+    assert result.scenario.coefficients == alone.coefficients
+    assert "later row" not in result.said
+
+
+def test_the_way_to_state_means_that_the_template_gives_works():
+    command("init --out t.toml")
+    text = Path("t.toml").read_text("utf-8")
+    means = re.search(r"means = \[.*?\]", text)[0]
+    Path("t.toml").write_text(
+        re.sub(r"(?m)^(coefficients|placeholder) .*", "", text) + means, "utf-8"
+    )
+    assert load_scenario("t.toml").true_means() == pytest.approx([0.3, 0.2], abs=1e-3)
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "report"])
+def test_a_study_never_writes_over_its_scenario_or_cohort(writer, monkeypatch):
+    scenario = init(pd.read_csv(EXPORTS / "site_codes.csv"), "--good low").scenario
+    files = [Path(name).absolute() for name in ("trial.toml", "trial.toml.csv")]
+    before = [file.read_bytes() for file in files]
+    compare(scenario, {"r": Random()}, 2, bound=False, curves=0, out="study")
+    changed = compare(scenario.replace(subjects=40), {"r": Random()}, 2, bound=False, curves=0)
+    for study in (load_study("study"), changed):
+        for file in files:
+            with pytest.raises(ValueError, match="would overwrite"):
+                getattr(study, writer)(file)
+        monkeypatch.chdir("study" if study is not changed else "..")
+    assert [file.read_bytes() for file in files] == before

@@ -139,3 +139,41 @@ def test_a_trials_own_table_is_read_in_the_same_way(words):
     table.drop(columns="redcap_event_name").groupby("record_id").first().to_csv("t.csv")
     assert said.replace("(row 41)", "(row 22)") == command(words)
     assert said.startswith(("Subject 21 (row 41)", "p = "))
+
+
+ADAM = """subject,PARAMCD,visit,treatment,weight,response
+a,DBP,12,control,90,9
+a,SBP,4,control,150,9
+a,SBP,12,control,150,1
+b,DBP,12,treated,80,9
+b,SBP,12,treated,160,2
+c,DBP,12,treated,85,9
+c,SBP,12,treated,,3
+"""
+
+
+def test_a_covariate_is_never_another_endpoints():
+    with pytest.warns(TableWarning, match="missing values are filled: 1 in"):
+        rows = read(ADAM, {"PARAMCD": "SBP", "visit": 12})
+    assert rows == [[150, 0, 1], [160, 1, 2], [155, 1, 3]]
+
+
+def test_a_filter_that_may_be_an_endpoint_gets_a_warning():
+    with pytest.warns(TableWarning, match="90 is taken .* row 4, .* has 150.* call it 'endpoint'"):
+        read(ADAM.replace("PARAMCD", "what"), {"what": "SBP", "visit": 12})
+
+
+@pytest.mark.parametrize(
+    "rows", ["d,12,control,99,4", "d,24,control,99,9\nd,12,,99,4", "d,12,control,99,4\nd,0,,60,9"]
+)
+def test_a_subject_who_starts_after_the_baseline_has_a_gap(rows):
+    more = "".join(f"{x},0,control,80,9\n{x},12,,81,9\n" for x in "efg")
+    with pytest.warns(TableWarning) as said:
+        assert read(ROWS + more + rows)[-1] == [80, 0, 4]
+    assert "row 14, column 'weight': this column changes between visits" in str(said[0].message)
+
+
+def test_a_rare_screening_visit_makes_no_gaps():
+    more = "".join(f"{x},0,control,80,9\n{x},12,,81,9\n" for x in "efg")
+    rows = read(f"{ROWS}{more}d,-1,control,60,9\nd,0,,61,9")
+    assert [row[0] for row in rows] == [70, 80, 90, 80, 80, 80, 60]
