@@ -23,11 +23,14 @@ from seqdesign_env.scenario.effects import describe_effects, lacking_terms
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
 from seqdesign_env.trial import extra_subjects, stress
+from seqdesign_env.trial.enrolment import places_differ
+from seqdesign_env.trial.true_effects import effects_of_first
 
 _SOME = 0.01  # Separation, or a missing standard error, is mentioned from this share of trials.
 _OFTEN, _MOSTLY = 0.05, 0.5  # Few events are mentioned from these shares: in full, and in brief.
 _MISSED_SHARE = 0.01  # The least miss in an arm's share of the subjects that is mentioned
 _SKEWED = 1.0  # Errors with more skewness than this have a long tail.
+_MATERIAL = 0.5  # True effects differ materially from this many of a trial's standard errors.
 
 
 def about_scenario(scenario: Scenario) -> list[str]:
@@ -42,17 +45,19 @@ def about_scenario(scenario: Scenario) -> list[str]:
     if supply := protocol.spec.supply:
         notes.append(
             f"The supply is {listed([f'{most} for {arm}' for arm, most in supply.items()])}. A "
-            "rule that does not plan for that gives an arm until it runs out, so the later "
-            "subjects differ in their arms from the earlier ones, and a trend in time would bias "
-            "the effect."
+            "trend in time would bias the effect under any rule that uses a scarce arm unevenly "
+            "in time, whether it gives that arm until it runs out or saves it for chosen subjects."
         )
     if protocol.screens:
         notes.append(
             f"Up to {protocol.people:,} people are screened for the {protocol.subjects:,} places. "
-            "The true effect is that of the people who come, and extra subjects are counted "
-            "against enrolling the first of them. A rule that declines some enrols another "
+            "The true effect is that of all the people who may come, and extra subjects are "
+            "counted against enrolling the first of them. A rule that declines some enrols another "
             "population, so its estimate can be biased unless the model is right and the estimand "
             "is conditional."
+            + " The same holds for a rule that declines nobody, since the people change as the "
+            "trial goes on and it enrols only the first of them."
+            * (protocol.people > protocol.subjects and places_differ(scenario))
         )
     if protocol.spec.criterion.type == "G" and protocol.spec.criterion.candidates is None:
         note = Detail(
@@ -147,6 +152,7 @@ def about_measures(manifest: Mapping[str, Any], trials: pd.DataFrame) -> list[st
         *_disagreement(manifest, groups, "", ""),
         *_disagreement(manifest, groups, "stressed_", " under the stress"),
         *_error_rates(manifest, groups),
+        *_changing_effect(manifest, trials),
         *_estimated_guesses(trials),
     ]
 
@@ -335,6 +341,46 @@ def _error_rates(manifest: Mapping[str, Any], groups: Mapping[str, pd.DataFrame]
             f"With no effect, the chance of a false claim about some contrast (the familywise "
             f'error) is up to {max(high):.2g}. analysis.multiplicity = "holm" holds it to '
             f"{alpha:g}."
+        )
+
+
+def _changing_effect(manifest: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[str]:
+    """Where early subjects have another effect than late ones, and may alone be compared."""
+    short, long = np.quantile(trials["subjects"], [0.05, 0.95]).astype(int).tolist()
+    if short == long and not manifest["scenario"].get("supply"):
+        return
+    try:
+        scenario = _scenario_of(manifest)
+    except ValueError:  # An earlier release stored a scenario that is now refused.
+        return
+    protocol, lacking = scenario.protocol, lacking_terms(scenario)
+    if not (places_differ(scenario) and (lacking or protocol.analysis.marginal)):
+        return
+    errors = trials.filter(regex=r"^standard_error").median().to_numpy()
+
+    def difference(size: int) -> str | None:
+        early, late = (effects_of_first(scenario, x) for x in (size, long))
+        gaps = np.nan_to_num(np.abs(early - late) / errors)
+        k = int(gaps.argmax())
+        sentence = (
+            f"The subjects change as the trial goes on, so {protocol.analysis.names[k]} is "
+            f"{early[k]:.3g} among the first {size:,} and {late[k]:.3g} among the first {long:,}."
+        )
+        return sentence if gaps[k] > _MATERIAL else None
+
+    if short < long and not protocol.screens and (said := difference(short)):
+        yield (
+            f"{said} Trials end at both of those sizes, so each has an effect of its own. The "
+            "true effect is their average, and the coverage of that one figure can be low even "
+            "if each interval is right for its own trial."
+        )
+    supply = [(protocol.spec.supply or {}).get(arm, np.inf) for arm in protocol.arms]
+    lasts = max(round(min(long, *(supply / protocol.shares))), 1)  # In the planned ratio
+    if lacking and lasts < long and (said := difference(lasts)):
+        yield (
+            f"{said} In the planned ratio the supply lasts for only {lasts:,} subjects, and the "
+            f"analysis lacks {listed(lacking)}. So the estimate can be biased, and the coverage "
+            "low, under a rule that does not spread a scarce arm evenly over the trial."
         )
 
 

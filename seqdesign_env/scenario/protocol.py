@@ -83,7 +83,7 @@ class TrialProtocol:
         self.calendar = self.family.calendar
         check_case(self.family.name, self.family.kernel)
         self.limits = Limits.of(spec, self.shares, self.family)
-        self.moments = Moments(self.law, len(self.covariates), self.subjects)
+        self.moments = Moments(self.law, len(self.covariates), self.people)
         self.regression = build_regression(spec, self.model, self.family, self.moments)
         basis = self.regression.basis
         ridge = basis.ridge * self.family.unit**-2
@@ -216,8 +216,8 @@ class TrialProtocol:
         self.moments.warn_if_far(names, means, np.where(continuous, variances, 0.0))
 
     def typical_subjects(self, count: int) -> Floats:
-        """[count, covariates] fixed points, spread evenly over the assumed law and the trial."""
-        return typical_subjects(self.law, self.subjects, count)
+        """[count, covariates] fixed points, spread evenly over the assumed law and all who come."""
+        return typical_subjects(self.law, self.people, count)
 
     @functools.cached_property
     def column_moments(self) -> tuple[Floats, Floats]:
@@ -259,7 +259,7 @@ class TrialProtocol:
             return np.empty((0, len(self.covariates)))
         if self.spec.criterion.candidates is not None:
             return self.read_covariates(self.spec.criterion.candidates, "criterion.candidates")
-        return default_candidates(self.law, self.model, self.subjects, self.typical_subjects(32))
+        return default_candidates(self.law, self.model, self.people, self.typical_subjects(32))
 
     def __repr__(self) -> str:
         return (

@@ -291,7 +291,7 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
             'analysis.estimand = "ratio" needs every arm\'s true mean above 0; use "difference"'
         )
     if truth.law is not protocol.law:
-        real = Moments(truth.law, len(protocol.covariates), protocol.subjects)
+        real = Moments(truth.law, len(protocol.covariates), protocol.people)
         protocol.warn_if_far(real.means, real.variances)
     return scenario
 

@@ -60,7 +60,8 @@ def places_differ(scenario: Scenario) -> bool:
 def needs_rehearsal(scenario: Scenario) -> bool:
     """Whether the population depends on when trials end, and so on the true coefficients."""
     protocol = scenario.protocol
-    return bool(protocol.calendar or (protocol.stopping and places_differ(scenario)))
+    cut_short = protocol.stopping and not protocol.screens
+    return bool(protocol.calendar or (cut_short and places_differ(scenario)))
 
 
 def rehearse(scenario: Scenario, beta: Floats, bend: Bend | None = None) -> Iterator[Rehearsal]:
@@ -94,33 +95,47 @@ def population(
     count: int = POINTS,
     most_exact: int = MOST_EXACT,
 ) -> Population:
-    """The true law over the whole trial. A late subject counts by the chance of being enrolled.
+    """The true law over the whole trial. Each trial counts equally, however many it enrols.
 
+    If the trial screens, the rule chooses whom to enrol, so everybody who may come counts equally.
     It is exact for a replayed cohort, and for a discrete law of up to `most_exact` points. Any
     other law is stood for by `count` evenly spread points. With no `rehearsal`, no trial stops.
     """
-    protocol, truth, n = scenario.protocol, scenario.truth, scenario.protocol.subjects
-    sizes = np.sort(rehearsal.sizes) if rehearsal else np.arange(protocol.schedule.least, n + 1)
+    protocol, truth, n = scenario.protocol, scenario.truth, scenario.protocol.people
+    least = n if protocol.screens else protocol.schedule.least
+    sizes = np.sort(rehearsal.sizes) if rehearsal else np.arange(least, n + 1)
     law = truth.law
     if isinstance(law, Cohort) and isinstance(truth.exposures, Cohort):  # A row keeps its own.
         law = Cohort(np.hstack([law.rows, truth.exposures.rows]), law.order)
     reach = int(sizes[-1]) if rehearsal or places_differ(scenario) else 1
     points, places, weights = _points(law, reach, count, most_exact)
     exposures = points[:, -1] if truth.exposures else None
-    filled = len(sizes) - np.searchsorted(sizes, np.arange(n), "right")  # In how many trials
-    if rehearsal and protocol.calendar:  # Each point takes a range of its place's real follow-ups.
+    if rehearsal and protocol.calendar and rehearsal.exposures.size:
+        # Each point takes a range of its place's real follow-ups.
         each = np.arange(len(places)).repeat(max(count // len(places), 1))
         points, places, weights = points[each], places[each], weights[each]
-        known = np.where(np.arange(n) < rehearsal.sizes[:, None], rehearsal.exposures, np.inf)
-        ranks = (np.arange(len(each)) + 0.5) * _GOLDEN % 1 * filled[places]
-        exposures = np.sort(known, axis=0)[ranks.astype(np.int64), places]
+        exposures = _follow_ups(rehearsal, places)
     offsets = np.zeros(len(places))
     if exposures is not None:
         offsets = protocol.family.exposure_offsets(exposures, places)
     if rehearsal or len(sizes) > 1:
-        weights = weights * filled[places] / (weights @ filled[places])
+        # A subject is 1/size of each trial that reaches its place.
+        beyond = np.cumsum(1 / sizes[::-1].clip(1))[::-1]
+        shares = beyond[np.searchsorted(sizes, places, "right")]
+        weights = weights * shares / (weights @ shares)
     covariates = points[:, : len(protocol.covariates)]
     return Population(covariates, places, truth.drifts(protocol.people)[places], offsets, weights)
+
+
+def _follow_ups(rehearsal: Rehearsal, places: Ints) -> Floats:
+    """[S] evenly spread quantiles of these places' follow-ups, with each trial counting equally."""
+    sizes, known = rehearsal.sizes[:, None], rehearsal.exposures[:, places]
+    order = np.argsort(known, axis=0)
+    passed = np.take_along_axis((places < sizes) / sizes.clip(1), order, axis=0).cumsum(axis=0)
+    each = np.arange(len(places))
+    ranks = np.sum(passed <= (each + 0.5) * _GOLDEN % 1 * passed[-1], axis=0)
+    follow_ups: Floats = known[order[ranks, each], each]
+    return follow_ups
 
 
 def _points(law: Law, reach: int, count: int, most_exact: int) -> tuple[Floats, Ints, Floats]:

@@ -10,7 +10,7 @@ from seqdesign_env.trial.enrolment import needs_rehearsal
 from seqdesign_env.trial.true_effects import EndlessTrial, endless_trial, true_effects
 
 _ROUNDS = 4  # Of solving for coefficients, and finding whom their trials enrol, in turn
-_SETTLED = 0.03  # After a change of this share of the first, about its square is left.
+_SETTLED = 0.01  # The rounds end after a change of this share of the first.
 _ROUNDING = 1e-12  # A solved coefficient below this, in the family's unit, is zero.
 
 

@@ -124,6 +124,12 @@ def limiting_coefficients(
     return limits
 
 
+def effects_of_first(scenario: Scenario, size: int) -> Floats:
+    """[m] the true effects of the first `size` subjects alone, each followed as planned."""
+    trial = _trial_of(scenario, Rehearsal(np.array([size]), np.empty(0)), to_fit=True)
+    return trial.effects(trial.predictors(scenario.truth.coefficients[None]))[0, :]
+
+
 def true_means(scenario: Scenario) -> Floats:
     """[arms] each arm's mean response, under `truth.coefficients`."""
     trial = endless_trial(scenario, scenario.truth.coefficients)
