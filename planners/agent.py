@@ -99,8 +99,9 @@ class Agent(Planner):
         if "venv" in getattr(normaliser, "__dict__", ()):
             normaliser = models.Detached(normaliser)
         model = models.portable(self.model)
-        same = model is self.model and self.normaliser is None
-        return vars(self) | {"model": model, "normaliser": None if same else normaliser}
+        same = model is self.model or models.has_new_normaliser(model)
+        untold = same and self.normaliser is None
+        return vars(self) | {"model": model, "normaliser": None if untold else normaliser}
 
     def _normaliser(self) -> Any:
         return models.normaliser_of(self.model) if self.normaliser is None else self.normaliser

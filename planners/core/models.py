@@ -31,10 +31,28 @@ def normaliser_of(model: Any) -> Any:
         return None if hasattr(model, "obs_to_tensor") else False  # The first is a bare policy.
     if (own := model.get_vec_normalize_env()) is not None:
         return own
-    # Learning leaves a logger, which is not saved, and an observation, which `set_env` clears.
-    learned_here = hasattr(model, "logger") and getattr(model, "_last_obs", None) is not None
-    known = model.get_env() is not None and (learned_here or not model.num_timesteps)
+    known = model.get_env() is not None and not _learned_elsewhere(model)
     return False if known and not _has_gymnasium_normaliser(model) else None
+
+
+def _learned_elsewhere(model: Any) -> bool:
+    """Whether it was trained, but not in the environment that it now holds."""
+    # Learning leaves a logger, which is not saved, and an observation, which `set_env` clears.
+    if hasattr(model, "logger") and getattr(model, "_last_obs", None) is not None:
+        return False
+    # `set_parameters` counts no steps, but it brings the state of the optimisers.
+    optimisers = (getattr(part, "optimizer", None) for part in model.policy.modules())
+    return bool(model.num_timesteps) or any(x is not None and x.state for x in optimisers)
+
+
+def has_new_normaliser(model: Any) -> bool:
+    """Whether its `VecNormalize` has seen too few observations to be the one that trained it."""
+    own = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
+    if own is None or not _learned_elsewhere(model):
+        return False
+    statistics = vars(own).get("obs_rms", {})
+    parts = statistics.values() if isinstance(statistics, dict) else [statistics]
+    return bool(min((x.count for x in parts), default=0) < max(model.num_timesteps / 2, 1))
 
 
 def check_scale(model: Any) -> None:
@@ -43,6 +61,14 @@ def check_scale(model: Any) -> None:
         warnings.warn(
             "the model was trained through NormalizeObservation, which is not applied here; train "
             "with VecNormalize, or give a function that normalises and then predicts",
+            stacklevel=2,
+        )
+    elif has_new_normaliser(model):
+        warnings.warn(
+            "the model's VecNormalize has seen too few observations to be the one that it was "
+            "trained through, so it may play on the wrong scale. Give the saved one, as in "
+            "Agent(model, normaliser=VecNormalize.load(path, envs)); or, if its observations were "
+            "not normalised, Agent(model, normaliser=False)",
             stacklevel=2,
         )
     elif normaliser_of(model) is None:
@@ -84,6 +110,9 @@ def portable(model: Any) -> Any:
         return model
     light = copy.copy(model)
     vars(light).update(dict.fromkeys(_TRAINING_ONLY))
+    if has_new_normaliser(model):  # The copy plays as the model does, and gets the same warning.
+        own = model.get_vec_normalize_env()
+        light._vec_normalize_env = own if isinstance(own, Detached) else Detached(own)
     return light
 
 

@@ -163,6 +163,18 @@ def test_each_algorithm_is_scored_fresh_and_reloaded(name, normalised, tmp_path)
             Agent(blind).bind("Small-v0")
         told = Agent(blind, normaliser=envs if normalised else False)
         assert score(told, "Small-v0", replicates=4).equals(expected)
+    filled = kind("MlpPolicy", plain, policy_kwargs={"net_arch": [8]}, **short)
+    Agent(filled).bind("Small-v0")  # It has learned nothing yet, on any scale.
+    filled.set_parameters(str(tmp_path / "model"))
+    with pytest.warns(UserWarning, match=UNKNOWN_SCALE):
+        Agent(filled).bind("Small-v0")
+    renewed = Agent(kind.load(tmp_path / "model", VecNormalize(plain)))
+    for agent in (renewed, copy.deepcopy(copy.deepcopy(renewed))):
+        with pytest.warns(UserWarning, match="too few observations"):
+            agent.bind("Small-v0")
+    if normalised == "observations":
+        restored = kind.load(tmp_path / "model", envs)
+        assert score(restored, "Small-v0", replicates=4).equals(expected)
     model.set_env(plain)
     with pytest.warns(UserWarning, match=UNKNOWN_SCALE):
         copy.deepcopy(Agent(model)).bind("Small-v0")
