@@ -10,10 +10,12 @@ from seqdesign_env.scenario.analysis_plan import why_not_marginal
 from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.build_criterion import contrast_matrix
 from seqdesign_env.scenario.contrasts import contrast_name, span
+from seqdesign_env.scenario.laws import typical_subjects
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.truth import unmodelled
 
 _ENOUGH_PER_PARAMETER = 30  # With fewer counts, glm.nb's test at 0.05 can have a level above 0.06.
+_NEGLIGIBLE = 0.02  # With this share more variance, a test at 0.05 has a level of 0.052.
 
 
 def describe_effects(scenario: Scenario) -> list[str]:
@@ -226,6 +228,24 @@ def lacking_terms(scenario: Scenario) -> list[str]:
     return [*np.array(terms.names)[lacking].tolist(), *["the trend"] * bool(truth.trend)]
 
 
+def _added_variance(scenario: Scenario) -> float:
+    """Roughly what all that the analysis lacks adds to the variance, as a share of that assumed."""
+    protocol, truth, terms = scenario.protocol, scenario.truth, scenario.true_terms
+    features = terms.features(typical_subjects(truth.law, protocol.people, 4096))
+    lacking = unmodelled(protocol.analysis, terms)
+    rows = (features[:, None, lacking] * terms.coding.codes[:, lacking]).reshape(
+        len(features) * len(protocol.arms), -1
+    )
+    drawn = rows.var(axis=0) @ truth.spread[lacking] ** 2
+    in_eta = float(np.var(rows @ truth.coefficients[lacking]) + drawn + truth.trend**2 / 12)
+    if protocol.family.has_scale:
+        return in_eta / protocol.sigma**2
+    response = protocol.spec.response  # A count with mean μ has the variance μ + dispersion × μ².
+    assumed = response.dispersion or 0.0
+    mean = float(scenario.true_means().max()) * (response.mean_exposure or 1.0)
+    return (in_eta + max((truth.dispersion or 0.0) - assumed, 0.0)) * mean / (1 + assumed * mean)
+
+
 def _missing_terms(scenario: Scenario) -> Iterator[str]:
     """What follows if the truth has terms, a trend or a dispersion that the analysis lacks."""
     protocol, truth = scenario.protocol, scenario.truth
@@ -247,7 +267,8 @@ def _missing_terms(scenario: Scenario) -> Iterator[str]:
         )
     if (truth.dispersion or 0.0) > (protocol.spec.response.dispersion or 0.0):
         names.append(f"the true dispersion of {truth.dispersion:g}")
-    if names and family.assumes_variance and not plan.estimates_variance:
+    assumed = family.assumes_variance and not plan.estimates_variance
+    if names and assumed and _added_variance(scenario) > _NEGLIGIBLE:
         fix = "estimate_sigma = true" if family.has_scale else "estimate_dispersion = true"
         yield (
             "The responses can vary more than the analysis assumes, since it lacks "

@@ -11,7 +11,7 @@ from planners import Minimisation, Random, compare, load_study
 from planners.studies import notes
 from seqdesign_env import load_scenario
 from seqdesign_env.scenario.effects import describe_effects
-from seqdesign_env.trial.enrolment import rehearse
+from seqdesign_env.trial.enrolment import Rehearsal, population, rehearse
 
 FACTORS = {"a": ["no", "yes"], "b": ["none", "some", "more"]}
 LOW, HIGH = "treatment[low]", "treatment[high]"
@@ -80,14 +80,14 @@ def test_a_factors_effect_is_averaged_over_the_other_factors(terms):
             {"subjects": 4, "cohort": {"data": {"z": [0, 1, 2, 3, 50, 60]}, "order": "replay"}},
             1.5,
         ),
-        (  # The last of four subjects is enrolled in a third of trials; the third in two thirds.
+        (  # Trials of two, three and four subjects are equally likely.
             {"z:treatment": 1},
             {
                 "shortfall": 0.5,
                 "subjects": 4,
                 "cohort": {"data": {"z": [0, 1, 2, 3]}, "order": "replay"},
             },
-            (1 + 2 * 2 / 3 + 3 / 3) / 3,
+            (0.5 + 1 + 1.5) / 3,
         ),
     ],
 )
@@ -220,6 +220,80 @@ def test_a_stop_for_precision_uses_the_estimated_sigma():
     trials = compare(loaded, RANDOM, 20, bound=False, curves=0).trials
     assert set(trials.stop) == {"precision"}
     assert trials.standard_error.between(0.22, 0.25).all()
+
+
+def test_a_survival_trial_stops_when_coxs_error_is_small_enough():
+    settings = {"subjects": 300, "covariates": {}, "stopping": {"precision": 0.3}}
+    settings |= {"response": {"family": "survival", "follow_up": 50}, "coding": "indicator"}
+    with pytest.warns(UserWarning, match="whole follow-up"):
+        loaded = scenario({"intercept": -1, "treatment": -2}, **settings)
+    trials = compare(loaded, RANDOM, 8, bound=False, curves=0).trials
+    assert set(trials.stop) == {"precision"}
+    assert trials.standard_error.between(0.25, 0.3).all()
+
+
+def notes_of(loaded):
+    return " ".join(compare(loaded, RANDOM, 20, bound=False, curves=0).notes())
+
+
+@pytest.mark.parametrize("ending", [{}, {"shortfall": 0.5}, {"stopping": {"precision": 0.5}}])
+@pytest.mark.parametrize(("estimand", "effect"), [("difference", 0.4), ("conditional", 0.2)])
+def test_with_screening_the_true_effect_is_that_of_all_who_may_come(estimand, effect, ending):
+    z = {"type": "continuous", "parameters": {"loc": {"first": -2, "last": 2}}}
+    settings = {"subjects": 40, "screened": 160, "terms": ["z", "treatment", "z:treatment"]}
+    settings |= {"covariates": {"z": z}, "analysis": {"estimand": estimand}} | ending
+    loaded = scenario({"treatment": 0.2, "z:treatment": 0.5}, **settings)
+    assert effects(loaded)[0] == pytest.approx(effect, abs=1e-3)
+    assert loaded.true_means() == pytest.approx([-0.2, 0.2], abs=1e-3)
+    assert loaded.protocol.typical_subjects(1024).mean() == pytest.approx(0, abs=0.01)
+    assert "only the first of them" in " ".join(notes.about_scenario(loaded))
+    steady = loaded.replace(covariates={"z": CONTINUOUS})
+    assert "only the first of them" not in " ".join(notes.about_scenario(steady))
+
+
+def test_each_trial_counts_equally_however_many_it_enrols():
+    loaded = scenario({"g:treatment": 2}, DRIFT, **G, subjects=200, shortfall=0.9)
+    own = [2 * np.linspace(0.1, 0.9, 200)[:size].mean() for size in range(20, 201)]
+    assert effects(loaded) == pytest.approx([np.mean(own)], abs=0.002)
+
+
+def test_follow_ups_are_weighed_so_that_each_trial_counts_equally():
+    loaded = scenario({}, **CALENDAR, response="survival")
+    exposures = np.repeat([[1.0], [4.0]], 1000, axis=1)
+    people = population(loaded, Rehearsal(np.array([100, 1000]), exposures))
+    offsets = loaded.protocol.family.exposure_offsets(np.full(1, 1.0), people.places)
+    assert people.weights @ np.isclose(people.offsets, offsets) == pytest.approx(0.5, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [({"shortfall": 0.9}, "an effect of its own"), ({"supply": {"treated": 30}}, "for only 60 ")],
+)
+def test_a_note_says_when_early_subjects_have_another_effect(settings, words):
+    settings = G | settings | {"subjects": 200}
+    assert words in notes_of(scenario({"g:treatment": 2}, DRIFT, **settings))
+    assert words not in notes_of(scenario({"g:treatment": 0.02}, DRIFT, **settings))
+    assert words not in notes_of(scenario({"g:treatment": 2}, **settings))
+    settings["terms"] = ["g", "treatment", "g:treatment"]
+    assert words not in notes_of(scenario({"g:treatment": 2}, DRIFT, **settings))
+
+
+@pytest.mark.parametrize(
+    ("response", "truth", "noted"),
+    [
+        ("normal", {"coefficients": {"z:z": 0.001}}, False),
+        ("normal", {"trend": 0.01}, False),
+        ("normal", {"coefficients": {"z:z": 0.2}}, True),
+        ("normal", {"spread": {"z:z": 0.2}}, True),
+        ("normal", {"trend": 1}, True),
+        ({"family": "normal", "sigma": 0.001}, {"coefficients": {"z:z": 0.001}}, True),
+        ("count", {"dispersion": 0.001}, False),
+        ("count", {"dispersion": 0.001, "coefficients": {"intercept": 6}}, True),
+    ],
+)
+def test_only_a_material_excess_of_variance_is_noted(response, truth, noted):
+    said = " ".join(describe_effects(scenario(truth=truth, response=response)))
+    assert ("vary more than the analysis assumes" in said) == noted
 
 
 def test_a_rehearsal_keeps_within_the_supply():
