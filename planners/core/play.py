@@ -61,6 +61,7 @@ def play(
     streams: Streams,
     first_replicate: int = 0,
     watch: Callable[[Running], None] = lambda now: None,
+    amend: Callable[[TrialState, Floats], Floats] = lambda state, chances: chances,
 ) -> Iterator[Running]:
     """Step a simulator by a planner's coins, and yield each group of trials as it ends.
 
@@ -72,6 +73,7 @@ def play(
         first_replicate: The number of the batch's first trial, for error messages.
         watch: It is called before every decision, and after the last, with the trials that were
             still running at the step before.
+        amend: It gives the chances that are tossed, from the trials and the planner's own chances.
     """
     size = len(streams)
     guesses, certain, latest = np.zeros(size), np.zeros(size), np.full(size, np.nan)
@@ -111,7 +113,7 @@ def play(
                 fresh = own.child(RECRUITER).child(subject).children(_RECRUITERS_DRAWS)
                 expected = ask_again(name, planner, state, fresh, numbers, memory).mean(axis=1)
             now.simulator.recruit(expected, usual)
-        options = toss(plan.probabilities, coins.uniform(start=subject))
+        options = toss(amend(state, plan.probabilities), coins.uniform(start=subject))
         any_over = now.simulator.step(options)
         chances = plan.probabilities
         if protocol.screens:  # A guess is of the arm, given that the person is enrolled.

@@ -15,6 +15,7 @@ from planners.core.recorded import Replayed, Rule, finished, read_trial, replay
 from planners.studies.compare import checked_planners
 from planners.studies.inversion import TIE, ShiftTests, obstacle
 from planners.studies.running.execution import cut
+from planners.studies.same_people import DecliningDiffers, SamePeople
 from planners.studies.statistics import proportion
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
@@ -91,7 +92,8 @@ def rerandomisation_test(
     That needs a normal response, no stopping rule, and a planner that reads no response.
 
     Every allocation keeps within the scenario's supply. In a trial that screens, list everybody who
-    came, as for `TrialProtocol.observe`. The same people are then enrolled every time.
+    came, as for `TrialProtocol.observe`. The same people are then enrolled every time. The test is
+    refused if the rule's chance of declining somebody depends on its earlier random draws.
 
     Args:
         scenario: The trial's scenario or protocol. Its truth is not used.
@@ -155,21 +157,16 @@ def retest(
             'from coordinate exchange, give initial="exchange"',
             stacklevel=3,
         )
-    if trial.declined:
-        warnings.warn(
-            "a person who was declined has no response, so the same people are enrolled in every "
-            "re-randomisation. The p-value is exact only if who was declined did not depend on the "
-            "arms of earlier subjects. Under a rule that declines, such as Rationing, it did",
-            stacklevel=3,
-        )
-    again = functools.partial(_again, trial, rule, _gaps(protocol, arrivals, size), seed, initial)
+    again = functools.partial(_again, trial, rule, _gaps(protocol, arrivals, size), seed)
+    if protocol.screens:
+        same = SamePeople(trial, rule.name)
+        next(again("fixed", range(1), None, amend=same.as_recorded))
+        again = functools.partial(again, amend=same)
+    again = functools.partial(again, initial)
     null, shifting = plan.nulls.item(0), invert or bool(plan.nulls.any())
     lacking = obstacle(protocol) if shifting else None
-    if shifting and not lacking:
-        others = np.random.default_rng(0).normal(0, 10 * protocol.sigma, (_PROBES, size))
-        real, changed = (next(again(range(_PROBES), y)).simulator.state for y in (None, others))
-        if not np.array_equal(real.treatments, changed.treatments):
-            lacking = f"a rule that reads no response, unlike {rule.name}"
+    if shifting and not lacking and _reads_responses(trial, again):
+        lacking = f"a rule that reads no response, unlike {rule.name}"
     if lacking and null:
         raise ValueError(
             f"to test a margin, re-randomisation needs {lacking}; remove analysis.margin"
@@ -181,7 +178,7 @@ def retest(
     with progress_bar(replicates) as report:
         watch = reporter(protocol, report)
         for batch in cut([range(replicates)], protocol):
-            for done in again(batch, None, watch):
+            for done in again(batch, None, watch=watch):
                 state, places = done.simulator.state, 1 + batch.start + done.trials
                 z, stop = evidence(protocol, state.analysis())[:, 0], done.simulator.hidden.stop
                 statistics[places] = np.select(
@@ -189,18 +186,23 @@ def retest(
                 )
                 if shifting:
                     arms[places] = state.treatments
-    shifts = ShiftTests(trial, arms)
-    if null:
-        statistics = plan.directions[0] * shifts.z(null)
+    shifts, several = ShiftTests(trial, arms), len(protocol.arms) > 2
+    own_test = bool(null) or (invert and shifting and several)  # Other arms may then have effects.
+    if own_test:
+        z = shifts.z(null)
+        statistics = plan.directions[0] * z if plan.directions[0] else np.abs(z)
     extreme = proportion(statistics >= statistics[0] - TIE)
     low, high = shifts.interval() if invert and shifting else (np.nan, np.nan)
-    scale, several = comparisons(protocol)[0].scale, len(protocol.arms) > 2
+    scale = comparisons(protocol)[0].scale
     notes = {
         f"Re-randomisation gives no interval here. For that it needs {lacking}.": lacking,
         "The re-randomisation takes the effect to be the same for every subject.": shifting,
-        "It is approximate, with the other arms' effects at their estimates.": shifting and several,
+        "It is approximate: it holds the other arms' effects at their estimates.": (
+            own_test and several
+        ),
         "Its interval has no end, as there are too few distinct allocations.": high - low == np.inf,
-        "The re-randomisation's p-value tests that no arm has any effect.": several and not null,
+        "The re-randomisation's p-value tests that no arm has any effect.": several
+        and not own_test,
     }
     test = Rerandomisation(extreme.value, extreme.se, statistics.item(0), statistics[1:])
     tested = plan.names[0], analysis.z().item(0), null / scale, 1 if plan.directions[0] else 2
@@ -215,14 +217,27 @@ def _again(
     initial: str,
     batch: range,
     responses: Floats | None,
-    watch: Callable[[Running], None] = lambda now: None,
+    **hooks: Any,
 ) -> Iterator[Running]:
     """Play these re-randomisations; with other `responses` [B, subjects], if any are given."""
     streams = Streams.of_replicates(seed, batch.start, batch.stop).child(RERANDOMISATION)
     draws = same_subjects(trial, gaps, streams, initial == "exchange")
     if responses is not None:
         draws.responses[:, : trial.subject, 0] = responses
-    return play(*rule, Simulator(trial.protocol, draws), streams, batch.start, watch)
+    if trial.screened:
+        draws = draws._replace(covariates=np.repeat(trial.screened.covariates, len(batch), axis=0))
+    return play(*rule, Simulator(trial.protocol, draws), streams, batch.start, **hooks)
+
+
+def _reads_responses(trial: TrialState, again: Callable[..., Iterator[Running]]) -> bool:
+    """Whether other responses change the decisions in some re-randomisations."""
+    others = np.random.default_rng(0).normal(0, 10 * trial.protocol.sigma, (_PROBES, trial.subject))
+    real = next(again(range(_PROBES), None)).simulator.state
+    try:
+        changed = next(again(range(_PROBES), others)).simulator.state
+    except DecliningDiffers:
+        return True
+    return not np.array_equal(real.treatments, changed.treatments)
 
 
 def rerandomise_table(

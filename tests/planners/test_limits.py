@@ -382,10 +382,9 @@ def test_rerandomisation_keeps_within_the_supply():
     trial, y = scarce({}, subjects=5, supply={"treated": 1}), [0.0, 0.1, 0.2, 0.3, 9.0]
     test = rerandomisation_test(trial, Random(), {}, [0, 0, 0, 0, 1], y, 4000)
     assert test.p_value == pytest.approx(0.5**5, abs=0.008)  # A coin gives the last the one dose.
-    with pytest.warns(UserWarning, match="the same people are enrolled"):
-        screened = rerandomisation_test(
-            trial | {"screened": 8}, Random(), {}, [0, 2, 0, 0, 0, 1], np.insert(y, 1, np.nan), 4000
-        )
+    screened = rerandomisation_test(
+        trial | {"screened": 8}, Random(), {}, [0, 2, 0, 0, 0, 1], np.insert(y, 1, np.nan), 4000
+    )
     assert screened.p_value == pytest.approx(0.5**5, abs=0.008)
 
 
