@@ -59,17 +59,18 @@ def allocate(
     from planners.atkinson import Atkinson
     from planners.cli import output
     from planners.core import allocation
-    from planners.core.recorded import Rule
+    from planners.core.recorded import Rule, warnings_given
     from planners.studies.notes import about_rules
 
-    loaded, rule = _load(scenario, planner)
-    protocol, notes = loaded.protocol, []
-    if rule is None:
-        rule = Rule("atkinson", Atkinson())
-        notes.append("No rule is named, so atkinson is used. Name one in the scenario's planner.")
+    with warnings_given() as said:
+        loaded, named = _load(scenario, planner)
+        protocol, rule = loaded.protocol, named or Rule("atkinson", Atkinson())
+        found = allocation.allocate(protocol, enrolled, rule, seed)
     for note in about_rules(protocol, {rule.name: rule.planner}):
         output.say(f"warning: {note}", sys.stderr)
-    found = allocation.allocate(protocol, enrolled, rule, seed)
+        said.append(note)
+    unnamed = "No rule is named, so atkinson is used. Name one in the scenario's planner."
+    notes = [] if named else [unnamed]
     subject, row, identifier, pending, drawn, decision, replayed = found
     arm = protocol.options[decision.action]
     if json:
@@ -78,7 +79,7 @@ def allocate(
             | {"identifier": identifier, "pending": pending}
             | ({"seed": drawn} if seed is None else {})  # A given seed tells all later arms.
             | {"arms": list(protocol.options), "probabilities": decision.probabilities.tolist()}
-            | {"values": decision.values.tolist(), "notes": notes}
+            | {"values": decision.values.tolist(), "notes": notes + said}
             | _audit(rule.name, replayed)
         )
         return
@@ -135,19 +136,21 @@ def analyse(
 ) -> None:
     """Run the scenario's planned analysis on a finished trial."""
     from planners.cli import output
+    from planners.core.recorded import warnings_given
     from planners.reporting import findings
     from planners.studies.finished import analyse_by
 
-    loaded, rule = _load(scenario, planner)
     settings = {"replicates": replicates, "seed": seed, "initial": initial}
-    result = analyse_by(loaded, table, rule, rerandomise, arrivals, **settings)
+    with warnings_given() as said:
+        loaded, rule = _load(scenario, planner)
+        result = analyse_by(loaded, table, rule, rerandomise, arrivals, **settings)
     test, replayed = result.rerandomisation, result.replay
     if json:
         output.show_json(
             {"effects": result.effects, "alpha": loaded.protocol.spec.analysis.alpha}
             | {"arms": result.arms, "left_out": result.left_out}
             | {"rerandomisation": test and _fields(test) | settings}
-            | {"notes": result.notes, "warnings": result.warnings}
+            | {"notes": result.notes, "warnings": said}
             | _audit(rule and rule.name, replayed)
         )
         return

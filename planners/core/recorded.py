@@ -1,8 +1,10 @@
 """A real trial's table and rule, and the check that the one could have come from the other."""
 
+import contextlib
 import copy
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +49,20 @@ class Replayed(NamedTuple):
     def notes(self) -> list[str]:
         """The note, unless it has been given as a warning."""
         return [] if self.impossible_row else [self.note]
+
+
+@contextlib.contextmanager
+def warnings_given() -> Iterator[list[str]]:
+    """A list that, once the block ends, holds each of its warnings for the user. All are issued."""
+    messages: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield messages
+    finally:
+        for text, x in {str(x.message): x for x in caught}.items():
+            messages += [text] * issubclass(x.category, UserWarning)
+            warnings.warn_explicit(x.message, x.category, x.filename, x.lineno)
 
 
 def trial_rule(
@@ -139,7 +155,11 @@ def replay(protocol: TrialProtocol, rule: Rule, records: Records) -> Replayed:
             "change to subjects or to the covariates' assumed law can change the rule."
         )
     else:
-        note = f"Each recorded arm is one that {rule.name} could have given."
+        note = (
+            f"Each recorded arm is one that {rule.name} could have given. That does not show that "
+            "the rule or the scenario stayed the same: raising subjects midway, for one, mostly "
+            "goes unseen."
+        )
     if _is_the_cohort(protocol, records):
         note += (
             " The scenario's cohort seems to be this very table. A rule that uses the covariates' "

@@ -9,7 +9,16 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
 
 from planners.agent import as_planner
-from planners.core.recorded import NO_RULE, Replayed, Rule, finished, read_trial, replay, trial_rule
+from planners.core.recorded import (
+    NO_RULE,
+    Replayed,
+    Rule,
+    finished,
+    read_trial,
+    replay,
+    trial_rule,
+    warnings_given,
+)
 from planners.reporting.findings import null_words
 from planners.studies.inversion import reach
 from planners.studies.notes import about_rules
@@ -21,7 +30,7 @@ from seqdesign_env.drafting.columns import Column
 from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.inference.few_events import FEW
 from seqdesign_env.inference.result import Analysis
-from seqdesign_env.scenario.comparisons import comparisons
+from seqdesign_env.scenario.comparisons import comparisons, contrasts_at_zero
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
@@ -31,6 +40,7 @@ from seqdesign_env.trial.state import TrialState
 from seqdesign_env.trial.stopping import rejections
 
 _CONTRADICTED = 1.25  # An assumed variance gets a warning if the data's SE is off by this factor.
+_WILD = 5  # Interquartile ranges from the median; for a normal law, nearly 7 SDs
 _FARTHEST_RATIO = 50.0  # The score test is not asked about a log ratio beyond this.
 
 
@@ -40,7 +50,8 @@ class Findings(NamedTuple):
     Attributes:
         effects: A row for each contrast, by `name`. `estimate`, `standard_error`, `low` and `high`
             are for the whole difference between the arms, on the model's scale, which is a
-            logarithm for any ratio. `p` has this many `sides`, and tests the value `null`.
+            logarithm for any ratio. A stated contrast of more than two arms keeps its own scale.
+            `p` has this many `sides`, and tests the value `null`.
         arms: A row for each arm, with its `subjects`, its `responses` and their mean.
         left_out: The table's rows that are not analysed, by the reason.
         notes: What to know when reading the result.
@@ -96,10 +107,13 @@ def analyse(
         >>> analyse(trial, table).effects[["estimate", "low", "high"]].round(2).values.tolist()
         [[3.0, 1.59, 4.41]]
     """
-    loaded = load_scenario(scenario)
-    given = planner if planner is None or isinstance(planner, str) else as_planner(planner)
     settings = {"replicates": replicates, "seed": seed, "initial": initial}
-    return analyse_by(loaded, table, trial_rule(loaded, given), rerandomise, arrivals, **settings)
+    with warnings_given() as said:
+        loaded = load_scenario(scenario)
+        given = planner if planner is None or isinstance(planner, str) else as_planner(planner)
+        rule = trial_rule(loaded, given)
+        findings = analyse_by(loaded, table, rule, rerandomise, arrivals, **settings)
+    return findings._replace(warnings=said)
 
 
 def analyse_by(
@@ -110,7 +124,7 @@ def analyse_by(
     arrivals: str | None,
     **settings: Any,
 ) -> Findings:
-    """Do as `analyse` does, for a rule that is already settled."""
+    """Do as `analyse` does, for a rule that is already settled. The caller collects `warnings`."""
     if rerandomise and rule is None:
         raise ValueError(NO_RULE)
     everybody = read_trial(scenario.protocol, table)
@@ -141,12 +155,11 @@ def analyse_by(
     if rule:
         replayed = replay(protocol, rule, records)
         notes += replayed.notes
-        cautions += [replayed.note] if replayed.impossible_row else []
     if rule and rerandomise:
         times = records.table.numbers(arrivals) if arrivals else None
         test = retest(trial, rule, times, invert=True, **settings)
         notes += test.notes
-    return Findings(effects, _arms(protocol, records), left_out, notes, cautions, replayed, test)
+    return Findings(effects, _arms(protocol, records), left_out, notes, [], replayed, test)
 
 
 def _refuse_unknowable(trial: TrialState, source: str) -> None:
@@ -285,6 +298,22 @@ def _assumes_variance(protocol: TrialProtocol) -> bool:
     return protocol.family.assumes_variance and not (plan.estimates_variance or plan.marginal)
 
 
+def _wild_responses(protocol: TrialProtocol, records: Records) -> Iterator[str]:
+    """Point out the normal response that lies farthest from the rest of its arm, if it is wild."""
+    responses = pd.Series(records.responses[:, 0])
+    if not protocol.family.has_scale or responses.count() < 12:  # Quartiles of fewer are too rough.
+        return
+    gaps = responses - responses.groupby(records.treatments).transform("median")
+    spread = gaps.quantile(0.75) - gaps.quantile(0.25)
+    if spread > 0 and (count := (gaps.abs() > _WILD * spread).sum()):
+        index = int(gaps.abs().argmax())
+        problem = (
+            f"{responses[index]:g} is far from the other responses on its arm ({count} such in "
+            "all). It is analysed as it stands, and can sway the result; check it and its unit"
+        )
+        yield str(records.table.fault(protocol.spec.table.response, index, problem))
+
+
 def _cautions(
     scenario: Scenario, everybody: Records, trial: TrialState, effects: pd.DataFrame
 ) -> Iterator[str]:
@@ -294,12 +323,15 @@ def _cautions(
     if (stray := np.isnan(everybody.treatments) & ~np.isnan(responses)).any():
         problem = f"a response with no arm is left out ({stray.sum()} in all); fill in the arm"
         yield str(everybody.table.fault(column, int(stray.argmax()), problem))
-    yield from Column(everybody.table.with_column(column, responses.tolist()), column).doubts()
+    codes = Column(everybody.table.with_column(column, responses.tolist()), column).doubts()
+    yield from codes or _wild_responses(protocol, everybody)
+    yield from contrasts_at_zero(protocol)
     for words in effects["comparison"][effects["separated"]]:
         instead = "half an event" if protocol.analysis.marginal else "a weak prior"
         yield (
             f"{words} has no finite estimate (separation), as when an arm has no event. The "
-            f"one shown rests on {instead}, and p is from a score test"
+            f"one shown rests on {instead}, and p is from a score test. Where p and the interval "
+            "disagree, trust p"
         )
     for words in effects["comparison"][~np.isfinite(effects["standard_error"])]:
         yield f"{words} has too few responses for a standard error"

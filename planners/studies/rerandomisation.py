@@ -197,9 +197,8 @@ def retest(
     notes = {
         f"Re-randomisation gives no interval here. For that it needs {lacking}.": lacking,
         "The re-randomisation takes the effect to be the same for every subject.": shifting,
-        "It is approximate: it holds the other arms' effects at their estimates.": (
-            own_test and several
-        ),
+        "Its p-value and any interval hold the other arms' effects at their estimates, and so are "
+        "approximate.": several and own_test,
         "Its interval has no end, as there are too few distinct allocations.": high - low == np.inf,
         "The re-randomisation's p-value tests that no arm has any effect.": several
         and not own_test,

@@ -4,6 +4,8 @@ A contrast is a weighted sum of the model's coefficients. The same comparison of
 weights under each coding, so the functions here work from the arms and not from the weights.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
@@ -60,6 +62,11 @@ def arm_weights(contrast: Floats, terms: Terms) -> Floats:
     `treatment` has −½ and +½. A contrast of interactions with a covariate compares the arms' slopes
     in the same way, and one that involves no arm has zeros.
     """
+    return next(weights_by_covariates(contrast, terms), np.zeros(len(terms.coding.codes)))
+
+
+def weights_by_covariates(contrast: Floats, terms: Terms) -> Iterator[Floats]:
+    """Those weights for each part of the contrast: the arms' own terms, and then their slopes."""
     groups: dict[object, list[int]] = {key_of([]): []}
     for column in np.flatnonzero(terms.of_treatment).tolist():
         covariates = key_of(part for part in terms.columns[column] if not part.codes)
@@ -68,8 +75,7 @@ def arm_weights(contrast: Floats, terms: Terms) -> Floats:
         if contrast[columns].any():
             codes = terms.coding.codes[:, columns]
             weights: Floats = np.linalg.pinv(codes - codes.mean(axis=0)).T @ contrast[columns]
-            return weights.round(12)
-    return np.zeros(len(terms.coding.codes))
+            yield weights.round(12)
 
 
 def span(contrast: Floats, terms: Terms) -> float:

@@ -9,6 +9,7 @@ from seqdesign_env.common.text import MOST_LISTED, Detail, listed
 from seqdesign_env.scenario.analysis_plan import why_not_marginal
 from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.build_criterion import contrast_matrix
+from seqdesign_env.scenario.comparisons import contrasts_at_zero
 from seqdesign_env.scenario.contrasts import contrast_name, span
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.truth import unmodelled
@@ -29,6 +30,7 @@ def describe_effects(scenario: Scenario) -> list[str]:
         arms,
         _means(scenario),
         *_estimand(scenario),
+        *(f"{warning}." for warning in contrasts_at_zero(scenario.protocol)),
         *_design_for_other_effects(scenario),
         *_tests(scenario),
         *_timing(scenario),

@@ -24,6 +24,7 @@ from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.build_laws import build_marginals
 from seqdesign_env.scenario.build_model import build_family, build_terms
+from seqdesign_env.scenario.comparisons import contrasts_at_zero
 from seqdesign_env.scenario.laws import Cohort, Law
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -276,6 +277,8 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     protocol = TrialProtocol(public, _population(spec, cohort))
     truth = _build_truth(spec, fitted, _true_law(spec, protocol, cohort), exposures)
     if warning := foresight(spec, protocol.family):
+        warnings.warn(warning, stacklevel=3)
+    for warning in contrasts_at_zero(protocol):
         warnings.warn(warning, stacklevel=3)
     average = protocol.moments.at_means(truth.terms or terms)
     protocol.family.check_truth(float(average @ truth.coefficients))

@@ -88,6 +88,12 @@ def check_means(spec: ScenarioSpec, family: Family, terms: Terms) -> None:
             f"truth.means does not go with {family.name} times, which are censored; give the log "
             "hazard and the log hazard ratios in truth.coefficients"
         )
+    if spec.response.mean_exposure and not family.exposure:
+        raise ValueError(
+            "with no response.exposure, truth.means are each subject's whole count, so "
+            "response.mean_exposure would have no effect; remove it, or name a column in "
+            "response.exposure to make them rates"
+        )
     if len(means) != len(arms):
         raise ValueError(
             f"truth.means lists {len(means)} numbers; give {len(arms)}, one for each arm, in the "

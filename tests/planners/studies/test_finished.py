@@ -146,6 +146,8 @@ def test_a_separated_odds_ratio_gets_pearsons_test():
         ({"analysis": {}, "response": {"family": "normal", "sigma": 3}}, {}, "estimate_sigma"),
         ({"subjects": 50}, {}, "has 60 subjects, but the scenario plans for 50"),
         ({}, {"response": -99}, "row 5, column 'response': -99 is taken as a real value"),
+        ({}, {"response": 1003.0}, "row 5, column 'response': 1003 is far from the other"),
+        ({}, {"z": 62.0}, "row 5, column 'z': 62 is far outside"),
         ({}, {"treatment": None}, "row 5, column 'response': a response with no arm"),
     ],
 )
@@ -154,6 +156,62 @@ def test_what_could_mislead_gets_a_warning(settings, change, message):
     table.loc[4, list(change)] = list(change.values())
     with pytest.warns(UserWarning, match=message):
         assert len(analyse(normal() | settings, table).warnings) == 1
+
+
+def test_a_stated_contrast_that_leaves_out_an_interaction_says_where_it_holds():
+    table = measured().assign(z=lambda rows: 80 + rows.z)
+    law = {"z": CONTINUOUS | {"parameters": {"loc": 80}}}
+    base = normal(covariates=law, terms=["z", "treatment", "z:treatment"])
+    fit = smf.ols("response ~ z * treatment", table).fit().params
+
+    def stated(contrast):
+        return analyse(base | {"analysis": T_TEST | {"contrasts": [contrast]}}, table)
+
+    with pytest.warns(UserWarning, match='write {"treatment" = 1, "z:treatment" = 80}'):
+        found = stated({"treatment": 1})
+    assert len(found.warnings) == 1
+    assert found.effects.comparison.item() == "treated against control at z = 0"
+    assert found.effects.estimate.item() == pytest.approx(fit.iloc[1])
+    advised = stated({"treatment": 1, "z:treatment": 80}).effects.estimate.item()
+    assert advised == pytest.approx(fit.iloc[1] + 80 * fit.iloc[3])
+
+
+def test_only_a_stated_contrast_of_two_arms_is_rescaled():
+    table = measured(arms=list("abcd"))
+    b, c, d = smf.ols("response ~ treatment + z", table).fit().params.iloc[1:4]
+    rows = [(-1, -1, 1), (1, 1, 0), (-1, 1, 0)]
+    contrasts = [{f"treatment[{x}]": w for x, w in zip("bcd", row, strict=True)} for row in rows]
+    found = analyse(normal(analysis=T_TEST | {"contrasts": contrasts}, arms=list("abcd")), table)
+    assert list(found.effects.estimate) == pytest.approx([d - b - c, b + c, c - b])
+    assert list(found.effects.comparison) == [*found.effects.index[:2], "c against b"]
+
+
+def test_rows_name_the_levels_that_they_compare():
+    table = measured().assign(a=["x", "y"] * 30, b=["l", "m", "h"] * 20, s=[*"ppqqr"] * 12)
+    factorial = normal(arms={"a": ["x", "y"], "b": ["l", "m", "h"]}, terms=["a", "b", "a:b"])
+    words = list(analyse(factorial, table.drop(columns="treatment")).effects.comparison)
+    assert words[::2] == ["a (y against x)", "b (h against l)", "a (y against x) × b (h against l)"]
+    sites = {"s": {"type": "categorical", "levels": list("pqr")}}
+    found = analyse(normal(covariates=sites, terms=["s", "treatment", "s:treatment"]), table)
+    assert found.effects.comparison.iloc[2] == "treated against control, change from s = p to r"
+
+
+def test_with_three_arms_the_p_value_ignores_the_third_arms_effect_as_the_interval_does():
+    table, scenario = measured(arms=list("abc")), normal(analysis={}, arms=list("abc"))
+    moved = table.assign(response=table.response + 5 * (table.treatment == "c"))
+    first, second = (
+        quietly(
+            scenario | {"analysis": {"terms": [], **T_TEST}},
+            x,
+            Random(),
+            rerandomise=True,
+            replicates=199,
+        ).rerandomisation
+        for x in (table, moved)
+    )
+    assert first.p_value == second.p_value
+    assert (first.p_value <= 0.05) == (first.low > 0)
+    assert "other arms' effects at their estimates" in first.notes[-1]
 
 
 def test_an_effect_that_the_table_cannot_show_is_refused():

@@ -344,3 +344,9 @@ def test_stated_means_go_with_a_fitted_or_drawn_truth_and_are_stored(tmp_path):
 def test_means_that_cannot_be_met_are_refused(coefficients, means, response, message):
     with pytest.raises(ValueError, match=message):
         scenario(coefficients, {"means": means}, response=response)
+
+
+def test_a_mean_exposure_that_the_stated_means_would_cancel_is_refused():
+    counts = {"response": {"family": "count", "mean_exposure": 10}, "truth": {"means": [2, 1]}}
+    with pytest.raises(ValueError, match="mean_exposure would have no effect"):
+        load_scenario(counts | {"subjects": 40})
