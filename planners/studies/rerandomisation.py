@@ -187,8 +187,8 @@ def retest(
                 if shifting:
                     arms[places] = state.treatments
     shifts, several = ShiftTests(trial, arms), len(protocol.arms) > 2
-    own_test = bool(null) or (invert and shifting and several)  # Other arms may then have effects.
-    if own_test:
+    held = several and shifting  # The other arms' effects are then held at their estimates.
+    if null or held:
         z = shifts.z(null)
         statistics = plan.directions[0] * z if plan.directions[0] else np.abs(z)
     extreme = proportion(statistics >= statistics[0] - TIE)
@@ -198,10 +198,9 @@ def retest(
         f"Re-randomisation gives no interval here. For that it needs {lacking}.": lacking,
         "The re-randomisation takes the effect to be the same for every subject.": shifting,
         "Its p-value and any interval hold the other arms' effects at their estimates, and so are "
-        "approximate.": several and own_test,
+        "approximate.": held,
         "Its interval has no end, as there are too few distinct allocations.": high - low == np.inf,
-        "The re-randomisation's p-value tests that no arm has any effect.": several
-        and not own_test,
+        "The re-randomisation's p-value tests that no arm has any effect.": several and not held,
     }
     test = Rerandomisation(extreme.value, extreme.se, statistics.item(0), statistics[1:])
     tested = plan.names[0], analysis.z().item(0), null / scale, 1 if plan.directions[0] else 2

@@ -38,7 +38,7 @@ class SamePeople:
         """[1, options] the real trial's own decision. Play this first, to learn its chances."""
         person = state.arrivals.item(0)
         self._declining[person] = chances.item(0, -1)
-        return np.eye(chances.shape[1])[self._options[person, None]]
+        return self._surely(person, chances)
 
     def __call__(self, state: TrialState, chances: Floats) -> Floats:
         """[B, options] from the rule's own `chances` for the arriving person."""
@@ -59,4 +59,9 @@ class SamePeople:
             )
         if enrolled:
             return np.pad(given_enrolled(chances), ((0, 0), (0, 1)))
-        return np.eye(arms + 1)[np.full(len(chances), arms)]
+        return self._surely(person, chances)
+
+    def _surely(self, person: int, chances: Floats) -> Floats:
+        sure = np.zeros_like(chances)
+        sure[:, self._options[person]] = 1.0
+        return sure

@@ -87,7 +87,7 @@ def _levels(protocol: TrialProtocol, part: Part) -> str:
     """What a factor's column compares, such as "wool (B against A)"."""
     factors = protocol.factors.factors
     first = np.unravel_index(np.argmax(part.codes), [len(x) for x in factors.values()])
-    name, level = list(factors)[np.argmax(first)], max(first)
+    name, level = list(factors)[np.argmax(first)], int(max(first))
     return f"{name} ({factors[name][level]} against {factors[name][0]})"
 
 
