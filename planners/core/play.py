@@ -63,6 +63,7 @@ def play(
     first_replicate: int = 0,
     watch: Callable[[Running], None] = lambda now: None,
     stopwatch: Stopwatch | None = None,
+    amend: Callable[[TrialState, Floats], Floats] = lambda state, chances: chances,
 ) -> Iterator[Running]:
     """Step a simulator by a planner's coins, and yield each group of trials as it ends.
 
@@ -75,6 +76,7 @@ def play(
         watch: It is called before every decision, and after the last, with the trials that were
             still running at the step before.
         stopwatch: It times the planner's decisions, with the fits that they ask for.
+        amend: It gives the chances that are tossed, from the trials and the planner's own chances.
     """
     size = len(streams)
     guesses, certain, latest = np.zeros(size), np.zeros(size), np.full(size, np.nan)
@@ -119,7 +121,7 @@ def play(
                 fresh = own.child(RECRUITER).child(subject).children(_RECRUITERS_DRAWS)
                 expected = ask_again(name, planner, state, fresh, numbers, memory).mean(axis=1)
             now.simulator.recruit(expected, usual)
-        options = toss(plan.probabilities, coins.uniform(start=subject))
+        options = toss(amend(state, plan.probabilities), coins.uniform(start=subject))
         any_over = now.simulator.step(options)
         chances = plan.probabilities
         if protocol.screens:  # A guess is of the arm, given that the person is enrolled.
