@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
 
 from planners.studies import statistics
 from planners.studies.statistics import Estimate
@@ -29,7 +30,11 @@ def proportion(events: Floats) -> Estimate:
     """The share of trials with an event. One seed, or seeds that agree, have Wilson's interval."""
     if (events == events[0]).all():
         return statistics.proportion(events[0])
-    found = mean(events)
+    return as_share(mean(events))
+
+
+def as_share(found: Estimate) -> Estimate:
+    """The estimate with its interval cut to lie within 0 and 1."""
     return found._replace(low=max(found.low, 0.0), high=min(found.high, 1.0))
 
 
@@ -74,11 +79,17 @@ def overall(pairs: Sequence[tuple[Floats, Floats]]) -> dict[str, Estimate]:
         """[K, 2] the log score and the chance, for K choices of replicates [K, replicates]."""
         places = picks + count * np.arange(len(picks))[:, None]
         weights = np.bincount(places.ravel(), minlength=picks.size).reshape(picks.shape) / count
-        own, other, won = np.maximum(rows @ weights.T, 1e-300)
-        return np.column_stack([(np.log(other) - np.log(own)).mean(axis=0), won.mean(axis=0)])
+        means = rows @ weights.T
+        own, other = np.log(np.maximum(means[:2], 1e-300))
+        return np.column_stack([(other - own).mean(axis=0), means[2].mean(axis=0)])
 
     sizes = [len(range(_RESAMPLES)[part]) for part in slices(_RESAMPLES, count, 1 << 20)]
     draws = np.concatenate([figures(rng.integers(count, size=(k, count))) for k in sizes])
+    centre = figures(np.arange(count)[None])[0]
+    draws = (draws - centre) * math.sqrt(count / (count - 1))
+    # From quantiles, since a resample whose mean cost is near 0 has a wild logarithm.
+    se = np.diff(np.quantile(draws, ndtr([-1, 1]), axis=0), axis=0)[0] / 2
+    draws = centre + draws * stdtrit(count - 1, 0.975) / ndtri(0.975)  # As t is wider than z
     for side in (0, 1):
         # Each seed's effect on the two figures, to first order
         effects = [
@@ -90,13 +101,13 @@ def overall(pairs: Sequence[tuple[Floats, Floats]]) -> dict[str, Estimate]:
             seeds = effects[0].shape[1]
             error = (np.sum(effects, axis=0) / len(pairs)).std(axis=1, ddof=1) / math.sqrt(seeds)
             draws += rng.standard_t(seeds - 1, (_RESAMPLES, 1)) * error
-    (log, chance), se = figures(np.arange(count)[None])[0], draws.std(axis=0)
-    logs, chances = np.quantile(draws, [0.025, 0.975], axis=0).T
+            se = np.hypot(se, error)
+    (log, chance), (logs, chances) = centre, np.quantile(draws, [0.025, 0.975], axis=0).T
+    beating = as_share(Estimate(chance, se[1], *chances))
+    if (rows[2] == 0).all() or (rows[2] == 1).all():  # No resample differs from the rest.
+        beating = statistics.proportion(rows[2, 0])
     value, low, high = np.exp(np.minimum([log, *logs], 700)).tolist()
-    return {
-        "score": Estimate(value, value * se[0], low, high),
-        "chance_of_beating": Estimate(chance, se[1], *chances.clip(0, 1)),
-    }
+    return {"score": Estimate(value, value * se[0], low, high), "chance_of_beating": beating}
 
 
 def _wins(costs: Floats, baseline: Floats) -> Floats:

@@ -41,10 +41,11 @@ class Match(NamedTuple):
     def play(self, runner: Runner, replicates: int, out: Path | None, report: Report) -> Study:
         """The trial's study. The times of the decisions go into the entry."""
         try:
-            study = runner.study(self.job, replicates, out, report)
+            study = runner.study(self.job, replicates, out, report, timed=True)
         except PlannerError as error:
             raise PlannerError(f"{self.entry.label}: {error}") from error.__cause__
-        self.entry.seconds |= study.seconds_per_decision
+        if study.timed_batch >= self.entry.batch:  # A few more replicates give no fair time.
+            self.entry.seconds, self.entry.batch = study.seconds_per_decision, study.timed_batch
         return study
 
 
@@ -121,8 +122,8 @@ def benchmark(
 
     folder = None if out is None else Path(out)
     if folder:
-        for entry, seconds in zip(entries, storage.stored_times(folder, index()), strict=True):
-            entry.seconds = seconds
+        for entry, times in zip(entries, storage.stored_times(folder, index()), strict=True):
+            entry.seconds, entry.batch = times
     studies = {}
     with progress_bar(replicates * sum(len(x.job.planners) for x in matches), progress) as report:
         for place, match in enumerate(matches):

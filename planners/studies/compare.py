@@ -133,8 +133,13 @@ class Runner(NamedTuple):
         wait = checks.number("worker_wait", worker_wait, 0)
         return cls(checked_workers(workers), scheduler, wait, progress)
 
-    def study(self, job: Job, replicates: int, out: Path | None, report: Report) -> Study:
-        """Run the replicates that the folder `out`, if there is one, does not hold yet."""
+    def study(
+        self, job: Job, replicates: int, out: Path | None, report: Report, timed: bool = False
+    ) -> Study:
+        """Run the replicates that the folder `out`, if there is one, does not hold yet.
+
+        A `timed` study has the same batches whether or not it is stored, as times depend on them.
+        """
         workers, scheduler, worker_wait, progress = self
         protocol, manifest = job.scenario.protocol, build_manifest(job, replicates)
         cluster = None if scheduler is None else Cluster(scheduler, worker_wait, out is not None)
@@ -149,7 +154,8 @@ class Runner(NamedTuple):
                 job = dataclasses.replace(job, deferred=True)
             missing = gaps(chunks, replicates)
             report((replicates - sum(map(len, missing))) * len(job.planners))
-            pieces = 64 if scheduler else 16 if store else 1  # More pieces lose less to a failure.
+            # More pieces lose less to a failure.
+            pieces = 64 if scheduler else 16 if store and not timed else 1
             batches = cut(missing, protocol, workers, pieces)
             running = execute(job, batches, workers, cluster, report)
             for chunk in stack.enter_context(contextlib.closing(running)):

@@ -33,6 +33,7 @@ class Entry:
     gaps: dict[str, str]  # The reason why each other planner did not play
     baseline: str  # The planner that scores 1, which may be a task's reference
     seconds: dict[str, float] = field(default_factory=dict)  # For a decision, by name in the study
+    batch: int = 0  # The most trials that were played together for those times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,11 +139,17 @@ class Benchmark:
         """What the scores are against and the times are of, and the reason for each gap."""
         baselines = " or ".join(dict.fromkeys(entry.baseline for entry in self.entries))
         gaps = self.table.dropna(subset="reason")
+        sizes = sorted({entry.batch for entry in self.entries if entry.batch})
+        seeds = {name: len(x) for entry in self.entries for name, x in entry.rules.items()}
+        uneven = gaps.groupby("trial").size().lt(len(self.planners)).any()
         return [
             f"A score is the mean cost of the baseline, {baselines}, over the planner's. Above 1 "
             "is better than the baseline.",
-            "A time is the planner's CPU time for a batch of trials, over their number of "
-            "decisions. A trial that is played alone takes longer.",
+            f"A time is the planner's CPU time for a batch of {' or '.join(map(str, sizes))} "
+            "trials, over their number of decisions. In a smaller batch a decision takes longer.",
+            *(f"{name} has {count} training seeds." for name, count in seeds.items() if count > 1),
+            *["The summary's rows cover different trials, so take care in comparing them."]
+            * int(uneven),
             *(f"{x.planner} has no score on {x.trial}: {x.reason}" for x in gaps.itertuples()),
         ]
 
@@ -183,6 +190,8 @@ class Benchmark:
         if name in entry.gaps:
             return found, entry.gaps[name]
         found |= {x: across_seeds.mean(self.values(entry, name, x)) for x in _MEANS}
+        for share in "efficiency", "guess_rate":
+            found[share] = across_seeds.as_share(found[share])
         found["seconds_per_decision"] = np.mean(
             [entry.seconds.get(rule, np.nan) for rule in entry.rules[name]]
         )

@@ -76,6 +76,7 @@ class Study:
     manifest: dict[str, Any]  # type: ignore[misc]  # `curves` has no default, in fact.
     _scenario: Scenario | None = None
     _seconds: dict[str, float] | None = None
+    timed_batch: int = 0  # The most trials that were played together for those times
 
     @property
     def seconds_per_decision(self) -> dict[str, float]:
@@ -348,6 +349,7 @@ def assemble(
     curves = [chunk.curves for chunk in chunks if chunk.curves is not None]
     traces = [trace for chunk in chunks for trace in chunk.traces]
     seconds = _seconds_per_decision(chunks)
+    batch = max((len(chunk.replicates) for chunk in chunks if chunk.times), default=0)
     chunks.clear()
     if scenario and traces:
         job, as_run = Job(scenario, {}, manifest["seed"]), dict(manifest)
@@ -355,12 +357,12 @@ def assemble(
         def later() -> pd.DataFrame:
             return _ordered(work_out_curves(job, traces, workers, progress), as_run)
 
-        return Study(_ordered(trials, manifest), later, manifest, scenario, seconds)
+        return Study(_ordered(trials, manifest), later, manifest, scenario, seconds, batch)
     if not curves:
         columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
         curves = [pd.DataFrame(columns=columns)]
     return Study(
-        _ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario, seconds
+        _ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario, seconds, batch
     )
 
 

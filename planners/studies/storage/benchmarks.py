@@ -30,8 +30,8 @@ def write_index(folder: Path, index: dict[str, Any]) -> None:
     write_file(folder, Path(INDEX), content.encode())
 
 
-def stored_times(folder: Path, index: dict[str, Any]) -> list[dict[str, float]]:
-    """Each trial's times so far. The folder must hold this benchmark, or be new or empty."""
+def stored_times(folder: Path, index: dict[str, Any]) -> list[tuple[dict[str, float], int]]:
+    """Each trial's times so far, and their batch. The folder must hold this benchmark, or none."""
     if not (folder / INDEX).exists():
         check_empty(folder, "benchmark")
         write_index(folder, index)
@@ -45,4 +45,4 @@ def stored_times(folder: Path, index: dict[str, Any]) -> list[dict[str, float]]:
             f"{folder} holds a different benchmark (it differs in {' and '.join(different)}); "
             "use another folder"
         )
-    return [trial["seconds"] for trial in stored["trials"]]
+    return [(trial["seconds"], trial["batch"]) for trial in stored["trials"]]

@@ -48,7 +48,8 @@ def read_record(path: Path, known: int, keys: Iterable[str]) -> dict[str, Any]:
             return {key: record[key] for key in keys} | record
     except (FileNotFoundError, NotADirectoryError):
         raise ValueError(
-            f"{path.parent} holds no study: it has no {path.name}; check the path"
+            f"{path.parent} holds no study: it has no {path.name}; check the path. A benchmark "
+            "keeps each trial's study in a folder within its own"
         ) from None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); restore it from a copy") from None

@@ -268,3 +268,25 @@ def test_the_intervals_cover_the_truth(seeds, spread):
     rates = np.mean(covered, axis=0)
     print(rates)
     assert ((rates > 0.93) & (rates < 0.995)).all()
+
+
+def test_times_come_from_whole_batches_whether_or_not_they_are_stored(tmp_path):
+    rules, trials = {"myopic": Myopic()}, grid("linear-5", {"subjects": [10]})
+    first, extended = (benchmark(rules, trials, n, out=tmp_path / "b") for n in (40, 41))
+    assert "a batch of 40 trials" in repr(first)
+    assert extended.entries[0].batch == 40
+    assert extended.entries[0].seconds == first.entries[0].seconds
+
+
+def test_the_summary_of_one_trial_agrees_with_its_row_under_two_seeds():
+    rules = {"myopic": Myopic(), "trained": [Atkinson(), Random()]}
+    result = benchmark(rules, grid("linear-5", {"subjects": [20]}), 100, 1)
+    row, summary = result.table.iloc[1], result.summary().loc["trained"]
+    assert summary.score_se == pytest.approx(row.score_se, rel=0.15)
+    assert summary.chance_of_beating_se < 0.5
+    assert 0 <= row.guess_rate_low < row.guess_rate_high <= 1
+
+
+def test_a_planner_that_never_wins_has_wilsons_interval():
+    found = across_seeds.overall([(np.full((1, 20), 2.0), np.ones((1, 20)))])["chance_of_beating"]
+    assert (found.value, found.low, found.high) == pytest.approx((0, 0, 0.1611), abs=1e-4)
