@@ -133,6 +133,13 @@ def _word(keys: Keys, trial: int, position: int) -> np.uint64:
     return _mix(_mix(keys[trial, 0] + np.uint64(position) * _GOLDEN) ^ keys[trial, 1])
 
 
+@helper
+def uniform_at(keys: Keys, trial: int, position: int) -> float:
+    """The number at this position of a trial's `Streams.uniform`, for a kernel."""
+    bits = np.int64(_word(keys, trial, position) >> np.uint64(12))
+    return float(bits + 0.5) * 2.0**-52
+
+
 @kernel
 def _split(keys: Keys, first: int, count: int, out: Keys) -> None:
     for trial in range(len(keys)):
@@ -145,5 +152,4 @@ def _split(keys: Keys, first: int, count: int, out: Keys) -> None:
 def _fill(keys: Keys, start: int, out: Floats) -> None:
     for trial in range(len(keys)):
         for index in range(out.shape[1]):
-            bits = np.int64(_word(keys, trial, start + index) >> np.uint64(12))
-            out[trial, index] = (bits + 0.5) * 2.0**-52
+            out[trial, index] = uniform_at(keys, trial, start + index)

@@ -169,6 +169,27 @@ def likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> t
 
 
 @helper
+def log_likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> Lanes:
+    """The log likelihood whose slope `likelihood` gives, less a constant."""
+    total, answered = counts[row, TOTAL], counts[row, ANSWERED]
+    if response.case == LOGISTIC:
+        log_sum = lanes.maximum(eta, 0.0) + lanes.log(1.0 + lanes.exp(-abs(eta)))
+        return total * eta - answered * log_sum
+    eta = lanes.minimum(eta, LARGEST_ETA if response.case == COUNT else LARGEST_HAZARD)
+    mean = lanes.exp(eta)
+    if response.case == SURVIVAL:
+        return counts[row, TOTAL + 1] * eta - total * mean
+    if response.case == COUNT:
+        if has_exposure(response, counts):
+            mean *= counts[row, TOTAL + 1]
+        if response.parameter:  # The mean becomes log(1 + α × mean)/α.
+            extra = response.parameter * mean
+            mean *= lanes.where(extra < 1e-5, 1.0 - extra / 2, lanes.log(1.0 + extra) / extra)
+        return total * eta - (answered + response.parameter * total) * mean
+    return lanes.of(math.nan)
+
+
+@helper
 def respond(
     response: Response, eta: float, deviate: float, subject: int, exposure: float, out: Floats
 ) -> None:

@@ -39,6 +39,8 @@ _NAMED = Path(__file__).with_name("named")
 _MAX_FILE_BYTES = 20_000_000
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".parquet", ".dta", ".sav", ".sas7bdat")
 
+_BEHIND_A_BELIEF = {"truth", "response", "terms", "covariates", "cohort", "arms", "coding"}
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
@@ -115,7 +117,9 @@ class Scenario:
         """Make a scenario that differs from this one in some top-level keys.
 
         Args:
-            **settings: The new values. A section, such as `analysis`, is replaced as a whole.
+            **settings: The new values. A section, such as `analysis`, is replaced as a whole. A new
+                `truth`, `response`, `terms`, `covariates`, `cohort`, `arms` or `coding` drops the
+                `belief`, unless that is passed too. This warns, except for a task's own belief.
 
         Returns:
             The new scenario. This one is left as it is.
@@ -125,13 +129,19 @@ class Scenario:
             >>> load_scenario("paper-static").replace(subjects=200).protocol.subjects
             200
         """
+        kept, changed = dict(self._settings), sorted(settings.keys() & _BEHIND_A_BELIEF)
+        if changed and "belief" not in settings and (belief := kept.pop("belief", None)):
+            of_a_task = self.name.startswith("seqdesign/") and belief == kept.get("truth")
+            if not of_a_task:
+                warnings.warn(
+                    f"the scenario's belief is dropped, since it may not suit the new "
+                    f"{' and '.join(changed)}; to keep it, pass belief={belief} too, or pass "
+                    f"belief=None to drop it without this warning",
+                    stacklevel=2,
+                )
         with warnings.catch_warnings():
             if not settings.keys() & {"cohort", "covariates", "terms", "truth", "response"}:
                 warnings.simplefilter("ignore", TableWarning)
-            kept = dict(self._settings)
-            remodelled = "truth" in settings and settings.keys() & {"covariates", "arms"}
-            if remodelled and kept.get("belief") == kept.get("truth"):
-                kept.pop("belief", None)  # A task's belief names the terms of the truth that goes.
             return load_scenario(kept | settings)
 
     def under_null(self) -> "Scenario":
@@ -149,7 +159,7 @@ class Scenario:
         """
         from seqdesign_env.trial.solved_truths import at_the_margin
 
-        terms, truth = self.true_terms, self.setting("truth")
+        terms, truth, belief = self.true_terms, self.setting("truth"), self._settings.get("belief")
         no_effect = dict.fromkeys(np.array(terms.names)[terms.of_treatment].tolist(), 0.0)
         for key in ("coefficients", "spread"):
             given = truth.get(key, {}).items()
@@ -158,10 +168,10 @@ class Scenario:
         if truth.pop("means", None) or has_margin:
             truth["coefficients"] = on_the_control(terms, self.truth.coefficients) | no_effect
         if has_margin:
-            null = self.again(truth=truth)
+            null = self.again(truth=truth, belief=belief)
             shifted = at_the_margin(null).tolist()
             truth["coefficients"] = dict(zip(null.true_terms.names, shifted, strict=True))
-        return self.again(truth=truth)
+        return self.again(truth=truth, belief=belief)
 
     def again(self, **settings: Any) -> "Scenario":
         """Do as `replace` does, without repeating the warnings that this scenario first gave."""

@@ -4,7 +4,6 @@ import functools
 import os
 
 import numpy as np
-from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.streams import IMAGINED, TRUTH, Streams
@@ -36,9 +35,8 @@ def imagined_simulator(state: TrialState, streams: Streams, copies: int) -> Simu
     protocol, world = state.protocol, believed_world(state.protocol)
     check_fits(protocol, len(state) * copies)
     state.fitted()  # Once for all the copies
-    streams, (mean, root) = streams.child(IMAGINED).children(copies), believed(state)
-    normals = ndtri(streams.child(TRUTH).uniform(root.shape[2])).reshape(len(mean), copies, -1)
-    truth = mean[:, None] + np.einsum("bck,bqk->bcq", normals, np.ascontiguousarray(root))
+    streams = streams.child(IMAGINED).children(copies)
+    truth = believed(state, streams.child(TRUTH))
 
     plain = TrialState(protocol, state.ledger, screened=state.screened)
     past = plain[np.repeat(np.arange(len(state)), copies)]

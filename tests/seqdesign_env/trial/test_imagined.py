@@ -2,11 +2,14 @@
 
 import copy
 import dataclasses
+import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import BINARY, CONTINUOUS, ENV, PLANNERS, ZOO, planners_for, small
+from scipy import stats
+from scipy.special import expit, softmax
 from scipy.stats import ks_2samp
 
 from planners import (
@@ -114,13 +117,68 @@ def test_the_same_history_is_imagined_alike_whatever_the_truth(belief):
 @pytest.mark.parametrize("steps", [5, 55])
 def test_intervals_cover_a_truth_that_is_drawn_from_the_belief(family, steps):
     real = played(believing(FAMILIES[family]), 1200, steps)
-    mean, root = believed(real.state)
-    covered = np.abs(real.draws.truth - mean) < 1.645 * np.linalg.norm(root, axis=2)
-    assert covered.mean(axis=0) == pytest.approx([0.9] * 4, abs=0.04)
-    draws = real.state[:1].imagine(0, 500).coefficients
-    assert np.linalg.solve(root[0], (draws - mean[0]).T).std(axis=1) == pytest.approx(
-        [1] * 4, abs=0.12
-    )
+    assert coverage(real) == pytest.approx([0.9] * 4, abs=0.04)
+
+
+def coverage(real, copies=39):
+    """How often the truth is among the middle 90% of its own draws and itself."""
+    draws = believed(real.state, Streams.of_replicates(1, 0, len(real) * copies))
+    below = np.sum(draws < real.draws.truth[:, None], axis=1)
+    return np.mean((below >= 2) & (below <= copies - 2), axis=0)
+
+
+def test_intervals_cover_under_a_prior_so_wide_that_most_trials_have_all_events_or_none():
+    wide = {"spread": {"intercept": 10, "z": 2.5, "treatment": 2.5}}
+    real = played(believing({"truth": wide, "belief": wide}), 800, 30)
+    assert coverage(real) == pytest.approx([0.9] * 3, abs=0.04)
+
+
+@pytest.mark.parametrize("events", [0, 2])
+@pytest.mark.parametrize(
+    ("response", "log_chance"),
+    [
+        ("logistic", lambda y, eta: stats.bernoulli.logpmf(y, expit(eta))),
+        ("count", lambda y, eta: stats.poisson.logpmf(y, np.exp(eta))),
+        (
+            {"family": "count", "dispersion": 4},
+            lambda y, eta: stats.nbinom.logpmf(y, 1 / 4, expit(-eta - np.log(4))),
+        ),
+        (
+            {"family": "survival", "shape": 2, "follow_up": 3},
+            lambda y, eta: np.where(y, eta - np.exp(eta), -9 * np.exp(eta)),  # At times 1 and 3
+        ),
+    ],
+)
+def test_after_few_events_the_draws_follow_the_exact_posterior(response, log_chance, events):
+    belief = {"spread": {"intercept": 10, "treatment": 2.5}}
+    protocol = load_scenario({"subjects": 31, "response": response, "belief": belief}).protocol
+    arms, y = np.arange(30) % 2, np.zeros(30)
+    y[: 2 * events : 2] = 1  # All in the control arm
+    timed = {"events": y} if "follow_up" in response else {}
+    state = state_of(protocol, protocol.observe({}, arms, 3 - 2 * y if timed else y, **timed))
+    streams = Streams.of_replicates(0, 0, 1500)
+    many, singles = state.imagine(0, 1500), state[np.zeros(1500, int)].imagine(streams)
+
+    edges = np.linspace(-45, 5, 201), np.linspace(-12.5, 12.5, 101)
+    a, b = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in edges), indexing="ij")
+    log = (15 - events) * log_chance(0, a - b) + 15 * log_chance(0, a + b)
+    log += events * log_chance(1, a - b) if events else 0
+    exact = softmax(log - (a / 10) ** 2 / 2 - (b / 2.5) ** 2 / 2)
+    for imagined in many, singles:
+        for k, draws in enumerate(imagined.coefficients.T):
+            shares = np.interp(draws, edges[k], np.r_[0, exact.sum(axis=1 - k).cumsum()])
+            assert stats.kstest(shares, "uniform").statistic < 0.06
+        assert imagined.coefficients[:, 0].max() < 1
+
+
+@pytest.mark.parametrize("location", [0, 2000])
+def test_with_no_belief_no_copy_has_a_risk_that_the_data_rule_out(location):
+    year = CONTINUOUS | {"parameters": {"loc": location, "scale": 5}}
+    truth = {"coefficients": {"intercept": -20}}
+    real = played({"subjects": 100, "covariates": {"year": year}, "truth": truth}, 1, 60)
+    eta = real.state.imagine(0, 1000).coefficients @ [1, location, 0]
+    assert eta.max() < -2
+    assert eta.mean() == pytest.approx(-11.1, abs=0.7)  # N(0, 10²), cut off near −4.9
 
 
 def test_a_normal_posterior_is_the_textbook_one_in_any_units():
@@ -252,6 +310,29 @@ def test_each_task_believes_its_truths_law_and_can_still_be_remodelled():
         )
     other = gym.make("seqdesign/Balance-v0", covariates={"age": CONTINUOUS}, truth={})
     assert other.unwrapped.protocol.belief is None
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"truth": {"coefficients": {"intercept": -3}}},
+        {"response": "normal"},
+        {"terms": ["z", "treatment", "z:treatment"]},
+        {"covariates": {"z": CONTINUOUS}},
+        {"arms": ["placebo", "drug"]},
+        {"coding": "indicator"},
+    ],
+)
+def test_a_belief_does_not_outlive_what_it_was_written_for(change):
+    with warnings.catch_warnings(action="error"):
+        assert gym.make("seqdesign/Paper-v0", **change).unwrapped.protocol.belief is None
+        own = load_scenario("seqdesign/Paper-v0").replace(belief=LAW | {"spread": {"z": 2}})
+        assert own.replace(belief=None, **change).protocol.belief is None
+        for kept in own.replace(subjects=50), own.under_null():
+            assert kept.setting("belief") == own.setting("belief")
+        assert own.replace(belief=own.setting("belief"), **change).protocol.belief is not None
+    with pytest.warns(UserWarning, match=f"belief is dropped.* new {next(iter(change))};"):
+        assert own.replace(**change).protocol.belief is None
 
 
 @dataclasses.dataclass(frozen=True)
