@@ -1,4 +1,4 @@
-"""Moves draws from a normal approximation towards the exact posterior, by elliptical slice sampling.
+"""Moves draws from a normal approximation to the exact posterior, by elliptical slice sampling.
 
 The method is that of Murray, Adams and MacKay (2010). The posterior is written as its approximation
 times a weight. A step makes a fresh draw from the approximation, which spans an ellipse with the
@@ -35,7 +35,7 @@ class Approximation(NamedTuple):
 
 @kernel
 def correct(response: Response, law: Approximation, steps: Ints, keys: Keys, draws: Floats) -> None:
-    """Move the `draws` [B, copies, K] of u by each trial's number of `steps`. Lanes are subjects."""
+    """Move the `draws` [B, copies, K] of u by each trial's `steps`. Lanes are subjects."""
     size, copies, k = draws.shape
     blocks = law.eta.shape[1] // WIDTH
     eta, rows = lanes.vector(blocks), lanes.matrix(blocks, k)
@@ -60,7 +60,9 @@ def correct(response: Response, law: Approximation, steps: Ints, keys: Keys, dra
                     used += 2
                 _project(root, rows, axes, thetas, shifts)
                 if not step:
-                    weight = _log_weight(response, eta, counts, shifts, mean, thetas, axes, 1.0, 0.0)
+                    weight = _log_weight(
+                        response, eta, counts, shifts, mean, thetas, axes, 1.0, 0.0
+                    )
                 level = weight + math.log(uniform_at(keys, stream, used))
                 angle = math.tau * uniform_at(keys, stream, used + 1)
                 low, high, used = angle - math.tau, angle, used + 2

@@ -56,13 +56,13 @@ def laplace(response: Response, basis: Basis, sample: Sample, estimate: Floats) 
 
 
 def learnt_precision(basis: Basis, posterior: Posterior) -> Floats:
-    """[B, q, q] the precision of the prior behind a `posterior`, at the fixed point of τ's update."""
+    """[B, q, q] the precision of the prior behind a `posterior`, at the fixed point of τ."""
     at_means = np.outer(basis.ridge[0], basis.ridge[0]) / RIDGE**2
     spread, beta = basis.ridge / RIDGE - at_means, posterior.mean
     moments = beta[:, :, None] * beta[:, None] + posterior.covariance
     squares = _FIRST_GUESS**2 + np.sum(spread * moments, axis=2).sum(axis=1)
     precision: Floats = spread * (len(spread) / squares)[:, None, None]
-    return precision + at_means / _INTERCEPT_SCALE**2
+    return np.asarray(precision + at_means / _INTERCEPT_SCALE**2)
 
 
 @helper
