@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from seqdesign_env.common import moved
+from seqdesign_env.common.warn import SeqdesignWarning
 from seqdesign_env.episodes import tasks
 from seqdesign_env.episodes.tasks import TASKS
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -22,6 +23,7 @@ __all__ = [
     "CauchyLogisticRegression",
     "Scenario",
     "SeparationError",
+    "SeqdesignWarning",
     "TrialProtocol",
     "TrialState",
     "exchange",

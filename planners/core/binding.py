@@ -8,7 +8,6 @@ or one from another environment, would silently get the arm of a different subje
 
 import copy
 import functools
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,6 +16,7 @@ import numpy as np
 from gymnasium import spaces, wrappers
 
 from seqdesign_env.common.arrays import Array
+from seqdesign_env.common.warn import warn
 from seqdesign_env.episodes.observations import FORMS
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.replay import refuse_step_result
@@ -85,11 +85,10 @@ class Binding:
                 return _batched_like(history, observation, returned)
         refuse_step_result(observation)
         if unseen:
-            warnings.warn(
+            warn(
                 "the planner was bound after the last step, and cannot confirm through the "
                 "wrappers that this is the latest observation. The decision is for the subject who "
-                "is waiting now. Call bind(env) before env.reset() to avoid this",
-                stacklevel=4,
+                "is waiting now. Call bind(env) before env.reset() to avoid this"
             )
             return history
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from typing import Any
 
 import gymnasium
@@ -10,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Array, Bools, Floats
+from seqdesign_env.common.warn import warn
 from seqdesign_env.scenario.laws import layout_streams, stratified
 
 _DRAWS = 64  # The number of evenly spread draws that stand for a Gaussian policy
@@ -58,26 +58,23 @@ def has_new_normaliser(model: Any) -> bool:
 def check_scale(model: Any) -> None:
     """Warn if a model that was given no normaliser may be about to play on the wrong scale."""
     if _has_gymnasium_normaliser(model):
-        warnings.warn(
+        warn(
             "the model was trained through NormalizeObservation, which is not applied here; train "
-            "with VecNormalize, or give a function that normalises and then predicts",
-            stacklevel=2,
+            "with VecNormalize, or give a function that normalises and then predicts"
         )
     elif has_new_normaliser(model):
-        warnings.warn(
+        warn(
             "the model's VecNormalize has seen too few observations to be the one that it was "
             "trained through, so it may play on the wrong scale. Give the saved one, as in "
             "Agent(model, normaliser=VecNormalize.load(path, envs)); or, if its observations were "
-            "not normalised, Agent(model, normaliser=False)",
-            stacklevel=2,
+            "not normalised, Agent(model, normaliser=False)"
         )
     elif normaliser_of(model) is None:
-        warnings.warn(
+        warn(
             "a loaded model or a bare policy does not show whether it was trained through "
             "VecNormalize or NormalizeObservation. If its observations were normalised, give "
             "Agent(model, normaliser=VecNormalize.load(path, envs)), or any object with "
-            "normalize_obs. If not, give Agent(model, normaliser=False)",
-            stacklevel=2,
+            "normalize_obs. If not, give Agent(model, normaliser=False)"
         )
 
 
@@ -141,11 +138,10 @@ def check_masks(model: Any, limited: bool) -> None:
     except Exception:  # It is not that library's, it has no environment, or that is closed.
         wrapped = False
     if wrapped or not limited:
-        warnings.warn(
+        warn(
             "the model takes action masks, and is given only those of the trial's limits"
             f"{'' if limited else ', of which there are none'}. If it was trained with masks of "
-            "your own, give Agent(model, mask=function). If not, give Agent(model, mask=False)",
-            stacklevel=2,
+            "your own, give Agent(model, mask=function). If not, give Agent(model, mask=False)"
         )
 
 

@@ -13,6 +13,7 @@ from planners.core.catalogue import Calibrate, parse_planner, planner_text
 from planners.core.policy import Planner, consult
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams, WatchedStreams
+from seqdesign_env.common.warn import warn
 from seqdesign_env.scenario.laws import Cohort
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
@@ -83,10 +84,9 @@ def trial_rule(
     name = given if isinstance(given, str) else planner_text(planner) or type(planner).__name__
     planner.check(scenario.protocol)
     if named and planner != named.planner:
-        warnings.warn(
+        warn(
             f"the scenario's planner is {text}, but {name} was given and is used in its place; "
-            "give no planner to keep to the trial's rule",
-            stacklevel=3,
+            "give no planner to keep to the trial's rule"
         )
     return Rule(name, planner)
 
@@ -167,7 +167,7 @@ def replay(protocol: TrialProtocol, rule: Rule, records: Records) -> Replayed:
             "scenario file that allocated the trial."
         )
     if exact and impossible:
-        warnings.warn(note, TableWarning, stacklevel=3)
+        warn(note, TableWarning)
     return Replayed(exact, row if exact and impossible else None, note)
 
 

@@ -15,7 +15,7 @@ from seqdesign_env.common.arrays import Array, Floats, Ints, exp_finite
 from seqdesign_env.trial.state import TrialState
 
 
-class Response(NamedTuple):
+class Branching(NamedTuple):
     """An imagined binary response, which leads from each of N nodes to one of two others."""
 
     chance: Floats  # [B, N] that it is 1, at the node's own estimate (equation 12)
@@ -26,7 +26,7 @@ class Response(NamedTuple):
 class Subject(NamedTuple):
     """An imagined subject, who may arrive at any of N nodes."""
 
-    responses_before: list[Response]  # Those that come in between the previous subject and this one
+    responses_before: list[Branching]  # The responses that come in since the previous subject
     chances: Floats  # [B, points] of each value z of its covariates
     children: Ints  # [N, points, arms] the next node, by its covariates and its arm
     nodes: Array  # [N, subjects] the histories at which it arrives, in the code of `lattice`
@@ -58,13 +58,13 @@ class Tree:
         self._imagined = imagined = ImaginedTrials(state, law.points, pending)
         refits = not all(step.slots for step in steps)
         beta, information = state.estimate[:, None], None
-        subjects, responses = list[Subject](), list[Response]()
+        subjects, responses = list[Subject](), list[Branching]()
         for k, step in enumerate(steps[:-1]):
             before, after = layer(steps[:k]), layer(steps[: k + 1])
             if not step.slots:
                 rows = imagined.rows.take(before.nodes[:, before.answered] // 3, axis=1)
                 chance = state.protocol.family.mean(np.einsum("bnq,bnq->bn", rows, beta))
-                responses.append(Response(chance, *after.children.T))
+                responses.append(Branching(chance, *after.children.T))
             else:
                 shape = len(before.nodes), -1, 1 if k < pending else arms
                 children = after.children.reshape(shape)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +25,7 @@ from planners.studies.storage import benchmarks as storage
 from planners.studies.storage.manifest import versions
 from planners.studies.study import Study, load_study
 from seqdesign_env.common import checks
+from seqdesign_env.common.warn import warn
 from seqdesign_env.episodes.tasks import SUITE
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
 from seqdesign_env.scenario.sources import environment_settings
@@ -114,7 +114,7 @@ def benchmark(
     replicates = checks.whole("replicates", replicates, 2, MAX_TRIALS // most)
     for entry, job in matches:
         for note in notes.about_rules(job.scenario.protocol, job.planners):
-            warnings.warn(f"{entry.label}: {note}", stacklevel=2)
+            warn(f"{entry.label}: {note}")
 
     def index() -> dict[str, Any]:
         played = list(map(dataclasses.asdict, entries))

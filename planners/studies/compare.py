@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from planners.studies.storage.folder import gaps, open_for_writing
 from planners.studies.storage.manifest import build_manifest
 from planners.studies.study import Study, assemble
 from seqdesign_env.common import checks
+from seqdesign_env.common.warn import warn
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
 from seqdesign_env.scenario.sources import environment_settings
@@ -185,7 +185,7 @@ def checked_planners(
         except ValueError as error:
             raise ValueError(f"planner {name!r}: {error}") from None
     for note in notes.about_rules(protocol, rules):
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     return rules
 
 

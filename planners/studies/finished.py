@@ -1,6 +1,5 @@
 """The planned analysis of a finished, real trial."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -26,6 +25,7 @@ from planners.studies.rerandomisation import Retest, retest
 from planners.studies.running.measures import few_events
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.text import listed
+from seqdesign_env.common.warn import warn
 from seqdesign_env.drafting.columns import Column
 from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.inference.few_events import FEW
@@ -144,7 +144,7 @@ def analyse_by(
     cautions += _cautions(scenario, everybody, trial, effects)
     cautions += about_rules(protocol, dict([rule] if rule else []))
     for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
+        warn(caution)
 
     notes = [*_notes(protocol, effects, trial.analysis())]
     notes += [

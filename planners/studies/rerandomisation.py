@@ -1,7 +1,6 @@
 """The re-randomisation test of a finished trial."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from planners.studies.statistics import proportion
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import RERANDOMISATION, Streams
+from seqdesign_env.common.warn import warn
 from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.scenario.comparisons import comparisons
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -152,10 +152,9 @@ def retest(
         )
     checks.one_of("initial", initial, ["fixed", "exchange"])
     if initial == "fixed" and size == protocol.initial:
-        warnings.warn(
+        warn(
             "every subject is in the initial design, which is held fixed, so p is 1; if it came "
-            'from coordinate exchange, give initial="exchange"',
-            stacklevel=3,
+            'from coordinate exchange, give initial="exchange"'
         )
     again = functools.partial(_again, trial, rule, _gaps(protocol, arrivals, size), seed)
     if protocol.screens:

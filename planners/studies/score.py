@@ -1,7 +1,6 @@
 """Scores a rule on the task suite, against each task's reference planner."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +14,7 @@ from planners.studies.compare import Runner
 from planners.studies.running.execution import checked_workers
 from planners.studies.standings import Benchmark
 from seqdesign_env.common import checks
+from seqdesign_env.common.warn import warn
 from seqdesign_env.episodes.tasks import SUITE
 from seqdesign_env.scenario.scenario import ScenarioLike
 from seqdesign_env.scenario.sources import environment_settings
@@ -80,7 +80,7 @@ def score(
     if faults and (tasks is not None or not matches):
         raise ValueError(faults[0])
     for fault in faults:
-        warnings.warn(fault, stacklevel=2)
+        warn(fault)
 
     rows, costs = {}, {}
     with progress_bar(replicates * sum(len(x.job.planners) for x in matches), progress) as report:
@@ -124,10 +124,9 @@ def _row(result: Benchmark) -> tuple[dict[str, float], pd.DataFrame]:
         reference = SUITE[name].reference_cost
         ratio = across_seeds.score(own, np.array([[reference]]))
     else:
-        warnings.warn(
+        warn(
             f"{entry.label} has no score, since no task's reference planner plays it; "
-            "`benchmark` scores rules against each other",
-            stacklevel=3,
+            "`benchmark` scores rules against each other"
         )
         reference, ratio = np.nan, across_seeds.UNKNOWN
     row = statistics.as_row({"cost": across_seeds.mean(own), "score": ratio})

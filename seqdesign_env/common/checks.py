@@ -3,13 +3,13 @@
 import difflib
 import math
 import numbers
-import warnings
 from collections.abc import ItemsView, Iterable, KeysView, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
 
 from seqdesign_env.common.text import listed
+from seqdesign_env.common.warn import warn
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> ValueError:
@@ -80,10 +80,9 @@ def in_order(field: str, value: Any) -> Any:
         return value
     items = [x.item() if isinstance(x, np.generic) else x for x in value]
     items.sort(key=lambda x: (0, x) if isinstance(x, numbers.Real) else (1, str(x)))
-    warnings.warn(
+    warn(
         f"{field} is a set, which has no order, so it is taken in sorted order: "
-        f"{listed(list(map(repr, items)))}. Give a list to choose the order",
-        stacklevel=2,
+        f"{listed(list(map(repr, items)))}. Give a list to choose the order"
     )
     return items
 

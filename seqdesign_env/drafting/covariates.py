@@ -20,7 +20,7 @@ from seqdesign_env.drafting.choices import (
 )
 from seqdesign_env.drafting.columns import MOST_LABELS, Column, categorical
 from seqdesign_env.drafting.explained import Explained
-from seqdesign_env.drafting.response import Response
+from seqdesign_env.drafting.response import ResponseGuess
 from seqdesign_env.scenario.spec import MAX_COVARIATES
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, plain
 from seqdesign_env.tables.names import IDENTIFIER, SITE, SUBJECT, words
@@ -48,7 +48,7 @@ def guess_covariates(
     choices: Choices,
     factors: Sequence[str],
     arms: Floats,
-    response: Response,
+    response: ResponseGuess,
     guesses: Guesses,
 ) -> Baseline:
     """The columns that --covariate names, or else all that look like baseline covariates.

@@ -20,7 +20,7 @@ from seqdesign_env.drafting.lines import (
     placeholder_lines,
     response_lines,
 )
-from seqdesign_env.drafting.response import Response
+from seqdesign_env.drafting.response import ResponseGuess
 from seqdesign_env.drafting.roles import guess_roles, missing_values
 from seqdesign_env.scenario.variables import Arms
 from seqdesign_env.tables.table import Reading, Table, as_table
@@ -107,7 +107,7 @@ def _read(path: Path, reading: Reading, choices: Choices) -> Table:
 
 
 def _layout(
-    reading: Reading, where: Mapping[str, Any], factors: Sequence[str], response: Response
+    reading: Reading, where: Mapping[str, Any], factors: Sequence[str], response: ResponseGuess
 ) -> dict[str, Any]:
     """The keys of [table] that have something to say."""
     treatment = "+".join(factors)  # A factorial's table need not have this column.

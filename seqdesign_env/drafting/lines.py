@@ -6,7 +6,7 @@ from typing import Any
 import tomlkit
 
 from seqdesign_env.drafting.choices import Choices
-from seqdesign_env.drafting.response import Response, family_asked, unseen
+from seqdesign_env.drafting.response import ResponseGuess, family_asked, unseen
 from seqdesign_env.model.families import usual_family
 from seqdesign_env.model.families.base import Holds
 
@@ -48,7 +48,7 @@ def pair(key: str, value: Any) -> str:
     return tomlkit.dumps({key: value}).strip()
 
 
-def response_lines(response: Response, fitted: bool) -> list[str]:
+def response_lines(response: ResponseGuess, fitted: bool) -> list[str]:
     """[response], and any [analysis] that the family calls for. The truth may be `fitted`."""
     family = response.family
     other = {
@@ -69,7 +69,7 @@ def response_lines(response: Response, fitted: bool) -> list[str]:
     return lines
 
 
-def placeholder_lines(arms: Mapping[str, Sequence[Any]], response: Response) -> list[str]:
+def placeholder_lines(arms: Mapping[str, Sequence[Any]], response: ResponseGuess) -> list[str]:
     """The keys of [truth] for a made-up effect, in favour of the first factor's last level."""
     name, levels = next(iter(arms.items()))
     term = name if len(levels) == 2 else f"{name}[{levels[-1]}]"

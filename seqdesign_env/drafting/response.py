@@ -31,7 +31,7 @@ _LONGEST_SCALE = 10  # Whole numbers up to this may be the steps of an ordinal s
 
 
 @dataclass
-class Response:
+class ResponseGuess:
     """What was decided about the response: the keys of [response] and [table] that describe it."""
 
     family: type[Family]
@@ -56,7 +56,7 @@ class Response:
 
 def guess_response(
     table: Table, choices: Choices, taken: Sequence[str], guesses: Guesses
-) -> Response:
+) -> ResponseGuess:
     """Decide on the response, among the columns that are not `taken` by the arms."""
     family = family_asked(choices)
     timed = family is not None and family.holds is Holds.TIMES
@@ -117,7 +117,7 @@ def guess_response(
         good, reason = guesses.settle(doubt, "--good", ["low", "high"], "low")
     guesses.lines.append(f"  the good outcome is a {good} value: {reason}")
     exposure = _exposure(column, free, choices, guesses) if "exposure" in family.keys else None
-    return Response(family, good, column, start=start, exposure=exposure)
+    return ResponseGuess(family, good, column, start=start, exposure=exposure)
 
 
 def _exposure(
@@ -164,10 +164,10 @@ def family_asked(choices: Choices) -> type[Family] | None:
     return family
 
 
-def unseen(family: type[Family], good: str | None) -> Response:
+def unseen(family: type[Family], good: str | None) -> ResponseGuess:
     """The response of a table that has none: a starting point for the user to edit."""
     options: list[Any] = [0, 1] if family.holds in (Holds.BINARY, Holds.TIMES) else ["low", "high"]
-    return Response(family, options[0] if good is None else pick("--good", good, options))
+    return ResponseGuess(family, options[0] if good is None else pick("--good", good, options))
 
 
 def _split_event(table: Table, given: str | None) -> tuple[str | None, str | None]:
@@ -273,7 +273,9 @@ def _is_labelled_scale(column: Column) -> bool:
     return len(codes) > 2 and bool(np.all(np.diff(codes) == 1)) and not answers
 
 
-def _binary(family: type[Family], column: Column, given: str | None, guesses: Guesses) -> Response:
+def _binary(
+    family: type[Family], column: Column, given: str | None, guesses: Guesses
+) -> ResponseGuess:
     """A response with two values. The one that says no, if either does, is response 0."""
     levels = sorted(column.levels, key=lambda label: not names.NEGATED.occurs_in(label))
     usual = column.answers
@@ -294,7 +296,7 @@ def _binary(family: type[Family], column: Column, given: str | None, guesses: Gu
         good, reason = guesses.settle(f"which {column.name!r} is good", "--good", levels, guess)
     guesses.lines.append(f"  the good outcome is {good!r}: {reason}")
     outcomes = None if levels == [0, 1] else levels
-    return Response(family, levels.index(good), column, outcomes=outcomes)
+    return ResponseGuess(family, levels.index(good), column, outcomes=outcomes)
 
 
 def _survival(
@@ -304,7 +306,7 @@ def _survival(
     value: str | None,
     choices: Choices,
     guesses: Guesses,
-) -> Response:
+) -> ResponseGuess:
     """A survival response. `events` may mark its events, by `value` if the user gave one."""
     event, why = events[0], GIVEN if choices.event else "by its name (--event)"
     if events[1:]:
@@ -337,4 +339,4 @@ def _survival(
         f"column {event.name!r} marks the events: {why}",
         f"  {marks!r} is an event, and {', '.join(map(repr, others))} a censored time: {reason}",
     ]
-    return Response(family, int(early), time, event, [others[0], marks], others[1:])
+    return ResponseGuess(family, int(early), time, event, [others[0], marks], others[1:])

@@ -11,7 +11,7 @@ from seqdesign_env.drafting.arms import find_arms, guess_arms, idle_arms
 from seqdesign_env.drafting.choices import Choices, Guesses
 from seqdesign_env.drafting.columns import Column
 from seqdesign_env.drafting.covariates import refuse_repeats
-from seqdesign_env.drafting.response import Response, guess_response
+from seqdesign_env.drafting.response import ResponseGuess, guess_response
 from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
 from seqdesign_env.tables.dates import holds_dates
 from seqdesign_env.tables.table import Table
@@ -25,7 +25,7 @@ class Roles(NamedTuple):
 
     table: Table  # With one row for each subject, and with blanks for the cells below
     factors: dict[str, list[Any]]  # Each treatment column's levels
-    response: Response
+    response: ResponseGuess
     idle: dict[str, list[Any]]  # By column, the labels that turned out to be no arms
     words: dict[str, list[str]]  # By column, the words among its numbers
 

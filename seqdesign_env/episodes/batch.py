@@ -1,6 +1,5 @@
 """A batch of episodes: the work that the single and the vector environment share."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite, put
 from seqdesign_env.common.streams import COIN, Streams
+from seqdesign_env.common.warn import warn
 from seqdesign_env.episodes.actions import Actions
 from seqdesign_env.episodes.extra_so_far import (
     CrossProducts,
@@ -57,10 +57,9 @@ class Episodes:
         self.reward = reward
         self.reward.check(protocol)
         if self.scenario.truth.selection_bias and action == "arm":
-            warnings.warn(
+            warn(
                 'with action="arm" the recruiter foresees every arm, so the selection bias is the '
-                'largest possible; give the coin with action="probabilities"',
-                stacklevel=2,
+                'largest possible; give the coin with action="probabilities"'
             )
         FORMS[observation].check(protocol)
         self.observation_space = FORMS[observation].space(protocol)

@@ -4,11 +4,11 @@ That variance is convex in a covariate that enters linearly, so it peaks at an e
 """
 
 import math
-import warnings
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.warn import warn
 from seqdesign_env.model.design.information import standardised
 from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.laws import Cohort, Law, layout_streams
@@ -58,10 +58,9 @@ def _most_extreme(points: Floats, terms: Terms, limit: int) -> Floats:
     """All the points if there are at most `limit`, and otherwise those with the most leverage."""
     if len(points) <= limit:
         return points
-    warnings.warn(
+    warn(
         f"G is taken over the {limit:,} most extreme points found, as the law has more corners or "
-        "rows than that; choose the points with criterion.candidates",
-        stacklevel=2,
+        "rows than that; choose the points with criterion.candidates"
     )
     features = standardised(terms.features(points))[0]
     leverage = np.sum(features * np.linalg.pinv(features, 1e-10).T, axis=1)

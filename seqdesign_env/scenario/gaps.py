@@ -1,11 +1,11 @@
 """Fills missing baseline values, by rules that use no arm and no response."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats
+from seqdesign_env.common.warn import warn
 from seqdesign_env.scenario.variables import Covariate, read_covariates
 from seqdesign_env.tables.cells import OWN_LEVEL
 from seqdesign_env.tables.decoding import TableWarning
@@ -53,7 +53,7 @@ def read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats |
             filled.append(f"{gaps.sum()} in {item.name!r} (first: row {first}) with {rule}")
     if filled:
         message = f"{table.source}: missing values are filled: {'; '.join(filled)}"
-        warnings.warn(message, TableWarning, stacklevel=2)
+        warn(message, TableWarning)
     return stored
 
 

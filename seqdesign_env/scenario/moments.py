@@ -1,11 +1,11 @@
 """Averages of the covariates and the model's features, over a law and over the trial."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
+from seqdesign_env.common.warn import warn
 from seqdesign_env.model.terms import Part, Terms
 from seqdesign_env.scenario.laws import Block, Law
 
@@ -80,11 +80,10 @@ class Moments:
         """
         reach = self.variances + (means - self.means) ** 2
         for k in np.flatnonzero((variances > 0) & (reach > _FAR * variances)).tolist():
-            warnings.warn(
+            warn(
                 f"covariate {names[k]!r} has mean {means[k]:.4g} and SD {variances[k] ** 0.5:.3g}, "
                 f"but its assumed law has {self.means[k]:.4g} and {self.variances[k] ** 0.5:.3g}. "
-                f"Ψ and the decisions will be off; state the law in covariates.{names[k]}",
-                stacklevel=3,
+                f"Ψ and the decisions will be off; state the law in covariates.{names[k]}"
             )
 
 

@@ -1,6 +1,5 @@
 """A table of subjects, read against a scenario: covariates, arms and responses."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.text import listed
+from seqdesign_env.common.warn import warn
 from seqdesign_env.model.families.base import Holds
 from seqdesign_env.scenario.build_model import build_family, build_terms
 from seqdesign_env.scenario.gaps import read_filled
@@ -123,7 +123,7 @@ def _warn_of_far_values(
                 + ". Such a value can force an arm, and sway the analysis; check it and its unit, "
                 f"or the law in covariates.{item.name}"
             )
-            warnings.warn(str(table.fault(item.name, rows[-1], problem)), TableWarning, 3)
+            warn(str(table.fault(item.name, rows[-1], problem)), TableWarning)
 
 
 def _read_options(spec: ScenarioSpec, table: Table, own_trial: bool) -> Floats:
@@ -155,7 +155,7 @@ def _by_subject(spec: ScenarioSpec, table: Table, outcomes: list[str], finished:
                     "all); if it was measured after the allocation, remove it"
                 )
                 fault = merged.fault(name, int(later.argmax()), problem)
-                warnings.warn(str(fault), TableWarning, stacklevel=3)
+                warn(str(fault), TableWarning)
     return merged
 
 
@@ -182,7 +182,7 @@ def _check_arms(spec: ScenarioSpec, answered: Floats, source: str, stored: bool)
         raise ValueError(f"{problem}, so no effect can be fitted; {fix}")
     if np.any(known < 1 - 1e-9):
         result = "the fitted effects are meaningless" if confounded else "its effect is left at 0"
-        warnings.warn(f"{problem}, so {result}; {fix}", TableWarning, stacklevel=3)
+        warn(f"{problem}, so {result}; {fix}", TableWarning)
 
 
 def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
@@ -190,7 +190,7 @@ def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
     for name in names:
         if labels := table.value_labels(name):
             for code in sorted(far_codes(table, name, labels) & labels.keys()):
-                warnings.warn(code_warning(table, name, [code]), TableWarning, stacklevel=3)
+                warn(code_warning(table, name, [code]), TableWarning)
 
 
 def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str, list[Any]]:

@@ -20,6 +20,7 @@ from gymnasium.vector import VectorEnv
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import one_of, unknown
+from seqdesign_env.common.warn import warn
 from seqdesign_env.model.terms import Terms
 from seqdesign_env.scenario.build_calendar import foresight
 from seqdesign_env.scenario.build_laws import build_marginals
@@ -135,11 +136,10 @@ class Scenario:
         if changed and "belief" not in settings and (belief := kept.pop("belief", None)):
             of_a_task = self.name.startswith("seqdesign/") and belief == kept.get("truth")
             if not of_a_task:
-                warnings.warn(
+                warn(
                     f"the scenario's belief is dropped, since it may not suit the new "
                     f"{' and '.join(changed)}; to keep it, pass belief={belief} too, or pass "
-                    f"belief=None to drop it without this warning",
-                    stacklevel=2,
+                    f"belief=None to drop it without this warning"
                 )
         with warnings.catch_warnings():
             if not settings.keys() & {"cohort", "covariates", "terms", "truth", "response"}:
@@ -294,9 +294,9 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
     protocol = TrialProtocol(public, _population(spec, cohort))
     truth = _build_truth(spec, fitted, _true_law(spec, protocol, cohort), exposures)
     if warning := foresight(spec, protocol.family):
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     for warning in contrasts_at_zero(protocol):
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     average = protocol.moments.at_means(truth.terms or terms)
     protocol.family.check_truth(float(average @ truth.coefficients))
     scenario = Scenario(spec.name, protocol, truth, origin, settings)

@@ -1,7 +1,6 @@
 """What only the simulator knows: the real model and the real law of the covariates."""
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.streams import Streams
+from seqdesign_env.common.warn import warn
 from seqdesign_env.model.families.base import CohortFit, Family
 from seqdesign_env.model.terms import INTERCEPT, Key, Terms, factors_in, key_of
 from seqdesign_env.scenario.analysis_plan import AnalysisPlan, analysis_terms
@@ -134,11 +134,10 @@ def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:
         raise ValueError(f"truth.fit: no row of {source} has both an arm and a response")
     if not complete.all():
         rows = [records.table.rows[k] for k in np.flatnonzero(~complete).tolist()]
-        warnings.warn(
+        warn(
             f"{source}: {len(rows)} rows lack an arm or a response (first: {rows[:5]}), so the "
             "truth is fitted without them; their covariates stay in the cohort",
             TableWarning,
-            stacklevel=2,
         )
     arms = records.treatments[complete].astype(np.int64)
     rows_taken = terms.rows_taken(records.covariates[complete], arms)
@@ -148,11 +147,10 @@ def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:
         raise ValueError(f"truth.fit: in {source}, {error}") from None
     if fit.separated:
         names = ", ".join(terms.names[k] for k in fit.separated[:5])
-        warnings.warn(
+        warn(
             f"{source} is separated in {names}: some subjects' responses are predicted perfectly, "
             "as when a level has no event. Those fitted coefficients rest on the prior, so check "
             "their size",
             TableWarning,
-            stacklevel=2,
         )
     return fit

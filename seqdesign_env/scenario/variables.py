@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.common.fields import MAX_ARMS, MAX_LEVELS, factorial_terms
+from seqdesign_env.common.warn import warn
 from seqdesign_env.model.terms import Part, Terms
 from seqdesign_env.scenario.spec import CovariateSpec, ScenarioSpec
 from seqdesign_env.tables.cells import OWN_LEVEL, canonical, readings
@@ -143,10 +143,9 @@ class Arms:
             words = any(isinstance(x, str) and not readings(x) for x in table.cells("treatments"))
             labels = next(iter(found)) if len(found) == 1 else words
             if not faults and not labels and not np.array_equal(found[False], found[True]):
-                warnings.warn(
+                warn(
                     f"treatments are read as indices from 0, but the arms are labelled "
-                    f"{', '.join(self.names)}; say which with labels=True or labels=False",
-                    stacklevel=3,
+                    f"{', '.join(self.names)}; say which with labels=True or labels=False"
                 )
         if labels in faults:
             raise faults[labels]

@@ -5,12 +5,12 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from seqdesign_env.common.warn import SeqdesignWarning, warn
 from seqdesign_env.tables.cells import canonical
 
 MAX_BYTES = 200_000_000
@@ -28,7 +28,7 @@ _MARKS = {
 }
 
 
-class TableWarning(UserWarning):
+class TableWarning(SeqdesignWarning):
     """A warning about what a table holds. It is given once, when the table is first read."""
 
 
@@ -82,10 +82,9 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     if marked or encoding or foreign:
         raise ValueError(f"{place}: the text is not valid {name}; {fix}")
     shown = start.decode("cp1252", "replace")[-30:] + cell
-    warnings.warn(
+    warn(
         f"{place}: not UTF-8, so the file is read as Windows-1252, which gives {shown!r}. "
-        f"If that is wrong, {fix}",
-        stacklevel=2,
+        f"If that is wrong, {fix}"
     )
     return text
 

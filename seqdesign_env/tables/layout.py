@@ -2,11 +2,11 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from statistics import multimode
 from typing import Any
 
+from seqdesign_env.common.warn import warn
 from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
 from seqdesign_env.tables.decoding import Grid, TableWarning
 
@@ -61,7 +61,7 @@ def header_and_body(
 
 def _leave_out(source: str, row: int, what: str) -> None:
     message = f"{source}, row {row} holds {what}, not a subject, and is left out"
-    warnings.warn(message, TableWarning, stacklevel=2)
+    warn(message, TableWarning)
 
 
 def _short_header(grid: Grid) -> int | None:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from seqdesign_env.common.warn import warn
 from seqdesign_env.tables.cells import Labelled, is_duration
 from seqdesign_env.tables.decoding import MAX_ROWS, TableWarning, check_encoding, check_rows
 from seqdesign_env.tables.labels import apply_labels
@@ -87,12 +88,11 @@ class _Decoder:
         except UnicodeDecodeError:
             text = raw.decode("cp1252", "replace")
             if not self._warned:
-                warnings.warn(
+                warn(
                     f"{self._source}: its text is not {self._encoding}, so it is read as "
                     f"Windows-1252, which gives {text[:30]!r}. If that is wrong, name its encoding "
                     "in table.encoding or --encoding",
                     TableWarning,
-                    stacklevel=2,
                 )
             self._warned = True
         return Labelled(text, aliases=[str(cell)])

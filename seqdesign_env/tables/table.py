@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import shlex
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_VALUE
+from seqdesign_env.common.warn import warn
 from seqdesign_env.tables import decoding
 from seqdesign_env.tables.cells import (
     as_number,
@@ -202,11 +202,10 @@ class Table:
         return self._convert(name, convert, missing)
 
     def _warn_of_merging(self, name: str, cell: Any, level: Any) -> None:
-        warnings.warn(
+        warn(
             f"{self.source}, column {name!r}: several codes have the label {level!r}, and are read "
             f"as one; to keep them apart, list each with its code, as in {cell!r}",
             decoding.TableWarning,
-            stacklevel=2,
         )
 
     def _convert(self, name: str, convert: Callable[[Any], float], missing: bool) -> Floats:

@@ -1,7 +1,6 @@
 """From a table with a row for each visit or endpoint, to one with a row for each subject."""
 
 import dataclasses
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools
 from seqdesign_env.common.checks import unknown
+from seqdesign_env.common.warn import warn
 from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import canonical, labels_a_gap, matching, plain, spellings, tidy
 from seqdesign_env.tables.decoding import TableWarning
@@ -302,4 +302,4 @@ def _holds(table: Table, name: str, value: Any, required: bool) -> Bools:
 
 
 def _warn(message: object) -> None:
-    warnings.warn(str(message), TableWarning, stacklevel=3)
+    warn(str(message), TableWarning)

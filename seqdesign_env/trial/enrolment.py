@@ -33,7 +33,7 @@ Bend: TypeAlias = Callable[[Draws, Ints], Draws]
 """Changes the truth of some trials, given the index of the coefficients that each one has."""
 
 
-class Population(NamedTuple):
+class Enrolled(NamedTuple):
     """The subjects whom a trial really enrols, as weighted points."""
 
     covariates: Floats  # [S, covariates]
@@ -94,7 +94,7 @@ def population(
     rehearsal: Rehearsal | None = None,
     count: int = POINTS,
     most_exact: int = MOST_EXACT,
-) -> Population:
+) -> Enrolled:
     """The true law over the whole trial. Each trial counts equally, however many it enrols.
 
     If the trial screens, the rule chooses whom to enrol, so everybody who may come counts equally.
@@ -124,7 +124,7 @@ def population(
         shares = beyond[np.searchsorted(sizes, places, "right")]
         weights = weights * shares / (weights @ shares)
     covariates = points[:, : len(protocol.covariates)]
-    return Population(covariates, places, truth.drifts(protocol.people)[places], offsets, weights)
+    return Enrolled(covariates, places, truth.drifts(protocol.people)[places], offsets, weights)
 
 
 def _follow_ups(rehearsal: Rehearsal, places: Ints) -> Floats:

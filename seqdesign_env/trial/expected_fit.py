@@ -24,7 +24,7 @@ _PERIODS = 48  # Into which time is cut, each with a baseline hazard of its own,
 _STEP = 0.4  # Of the trapezoid rule in the log of a variable, whose error is then near 1e-11
 
 
-class Fit(NamedTuple):
+class ExpectedFit(NamedTuple):
     """The fits of B trials, each with R model rows of q columns."""
 
     beta: Floats  # [B, q]
@@ -53,7 +53,7 @@ def fit(
     start: Floats | None,
     strata: Floats,
     estimate_dispersion: bool,
-) -> Fit:
+) -> ExpectedFit:
     """Fit the model's `rows` to the true means.
 
     Args:
@@ -76,7 +76,7 @@ def fit(
     if not family.weights_vary:
         weights = family.weights(truth.eta)
         step, information = _least_squares(rows, counts * weights, truth.eta - eta, prior)
-        return Fit(start + step, information, rows, truth.eta, weights, weights)
+        return ExpectedFit(start + step, information, rows, truth.eta, weights, weights)
     if not family.has_mean:
         weights = family.weights(truth.eta + truth.offsets, truth.places)  # The chance of an event
         tallies = np.stack([counts * weights, strata], axis=2)
@@ -85,7 +85,7 @@ def fit(
         rows, ratios = _within_strata(rows, found.eta, tallies)
         variances = _poisson_form_variances(weights, ratios)
         beta, slopes = start + found.beta, np.ones_like(eta)
-        return Fit(beta, found.information, rows, weights, slopes, variances)
+        return ExpectedFit(beta, found.information, rows, weights, slopes, variances)
     means, eta = family.mean(truth.eta + truth.offsets), eta + truth.offsets
     variances = truth.family.variance(means)
     if estimate_dispersion:
@@ -94,7 +94,9 @@ def fit(
         tallies = np.stack([counts, counts, counts * means], axis=2)  # Enrolled, answered and total
         found = maximise(family.derivatives, rows, tallies, eta, prior)
         slopes = score_slopes(family, found.eta)
-    return Fit(start + found.beta, found.information, rows, means, slopes, slopes**2 * variances)
+    return ExpectedFit(
+        start + found.beta, found.information, rows, means, slopes, slopes**2 * variances
+    )
 
 
 def limit(

@@ -215,7 +215,7 @@ def _analyse(
 
 
 def _standardise(
-    protocol: TrialProtocol, subjects: _Subjects, fit: expected_fit.Fit
+    protocol: TrialProtocol, subjects: _Subjects, fit: expected_fit.ExpectedFit
 ) -> tuple[Floats, Floats, Floats]:
     """The marginal effects [B, m], their gradients in β, and their direct slopes in each score.
 

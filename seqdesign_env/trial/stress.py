@@ -22,7 +22,7 @@ from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.variables import Covariate, count_strata
 from seqdesign_env.trial.draws import Draws
-from seqdesign_env.trial.enrolment import Population, needs_rehearsal, population, rehearse
+from seqdesign_env.trial.enrolment import Enrolled, needs_rehearsal, population, rehearse
 from seqdesign_env.trial.true_effects import EndlessTrial
 
 SIZE = 0.5
@@ -159,7 +159,7 @@ class _Stress:
         strata = count_strata([protocol.covariates[k] for k in protocol.analysis.strata])
         return max(_POINTS_TO_FIT, 32 * len(protocol.terms), int(min(16 * strata, _MOST_POINTS)))
 
-    def _points(self, most: int) -> Population:
+    def _points(self, most: int) -> Enrolled:
         """The true law; or, if that has over `most` points, a fixed sample of so many."""
         people = population(self._scenario)
         if len(people.weights) <= most:

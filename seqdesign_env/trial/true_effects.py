@@ -21,7 +21,7 @@ from seqdesign_env.trial import expected_fit
 from seqdesign_env.trial.enrolment import (
     MOST_EXACT,
     POINTS,
-    Population,
+    Enrolled,
     Rehearsal,
     needs_rehearsal,
     population,
@@ -35,7 +35,7 @@ _ROUNDING = 1e-9  # A fitted coefficient that moves no predictor by more than th
 class EndlessTrial:
     """The analysis of a trial that enrols these `people` without end, in the planned ratio."""
 
-    def __init__(self, scenario: Scenario, people: Population) -> None:
+    def __init__(self, scenario: Scenario, people: Enrolled) -> None:
         self._protocol, self._terms, self.people = scenario.protocol, scenario.true_terms, people
         self._real = scenario.protocol.family.with_dispersion(scenario.truth.dispersion)
         self._features = self._terms.features(people.covariates)

@@ -11,7 +11,6 @@ import io
 import json
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from planners.studies.running.job import Chunk, Job
 from planners.studies.storage.manifest import FORMAT, IDENTITY, differences, fingerprint
 from planners.studies.storage.old_margins import tests_other_hypotheses
 from planners.studies.storage.verification import changed_planners
+from seqdesign_env.common.warn import warn
 
 MANIFEST = "manifest.json"
 _LOCK, _PARTIAL = ".lock", ".partial"
@@ -80,7 +80,7 @@ class Store:
     def tidy(self, chunks: list[Chunk], damaged: list[Path]) -> None:
         """Delete every chunk file but those of `chunks`, with a warning for each damaged one."""
         for path in damaged:
-            warnings.warn(f"{path} is damaged; its replicates are computed again", stacklevel=2)
+            warn(f"{path} is damaged; its replicates are computed again")
         spans = {chunk.replicates for chunk in chunks}
         for kind in ("trials", "curves"):
             for path, span, _ in self._files(kind):
@@ -176,7 +176,7 @@ def _report_change(
     )
     if unfinished or not (built_in and upgraded):
         raise ValueError(f"{problem}. It is left as it is; use another folder")
-    warnings.warn(f"{problem}. These are the stored numbers", stacklevel=2)
+    warn(f"{problem}. These are the stored numbers")
 
 
 def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
