@@ -10,6 +10,7 @@ from seqdesign_env.common import moved
 from seqdesign_env.common.warn import SeqdesignWarning
 from seqdesign_env.episodes import tasks
 from seqdesign_env.episodes.tasks import TASKS
+from seqdesign_env.model.families.custom import CustomFamily
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
 from seqdesign_env.trial.known_design import exchange
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "TASKS",
     "CauchyLogisticRegression",
+    "CustomFamily",
     "Scenario",
     "SeparationError",
     "SeqdesignWarning",

@@ -8,9 +8,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import planners
-from seqdesign_env import load_scenario
+from seqdesign_env import CustomFamily, load_scenario
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial import hindsight
 from seqdesign_env.trial.draws import draw_trials
@@ -26,6 +27,9 @@ BINARY = {"type": "binary", "levels": [-1, 1]}
 CONTINUOUS = {"type": "continuous"}
 SITE = {"type": "categorical", "levels": ["a", "b", "c"]}
 NORMAL = {"family": "normal"}
+GAMMA = CustomFamily(
+    "gamma", np.exp, lambda m: m**2 / 4, lambda u, m: stats.gamma.ppf(u, 4, scale=m / 4)
+)
 
 
 def paper(**settings):
@@ -99,6 +103,16 @@ ZOO = {
         covariates={"z": CONTINUOUS},
         truth={"coefficients": {"z:z": 1, "z:treatment": 1}},
         analysis={"estimand": "difference", "margin": 0.1},
+    ),
+    "probit": small(response="probit", covariates={"z": CONTINUOUS}, delay={"lag": 1}),
+    "doses": small(
+        doses=[0, 5, 20], terms=["z", "dose", "dose:dose"], truth={"means": [0.3, 0.5, 0.6]}
+    ),
+    "unequal variances": small(
+        response=NORMAL | {"sigma": [1, 2]},
+        truth={"sigma": [1, 3]},
+        analysis={"estimate_sigma": True},
+        dropout=0.1,
     ),
     "three arms": small(**_THREE),
     "interaction": small(terms=["z", "treatment", "z:treatment"]),

@@ -17,7 +17,6 @@ from planners.reporting import tables, validity
 from planners.studies import statistics
 from seqdesign_env.common.text import MOST_LISTED, Detail, listed
 from seqdesign_env.inference.few_events import FEW
-from seqdesign_env.model.families import families
 from seqdesign_env.scenario.analysis_plan import why_not_marginal
 from seqdesign_env.scenario.effects import describe_effects, lacking_terms
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -249,7 +248,7 @@ def _disagreement(
     family = manifest["scenario"].get("response", {}).get("family", "logistic")
     common, relative = np.zeros(1), ""
     reason = "leaves out what small trials add under any rule"
-    if not families()[family].has_mean:
+    if family == "survival":
         # The formula takes Cox's analysis in a Poisson form, which has a target and a scale of its
         # own. So only the ratios of the rules' real squared errors are checked.
         best = min(groups, key=lambda name: groups[name][formula].mean())

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter
 
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
@@ -35,6 +35,21 @@ Whole = Annotated[int, BeforeValidator(_no_flag)]
 Number = Annotated[float, BeforeValidator(_no_flag), Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
+
+_SIGMA = TypeAdapter(Positive, config=ConfigDict(allow_inf_nan=False))
+
+
+def _sigma(value: Any) -> float | list[float]:
+    sigmas = [_SIGMA.validate_python(x) for x in (value if isinstance(value, list) else [value])]
+    if (least := min(sigmas, default=1.0)) < 1e-100:
+        raise ValueError(f"it is {least:g}, below the limit of 1e-100; rescale it")
+    if (most := max(sigmas, default=1.0)) > 1e4 * least:
+        raise ValueError(f"{most:g} is over 10,000 times {least:g}, which is the limit; check them")
+    return sigmas if isinstance(value, list) else sigmas[0]
+
+
+Sigma = Annotated[Positive | list[Positive], BeforeValidator(_sigma)]
+"""One standard deviation, or a list with one for each arm."""
 
 
 def factorial_terms(factors: Sequence[str]) -> list[str]:

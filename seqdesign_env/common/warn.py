@@ -11,6 +11,7 @@ class SeqdesignWarning(UserWarning):
 
     Example:
         >>> import warnings
+        >>> from seqdesign_env import SeqdesignWarning
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("ignore", SeqdesignWarning)
     """

@@ -173,7 +173,7 @@ def _observe(
                 rows[0, j] = features[j] * codes[arm, j]
                 rows[1, j] = features[j] * (contrast / (arms * layout.unit))
             eta, deviation = dot(rows, 0, mean), math.sqrt(quadratic_form(covariance, rows, 0))
-            values[at + 4] = expected_weight(layout.typical, eta + exposure, deviation, 0)
+            values[at + 4] = expected_weight(layout.typical, eta + exposure, deviation, 0, arm)
             values[at + 5] = layout.good_sign * dot(rows, 1, mean)
             values[at + 6] = minimum(math.sqrt(quadratic_form(covariance, rows, 1)), 2.0)
             total_weight += values[at + 4] / arms

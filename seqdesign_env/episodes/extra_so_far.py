@@ -42,10 +42,11 @@ class CrossProducts(NamedTuple):
 def new_cross_products(simulator: Simulator) -> CrossProducts | None:
     """Totals to which no subject has been added yet; None unless the analysis is least squares.
 
-    It is None under limits too, since then the reference's subjects or ratio are not fixed.
+    It is None if the arms' σ are not all the assumed one. It is None under limits too, since
+    then the reference's subjects or ratio are not fixed.
     """
     protocol, draws, plan = simulator.protocol, simulator.draws, simulator.protocol.analysis
-    if protocol.family.weights_vary or plan.marginal or protocol.limits:
+    if not protocol.family.has_scale or draws.dispersion.size or plan.marginal or protocol.limits:
         return None
     basis = plan.regression.basis
     features = plan.regression.terms.features(draws.covariates, basis.origin)

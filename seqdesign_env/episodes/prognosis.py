@@ -72,7 +72,7 @@ class Columns(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def columns_of(protocol: TrialProtocol) -> Columns:
-    if protocol.family.weights_vary:
+    if not protocol.family.has_scale:
         raise ValueError('observation="prognosis" needs a normal response; use "balance"')
     plain = np.flatnonzero(~protocol.model.of_treatment)
     has = np.isin(np.array(protocol.terms)[plain], protocol.analysis.regression.terms.names)

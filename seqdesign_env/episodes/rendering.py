@@ -27,9 +27,8 @@ def _psi_so_far(state: TrialState) -> tuple[Ints, Floats]:
     """Up to 101 sizes that the trial has passed, and Ψ at each, all at the current estimate."""
     protocol, count = state.protocol, state.subject
     rows = protocol.regression.centred_rows(state.covariates[0, :count], state.treatments[0])
-    w = protocol.family.weights(
-        protocol.problem.predictors(rows[None], state.estimate)[0], np.arange(count)
-    )
+    eta = protocol.problem.predictors(rows[None], state.estimate)[0]
+    w = protocol.family.weights(eta, np.arange(count), state.treatments[0])
     rows *= np.sqrt(w * (state.ledger.status[0, :count] != LOST))[:, None]
     sizes = np.unique(np.linspace(0, count, 101).astype(np.int64))
     information = np.cumsum([part.T @ part for part in np.split(rows, sizes)[:-1]], axis=0)

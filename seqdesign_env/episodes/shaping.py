@@ -118,7 +118,7 @@ def _even_split_if_ideal(protocol: TrialProtocol) -> Floats | None:
     linear models. A first reset then need not wait for the optimiser to be compiled.
     """
     problem, population = protocol.problem, population_of(protocol)
-    if protocol.family.weights_vary or not problem.smooth:
+    if protocol.family.weights_vary or protocol.family.by_arm or not problem.smooth:
         return None
     kinds, codes = population.features, protocol.model.coding.codes
     moments = (kinds.T * population.after(0)) @ kinds * (codes.T @ codes / len(codes))
@@ -178,7 +178,8 @@ def _project(
             for i in range(projection.added[trial], size):
                 if projection.information.size:
                     fill_row(settings, covariates[trial], i, treatments[trial, i], row)
-                    w = scalar_weight(settings.response, predictor(row, coefficients[trial]), 0)
+                    eta = predictor(row, coefficients[trial])
+                    w = scalar_weight(settings.response, eta, 0, treatments[trial, i])
                     add_outer(information[trial], row[CENTRED], w)
                 best, person = 0.0, people[trial, i] if people.size else i
                 for arm in range(len(settings.codes)):

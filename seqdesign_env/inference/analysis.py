@@ -4,8 +4,12 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats, slices, take
 from seqdesign_env.inference.marginal import Subjects, standardise
-from seqdesign_env.inference.overdispersion import with_dispersion, with_robust_errors
 from seqdesign_env.inference.result import Analysis
+from seqdesign_env.inference.variances import (
+    with_arm_variances,
+    with_dispersion,
+    with_robust_errors,
+)
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.fitting.cox import number_strata
 from seqdesign_env.model.fitting.newton import FAINT, maximise
@@ -35,8 +39,11 @@ def analyse(protocol: TrialProtocol, sample: Sample, subjects: Subjects | None) 
     fit = family.fit(regression.basis, sample, plan.contrasts, plan.estimates_variance)
     if subjects and protocol.spec.analysis.estimate_dispersion:
         fit = with_dispersion(plan, subjects, fit)
-    elif subjects and plan.estimates_variance and not (family.has_scale or plan.marginal):
-        fit = with_robust_errors(plan, subjects, fit)  # With a σ, the fit has estimated that.
+    elif subjects and plan.estimates_variance and not plan.marginal:
+        if family.by_arm:
+            fit = with_arm_variances(plan, subjects, fit)
+        elif not family.has_scale:  # With one σ, the fit has estimated that.
+            fit = with_robust_errors(plan, subjects, fit)
     if subjects and plan.marginal:
         return standardise(plan, subjects, fit.beta)
 

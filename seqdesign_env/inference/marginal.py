@@ -152,6 +152,8 @@ def _small_sample(
     family, codes = plan.regression.family, plan.regression.terms.coding.codes
     weights, variances = family.weights(eta), np.maximum(family.variance(family.mean(eta)), 1e-300)
     slopes = np.sqrt(weights * variances)  # Of the mean, in the linear predictor
+    by_arm = family.arm_weights(np.arange(len(codes))[:, None])
+    weights, variances = weights * by_arm, variances / by_arm
 
     def own(values: Floats) -> Floats:
         """[B, T] each subject's value on its own arm."""
@@ -171,7 +173,7 @@ def _small_sample(
     influences = pulls * (own(residuals) / np.sqrt(spare))[:, None] + spread / n
     if plan.estimand == "ratio":
         influences /= means[..., None]
-    by_arm = (influences[:, 1:] - influences[:, :1]) ** 2 @ within.swapaxes(1, 2)
-    total = by_arm.sum(axis=2)
+    parts = (influences[:, 1:] - influences[:, :1]) ** 2 @ within.swapaxes(1, 2)
+    total = parts.sum(axis=2)
     freedoms = np.maximum(np.sum(spare[:, None] * within, axis=2), 1e-6)[:, None]
-    return total, np.fmax(1 / np.sum((by_arm / total[..., None]) ** 2 / freedoms, axis=2), 1.0)
+    return total, np.fmax(1 / np.sum((parts / total[..., None]) ** 2 / freedoms, axis=2), 1.0)

@@ -1,8 +1,8 @@
 """The response families as compiled code sees them: one case for each, in each function here.
 
 A family's weight w is what one of its subjects adds to the information. For a binary response it is
-π(1 − π), from equations 2 to 4 of Tackney, Woods and Shpitser. A function that has no case for a
-family gives NaN, and `check_case` refuses that family before any trial is run.
+π(1 − π), from equations 2 to 4 of Tackney, Woods and Shpitser. `TABULATED` serves every family that
+a user brings, from the table that `model.tabulated` makes of it.
 """
 
 import math
@@ -12,11 +12,21 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import helper, routine
-from seqdesign_env.compiled.lanes import LaneArray, Lanes
+from seqdesign_env.compiled.jit import helper, kernel, routine
+from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes
 from seqdesign_env.model.design.information import dot
+from seqdesign_env.model.tabulated import (
+    BEND,
+    CUMULANT,
+    GAIN,
+    MEAN,
+    NATURAL,
+    WEIGHT,
+    locate,
+    value_at,
+)
 
-LOGISTIC, NORMAL, COUNT, SURVIVAL = CASES = range(4)
+LOGISTIC, NORMAL, COUNT, SURVIVAL, TABULATED = range(5)
 
 ENROLLED, ANSWERED, TOTAL = range(3)
 """The columns of a pooled row's counts: its subjects who count in the information, those who have
@@ -30,19 +40,13 @@ class Response(NamedTuple):
     """A response family and its settings, as plain numbers that a kernel can read."""
 
     case: int
-    parameter: float = 0.0  # NORMAL: 1/σ². COUNT: the dispersion. SURVIVAL: the shape
+    # NORMAL: 1/σ². COUNT: the dispersion. SURVIVAL: the shape. TABULATED: 1 if it is binary.
+    parameter: float = 0.0
     neutral: float = 0.0  # The η at which the intercept's prior is centred
     offsets: Floats = np.empty(0)  # What each subject's own exposure adds to η in the weight
-    follow_up: Floats = np.empty(0)  # SURVIVAL: the time at which each subject is censored
-
-
-def check_case(family: str, response: Response) -> None:
-    """Refuse a family that the kernels have no case for."""
-    if response.case not in CASES:
-        raise ValueError(
-            f"the {family} family has no case in the kernels; add one to CASES and to each "
-            "function of seqdesign_env/model/response.py"
-        )
+    # NORMAL: each arm's weight over the typical one, if they differ. SURVIVAL: the time at which
+    # each subject is censored. TABULATED: its functions of η.
+    table: Floats = np.empty(0)
 
 
 @helper
@@ -62,45 +66,57 @@ def _logistic(eta: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _log_link_weight(response: Response, eta: Lanes) -> Lanes:
+def _other_weight(response: Response, eta: Lanes) -> Lanes:
+    if response.case == TABULATED:
+        return lanes.maximum(value_at(response.table, locate(response.table, eta), WEIGHT), 0.0)
     mean = lanes.exp(lanes.minimum(eta - response.neutral, LARGEST_ETA))
     if response.case == COUNT:
         return mean / (1.0 + response.parameter * mean)
-    if response.case == SURVIVAL:
-        small = mean * (1.0 - mean * (1 / 2 - mean * (1 / 6 - mean / 24)))
-        return lanes.where(mean < 1e-3, small, 1.0 - lanes.exp(-mean))
-    return lanes.of(math.nan)
+    small = mean * (1.0 - mean * (1 / 2 - mean * (1 / 6 - mean / 24)))
+    return lanes.where(mean < 1e-3, small, 1.0 - lanes.exp(-mean))
 
 
 @helper
-def weight_at(response: Response, eta: Lanes, subject: int) -> Lanes:
-    """A subject's weight w in the information, at this linear predictor."""
+def arm_weight(response: Response, arm: int) -> float:
+    """An arm's weight over the typical one. It is 1 unless the arms' variances differ."""
+    unequal = response.case == NORMAL and len(response.table) > 0
+    return response.table[arm] if unequal else 1.0
+
+
+@helper
+def weight_at(response: Response, eta: Lanes, subject: int, arm: int) -> Lanes:
+    """A subject's weight w in the information, at this linear predictor.
+
+    The arm matters only to a family whose weights do not depend on η. −1 stands for a typical one.
+    """
     if response.case == NORMAL:
-        return lanes.of(response.parameter)
+        return lanes.of(response.parameter * (arm_weight(response, arm) if arm >= 0 else 1.0))
     if response.case == LOGISTIC:
         return _logistic(eta)[1]
-    return _log_link_weight(response, eta + offset(response, subject))
+    return _other_weight(response, eta + offset(response, subject))
 
 
 @helper
-def weight(response: Response, rows: LaneArray, row: int, beta: LaneArray, subject: int) -> Lanes:
-    """A subject's w with one of the rows, at β."""
-    eta = lanes.of(0.0) if response.case == NORMAL else dot(rows, row, beta)
-    return weight_at(response, eta, subject)
+def weight(response: Response, rows: LaneArray, arm: int, beta: LaneArray, subject: int) -> Lanes:
+    """A subject's w at β, given its `rows` [arms, q] on every arm."""
+    eta = lanes.of(0.0) if response.case == NORMAL else dot(rows, arm, beta)
+    return weight_at(response, eta, subject, arm)
 
 
 @helper
-def scalar_weight(response: Response, eta: float, subject: int) -> float:
-    """A subject's w at this linear predictor, for a kernel that takes one trial at a time."""
-    if response.case == NORMAL:
-        return response.parameter
-    if response.case == LOGISTIC:
-        odds = math.exp(-abs(eta))
-        return odds / (1.0 + odds) ** 2
-    mean = math.exp(min(eta + offset(response, subject) - response.neutral, LARGEST_ETA))
-    if response.case == COUNT:
-        return mean / (1.0 + response.parameter * mean)
-    return -math.expm1(-mean) if response.case == SURVIVAL else math.nan
+def scalar_weight(response: Response, eta: float, subject: int, arm: int) -> float:
+    """`weight_at`, for a kernel that takes one trial at a time."""
+    return float(lanes.pick(weight_at(response, lanes.of(eta), subject, arm), 0))
+
+
+@kernel
+def typical_weights(response: Response, etas: Floats) -> None:
+    """Replace each of the `etas` [R, 1] with the weight there."""
+    eta = lanes.vector(1)
+    for first in range(0, len(etas), WIDTH):
+        lanes.load(eta, etas, first, 1)
+        eta[0] = weight_at(response, eta[0], 0, -1)
+        lanes.store(etas, eta, first)
 
 
 @helper
@@ -138,24 +154,49 @@ def has_exposure(response: Response, counts: LaneArray) -> bool:
 @helper
 def curvature_is_weight(response: Response) -> bool:
     """Whether the curvature that `likelihood` gives is also the row's weight in the information."""
-    return response.case in (LOGISTIC, COUNT) and not len(response.offsets)
+    return response.case in (LOGISTIC, COUNT, TABULATED) and not len(response.offsets)
 
 
 @helper
-def overdispersion(response: Response) -> float:
-    """α, if one response's actual curvature is that of `likelihood` times 1 + α × its slope."""
-    return response.parameter if response.case == COUNT else 0.0
+def curvature_varies(response: Response) -> bool:
+    """Whether the actual curvature can differ from the one that `likelihood` gives."""
+    return response.case == TABULATED or (response.case == COUNT and response.parameter > 0.0)
+
+
+@helper
+def extra_curvature(
+    response: Response, eta: Lanes, slope: Lanes, curvature: Lanes, answered: Lanes
+) -> Lanes:
+    """What a row's actual curvature adds to the expected one, given the results of `likelihood`.
+
+    A twentieth of the expected one is always left, so that a Newton step goes uphill.
+    """
+    if response.case == COUNT:
+        return curvature * (response.parameter * slope / lanes.maximum(answered, 1.0))
+    bend = value_at(response.table, locate(response.table, eta), BEND)
+    return lanes.maximum(-slope * bend, -0.95 * curvature)
+
+
+@routine
+def _tabulated_likelihood(
+    table: Floats, eta: Lanes, total: Lanes, answered: Lanes
+) -> tuple[Lanes, Lanes]:
+    place = locate(table, eta)
+    slope = (total - answered * value_at(table, place, MEAN)) * value_at(table, place, GAIN)
+    return slope, answered * lanes.maximum(value_at(table, place, WEIGHT), 0.0)
 
 
 @helper
 def likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) -> tuple[Lanes, Lanes]:
-    """The slope of a pooled row's log likelihood, and its curvature: for a count, the expected one.
+    """The slope of a pooled row's log likelihood, and its curvature: see `curvature_varies`.
 
     `eta` is the linear predictor less `response.neutral`, which is 0 for a binary response.
     """
     if response.case == LOGISTIC:
         mean, w = _logistic(eta)
         return counts[row, TOTAL] - counts[row, ANSWERED] * mean, counts[row, ANSWERED] * w
+    if response.case == TABULATED:
+        return _tabulated_likelihood(response.table, eta, counts[row, TOTAL], counts[row, ANSWERED])
     mean = lanes.exp(lanes.minimum(eta, LARGEST_ETA if response.case == COUNT else LARGEST_HAZARD))
     if response.case == SURVIVAL:
         expected = counts[row, TOTAL] * mean
@@ -175,6 +216,9 @@ def log_likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) 
     if response.case == LOGISTIC:
         log_sum = lanes.maximum(eta, 0.0) + lanes.log(1.0 + lanes.exp(-abs(eta)))
         return total * eta - answered * log_sum
+    if response.case == TABULATED:
+        table, place = response.table, locate(response.table, eta)
+        return total * value_at(table, place, NATURAL) - answered * value_at(table, place, CUMULANT)
     eta = lanes.minimum(eta, LARGEST_ETA if response.case == COUNT else LARGEST_HAZARD)
     mean = lanes.exp(eta)
     if response.case == SURVIVAL:
@@ -189,6 +233,24 @@ def log_likelihood(response: Response, eta: Lanes, counts: LaneArray, row: int) 
     return lanes.of(math.nan)
 
 
+@kernel
+def likelihoods(response: Response, etas: Floats, counts: Floats, out: Floats) -> None:
+    """Write to `out` [R, 2] the results of `likelihood` for each row, at `etas` [R, 1]."""
+    eta, count, terms = lanes.vector(1), lanes.matrix(1, counts.shape[1]), lanes.vector(2)
+    for first in range(0, len(out), WIDTH):
+        lanes.load(eta, etas, first, 1)
+        lanes.load(count, counts, first, 1)
+        terms[0], terms[1] = likelihood(response, eta[0] - response.neutral, count, 0)
+        lanes.store(out, terms, first)
+
+
+@helper
+def deviate_on(response: Response, deviate: float, dispersion: Floats, arm: int) -> float:
+    """A subject's deviate on its arm, given the true `Family.dispersions` or an empty array."""
+    by_arm = response.case == NORMAL and len(dispersion) > 0
+    return deviate * dispersion[arm] * math.sqrt(response.parameter) if by_arm else deviate
+
+
 @helper
 def respond(
     response: Response, eta: float, deviate: float, subject: int, exposure: float, out: Floats
@@ -197,7 +259,8 @@ def respond(
 
     A count reports the `exposure`, which η must already allow for. A survival time is
     censored at it. A binary response is 1 if the deviate is below π (Tackney, Woods and Shpitser,
-    equation 17, which prints the inequality the other way round).
+    equation 17, which prints the inequality the other way round). Any other tabulated response is
+    left as its η, for `Family.draw` to finish.
     """
     if response.case == NORMAL:
         out[0] = eta + deviate
@@ -209,10 +272,13 @@ def respond(
             out[1] = exposure
     elif response.case == SURVIVAL:
         time = math.exp(max((deviate - eta) / response.parameter, -700.0))
-        end = min(response.follow_up[subject], exposure)
+        end = min(response.table[subject], exposure)
         out[0], out[1] = min(time, end), time <= end
+    elif response.parameter:
+        place = locate(response.table, lanes.of(eta))
+        out[0] = deviate < lanes.pick(value_at(response.table, place, MEAN), 0)
     else:
-        out[0] = math.nan
+        out[0] = eta
 
 
 @routine

@@ -155,8 +155,9 @@ def _split(term: str, variables: Mapping[str, Sequence[Part]]) -> list[str]:
     for name in names:
         if name not in variables:
             raise ValueError(f"terms: {unknown('covariate or arm factor', name, variables)}")
+        signed = set(variables[name][0].codes) == {-1, 1}
         # The square of a single 0/1 column is that column, which does no harm.
-        if names.count(name) > 1 and (len(variables[name]) > 1 or -1 in variables[name][0].codes):
+        if names.count(name) > 1 and (len(variables[name]) > 1 or signed):
             raise ValueError(
                 f"terms: {term!r} multiplies {name!r} by itself, but its levels are labels, which "
                 f"have no square. Write it once: {name!r} already gives each level its own effect"

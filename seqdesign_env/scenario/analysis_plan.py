@@ -95,10 +95,17 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
     else:
         contrasts = contrast_matrix("analysis.contrasts", settings.contrasts, terms)
         names = [contrast_name(row, terms) for row in contrasts]
-    if not family.has_mean and contrasts[:, 0].any():
+    if family.has_baseline and contrasts[:, 0].any():
         raise ValueError("analysis.contrasts: Cox's analysis has no intercept; leave it out")
 
     sides = np.array([side_of_control(row, terms, arms) for row in contrasts])
+    if spec.doses:  # A coefficient's weights can be tiny, and a square's have no one side.
+        sides = np.sign(contrasts @ (terms.coding.codes[-1] - terms.coding.codes[0]))
+        if settings.margin:
+            raise ValueError(
+                "analysis.margin is a difference between two arms, and does not go with doses; "
+                "remove it, or list the doses in arms"
+            )
     better = family.good_sign * np.where(sides < 0, -1.0, 1.0)
     nulls = np.zeros(len(names))
     if settings.margin:

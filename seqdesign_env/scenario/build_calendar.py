@@ -54,7 +54,7 @@ def _refuse_other_clocks(spec: ScenarioSpec) -> None:
 
 def foresight(spec: ScenarioSpec, family: Family) -> str | None:
     """A warning if, with no calendar, an interim decision would see follow-up yet to happen."""
-    rule, follow_up = spec.stopping, family.kernel.follow_up
+    rule, follow_up = spec.stopping, family.kernel.table
     if spec.calendar or not follow_up.size or not (rule.looks or rule.precision):
         return None
     delay = spec.delay

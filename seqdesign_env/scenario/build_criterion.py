@@ -49,7 +49,9 @@ def build_criterion(
             kind = "a function" if spec.function else f"type {spec.type!r}"
             raise ValueError(f"criterion.{key} does not go with {kind}; remove it")
     if spec.function is not None:
-        return _from_function(spec.function, ridge)
+        return _from_function(spec.function, spec.stacked, ridge)
+    if spec.stacked:
+        raise ValueError("criterion.stacked describes a criterion.function; give one, or remove it")
     if spec.type == "D":
         return Criterion(criteria.DETERMINANT, np.empty((0, q)), q, ridge)
     if spec.type == "G":
@@ -83,18 +85,24 @@ def build_criterion(
     return Criterion(criteria.TRACE, basis.vectors(vectors) * np.sqrt(weights)[:, None], 1, ridge)
 
 
-def _from_function(function: callback.CriterionFunction, ridge: Floats) -> Criterion:
+def _from_function(function: callback.CriterionFunction, stacked: bool, ridge: Floats) -> Criterion:
     """Wrap a user's function, after trying it. Its degree m is learnt from Ψ(2C) = 2^m Ψ(C)."""
     q = len(ridge)
     if not callable(function):
         raise ValueError("criterion.function can only be given in Python; a file names a type")
+    # There are more matrices than terms, so that a function that mistakes the axes is caught.
+    tried = np.eye(q) * np.arange(1, q + 3 if stacked else 3)[:, None, None]
     try:
-        once, doubled = (callback.evaluate(function, scale * np.eye(q)) for scale in (1.0, 2.0))
+        values = callback.evaluate(function, stacked, tried.copy())
+        alone = callback.evaluate(function, stacked, tried[1:2])
     except Exception as error:
+        what = f"a stack of {q} × {q} covariances" if stacked else f"a {q} × {q} covariance"
+        raise ValueError(f"criterion.function failed on {what}: {error!r}") from error
+    if stacked and not np.isclose(alone[0], values[1], atol=0):
         raise ValueError(
-            f"criterion.function failed on a {q} × {q} covariance: {error!r}"
-        ) from error
-    degree = max(1, round(np.log2(doubled / once)))
-    return Criterion(
-        criteria.FUNCTION, np.empty((0, q)), degree, ridge, callback.address(function, q)
-    )
+            "criterion.function gives a matrix one value alone and another in a stack; keep the "
+            "matrices apart, along the first axis"
+        )
+    degree = max(1, round(np.log2(values[1] / values[0])))
+    address = callback.address(function, stacked, q)
+    return Criterion(criteria.FUNCTION, np.empty((0, q)), degree, ridge, address, stacked)

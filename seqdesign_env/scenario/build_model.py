@@ -7,10 +7,10 @@ from seqdesign_env.model.families import families
 from seqdesign_env.model.families.base import Family, Holds
 from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.regression import Regression
-from seqdesign_env.model.terms import INTERCEPT, Terms, expand, factors_in
+from seqdesign_env.model.terms import INTERCEPT, Part, Terms, expand, factors_in
 from seqdesign_env.scenario.build_calendar import build_calendar
 from seqdesign_env.scenario.moments import Moments
-from seqdesign_env.scenario.spec import ScenarioSpec
+from seqdesign_env.scenario.spec import DOSE, ScenarioSpec
 from seqdesign_env.scenario.variables import (
     Arms,
     check_labels,
@@ -40,37 +40,54 @@ def build_terms(spec: ScenarioSpec, terms: Sequence[str] | None = None) -> Terms
     names = [INTERCEPT, *arms.factors, *spec.covariates]
     check_labels("covariates, beside the arm factors and 'intercept'", names, len(names))
     variables = {item.name: item.parts(k) for k, item in enumerate(covariates_of(spec))}
-    return expand(
-        term_names(spec) if terms is None else terms,
-        variables | arms.parts(spec.coding),
-        len(arms.names),
-    )
+    variables |= arms.parts(spec.coding)
+    terms = term_names(spec) if terms is None else terms
+    if spec.doses:
+        variables[DOSE] = [Part(DOSE, codes=tuple(map(float, spec.doses)))]
+        for term in terms:
+            if (power := factors_in(term, variables).count(DOSE)) >= len(spec.doses):
+                raise ValueError(
+                    f"terms: {term!r} needs {power + 1} or more doses, and there are "
+                    f"{len(spec.doses)}; drop that term, or add doses"
+                )
+    return expand(terms, variables, len(arms.names))
 
 
 def build_family(spec: ScenarioSpec) -> Family:
     """The response family that `[response]` describes. A key of another family is refused."""
     settings, analysis, kinds = spec.response.model_dump(), spec.analysis, families().values()
-    kind = families()[settings["family"]]
+    family, arms = settings["family"], Arms(spec.arms).names
+    name, kind = (
+        (family, families()[family]) if isinstance(family, str) else (family.name, family.kind)
+    )
     owners = {key: [x for x in kinds if key in x.keys] for key in settings}
     timed = [x for x in kinds if x.holds is Holds.TIMES]
     # For each key that not every family has: whether it is given, and the families that have it
     needs: dict[str, tuple[object, list[type[Family]]]] = {
         **{f"response.{key}": (settings[key] is not None, x) for key, x in owners.items() if x},
         "analysis.estimate_sigma": (analysis.estimate_sigma, [x for x in kinds if x.has_scale]),
+        "truth.sigma": (spec.truth.sigma is not None, owners["sigma"]),
         "analysis.estimate_dispersion": (analysis.estimate_dispersion, owners["dispersion"]),
         "truth.dispersion": (spec.truth.dispersion is not None, owners["dispersion"]),
         "analysis.strata": (analysis.strata, timed),
         "[calendar]": (spec.calendar, timed),
     }
     for field, (given, suited) in needs.items():
-        if given and kind not in suited:
+        if given and kind not in suited and field.removeprefix("response.") not in kind.keys:
             needed = " or ".join(f'"{x.name}"' for x in suited)
             raise ValueError(
-                f"{field} does not go with a {kind.name} response; remove it, or you need "
+                f"{field} does not go with a {name} response; remove it, or you need "
                 f"response.family = {needed}"
             )
-    settings["calendar"] = build_calendar(spec)
-    return kind(settings, Prior(**spec.prior.model_dump()), spec.subjects)
+    for field, sigma in (("response.sigma", settings["sigma"]), ("truth.sigma", spec.truth.sigma)):
+        if isinstance(sigma, list) and len(sigma) != len(arms):
+            raise ValueError(
+                f"{field} lists {len(sigma)} numbers; give {len(arms)}, one for each arm, in the "
+                f"order {', '.join(arms)}; or give one number for them all"
+            )
+    settings |= {"calendar": build_calendar(spec), "arms": len(arms)}
+    settings["estimate_dispersion"] = analysis.estimate_dispersion
+    return kind(settings, Prior(**spec.prior.model_dump(), by_size=bool(spec.doses)), spec.subjects)
 
 
 def build_regression(

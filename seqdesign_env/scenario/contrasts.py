@@ -29,8 +29,13 @@ def default_contrasts(terms: Terms, at_means: Floats) -> tuple[Floats, list[str]
         own = terms.columns[column]
         return {x for x in own if x.codes}, [x for x in own if not x.codes]
 
+    def same_powers(own: int, other: int) -> bool:
+        """Whether the other column has each of this one's factors as often: a dose can recur."""
+        one, two = terms.columns[own], terms.columns[other]
+        return all(one.count(x) == two.count(x) for x in one if x.codes)
+
     def complexity(column: int) -> tuple[bool, int]:
-        return column in terms.of_covariates, len(parts(column)[0])
+        return column in terms.of_covariates, sum(bool(x.codes) for x in terms.columns[column])
 
     columns = sorted(np.flatnonzero(terms.of_treatment).tolist(), key=complexity)
     matrix = np.zeros((len(columns), len(terms.names)))
@@ -39,7 +44,7 @@ def default_contrasts(terms: Terms, at_means: Floats) -> tuple[Floats, list[str]
         for other in columns:
             more_factors, more_covariates = parts(other)
             same_subjects = not covariates or key_of(covariates) == key_of(more_covariates)
-            if factors <= more_factors and same_subjects:
+            if factors <= more_factors and same_powers(own, other) and same_subjects:
                 average = np.prod([x.codes for x in more_factors - factors], axis=0).mean()
                 row[other] = average * (1.0 if covariates else at_means[other])
     return matrix + 0.0, [terms.names[column] for column in columns]  # Adding 0 clears any −0.

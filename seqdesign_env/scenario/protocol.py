@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from seqdesign_env.common.arrays import Bools, Floats, Ints, take
 from seqdesign_env.model.design.problem import DesignProblem
-from seqdesign_env.model.response import check_case
 from seqdesign_env.scenario.analysis_plan import build_plan
 from seqdesign_env.scenario.build_criterion import build_criterion
 from seqdesign_env.scenario.build_laws import build_marginals
@@ -81,7 +80,7 @@ class TrialProtocol:
 
         self.family = build_family(spec)
         self.calendar = self.family.calendar
-        check_case(self.family.name, self.family.kernel)
+        self.family.check_kernel()
         self.limits = Limits.of(spec, self.shares, self.family)
         self.moments = Moments(self.law, len(self.covariates), self.people)
         self.regression = build_regression(spec, self.model, self.family, self.moments)
@@ -189,11 +188,12 @@ class TrialProtocol:
         """Whether the final analysis is more than the contrasts of the design's model."""
         plan, settings = self.analysis, self.spec.analysis
         by_subject = plan.marginal or bool(plan.strata) or settings.estimate_dispersion
+        by_subject |= self.family.by_arm and plan.estimates_variance
         return by_subject or plan.regression is not self.regression
 
     @property
     def sigma(self) -> float:
-        """A normal response's σ, and otherwise 1."""
+        """A normal response's σ, or the root mean square of the arms' own; and otherwise 1."""
         return self.family.unit
 
     def read_covariates(self, data: Any, source: str = "covariates") -> Floats:

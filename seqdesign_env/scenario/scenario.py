@@ -41,7 +41,7 @@ _NAMED = Path(__file__).with_name("named")
 _MAX_FILE_BYTES = 20_000_000
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".parquet", ".dta", ".sav", ".sas7bdat")
 
-_BEHIND_A_BELIEF = {"truth", "response", "terms", "covariates", "cohort", "arms", "coding"}
+_BEHIND_A_BELIEF = {"truth", "response", "terms", "covariates", "cohort", "arms", "doses", "coding"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +121,9 @@ class Scenario:
 
         Args:
             **settings: The new values. A section, such as `analysis`, is replaced as a whole. A new
-                `truth`, `response`, `terms`, `covariates`, `cohort`, `arms` or `coding` drops the
-                `belief`, unless that is passed too. This warns, except for a task's own belief.
+                `truth`, `response`, `terms`, `covariates`, `cohort`, `arms`, `doses` or `coding`
+                drops the `belief`, unless that is passed too. This warns, except for a task's own
+                belief.
 
         Returns:
             The new scenario. This one is left as it is.
@@ -340,13 +341,14 @@ def _build_truth(spec: ScenarioSpec, fitted: Floats, law: Law, exposures: Law | 
     beta = np.where(chosen, given, np.pad(fitted, (0, others)))
     spread = terms.vector("truth.spread", settings.spread)
     biases = settings.trend, settings.selection_bias
-    return Truth(
-        beta, spread, law, *biases, terms if others else None, settings.dispersion, exposures
-    )
+    own = terms if others else None
+    return Truth(beta, spread, law, *biases, own, settings.dispersion, exposures, settings.sigma)
 
 
 def _settings(spec: ScenarioSpec) -> dict[str, Any]:
     settings = {"format": spec.format} | spec.model_dump(exclude_defaults=True)
+    if spec.doses:
+        del settings["arms"]
     if spec.refit.given:  # Stating the default's numbers turns its thinning off.
         settings.setdefault("refit", spec.refit.model_dump())
     return settings

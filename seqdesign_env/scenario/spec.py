@@ -9,9 +9,10 @@ import pydantic
 from pydantic import Field
 from pydantic.fields import FieldInfo
 
-from seqdesign_env.common.checks import one_of
-from seqdesign_env.common.fields import MAX_SUBJECTS, Label, Number, Positive, Share, Whole
+from seqdesign_env.common.checks import in_order, number, one_of
+from seqdesign_env.common.fields import MAX_SUBJECTS, Label, Number, Positive, Share, Sigma, Whole
 from seqdesign_env.model.families import families
+from seqdesign_env.model.families.custom import CustomFamily
 from seqdesign_env.scenario.scipy_laws import name_and_parameters
 from seqdesign_env.scenario.section import Section
 from seqdesign_env.scenario.table_spec import TableSpec
@@ -20,12 +21,22 @@ from seqdesign_env.tables.cells import readings
 FORMAT = 1
 MAX_COVARIATES = 200
 MAX_LOOKS = 20
+DOSE = "dose"
 THINNING = 1000, 0.01
 """The default refit schedule of a large trial: after 1,000 responses, refit at each 1% more."""
 
 Spending = Literal["obrien-fleming", "pocock"]
 CriterionType = Literal["D", "DA", "A", "L", "G"]
 _FAMILY_NAME: Any = Literal[tuple(families())]
+
+
+def _family(family: Any) -> Any:
+    if not isinstance(family, CustomFamily):
+        one_of("family", family, families())
+    return family
+
+
+_FAMILY: Any = Annotated[Any, pydantic.BeforeValidator(_family, _FAMILY_NAME)]
 
 
 class MarginalSpec(Section):
@@ -89,8 +100,12 @@ class CorrelationSpec(Section):
 
 def _response_fields() -> dict[str, Any]:
     """The keys of `[response]`: the family, each family's own keys, and the good outcome."""
-    family = Field("logistic", description='The kind of response. "logistic" is a binary one.')
-    fields: dict[str, Any] = {"family": (_FAMILY_NAME, family)}
+    family = Field(
+        "logistic",
+        description='The kind of response. "logistic" and "probit" are binary ones. In Python, it '
+        "may also be a `CustomFamily`.",
+    )
+    fields: dict[str, Any] = {"family": (_FAMILY, family)}
     for kind in families().values():
         for key, value in kind.keys.items():
             described = FieldInfo.from_annotation(value).description
@@ -126,6 +141,9 @@ class CriterionSpec(Section):
     """For type "G", the subjects to predict for: a list of values for each covariate."""
     function: Any = None
     """In Python only: a function from the coefficients' covariance matrix to Ψ."""
+    stacked: bool = False
+    """Whether that function takes a stack of matrices [N, q, q] and returns N values, which is far
+    faster."""
 
 
 class PriorSpec(Section):
@@ -260,6 +278,9 @@ class TruthSpec(Section):
     """Coefficients that `init` made up. Outputs say so while `coefficients` still has them."""
     dispersion: Number | None = Field(default=None, ge=0, le=1e3)
     """For a count: its real dispersion, where that differs from `response.dispersion`."""
+    sigma: Sigma | None = None
+    """For a normal response: its real standard deviation, or a list with each arm's, where that
+    differs from `response.sigma`."""
     trend: Number = 0.0
     """A drift in the linear predictor, from 0 at the first subject to this at the last."""
     selection_bias: Number = 0.0
@@ -300,6 +321,9 @@ class ScenarioSpec(Section):
     """The number of subjects, n0, who are allocated together before the rule starts."""
     arms: dict[str, list[Label]] = {"treatment": ["control", "treated"]}
     """The arms' names, the control first. For a factorial, a table of each factor's levels."""
+    doses: list[Label] | None = None
+    """In place of `arms`: each arm's dose, in increasing order. The model then has a numeric column
+    `dose`, for terms such as "dose", "dose:dose" and "age:dose"."""
     ratio: list[Positive] | None = None
     """The planned ratio of the arms' sizes, such as `[1, 2]`. They are equal if it is left out."""
     supply: dict[str, Whole] = {}
@@ -360,6 +384,22 @@ class ScenarioSpec(Section):
             raise ValueError(f'list their names, as in ["control", "low", "high"] (got {arms!r})')
         return arms if isinstance(arms, Mapping) else {"treatment": arms}
 
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _doses_are_the_arms(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping) or (doses := data.get("doses")) is None:
+            return data
+        if "arms" in data:
+            raise ValueError("doses makes the arms; give either doses or arms, and not both")
+        if not isinstance(doses := in_order("doses", doses), list) or len(doses) < 2:
+            raise ValueError(
+                f"doses must list two or more numbers, as in [0, 1, 2] (got {doses!r:.60})"
+            )
+        amounts = [number(f"doses[{k}]", x, -1e12, 1e12) for k, x in enumerate(doses)]
+        if np.diff(amounts).min() <= 0:
+            raise ValueError(f"doses must increase, the control's first; reorder {doses!r:.60}")
+        return {**data, "doses": doses, "arms": {DOSE: doses}}
+
     @pydantic.field_validator("supply", mode="before")
     @classmethod
     def _named_arms(cls, supply: Any) -> Any:
@@ -372,7 +412,7 @@ class ScenarioSpec(Section):
     )
     @classmethod
     def _short_response(cls, response: Any) -> Any:
-        return {"family": response} if isinstance(response, str) else response
+        return {"family": response} if isinstance(response, str | CustomFamily) else response
 
     @pydantic.field_validator(
         "criterion", mode="before", json_schema_input_type=CriterionSpec | CriterionType

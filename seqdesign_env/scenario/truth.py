@@ -10,12 +10,12 @@ from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.common.warn import warn
 from seqdesign_env.model.families.base import CohortFit, Family
-from seqdesign_env.model.terms import INTERCEPT, Key, Terms, factors_in, key_of
+from seqdesign_env.model.terms import INTERCEPT, MAX_FACTORS, Key, Terms, factors_in, key_of
 from seqdesign_env.scenario.analysis_plan import AnalysisPlan, analysis_terms
 from seqdesign_env.scenario.build_model import build_terms, extended, term_names
 from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
-from seqdesign_env.scenario.spec import BeliefSpec, ScenarioSpec
+from seqdesign_env.scenario.spec import DOSE, BeliefSpec, ScenarioSpec
 from seqdesign_env.scenario.variables import Arms
 from seqdesign_env.tables.decoding import TableWarning
 
@@ -35,6 +35,12 @@ class Truth:
     terms: Terms | None = None  # None if the truth has just the design's columns
     dispersion: float | None = None  # Of a count, if it is not the assumed one
     exposures: Law | None = None  # Of a count, if a cohort gives them. It picks the same rows.
+    sigma: float | list[float] | None = None  # Of a normal response, if it is not the assumed one
+
+    def family(self, assumed: Family) -> Family:
+        """The `assumed` response family, with the true dispersion or σ."""
+        given = self.dispersion if self.sigma is None else self.sigma
+        return assumed if given is None else assumed.with_dispersions(np.ravel(given).tolist())
 
     def draw(self, streams: Streams) -> Floats:
         """[B, Q] the true coefficients of B trials, one for each stream."""
@@ -62,7 +68,12 @@ def true_terms(spec: ScenarioSpec, belief: BeliefSpec | None = None) -> Terms:
     section = belief or spec.truth
     terms = extended(spec, term_names(spec), analysis_terms(spec))
     if spec.truth.means and not belief:  # Every arm needs a coefficient of its own.
-        terms = extended(spec, terms, Arms(spec.arms).terms())
+        powers = [":".join([DOSE] * k) for k in range(2, len(spec.doses or ()))]
+        if len(powers) >= MAX_FACTORS:
+            raise ValueError(
+                f"truth.means takes at most {MAX_FACTORS + 1} doses; give truth.coefficients"
+            )
+        terms = extended(spec, terms, [*Arms(spec.arms).terms(), *powers])
     known = [*spec.covariates, *spec.arms]
     spellings = build_terms(spec, terms).spellings
     named = [name for name in (*section.coefficients, *section.spread) if name not in spellings]

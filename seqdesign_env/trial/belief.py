@@ -19,15 +19,13 @@ from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import kernel
 from seqdesign_env.compiled.lanes import WIDTH
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.newton import maximise, summed
 from seqdesign_env.model.fitting.posterior import learnt_precision
 from seqdesign_env.model.fitting.sample import restate
-from seqdesign_env.model.response import ANSWERED, TOTAL, Response, likelihood
+from seqdesign_env.model.response import ANSWERED, TOTAL
 from seqdesign_env.scenario.history import OBSERVED
 from seqdesign_env.trial.slicing import Approximation, correct
 from seqdesign_env.trial.state import TrialState
@@ -69,6 +67,7 @@ def believed(state: TrialState, streams: Streams) -> Floats:
     counts = np.ones((len(state), count, TOTAL + len(family.parts)))
     restate(family.kernel, state.recorded(), count, counts)
     counts[ledger.status[:, :count] != OBSERVED] = 0.0
+    counts *= family.arm_weights(ledger.treatments[:, :count, None])
 
     rows, offsets = rows @ scales, np.sum(rows * centre, axis=2)
     theta, root = _fit(family, rows, counts, offsets)
@@ -99,17 +98,8 @@ def _padded(values: Floats) -> Floats:
 def _fit(family: Family, rows: Floats, counts: Floats, offsets: Floats) -> tuple[Floats, Floats]:
     """The posterior mean [B, K] of θ, and a root [B, K, K] of its covariance."""
 
-    def by_subject(eta: Floats, counts: Floats) -> Floats:
-        """[2, B, n] the slope and the curvature of each subject's log likelihood."""
-        if not family.weights_vary:
-            weights = counts[..., ANSWERED] * family.neutral_weight
-            return np.stack([weights * (counts[..., TOTAL] - eta), weights])
-        terms, flat = np.empty((eta.size, 2)), counts.reshape(-1, counts.shape[2])
-        _by_subject(family.kernel, eta.reshape(-1, 1), flat, terms)
-        return terms.T.reshape(2, *eta.shape)
-
     def derivatives(rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        return summed(rows, *by_subject(eta, counts))
+        return summed(rows, *family.by_row(eta, counts))
 
     def root_of(information: Floats) -> Floats:
         return _inverse_root(information + identity)
@@ -119,7 +109,7 @@ def _fit(family: Family, rows: Floats, counts: Floats, offsets: Floats) -> tuple
     if not family.weights_vary:
         return mode.beta, root_of(mode.information)
     spread = np.linalg.norm(rows @ root_of(mode.information), axis=2)
-    around = by_subject(mode.eta + spread, counts) + by_subject(mode.eta - spread, counts)
+    around = family.by_row(mode.eta + spread, counts) + family.by_row(mode.eta - spread, counts)
     score, information = summed(rows, *around / 2)
     step = solve(information + identity, (score - mode.beta)[:, None])
     halfway = mode.eta + np.sum(rows * step, axis=2) / 2
@@ -136,14 +126,3 @@ def _root(matrices: Floats) -> Floats:
     diagonal = np.eye(matrices.shape[1], dtype=np.bool_)
     raised = np.where(diagonal, matrices * (1 + 1e-13), matrices)
     return np.asarray(np.linalg.cholesky(raised), np.float64)
-
-
-@kernel
-def _by_subject(response: Response, etas: Floats, counts: Floats, out: Floats) -> None:
-    """Write to `out` [R, 2] the slope and curvature of each subject's log likelihood."""
-    eta, count, terms = lanes.vector(1), lanes.matrix(1, counts.shape[1]), lanes.vector(2)
-    for first in range(0, len(out), WIDTH):
-        lanes.load(eta, etas, first, 1)
-        lanes.load(count, counts, first, 1)
-        terms[0], terms[1] = likelihood(response, eta[0] - response.neutral, count, 0)
-        lanes.store(out, terms, first)

@@ -49,7 +49,7 @@ def followed_until(protocol: TrialProtocol, draws: Draws, now: Floats) -> Draws:
     """The draws, with each subject's exposure cut to the follow-up that it has had by `now` [B]."""
     assert protocol.calendar is not None
     elapsed = np.maximum(now[:, None] - protocol.calendar.entries, 0.0)
-    limits = np.minimum(draws.exposures, protocol.family.kernel.follow_up)
+    limits = np.minimum(draws.exposures, protocol.family.kernel.table)
     return draws._replace(exposures=np.minimum(elapsed, limits))
 
 

@@ -16,6 +16,7 @@ from seqdesign_env.common.streams import (
     TRUTH,
     Streams,
 )
+from seqdesign_env.model.families.base import Family
 from seqdesign_env.scenario.history import OBSERVED
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.scenario import Scenario
@@ -42,7 +43,8 @@ class Draws(NamedTuple):
     truth: Floats  # [B, Q] the coefficients, with those of the terms that the model lacks
     # [B, n] a count's exposure, or under a calendar the time to dropout; otherwise [B, 0]
     exposures: Floats = np.empty((0, 0))
-    dispersion: Floats = np.empty((0, 0))  # [B, 1] a count's, if not the assumed one; or [B, 0]
+    # [B, k] the true `Family.dispersions`; or [B, 0] if the family's own kernel has them
+    dispersion: Floats = np.empty((0, 0))
 
 
 def enrolled(draws: Draws, people: Ints | None = None) -> Draws:
@@ -76,8 +78,8 @@ def draw_chances(scenario: Scenario, streams: Streams) -> Draws:
     noise = protocol.family.deviates(streams.child(RESPONSES).uniform(n))
     if dropout:
         noise[streams.child(DROPOUT).uniform(n) < dropout] = np.nan
-    dispersion = scenario.truth.dispersion
-    true_family = protocol.family.with_dispersion(dispersion)
+    real = scenario.truth.family(protocol.family)
+    as_assumed = real is protocol.family and not real.by_arm
     return Draws(
         coefficients=np.empty(0),
         covariates=covariates,
@@ -87,10 +89,10 @@ def draw_chances(scenario: Scenario, streams: Streams) -> Draws:
         responses=np.empty((len(streams), 0, 0)),
         sizes=draw_sizes(protocol, streams),
         shifts=np.empty(0),
-        frailties=true_family.frailties(streams.child(FRAILTIES), n),
+        frailties=real.frailties(streams.child(FRAILTIES), n),
         truth=np.empty(0),
         exposures=_draw_exposures(scenario, streams),
-        dispersion=np.tile([] if dispersion is None else [dispersion], (len(streams), 1)),
+        dispersion=np.tile([] if as_assumed else real.dispersions, (len(streams), 1)),
     )
 
 
@@ -172,9 +174,17 @@ def true_predictors(protocol: TrialProtocol, draws: Draws, features: Floats) -> 
     return eta + draws.shifts[:, : features.shape[1]] if draws.shifts.size else eta
 
 
+def true_family(protocol: TrialProtocol, draws: Draws) -> Family:
+    """The response family, with the dispersion or the σ that these trials really have."""
+    family = protocol.family
+    return (
+        family.with_dispersions(draws.dispersion[0].tolist()) if draws.dispersion.size else family
+    )
+
+
 def regrets(protocol: TrialProtocol, draws: Draws) -> Floats:
     """[B, n, arms] how much likelier each subject is to fail on each arm than on its best one."""
-    family, n = protocol.family, protocol.subjects
+    family, n = true_family(protocol, draws), protocol.subjects
     table = np.empty((len(draws.sizes), n, len(protocol.arms)))
     for part in slices(len(table), n * len(protocol.terms)):
         some = take(draws, part)

@@ -26,12 +26,18 @@ from seqdesign_env.common.arrays import Floats, Ints, slices, take
 from seqdesign_env.model.design.information import solve
 from seqdesign_env.model.families.base import Family
 from seqdesign_env.model.fitting.cox import number_strata
+from seqdesign_env.model.fitting.expected import ExpectedFit, Kinds
 from seqdesign_env.model.fitting.newton import FAINT
 from seqdesign_env.model.fitting.wald import contrast
 from seqdesign_env.scenario.analysis_plan import compare_means
 from seqdesign_env.scenario.protocol import TrialProtocol
-from seqdesign_env.trial import expected_fit
-from seqdesign_env.trial.draws import Draws, enrolled, exposure_offsets, true_predictors
+from seqdesign_env.trial.draws import (
+    Draws,
+    enrolled,
+    exposure_offsets,
+    true_family,
+    true_predictors,
+)
 from seqdesign_env.trial.hindsight import responders
 from seqdesign_env.trial.simulator import Simulator
 
@@ -114,8 +120,7 @@ class Split:
         """The analysis of this allocation, or with no `arms` that of the split."""
         protocol = self._protocol
         columns = max(len(protocol.terms), len(protocol.analysis.regression.terms.names))
-        dispersion = draws.dispersion.flat[0] if draws.dispersion.size else None
-        real, results = protocol.family.with_dispersion(dispersion), []
+        real, results = true_family(protocol, draws), []
         for part in slices(len(self._sizes), protocol.subjects * len(protocol.arms) * columns):
             subjects = self._subjects(
                 draws, part, None if arms is None else arms[part], selected[part]
@@ -196,12 +201,14 @@ def _analyse(
     counts, eta, offsets = (
         x.reshape(size, -1) for x in (subjects.counts, subjects.eta, subjects.offsets)
     )
-    truth = expected_fit.TrueResponses(real, eta, offsets, np.repeat(np.arange(kinds), listed))
+    places, strata = np.repeat(np.arange(kinds), listed), subjects.strata.repeat(listed, 1)
+    arms = np.broadcast_to(subjects.arms, (len(subjects.arms), kinds, listed)).reshape(
+        -1, kinds * listed
+    )
     # A faint prior gives a vast variance, and not an error, to an effect with no information.
     prior = FAINT * family.neutral_weight * np.diag(basis.ridge)
-    strata, settings = subjects.strata.repeat(listed, 1), protocol.spec.analysis
-    fit = expected_fit.fit(
-        family, rows, counts, truth, prior, start, strata, settings.estimate_dispersion
+    fit = family.expected_fit(
+        real, Kinds(rows, counts, eta, offsets, places, arms, strata), prior, start
     )
     if plan.marginal:
         effects, gradients, direct = _standardise(protocol, subjects, fit)
@@ -215,7 +222,7 @@ def _analyse(
 
 
 def _standardise(
-    protocol: TrialProtocol, subjects: _Subjects, fit: expected_fit.ExpectedFit
+    protocol: TrialProtocol, subjects: _Subjects, fit: ExpectedFit
 ) -> tuple[Floats, Floats, Floats]:
     """The marginal effects [B, m], their gradients in β, and their direct slopes in each score.
 
@@ -232,7 +239,7 @@ def _standardise(
     excess = everybody[:, None] - within.sum(axis=3)
     within = within.reshape(size, len(codes), -1)
     means = np.sum(excess * family.mean(eta), axis=2) + np.sum(within * fit.means[:, None], axis=2)
-    slopes = family.weights(eta) / expected_fit.score_slopes(family, eta)  # Of the means in η
+    slopes = family.weights(eta) / family.score_slopes(eta)  # Of the means in η
     gradients = ((excess * slopes) @ subjects.features) * codes
     direct = np.nan_to_num(within / (subjects.counts.reshape(size, -1) * fit.score_slopes)[:, None])
     if plan.estimand == "ratio":

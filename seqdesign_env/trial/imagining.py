@@ -113,7 +113,7 @@ def _outlast_the_present(past: TrialState, draws: Draws) -> None:
     assert protocol.calendar is not None
     so_far, had_event = np.moveaxis(past.recorded(), 2, 0)
     elapsed = present_time(past)[:, None] - protocol.calendar.entries
-    stopped = so_far < np.minimum(elapsed, protocol.family.kernel.follow_up) * (1 - 1e-9)
+    stopped = so_far < np.minimum(elapsed, protocol.family.kernel.table) * (1 - 1e-9)
     dropped_out = stopped & (had_event == 0) & (ledger.treatments >= 0)
     draws.exposures[:] = so_far + np.where(dropped_out, 0.0, draws.exposures)
 

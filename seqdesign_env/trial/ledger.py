@@ -133,7 +133,8 @@ def _count(
 ) -> int:
     """Count a subject in the information `times` more times, and return its cell in the sample."""
     if times:
-        w = scalar_weight(settings.response, predictor(row, ledger.estimate[trial]), subject)
+        eta = predictor(row, ledger.estimate[trial])
+        w = scalar_weight(settings.response, eta, subject, ledger.treatments[trial, subject])
         add_outer(ledger.information[trial], row[CENTRED], times * w)
     return count_subject(ledger.sample, trial, subject, row[RAW], settings.pooled, times)
 
@@ -177,7 +178,8 @@ def follow_up(
     ledger.tallies[trial, RESPONDED] += 1
     failed = settings.good_sign * (outcome(settings.response, y) - settings.threshold) < 0.0
     ledger.tallies[trial, FAILURES] += failed
-    count_response(settings.response, ledger.sample, trial, cell, row[CENTRED], y)
+    arm = ledger.treatments[trial, subject]
+    count_response(settings.response, ledger.sample, trial, cell, row[CENTRED], arm, y)
 
 
 @helper

@@ -138,14 +138,14 @@ class Record:
         """[B, S, arms] the expected weights of S subjects with `features` [B or 1, S, q].
 
         They have the arriving subject's follow-up, or the mean follow-up if `typical` is set. The
-        result is None when it would be the plain weight at the estimate, which kernels work out.
+        result is None when it would be the plain weight at the estimate, the same on any arm.
         """
         family = self.protocol.family
         covariance = self.covariance
         if covariance is not None and not (family.weights_vary and covariance.any()):
             covariance = None
         subjects = self.ledger.tallies[:, ALLOCATED] if family.by_subject and not typical else None
-        if covariance is None and subjects is None:
+        if covariance is None and subjects is None and not family.by_arm:
             return None
         return self.protocol.problem.expected_weights(
             features, self.fitted().estimate, covariance, subjects

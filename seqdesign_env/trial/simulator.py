@@ -18,7 +18,7 @@ from seqdesign_env.compiled.lanes import prefetch
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.information import add_outer
 from seqdesign_env.model.fitting.newton import summed
-from seqdesign_env.model.response import exposed, respond, scalar_weight
+from seqdesign_env.model.response import deviate_on, exposed, respond, scalar_weight
 from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.clock import Clocks, followed_until, new_clocks, pass_time
@@ -252,7 +252,7 @@ class Simulator:
         if self.draws.shifts.size:
             eta += self.draws.shifts[trials, subjects, chosen[1], None]
         eta += exposure_offsets(protocol, self.draws)[trials, subjects, None]
-        weighted = protocol.family.weights(eta, subjects[:, None]) * rows
+        weighted = protocol.family.weights(eta, subjects[:, None], chosen[1][:, None]) * rows
         information = information.copy()
         np.add.at(information, trials, weighted[:, :, None] * rows[:, None, :])
         return protocol.problem.log_psi(information)
@@ -384,19 +384,30 @@ class Simulator:
     def _for_kernel(self) -> tuple[Ledger, Draws, HiddenState]:
         """The records without the arrays that `_advance` never reads, since each slows a call."""
         none: Any = None
-        draws = self.draws._replace(
-            gaps=none, initial=none, sizes=none, truth=none, dispersion=none
-        )
+        draws = self.draws._replace(gaps=none, initial=none, sizes=none, truth=none)
         hidden = self.hidden._replace(looks=none, stop=none, clocks=none)
         return self.state.ledger._replace(following=none), draws, hidden
 
     def _enter(self, actions: Ints, fit: bool = True) -> bool:
-        stale, over = _advance(self._settings, *self._for_kernel, actions)
+        if self.protocol.family.draws_in_python and not self.draws.responses.size:
+            actions = self._allocate_and_draw(actions)
+        stale, over = _advance(self._settings, *self._for_kernel, actions, True)
         if stale:
             self.state.outdate()
             if self._scheduled and fit:  # A later fit would see responses ahead of schedule.
                 self.state.fitted()
         return over
+
+    def _allocate_and_draw(self, actions: Ints) -> Ints:
+        """Allocate `actions`, and let the family draw the responses. Returns actions for nobody."""
+        subjects = self.allocated[:, None] + np.arange(actions.shape[1])
+        _advance(self._settings, *self._for_kernel, actions, False)
+        trials, columns = np.nonzero(subjects < self.allocated[:, None])
+        new = trials, subjects[trials, columns]
+        responding = ~np.isnan(self.draws.noise[new])
+        new, outcomes = (new[0][responding], new[1][responding]), self.hidden.outcomes[..., 0]
+        outcomes[new] = self.protocol.family.draw(outcomes[new], self.draws.noise[new])
+        return np.full_like(actions, -1)
 
 
 @helper
@@ -421,8 +432,9 @@ def _advance(
     draws: Draws,
     hidden: HiddenState,
     actions: Ints,
+    go_on: bool,
 ) -> tuple[bool, bool]:
-    """Allocate `actions` [B, T], of which −1 means nobody. Then enter what has become known.
+    """Allocate `actions` [B, T], of which −1 means nobody. If told to `go_on`, enter what is due.
 
     Returns whether any trial is due a new fit, and whether any is over.
     """
@@ -439,29 +451,31 @@ def _advance(
         _fetch(ledger, draws, hidden, min(trial + 3, len(size) - 1))
         latest = cell = -1  # The subject whose row is in `row`, and its cell
         for k in range(min(actions.shape[1], size[trial] - tallies[trial, ALLOCATED])):
-            if actions[trial, k] < 0:
+            i, arm = tallies[trial, ALLOCATED], actions[trial, k]
+            if arm < 0:
                 break
-            i = tallies[trial, ALLOCATED]
-            fill_row(settings, covariates[trial], i, actions[trial, k], row)
-            latest, cell = i, enrol(settings, ledger, trial, actions[trial, k], row)
+            fill_row(settings, covariates[trial], i, arm, row)
+            latest, cell = i, enrol(settings, ledger, trial, arm, row)
             if hidden.regrets.size:
-                hidden.avoidable[trial] += hidden.regrets[trial, i, actions[trial, k]]
+                hidden.avoidable[trial] += hidden.regrets[trial, i, arm]
             eta = predictor(row, coefficients[trial])
             if draws.shifts.size:
-                eta += draws.shifts[trial, i, actions[trial, k]]
+                eta += draws.shifts[trial, i, arm]
             exposure = draws.exposures[trial, i] if draws.exposures.size else math.inf
             if draws.exposures.size:
                 eta = exposed(settings.response, eta, exposure)
             if not math.isnan(noise[trial, i]):
-                w = scalar_weight(settings.response, eta, i)
+                w = scalar_weight(settings.response, eta, i, arm)
                 add_outer(information[trial], row[CENTRED], w)
                 if hidden.selected.size:
                     eta += hidden.selected[trial, i]
                 if draws.frailties.size:
                     eta += draws.frailties[trial, i]
                 if not draws.responses.size:
-                    y = outcomes[trial, i]
-                    respond(settings.response, eta, noise[trial, i], i, exposure, y)
+                    z = deviate_on(settings.response, noise[trial, i], draws.dispersion[trial], arm)
+                    respond(settings.response, eta, z, i, exposure, outcomes[trial, i])
+        if not go_on:
+            continue
 
         allocated = tallies[trial, ALLOCATED]
         over = allocated == size[trial]

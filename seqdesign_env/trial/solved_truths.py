@@ -88,7 +88,7 @@ def with_means(scenario: Scenario, means: list[float]) -> Floats:
         shifts = [shift(trial, *arm) for arm in zip(trial.predictors(rest), means, strict=True)]
         beta, codes = rest.copy(), terms.coding.codes[:, free]
         beta[free] = np.linalg.solve(codes, np.subtract(shifts, shifts[0]))
-        beta[free[np.abs(beta[free]) < _ROUNDING * family.unit]] = 0.0
+        beta[free[np.abs(beta[free] * codes).max(axis=0) < _ROUNDING * family.unit]] = 0.0
         beta[0] += shifts[0]
         return beta
 

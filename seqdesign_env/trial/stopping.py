@@ -106,8 +106,8 @@ def _holm_steps(protocol: TrialProtocol) -> range:
 def _log_variance(state: TrialState) -> Floats:
     """[B] the log of the primary effect's variance, as far as each trial can tell so far."""
     protocol, plan = state.protocol, state.protocol.analysis
-    by_cox = not protocol.family.has_mean  # The design's information is for a known baseline.
-    if protocol.has_own_analysis or plan.estimates_variance or by_cox:
+    # The design's information would be for a known baseline hazard.
+    if protocol.has_own_analysis or plan.estimates_variance or protocol.family.has_baseline:
         spare = state.ledger.tallies[:, RESPONDED] - len(plan.regression.terms.names)
         by_luck = (plan.marginal or plan.estimates_variance) & (spare < _SPARE_RESPONSES)
         return np.where(by_luck, np.inf, 2 * np.log(state.analysis().errors[:, 0]))

@@ -13,11 +13,11 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.model.design.information import solve, standardised
 from seqdesign_env.model.fitting.cox import number_strata
+from seqdesign_env.model.fitting.expected import Kinds
 from seqdesign_env.model.fitting.wald import contrast
 from seqdesign_env.scenario.analysis_plan import compare_means
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.truth import unmodelled
-from seqdesign_env.trial import expected_fit
 from seqdesign_env.trial.enrolment import (
     MOST_EXACT,
     POINTS,
@@ -37,7 +37,7 @@ class EndlessTrial:
 
     def __init__(self, scenario: Scenario, people: Enrolled) -> None:
         self._protocol, self._terms, self.people = scenario.protocol, scenario.true_terms, people
-        self._real = scenario.protocol.family.with_dispersion(scenario.truth.dispersion)
+        self._real = scenario.truth.family(scenario.protocol.family)
         self._features = self._terms.features(people.covariates)
 
     def predictors(self, beta: Floats) -> Floats:
@@ -69,15 +69,12 @@ class EndlessTrial:
         plan, family, people = self._protocol.analysis, self._protocol.family, self.people
         rows, means, sizes, shares, projection = self._model
         arms, eta = len(eta), eta.T.ravel()
-        beta = (shares * eta) @ projection
-        if family.weights_vary:  # Least squares is then only a start.
-            offsets, places = people.offsets.repeat(arms)[None], people.places.repeat(arms)
-            strata = np.zeros((1, len(eta)))
-            if plan.strata:
-                strata = number_strata(people.covariates[None, :, plan.strata]).repeat(arms, axis=1)
-            truth = expected_fit.TrueResponses(self._real, eta[None], offsets, places)
-            estimated = self._protocol.spec.analysis.estimate_dispersion
-            beta = expected_fit.limit(family, rows, shares, truth, beta, strata, estimated)
+        offsets, places = people.offsets.repeat(arms)[None], people.places.repeat(arms)
+        strata, on_arm = np.zeros((1, len(eta))), np.arange(len(eta))[None] % arms
+        if plan.strata:
+            strata = number_strata(people.covariates[None, :, plan.strata]).repeat(arms, axis=1)
+        kinds = Kinds(rows[None], shares[None], eta[None], offsets, places, on_arm, strata)
+        beta = family.limit(self._real, kinds, (eta @ projection)[None])[0]
         beta[np.abs(beta) < _ROUNDING * family.unit] = 0.0
         beta /= sizes
         beta[0] -= beta @ means
@@ -87,13 +84,15 @@ class EndlessTrial:
     def _model(self) -> tuple[Floats, ...]:
         """The analysis's row for everybody on every arm, with the other results of `standardised`.
 
-        Then come each row's share of the trial, and the matrix that gives least squares.
+        Then come each row's share of the trial, and the matrix that gives weighted least squares.
         """
         regression, arms = self._protocol.analysis.regression, np.arange(len(self._protocol.arms))
         centred = regression.centred_rows(self.people.covariates[:, None], arms)
         rows, means, sizes = standardised(centred.reshape(-1, centred.shape[2]))
         shares = np.outer(self.people.weights, self._protocol.attainable_shares).ravel()
-        return rows, means, sizes, shares, solve((rows.T * shares @ rows)[None], rows[None])[0]
+        by_arm = regression.family.arm_weights(np.arange(len(rows)) % len(arms))
+        weighted = rows * (shares * by_arm)[:, None]
+        return rows, means, sizes, shares, solve((weighted.T @ rows)[None], weighted[None])[0]
 
 
 def true_effects(scenario: Scenario, beta: Floats, rehearsed: Floats | None = None) -> Floats:

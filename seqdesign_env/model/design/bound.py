@@ -29,6 +29,7 @@ from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, maximum, where
 from seqdesign_env.model.design import prices, relaxation
 from seqdesign_env.model.design.criteria import (
     CONTRASTS,
+    FUNCTION,
     TRACE,
     Criterion,
     arm_rows,
@@ -62,8 +63,11 @@ def log_bound(
     """[B] a proven lower bound on log Ψ, for any allocation of these kinds of subject.
 
     `uses` [B, options] are any limits, as in `prices.Limited`. A trial's method depends on that
-    trial alone, so that its bound is the same in any batch.
+    trial alone, so that its bound is the same in any batch. A user's criterion function is not
+    known to be convex, so its bound is NaN.
     """
+    if criterion.kind == FUNCTION:
+        return np.full(len(kinds.beta), np.nan)
 
     def part(chosen: Bools | slice) -> Kinds:
         return Kinds._make(x[chosen] if x.size else x for x in kinds)

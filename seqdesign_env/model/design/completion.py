@@ -1,10 +1,11 @@
 """Rollout's inner loop: allocates a list of future subjects by the myopic rule, with β frozen."""
 
 import math
+from typing import NamedTuple
 
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.compiled import lanes
-from seqdesign_env.compiled.jit import helper, kernel
+from seqdesign_env.compiled.jit import allocator, helper, kernel
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, where
 from seqdesign_env.model.design import criteria
 from seqdesign_env.model.design.criteria import TIE, Criterion
@@ -16,14 +17,55 @@ from seqdesign_env.model.response import Response, weight
 _STABLE = 1e3
 
 
+class _Step(NamedTuple):
+    """The choice for one simulated subject in each lane."""
+
+    rows: LaneArray  # [arms + 1, q] its row on each arm, and then the row that it takes
+    weights: LaneArray  # [arms]
+    values: LaneArray  # [arms] Ψ with the subject on each arm, in any unit
+
+
 @helper
-def _take(taken: LaneArray, rows: LaneArray, chosen: Lanes) -> None:
-    """Copy into `taken[0]` the one of `rows` [arms, q] whose arm each lane has `chosen`."""
+def _first_options(first: int, options: int) -> Lanes:
+    """The option that each lane gives the arriving person, for the lanes from `first` on."""
+    chosen = lanes.of(0.0)
+    for lane in range(WIDTH):
+        chosen = lanes.put(chosen, lane, (first + lane) % options)
+    return chosen
+
+
+@helper
+def _allocate(
+    step: _Step, information: LaneArray, left: LaneArray | None, option: Lanes, i: int, spare: bool
+) -> Lanes:
+    """Add subject i to the information on its best arm, and return its weight there.
+
+    Subject 0 takes the lane's first `option` instead. `left` [arms] is the supply, if any. A
+    `spare` person, the first or the last, is enrolled only if the other of those two is not.
+    """
+    rows, arms = step.rows, len(step.weights)
+    least, w, best = lanes.of(math.inf), lanes.of(0.0), lanes.of(0.0)
+    for arm in range(arms):
+        value = step.values[arm] if i else abs(option - arm)
+        if left is not None:
+            value = where(left[arm] > 0.0, value, math.inf) if i else value
+        better = value < least * (1.0 - TIE)
+        least = where(better, value, least)
+        w = where(better, step.weights[arm], w)
+        best = where(better, arm, best)
+    if left is not None:
+        passed = (option < arms) if i else (option >= arms)
+        enrolled = where(passed, 0.0, 1.0) if spare else lanes.of(1.0)
+        w *= enrolled
+        for arm in range(arms):
+            left[arm] -= where(abs(best - arm) < 0.5, enrolled, 0.0)
     for j in range(rows.shape[1]):
         value = rows[0, j]
-        for arm in range(1, len(rows)):
-            value = where(chosen >= arm, rows[arm, j], value)
-        taken[0, j] = value
+        for arm in range(1, arms):
+            value = where(best >= arm, rows[arm, j], value)
+        rows[arms, j] = value
+    add_row(information, rows, arms, w)
+    return w
 
 
 @kernel
@@ -52,48 +94,30 @@ def complete(
     """
     (trials, count, length, q) = features.shape
     arms, options = len(codes), out.shape[2]
-    left = lanes.vector(arms)
     design = criteria.new_design(criterion)
-    information = lanes.matrix(q, q)
-    beta = lanes.vector(q)
-    first_arm = lanes.vector(1)
-    subjects = lanes.matrix(length, q)
-    rows = lanes.matrix(arms, q)
-    taken = lanes.matrix(1, q)
+    step = _Step(lanes.matrix(arms + 1, q), lanes.vector(arms), lanes.vector(arms))
+    information, subjects = lanes.matrix(q, q), lanes.matrix(length, q)
+    left, beta, rows = lanes.vector(arms), lanes.vector(q), step.rows
     for trial in range(trials):
         lanes.copy(beta, betas[trial])
         for first in range(0, count * options, WIDTH):
             lanes.copy(information, informations[trial])
             lanes.load(subjects, features[trial], first, options)
-            for lane in range(WIDTH):
-                lanes.place(first_arm, 0, lane, (first + lane) % options)
+            option = _first_options(first, options)
             if supplies is not None:
                 lanes.copy(left, supplies[trial])
             for i in range(length):
                 criteria.arm_rows(rows, subjects, i, codes)
-                least, w, best = lanes.of(math.inf), lanes.of(0.0), lanes.of(0.0)
                 for arm in range(arms):
-                    w_arm = weight(response, rows, arm, beta, i)
+                    w = step.weights[arm] = weight(response, rows, arm, beta, i)
                     if i:
-                        ratio = criteria.try_row(criterion, design, rows, arm, w_arm)[0]
-                        if supplies is not None:
-                            ratio = where(left[arm] > 0.0, ratio, math.inf)
-                    else:  # The arriving subject must take this lane's first arm.
-                        ratio = abs(first_arm[0] - arm)
-                    better = ratio < least * (1.0 - TIE)
-                    least = where(better, ratio, least)
-                    w = where(better, w_arm, w)
-                    best = where(better, arm, best)
-                if supplies is not None:
-                    spare = (first_arm[0] < arms) if i else (first_arm[0] >= arms)
-                    at_an_end = options > arms and (i == 0 or i == length - 1)
-                    enrolled = where(spare, 0.0, 1.0) if at_an_end else lanes.of(1.0)
-                    w *= enrolled
-                    for arm in range(arms):
-                        left[arm] -= where(abs(best - arm) < 0.5, enrolled, 0.0)
-                _take(taken, rows, best)
-                add_row(information, taken, 0, w)
-                leverage = criteria.project(design, taken, 0, w)
+                        step.values[arm] = criteria.try_row(criterion, design, rows, arm, w)[0]
+                if supplies is None:
+                    w = _allocate(step, information, None, option, i, False)
+                else:
+                    spare = options > arms and (i == 0 or i == length - 1)
+                    w = _allocate(step, information, left, option, i, spare)
+                leverage = criteria.project(design, rows, arms, w)
                 if 0 < i < length - 1 and not lanes.some(leverage > _STABLE):
                     criteria.downdate(design.covariance, design, w / (1.0 + leverage))
                     criteria.update_criterion(criterion, design)
@@ -102,3 +126,59 @@ def complete(
             final = criteria.log_psi(criterion, design)
             for lane in range(min(WIDTH, count * options - first)):
                 out[trial].flat[first + lane] = lanes.pick(final, lane)
+
+
+@kernel
+def complete_together(
+    criterion: Criterion,
+    response: Response,
+    codes: Floats,
+    informations: Floats,
+    betas: Floats,
+    features: Floats,
+    supplies: Floats,
+    out: Floats,
+) -> None:
+    """Do as `complete` does, for a criterion function that takes a stack of matrices.
+
+    All the futures go in step, so that the function is called once for each subject. `features` is
+    [T, B, M, q] here, and an unlimited arm has an infinite supply.
+    """
+    length, (arms, q), options = len(features), codes.shape, out.shape[2]
+    each, groups = out.shape[1] * options, -(-out.size // WIDTH)
+    design, subject = criteria.new_design(criterion), lanes.matrix(1, q)
+    information = _matrices(groups, q, q)
+    beta, left = lanes.matrix(groups, q), lanes.matrix(groups, arms)
+    rows, tried = _matrices(groups, arms + 1, q), _matrices(groups * arms, q, q)
+    weights, values = lanes.matrix(groups, arms), lanes.vector(groups * arms)
+    for g in range(groups):
+        lanes.load(information[g], informations, g * WIDTH, each)
+        lanes.load(beta[g], betas, g * WIDTH, each)
+        lanes.load(left[g], supplies, g * WIDTH, each)
+    for i in range(length):
+        for g in range(groups):
+            own = rows[g]
+            lanes.load(subject, features[i], g * WIDTH, options)
+            criteria.arm_rows(own, subject, 0, codes)
+            criteria.set_covariance(criterion, design, information[g], 0)
+            for arm in range(arms):
+                w = weights[g, arm] = weight(response, own, arm, beta[g], i)
+                factor = w / (1.0 + criteria.project(design, own, arm, w))
+                criteria.downdate(tried[g * arms + arm], design, factor)
+        criteria.call_function(criterion.callback, tried, values, groups * arms)
+        spare = options > arms and (i == 0 or i == length - 1)
+        for g in range(groups):
+            step = _Step(rows[g], weights[g], values[g * arms : (g + 1) * arms])
+            option = _first_options(g * WIDTH, options)
+            _allocate(step, information[g], left[g], option, i, spare)
+    for g in range(groups):
+        criteria.set_covariance(criterion, design, information[g], 0)
+        lanes.copy(tried[g], design.covariance)
+    criteria.call_function(criterion.callback, tried, values, groups)
+    for k in range(out.size):
+        out.flat[k] = math.log(lanes.pick(values[k // WIDTH], k % WIDTH))
+
+
+@allocator
+def _matrices(count: int, rows: int, columns: int) -> LaneArray:
+    return lanes.matrix(count * rows, columns).reshape(count, rows, columns)

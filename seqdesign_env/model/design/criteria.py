@@ -42,6 +42,7 @@ class Criterion(NamedTuple):
     degree: int  # Ψ(cI) = Ψ(I)/c^degree
     ridge: Floats  # [q, q], added to the information so that it can always be inverted
     callback: int = 0  # For a user's function, the address of its C wrapper
+    stacked: bool = False  # Whether that function takes many matrices at once
 
 
 class Design(NamedTuple):
@@ -90,7 +91,9 @@ def _quadratic_form(vectors: Floats, a: int, b: int, covariance: LaneArray) -> L
 
 
 @helper
-def _call_function(callback: int, covariance: LaneArray, out: LaneArray) -> Lanes:
+def call_function(callback: int, covariance: LaneArray, out: LaneArray, count: int) -> Lanes:
+    """Write a user's Ψ of `count` matrices in each lane to `out`, and return the first."""
+    out[0] = count
     lanes.call(callback, covariance, out)
     if lanes.pick(out[0], 0) < 0.0:
         raise CriterionError
@@ -111,7 +114,7 @@ def update_criterion(criterion: Criterion, design: Design) -> None:
         else:
             invert(design.metric, design.by_contrast[PIVOTS], design.by_contrast[SPARE], 0)
     elif kind == FUNCTION:
-        _call_function(criterion.callback, design.covariance, design.psi)
+        call_function(criterion.callback, design.covariance, design.psi, 1)
     elif kind != DETERMINANT:
         psi = lanes.of(0.0)
         for a in range(len(vectors)):
@@ -123,13 +126,13 @@ def update_criterion(criterion: Criterion, design: Design) -> None:
 
 
 @helper
-def _set_inverse(criterion: Criterion, design: Design, information: LaneArray, skip: int) -> None:
+def set_covariance(criterion: Criterion, design: Design, information: LaneArray, skip: int) -> None:
+    """Set the design's covariance alone, apart from its first `skip` rows and columns."""
     for j in range(len(information)):
         for k in range(j):
             design.covariance[j, k] = information[j, k] + criterion.ridge[j, k]
         design.covariance[j, j] = maximum(information[j, j], 0.0) + criterion.ridge[j, j]
     invert(design.covariance, design.by_term[PIVOTS], design.by_term[SPARE], skip)
-    update_criterion(criterion, design)
 
 
 @routine
@@ -138,7 +141,8 @@ def set_information(criterion: Criterion, design: Design, information: LaneArray
 
     Only the lower triangle of `information` is read. The design's other fields are updated too.
     """
-    _set_inverse(criterion, design, information, 0)
+    set_covariance(criterion, design, information, 0)
+    update_criterion(criterion, design)
 
 
 @routine
@@ -150,7 +154,8 @@ def log_psi_of(criterion: Criterion, design: Design, information: LaneArray) -> 
             if criterion.vectors[a, j] != 0.0:
                 unused = j
                 break
-    _set_inverse(criterion, design, information, unused)
+    set_covariance(criterion, design, information, unused)
+    update_criterion(criterion, design)
     return log_psi(criterion, design)
 
 
@@ -208,7 +213,7 @@ def try_row(
         return shrink, leverage
     if kind == FUNCTION:
         downdate(design.metric, design, w * shrink)
-        ratio = _call_function(criterion.callback, design.metric, design.psi[1:]) / design.psi[0]
+        ratio = call_function(criterion.callback, design.metric, design.psi[1:], 1) / design.psi[0]
         return ratio, maximum(1.0 - ratio, 0.0) / shrink
 
     by_contrast, total = design.by_contrast, lanes.of(0.0)

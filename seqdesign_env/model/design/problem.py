@@ -8,7 +8,7 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.design import criteria
 from seqdesign_env.model.design.bound import log_bound
-from seqdesign_env.model.design.completion import complete
+from seqdesign_env.model.design.completion import complete, complete_together
 from seqdesign_env.model.design.criteria import Criterion, Outlook
 from seqdesign_env.model.design.exchange import coordinate_exchange
 from seqdesign_env.model.design.prices import Limited
@@ -96,7 +96,9 @@ class DesignProblem:
             weights = np.zeros(eta.shape)
             for node, share in zip(NODES, NODE_WEIGHTS, strict=True):
                 weights += share * self.family.weights(eta + node * deviation, places)
-        return weights.reshape(len(beta), features.shape[1], len(self.terms.coding.codes))
+        arms = len(self.terms.coding.codes)
+        weights = weights.reshape(len(beta), features.shape[1], arms)
+        return weights * self.family.arm_weights(np.arange(arms))
 
     def log_psi(self, information: Floats) -> Floats:
         """[B] log Ψ of the designs with this information."""
@@ -171,7 +173,12 @@ class DesignProblem:
         out = np.empty((*features.shape[:2], arms if left is None else left.shape[1]))
         supplies = None if left is None else left[:, :arms].astype(np.float64, order="C")
         kernels, centred = self._for_kernels(first), self._centred(beta)
-        complete(*kernels, information, centred, features, supplies, out)
+        if self.criterion.stacked:
+            supplies = np.full((len(out), arms), np.inf) if supplies is None else supplies
+            by_subject = np.ascontiguousarray(np.moveaxis(features, 2, 0))
+            complete_together(*kernels, information, centred, by_subject, supplies, out)
+        else:
+            complete(*kernels, information, centred, features, supplies, out)
         return out
 
     def _for_kernels(self, first: int | None) -> tuple[Criterion, Response, Floats]:

@@ -79,17 +79,15 @@ def relax(
 ) -> Relaxed:
     """Find the best shares of the arms for these kinds of subject, and a lower bound on log Ψ.
 
-    With `iterations` = 1, every subject is split equally. A user's criterion function is not known
-    to be convex, so its bound is NaN. Given `limited`, the shares keep within its limits, and its
-    last two arrays are filled in.
+    With `iterations` = 1, every subject is split equally. The bound holds only for a built-in
+    criterion. Given `limited`, the shares keep within its limits, and its last two arrays are
+    filled in.
     """
     size, q = kinds.beta.shape
     result = Relaxed(np.empty(size), np.empty((size, q, q)), np.empty((size, q, q)))
     features = kinds.features
     shared = (features[0],) if len(features) < size and features.size > _FEW_FEATURES else ()
     _relax(criterion, response, codes, kinds, shared, iterations, limited, result)
-    if criterion.kind == FUNCTION:
-        result.log_bound[:] = np.nan
     return result
 
 
@@ -123,7 +121,7 @@ def load_kinds(
             eta = shared
             for j in range(common, len(beta)):
                 eta += features[i, j] * codes[arm, j] * beta[j]
-            weights[i, arm] = weight_at(response, eta, i)
+            weights[i, arm] = weight_at(response, eta, i, arm)
     if kinds.weights.size:
         lanes.load(weights, kinds.weights, first, 1)
     return subjects

@@ -17,12 +17,13 @@ from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.calendar import Calendar
 from seqdesign_env.model.design.information import standardised, variances
 from seqdesign_env.model.fitting.estimate import FLAT, refit
+from seqdesign_env.model.fitting.expected import ExpectedFit, Kinds
 from seqdesign_env.model.fitting.fixed_point import Prior
-from seqdesign_env.model.fitting.newton import Derivatives, maximise, summed
+from seqdesign_env.model.fitting.newton import Derivatives, Maximum, maximise, summed
 from seqdesign_env.model.fitting.posterior import Posterior, laplace
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.fitting.wald import Fitted, contrast
-from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response
+from seqdesign_env.model.response import ANSWERED, ENROLLED, Response, likelihoods, typical_weights
 from seqdesign_env.tables.table import Table
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -89,16 +90,16 @@ class Family(abc.ABC):
     in `model/response.py` that does the same there.
 
     Args:
-        settings: The scenario's `[response]`, with None for a key that it leaves out; and under
-            "calendar", the trial's `Calendar` if it has one.
+        settings: The scenario's `[response]`, with None for a key that it leaves out; the trial's
+            "calendar" if it has one; its number of "arms"; and "estimate_dispersion".
         prior: The prior of the estimate that is kept up to date during a trial.
         subjects: n, or None while a cohort is being read.
     """
 
-    name: ClassVar[str]
+    name: str
     keys: ClassVar[Mapping[str, Any]] = {}
     """The keys of `[response]` that belong to this family, with their types."""
-    holds: ClassVar[Holds] = Holds.MEASUREMENTS
+    holds = Holds.MEASUREMENTS
     """The kind of response that it models. This tells `seqdesign init` how to read a table."""
     usual: ClassVar[bool] = False
     """Whether `seqdesign init` chooses it for that kind of response, when the user names none."""
@@ -115,7 +116,7 @@ class Family(abc.ABC):
     """Whether a subject's weight in the information depends on the coefficients β."""
     pools: bool = True
     """Whether subjects with equal rows can be fitted from the sums of their responses."""
-    imagined: ClassVar[tuple[float, float] | None] = None
+    imagined: tuple[float, float] | None = None
     """The two responses that backward induction may imagine for a future subject, where `mean` is
     the chance of the second. If this is None, it imagines none and keeps the estimate frozen."""
     has_mean: ClassVar[bool] = True
@@ -124,9 +125,20 @@ class Family(abc.ABC):
     """What the exponential of a difference in η is called, if that is how effects are reported."""
     has_scale: ClassVar[bool] = False
     """Whether the analysis can estimate a σ."""
-    assumes_variance: ClassVar[bool] = False
+    assumes_variance = False
     """Whether the tests assume a variance that a term left out of the model would raise. A binary
     response's variance follows from its mean, whatever is left out."""
+
+    case: ClassVar[int]
+    """The case of `model/response.py` that does in compiled code what this class does."""
+    has_baseline: ClassVar[bool] = False
+    """Whether the analysis has a baseline hazard in place of an intercept, as Cox's does."""
+    draws_in_python = False
+    """Whether the kernels leave each response to `draw`."""
+    by_arm = False
+    """Whether each arm has a variance of its own, and so a weight."""
+    dispersions: Sequence[float] = ()
+    """What sets the variance beside the mean: a count's dispersion, or each arm's σ."""
 
     kernel: Response
     unit = 1.0
@@ -138,7 +150,7 @@ class Family(abc.ABC):
     """A response on the bad side of this is a failure. For a survival time it is the event flag."""
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
-        self.prior = prior
+        self._settings, self.prior = settings, prior
         self.calendar: Calendar | None = settings.get("calendar")
         self.good_sign = 1.0 if settings["good"] in (1, "high") else -1.0
 
@@ -165,9 +177,30 @@ class Family(abc.ABC):
         """What these subjects' real exposures add to η in `weights`, beyond the assumed ones."""
         raise NotImplementedError(f"a {self.name} response has no exposure")
 
-    def with_dispersion(self, dispersion: float | None) -> "Family":
-        """This family with another dispersion, if one is given."""
-        return self
+    def with_dispersions(self, dispersions: Sequence[float]) -> "Family":
+        """This family with other `dispersions`."""
+        raise NotImplementedError(f"a {self.name} response has no dispersion to set")
+
+    def check_kernel(self) -> None:
+        """Refuse a subclass that changes the law of a response but not its `kernel`.
+
+        The simulator and the planners would otherwise use the parent's law without a word.
+        """
+        eta = self.kernel.neutral + np.linspace(-2, 2, 9)
+        owners = [x for x in type(self).__mro__ if vars(x).get("case") == self.kernel.case]
+        if not owners:
+            raise ValueError(f"the {self.name} family has no case in the kernels; use CustomFamily")
+        owner: Any = owners[-1]
+        for method, at in (("mean", eta), ("weights", eta), ("variance", owner.mean(self, eta))):
+            own, theirs = getattr(type(self), method), getattr(owner, method)
+            if (
+                own is not theirs
+                and not (agree := np.isclose(own(self, at), theirs(self, at))).all()
+            ):
+                raise ValueError(
+                    f"the {self.name} family's `{method}` disagrees with the compiled code of "
+                    f"{owner.__name__}, at η = {eta[agree.argmin()]:g}; build it with CustomFamily"
+                )
 
     def kernel_from(self, subject: int | None) -> Response:
         """`kernel`, with subjects counted from this one; or, given None, for typical subjects."""
@@ -181,9 +214,27 @@ class Family(abc.ABC):
     def mean(self, eta: Floats) -> Floats:
         """The expected response at each linear predictor."""
 
-    @abc.abstractmethod
-    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
-        """The weight at each linear predictor, for these `subjects` or else for typical ones."""
+    def weights(
+        self, eta: Floats, subjects: Ints | None = None, arms: Ints | None = None
+    ) -> Floats:
+        """The weight at each linear predictor, for these `subjects` and `arms` or typical ones."""
+        if subjects is not None and self.by_subject:
+            eta = eta + self.offsets(subjects)
+        weights = np.array(eta, np.float64, order="C")
+        typical_weights(self.kernel_from(None), weights.reshape(-1, 1))
+        return weights
+
+    def arm_weights(self, arms: Ints) -> Floats | float:
+        """Each of these arms' weight over the typical one. It is 1 unless `by_arm` is set."""
+        return self.kernel.table[arms] if self.by_arm else 1.0
+
+    def events(self, responses: Floats) -> Floats:
+        """[..., 2] the events in each of `responses` [..., parts], and how many more were possible.
+
+        Tests need enough of both. A measurement has no such need, so both are vast.
+        """
+        low, high = self.limits[0]
+        return np.stack([responses[..., 0] - low, high - responses[..., 0]], axis=-1)
 
     def variance(self, mean: Floats) -> Floats:
         """The variance of a response with this mean. Only a family that `has_mean` needs it."""
@@ -193,9 +244,9 @@ class Family(abc.ABC):
     def chance_of_good(self, eta: Floats) -> Floats:
         """[B, arms] the chance of a good outcome, from one subject's η under each arm."""
 
-    @abc.abstractmethod
     def read(self, table: Table, columns: Sequence[str], labels: Sequence[Any]) -> Floats:
         """[rows, parts] responses, NaN if blank. `labels` are the table's words for 0 and 1."""
+        return table.numbers(columns[0], missing=True)[:, None]
 
     def spell(self, responses: Floats, labels: Sequence[Any]) -> list[list[Any]]:
         """The inverse of `read`: the cells of each part's column."""
@@ -204,6 +255,10 @@ class Family(abc.ABC):
     def deviates(self, uniforms: Floats) -> Floats:
         """Each subject's random part of a response, in the form that `response.respond` takes."""
         return uniforms
+
+    def draw(self, eta: Floats, deviates: Floats) -> Floats:
+        """The responses of subjects with these η and deviates, if the family `draws_in_python`."""
+        raise NotImplementedError(f"a {self.name} response is drawn by the kernels")
 
     def frailties(self, streams: Streams, subjects: int) -> Floats:
         """[B, n] a hidden random shift in each subject's η, or [B, 0] if the family has none."""
@@ -237,9 +292,11 @@ class Family(abc.ABC):
         """
         return laplace(self.kernel, basis, sample, estimate)
 
-    @abc.abstractmethod
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort's complete rows."""
+        counts = np.column_stack([np.ones((len(rows), 2)), responses])
+        beta, separated = regress(self.observed, rows, counts)
+        return CohortFit(beta, {}, separated)
 
     def fit(self, basis: Basis, sample: Sample, contrasts: Floats, estimate_scale: bool) -> Fitted:
         """The final fit of B trials: the `contrasts` [m, q] by maximum likelihood.
@@ -273,12 +330,8 @@ class Family(abc.ABC):
         return basis.coefficients(beta), information
 
     def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """The score [B, q] and information of the final analysis, for pooled rows [B, R, q].
-
-        This default holds for a canonical link, such as the logit.
-        """
-        slopes = counts[..., TOTAL] - counts[..., ANSWERED] * self.mean(eta)
-        return summed(rows, slopes, counts[..., ANSWERED] * self.weights(eta))
+        """The score [B, q] and information of the final analysis, for pooled rows [B, R, q]."""
+        return summed(rows, *self.by_row(eta, counts))
 
     def observed(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
         """`derivatives`, with the log likelihood's actual curvature in place of the expected one.
@@ -287,7 +340,59 @@ class Family(abc.ABC):
         """
         return self.derivatives(rows, eta, counts)
 
-    @abc.abstractmethod
+    def by_row(self, eta: Floats, counts: Floats) -> Floats:
+        """[2, B, R] the slope in η of each row's log likelihood, and its expected curvature."""
+        terms, flat = np.empty((eta.size, 2)), counts.reshape(-1, counts.shape[2])
+        likelihoods(self.kernel, eta.flatten()[:, None], np.require(flat, None, ["C", "W"]), terms)
+        return terms.T.reshape(2, *eta.shape)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def score_slopes(self, eta: Floats) -> Floats:
+        """k at each η, where the score of a response y is k (y − mean).
+
+        With w the family's weight, the mean then has a slope of w/k in η.
+        """
+        variances = self.variance(self.mean(eta))  # 0 where a risk has rounded to 0 or 1
+        return np.where(variances > 0, np.sqrt(self.weights(eta)) / np.sqrt(variances), 1.0)
+
+    def expected_fit(
+        self, real: "Family", kinds: Kinds, prior: Floats, start: Floats | None
+    ) -> ExpectedFit:
+        """The analysis of B trials, if each response were its true mean; see `fitting.expected`.
+
+        Args:
+            real: This family with the true dispersions.
+            kinds: The subjects.
+            prior: [q] the precision of a normal prior, centred on `start`.
+            start: [B, q] coefficients near the fit, if any are known.
+        """
+        start, eta = kinds.start(start, prior)
+        means = self.mean(kinds.eta + kinds.offsets)
+        variances = real.variance(means)
+        found, slopes = self._fit_means(kinds, means, variances, eta + kinds.offsets, prior)
+        beta = start + found.beta
+        return ExpectedFit(
+            beta, found.information, kinds.rows, means, slopes, slopes**2 * variances
+        )
+
+    def _fit_means(
+        self, kinds: Kinds, means: Floats, variances: Floats, eta: Floats, prior: Floats
+    ) -> tuple[Maximum, Floats]:
+        """The fit, from `eta`, to responses with these true moments; and its `score_slopes`."""
+        tallies = np.stack([kinds.counts, kinds.counts, kinds.counts * means], axis=2)
+        found = maximise(self.derivatives, kinds.rows, tallies, eta, prior)
+        return found, self.score_slopes(found.eta)
+
+    def limit(self, real: "Family", kinds: Kinds, start: Floats) -> Floats:
+        """[1, q] the coefficients that one trial's analysis reaches with endless responses.
+
+        It is slower than `expected_fit`, which approximates Cox's baseline hazard and an estimated
+        dispersion. `start` [1, q] is the weighted least squares fit to the true η.
+        """
+        counts, eta = kinds.counts, (kinds.rows @ start[0]) + kinds.offsets
+        tallies = np.stack([counts, counts, counts * self.mean(kinds.eta + kinds.offsets)], axis=2)
+        return start + maximise(self.observed, kinds.rows, tallies, eta).beta
+
     def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
         """A difference in η between two arms, in a trialist's words.
 
@@ -296,6 +401,7 @@ class Family(abc.ABC):
             outcomes: What the table calls the outcomes, from `TableSpec.outcome_names`. A ratio
                 then says which outcome it is for.
         """
+        return f"a difference of {difference:.3g} in the {self.name} model's linear predictor"
 
     def describe_mean(self, outcomes: Sequence[str] = ()) -> str:
         """What an arm's mean is, in a trialist's words. `outcomes` is as in `describe_effect`."""

@@ -22,9 +22,11 @@ from seqdesign_env.model.families.base import (
     regress,
 )
 from seqdesign_env.model.fitting.dispersion import DISPERSIONS, fit_dispersion
+from seqdesign_env.model.fitting.expected import Kinds
+from seqdesign_env.model.fitting.expected_dispersion import likeliest_dispersion, negative_binomial
 from seqdesign_env.model.fitting.fixed_point import Prior
-from seqdesign_env.model.fitting.newton import FAINT, summed
-from seqdesign_env.model.response import ANSWERED, COUNT, LARGEST_ETA, TOTAL, Response
+from seqdesign_env.model.fitting.newton import FAINT, Maximum, summed
+from seqdesign_env.model.response import ANSWERED, COUNT, LARGEST_ETA, Response
 from seqdesign_env.tables.table import Table
 
 
@@ -41,6 +43,7 @@ class Count(Family):
     ratio_name = "rate ratio"
     holds = Holds.COUNTS
     usual = True
+    case = COUNT
     keys: ClassVar[Mapping[str, Any]] = {
         "dispersion": Annotated[
             Number,
@@ -72,8 +75,8 @@ class Count(Family):
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
         super().__init__(settings, prior, subjects)
-        self._settings = settings
         self.dispersion: float = settings["dispersion"] or 0.0
+        self.dispersions = [self.dispersion]
         self.threshold = settings["threshold"]
         self.kernel = Response(
             COUNT, self.dispersion, 0.0 - math.log(settings["mean_exposure"] or 1)
@@ -83,10 +86,9 @@ class Count(Family):
             self.parts, self.pools = ("responses", "exposures"), False
             self.limits = ((0.0, LARGEST), (0.0, MAX_VALUE))
 
-    def with_dispersion(self, dispersion: float | None) -> Family:
-        if dispersion is None:
-            return self
-        return type(self)({**self._settings, "dispersion": dispersion}, self.prior, None)
+    def with_dispersions(self, dispersions: Sequence[float]) -> Family:
+        known = {"dispersion": dispersions[0], "estimate_dispersion": False}
+        return type(self)({**self._settings, **known}, self.prior, None)
 
     def exposure_offsets(self, exposures: Floats, subjects: Ints) -> Floats:
         offsets: Floats = np.log(exposures) + self.kernel.neutral
@@ -95,10 +97,6 @@ class Count(Family):
     def mean(self, eta: Floats) -> Floats:
         """The expected count over the mean exposure."""
         return np.exp(np.minimum(eta - self.kernel.neutral, LARGEST_ETA))
-
-    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
-        mean = self.mean(eta)
-        return mean / (1 + self.dispersion * mean)
 
     def variance(self, mean: Floats) -> Floats:
         return mean * (1 + self.dispersion * mean)
@@ -142,21 +140,30 @@ class Count(Family):
         logarithm: Floats = np.log(np.maximum(frailty, 1e-300))
         return logarithm
 
-    def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        slopes, weights = self._by_row(eta, counts)
-        return summed(rows, slopes, counts[..., ANSWERED] * weights)
-
     def observed(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        slopes, weights = self._by_row(eta, counts)
-        return summed(rows, slopes, (counts[..., ANSWERED] + self.dispersion * slopes) * weights)
+        slopes, curvatures = self.by_row(eta, counts)
+        extra = self.dispersion * slopes / np.where(curvatures > 0, counts[..., ANSWERED], 1.0)
+        return summed(rows, slopes, curvatures * (1 + extra))
 
-    def _by_row(self, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """The slope of each pooled row's log likelihood, and the weight of one of its subjects."""
-        mean = self.mean(eta)
-        if counts.shape[-1] > TOTAL + 1:  # The row is one subject, with its relative exposure.
-            mean = mean * counts[..., TOTAL + 1]
-        spread = 1 + self.dispersion * mean
-        return (counts[..., TOTAL] - counts[..., ANSWERED] * mean) / spread, mean / spread
+    def _fit_means(
+        self, kinds: Kinds, means: Floats, variances: Floats, eta: Floats, prior: Floats
+    ) -> tuple[Maximum, Floats]:
+        if not self._settings.get("estimate_dispersion"):
+            return super()._fit_means(kinds, means, variances, eta, prior)
+        return negative_binomial(self.mean, kinds.rows, kinds.counts, means, variances, eta, prior)
+
+    def limit(self, real: Family, kinds: Kinds, start: Floats) -> Floats:
+        if not self._settings.get("estimate_dispersion"):
+            return super().limit(real, kinds, start)
+
+        def fit(dispersion: float) -> Floats:
+            return self.with_dispersions([dispersion]).limit(real, kinds, start)
+
+        def fitted(dispersion: float) -> Floats:
+            return self.mean(kinds.rows[0] @ fit(dispersion)[0] + kinds.offsets[0])
+
+        means = self.mean(kinds.eta + kinds.offsets)[0]
+        return fit(likeliest_dispersion(real.dispersions[0], kinds.counts[0], means, fitted))
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort by maximum likelihood. The dispersion is fitted too, unless it is given."""
@@ -168,7 +175,7 @@ class Count(Family):
         counts = np.column_stack([np.ones((len(y), 2)), y, exposures / exposures.mean()])
 
         def fit(dispersion: float) -> tuple[Floats, list[int]]:
-            family = self.with_dispersion(dispersion)
+            family = self.with_dispersions([dispersion])
             beta, separated = regress(family.observed, rows, counts, self.kernel.neutral)
             beta[0] -= math.log(exposures.mean())
             return beta, separated

@@ -8,32 +8,38 @@ from pydantic import Field
 from scipy.special import ndtr, ndtri
 
 from seqdesign_env.common.arrays import Floats, Ints
-from seqdesign_env.common.fields import Positive
+from seqdesign_env.common.fields import Sigma
+from seqdesign_env.common.text import listed
 from seqdesign_env.model.basis import Basis
 from seqdesign_env.model.design.information import solve, standardised, symmetric, variances
 from seqdesign_env.model.families.base import LARGEST, CohortFit, Family, Holds, Threshold
+from seqdesign_env.model.fitting import expected
+from seqdesign_env.model.fitting.expected import ExpectedFit, Kinds
 from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.least_squares import least_squares
 from seqdesign_env.model.fitting.posterior import Posterior
 from seqdesign_env.model.fitting.sample import Sample
 from seqdesign_env.model.fitting.wald import Fitted, contrast
-from seqdesign_env.model.response import NORMAL, Response
-from seqdesign_env.tables.table import Table
+from seqdesign_env.model.response import ANSWERED, NORMAL, TOTAL, Response
 
 _NO_CHANGE, _NO_INVERSE = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
 class Normal(Family):
-    """y = η + σε, and w = 1/σ². It is fitted by least squares, from the cross-products."""
+    """y = η + σε, and w = 1/σ². It is fitted by least squares, from the cross-products.
+
+    If each arm has its own σ, the squares are weighted by it, and `unit` is their root mean square.
+    """
 
     name = "normal"
     holds = Holds.MEASUREMENTS
     usual = True
     keys: ClassVar[Mapping[str, Any]] = {
         "sigma": Annotated[
-            Positive,
+            Sigma,
             Field(
-                description="For a normal response: its standard deviation, given the model (1)."
+                description="For a normal response: its standard deviation, given the model (1). "
+                "A list gives each arm its own, the control first."
             ),
         ],
         "threshold": Threshold,
@@ -41,39 +47,44 @@ class Normal(Family):
     limits = ((-LARGEST, LARGEST),)
     weights_vary = False
     has_scale = True
+    case = NORMAL
     assumes_variance = True
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
         super().__init__(settings, prior, subjects)
-        self._given_sigma: float | None = settings["sigma"]
-        self.sigma = self.unit = self._given_sigma or 1.0
-        if self.sigma < 1e-100:
-            raise ValueError(
-                f"response.sigma is {self.sigma:g}, below the limit of 1e-100; rescale it"
-            )
+        sigma: Any = settings["sigma"] or 1.0
+        self.by_arm = isinstance(sigma, list)
+        self.dispersions = sigma if self.by_arm else [sigma] * settings.get("arms", 1)
+        sigmas = np.array(self.dispersions)
+        self.unit = float(np.sqrt(np.mean(sigmas**2))) if self.by_arm else sigma
         self.threshold = settings["threshold"]
-        self.kernel = Response(NORMAL, self.sigma**-2)
+        relative = (self.unit / sigmas) ** 2 if self.by_arm else np.empty(0)
+        self.kernel = Response(NORMAL, self.unit**-2, table=relative)
+
+    def with_dispersions(self, dispersions: Sequence[float]) -> Family:
+        sigma = list(dispersions) if len(dispersions) > 1 else dispersions[0]
+        return type(self)({**self._settings, "sigma": sigma}, self.prior, None)
 
     def mean(self, eta: Floats) -> Floats:
         return eta
 
-    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
-        return np.full_like(eta, self.kernel.parameter)
+    def weights(
+        self, eta: Floats, subjects: Ints | None = None, arms: Ints | None = None
+    ) -> Floats:
+        typical = np.full_like(eta, self.kernel.parameter)
+        return typical if arms is None else typical * self.arm_weights(arms)
 
     def variance(self, mean: Floats) -> Floats:
-        return np.full_like(mean, self.sigma**2)
+        return np.full_like(mean, self.unit**2)
 
     def chance_of_good(self, eta: Floats) -> Floats:
         """With no threshold, good means better than the subject's mean over the arms."""
         bar = eta.mean(axis=1, keepdims=True) if self.threshold is None else self.threshold
-        chance: Floats = ndtr(self.good_sign * (eta - bar) / self.sigma)
+        chance: Floats = ndtr(self.good_sign * (eta - bar) / np.array(self.dispersions))
         return chance
 
-    def read(self, table: Table, columns: Sequence[str], labels: Sequence[Any]) -> Floats:
-        return table.numbers(columns[0], missing=True)[:, None]
-
     def deviates(self, uniforms: Floats) -> Floats:
-        errors: Floats = self.sigma * ndtri(uniforms)
+        errors: Floats = self.unit * ndtri(uniforms)
         return errors
 
     def update(
@@ -88,7 +99,7 @@ class Normal(Family):
         size, q = estimate.shape
         mean, inverse = np.empty((size, q)), np.empty((size, q - skipped, q - skipped))
         least_squares(basis.ridge, _NO_CHANGE, sample.gram, np.arange(size), mean, inverse)
-        return Posterior(mean, self.sigma**2 * inverse, information)
+        return Posterior(mean, self.unit**2 * inverse, information)
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         y = responses[:, 0]
@@ -97,7 +108,7 @@ class Normal(Family):
         squares = float(np.sum((y - standard @ solution) ** 2))
         beta: Floats = np.divide(solution, sizes)
         beta[0] -= beta @ means
-        if self._given_sigma:
+        if self._settings["sigma"]:
             return CohortFit(beta, {}, [])
         if len(y) <= rank or squares <= 1e-28 * np.sum(y**2):
             raise ValueError("the model fits the responses exactly; give response.sigma")
@@ -108,9 +119,9 @@ class Normal(Family):
         cross = symmetric(sample.gram[:, :-1, :-1])
         moments = sample.gram[:, -1, :-1]
         beta = solve(cross, moments[:, None, :])[:, 0]
-        sigma2 = np.full((len(beta), 1), self.sigma**2)
+        sigma2 = np.full((len(beta), 1), self.unit**2)
         freedom = np.full((len(beta), 1), np.inf)
-        if estimate_scale:
+        if estimate_scale and not self.by_arm:  # `inference.variances` estimates each arm's.
             rank = np.rint(np.trace(solve(cross, cross), axis1=1, axis2=2))
             spare = (cross[:, 0, 0] - rank)[:, None]  # The intercept's square counts the responses.
             # In this form an error in β matters only by its square, as a large mean needs.
@@ -122,5 +133,27 @@ class Normal(Family):
         separated = np.zeros(errors.shape, np.bool_)
         return Fitted(contrast(contrasts, beta), errors, freedom, separated, beta)
 
+    def by_row(self, eta: Floats, counts: Floats) -> Floats:
+        weights = counts[..., ANSWERED] * self.kernel.parameter
+        return np.stack([counts[..., TOTAL] * self.kernel.parameter - weights * eta, weights])
+
+    def expected_fit(
+        self, real: Family, kinds: Kinds, prior: Floats, start: Floats | None
+    ) -> ExpectedFit:
+        rows, counts = kinds.rows, kinds.counts
+        if start is None:  # The prior must not pull the intercept towards a far origin.
+            start = np.zeros((len(rows), rows.shape[2]))
+            start[:, 0] = np.sum(counts * kinds.eta, axis=1) / np.maximum(counts.sum(axis=1), 1)
+        misses = kinds.eta - kinds.start(start, prior)[1]
+        weights = self.weights(kinds.eta, arms=kinds.arms)
+        step, information = expected.least_squares(rows, counts * weights, misses, prior)
+        variances = weights * (weights / real.weights(kinds.eta, arms=kinds.arms))
+        return ExpectedFit(start + step, information, rows, kinds.eta, weights, variances)
+
+    def limit(self, real: Family, kinds: Kinds, start: Floats) -> Floats:
+        return start
+
     def describe_effect(self, difference: float, outcomes: Sequence[str] = ()) -> str:
-        return f"a difference in means of {difference:.4g} (σ = {self.sigma:.4g})"
+        sigmas = self.dispersions if self.by_arm else [self.unit]
+        shown = listed([f"{sigma:.4g}" for sigma in sigmas])
+        return f"a difference in means of {difference:.4g} (σ = {shown})"

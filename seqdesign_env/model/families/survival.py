@@ -19,7 +19,13 @@ from seqdesign_env.model.families.base import (
     describe_ratio,
     regress,
 )
-from seqdesign_env.model.fitting.cox import cox_derivatives
+from seqdesign_env.model.fitting.cox import cox_derivatives, from_own_stratum
+from seqdesign_env.model.fitting.expected import ExpectedFit, Kinds
+from seqdesign_env.model.fitting.expected_cox import (
+    poisson_form,
+    poisson_form_variances,
+    within_strata,
+)
 from seqdesign_env.model.fitting.fixed_point import Prior
 from seqdesign_env.model.fitting.newton import FAINT, maximise, summed
 from seqdesign_env.model.fitting.sample import Sample
@@ -34,6 +40,7 @@ from seqdesign_env.model.response import (
 from seqdesign_env.tables.table import Table
 
 _SHAPES = 0.02, 50.0
+_PERIODS = 48  # Into which time is cut, each with a baseline hazard of its own, for Cox's limit
 _ROUNDING = 1.5e-8  # Times that differ by less than this share of the mean are tied.
 
 
@@ -72,6 +79,8 @@ class Survival(Family):
     limits = ((0.0, LARGEST), (0.0, 1.0))
     pools = False
     has_mean = False
+    has_baseline = True
+    case = SURVIVAL
     threshold = 0.5
 
     def __init__(self, settings: Mapping[str, Any], prior: Prior, subjects: int | None) -> None:
@@ -81,7 +90,7 @@ class Survival(Family):
                 "if it is good to have no event, or 1 if the event is good"
             )
         super().__init__(settings, prior, subjects)
-        self._settings, self._subjects = settings, subjects
+        self._subjects = subjects
         self.shape: float = settings["shape"] or 1.0
 
     @functools.cached_property
@@ -118,10 +127,8 @@ class Survival(Family):
         """The chance of an event within the mean follow-up."""
         return self.weights(eta)
 
-    def weights(self, eta: Floats, subjects: Ints | None = None) -> Floats:
-        if subjects is not None:
-            eta = eta + self.offsets(subjects)
-        return _chance_of_event(eta - self.kernel.neutral)
+    def events(self, responses: Floats) -> Floats:
+        return np.stack([responses[..., 1], np.full(responses.shape[:-1], LARGEST)], axis=-1)
 
     def chance_of_good(self, eta: Floats) -> Floats:
         """The chance of the good outcome, an event or none, within the mean follow-up."""
@@ -161,6 +168,36 @@ class Survival(Family):
         floor = FAINT * np.diag(basis.ridge)
         found = maximise(self.derivatives, rows, sample.counts, precision=floor)
         return found.beta, found.information + np.diag(floor)
+
+    def expected_fit(
+        self, real: Family, kinds: Kinds, prior: Floats, start: Floats | None
+    ) -> ExpectedFit:
+        start, eta = kinds.start(start, prior)
+        chances = self.weights(kinds.eta + kinds.offsets, kinds.places)  # Of an event
+        tallies = np.stack([kinds.counts * chances, kinds.strata], axis=2)
+        rows = from_own_stratum(kinds.rows, kinds.strata)
+        found = maximise(poisson_form, rows, tallies, eta - kinds.eta, prior)
+        rows, ratios = within_strata(rows, found.eta, tallies)
+        variances = poisson_form_variances(chances, ratios)
+        beta, slopes = start + found.beta, np.ones_like(eta)
+        return ExpectedFit(beta, found.information, rows, chances, slopes, variances)
+
+    def limit(self, real: Family, kinds: Kinds, start: Floats) -> Floats:
+        """Time is taken as the log of the cumulative hazard at the neutral η, so it adds to η.
+
+        It is cut into even periods, over the times at which the subjects leave the risk set.
+        """
+        ends = kinds.offsets + self.offsets(kinds.places)
+        soon, late = np.quantile(np.minimum(self.kernel.neutral - kinds.eta, ends), [0.01, 0.99])
+        edges = np.linspace(soon - np.log(20), min(late + np.log(30), ends.max()), _PERIODS)
+        had_event = self.weights(kinds.eta[..., None] + np.minimum(edges, ends[..., None]))
+        events = kinds.counts[..., None] * np.diff(had_event, prepend=0.0)
+        tallies, ridge = np.dstack([events, kinds.strata]), 1e-13 * events.sum()
+        rows, log_ratios = (
+            from_own_stratum(kinds.rows, kinds.strata),
+            kinds.rows @ start[0] - kinds.eta,
+        )
+        return start + maximise(poisson_form, rows, tallies, log_ratios, ridge).beta
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
         """Fit a cohort by Weibull maximum likelihood, with the shape and follow-up unless given."""
@@ -203,11 +240,6 @@ class Survival(Family):
         return "an early event" if self.good_sign > 0 else "a long time without the event"
 
 
-def _chance_of_event(log_hazard: Floats) -> Floats:
-    """The chance of an event by the time that the cumulative hazard has this logarithm."""
-    return -np.expm1(-np.exp(np.minimum(log_hazard, LARGEST_ETA)))
-
-
 def _tied(times: Floats) -> Floats:
     """The times, with those that differ only by rounding made equal, as R's `survival` does."""
     distinct = np.unique(times[~np.isnan(times)])
@@ -239,7 +271,7 @@ def _fit_follow_up(times: Floats, events: Floats, eta: Floats, shape: float) -> 
 
     def excess(log_scale: float) -> float:
         log_hazards = eta[:, None] + shape * (np.log(mean * relative) + log_scale)
-        return float(_chance_of_event(log_hazards).mean() - events.mean())
+        return float(-np.expm1(-np.exp(log_hazards.clip(max=LARGEST_ETA))).mean() - events.mean())
 
     middle = float(mean) * math.exp(brentq(excess, -40 / shape, 40 / shape))
     return {"first": middle * (1 + spread), "last": middle * (1 - spread)}

@@ -123,7 +123,7 @@ def _information_at_estimate(
     centre_rows(fit.centred, rows, to_centred)
     dots(fit.residuals, rows, len(rows), fit.beta)
     for r in range(len(rows)):
-        w = weight_at(response, fit.residuals[r], start + r)
+        w = weight_at(response, fit.residuals[r], start + r, -1)
         pending = (counts[r, ENROLLED] - counts[r, ANSWERED]) * w
         total = counts[r, ENROLLED] * w
         if has_exposure(response, counts):  # Once it is known, it replaces the mean one.

@@ -19,7 +19,7 @@ from seqdesign_env.compiled.jit import routine
 from seqdesign_env.compiled.lanes import LaneArray, Lanes, maximum, minimum, where
 from seqdesign_env.model.design.information import add_rows, dot, invert
 from seqdesign_env.model.fitting.lane_fit import Fit, add_likelihood
-from seqdesign_env.model.response import ANSWERED, Response, overdispersion
+from seqdesign_env.model.response import ANSWERED, Response, curvature_varies, extra_curvature
 
 # A fit ends after a step shorter than this many standard errors. The error left is far smaller.
 TOLERANCE = 1e-8
@@ -44,6 +44,7 @@ class Prior(NamedTuple):
     slope_scale: float
     intercept_scale: float
     scaled: bool
+    by_size: bool = False  # Whether a constant column's spread is its size, as a dose's must be
 
 
 @routine
@@ -75,7 +76,8 @@ def standardise(fit: Fit, used: int, prior: Prior) -> Lanes:
             squares += count * centred * centred
             between += where((x > low) & (x < high), count, 0.0)
         spread2 = where(between > 0.0, 4.0 * squares / (total - 1.0), (high - low) * (high - low))
-        vectors[SCALE2, j] = prior.slope_scale**2 / where(high > low, spread2, 1.0)
+        size2 = where(mean * mean > 0.0, mean * mean, 1.0) if prior.by_size else lanes.of(1.0)
+        vectors[SCALE2, j] = prior.slope_scale**2 / where(high > low, spread2, size2)
     return total
 
 
@@ -95,14 +97,17 @@ def _damping(fit: Fit, used: int, theta: LaneArray, step: LaneArray) -> Lanes:
 
 
 @routine
-def _set_observed(fit: Fit, used: int, dispersion: float) -> None:
+def _set_observed(response: Response, fit: Fit, used: int, theta: LaneArray) -> None:
     """Set `fit.observed`, from what `add_likelihood` has just left in the fit.
 
-    Overdispersed counts can be far from their means. Steps by the expected curvature, which V is
-    defined by, would then overshoot and might never settle.
+    Under a link that is not the canonical one, responses can be far from their means. Steps by the
+    expected curvature, which V is defined by, would then overshoot and might never settle.
     """
     for r in range(used):
-        fit.curvatures[r] *= dispersion * fit.residuals[r] / maximum(fit.counts[r, ANSWERED], 1.0)
+        eta, answered = dot(fit.centred, r, theta), fit.counts[r, ANSWERED]
+        fit.curvatures[r] = extra_curvature(
+            response, eta, fit.residuals[r], fit.curvatures[r], answered
+        )
     lanes.copy(fit.observed, fit.covariance)
     add_rows(fit.observed, fit.centred, used, fit.curvatures)
     invert(fit.observed, fit.vectors[PIVOTS], fit.vectors[SPARE], 0)
@@ -116,7 +121,7 @@ def iterate(response: Response, fit: Fit, used: int, many: Lanes) -> tuple[Lanes
     """
     beta = fit.beta
     covariance = fit.covariance
-    newton = fit.observed if overdispersion(response) else covariance
+    newton = fit.observed if curvature_varies(response) else covariance
     vectors, terms = fit.vectors, len(fit.beta)
     mean = vectors[MEAN]
     scale2 = vectors[SCALE2]
@@ -147,8 +152,8 @@ def iterate(response: Response, fit: Fit, used: int, many: Lanes) -> tuple[Lanes
             for k in range(j + 1):
                 found = covariance[j, k] - precision[j] if j == k else covariance[j, k]
                 fit.summed[j, k] = where(moving, found, fit.summed[j, k])
-        if overdispersion(response):
-            _set_observed(fit, used, overdispersion(response))
+        if curvature_varies(response):
+            _set_observed(response, fit, used, theta)
         invert(covariance, vectors[PIVOTS], vectors[SPARE], 0)
         length2 = lanes.of(0.0)
         for j in range(terms):

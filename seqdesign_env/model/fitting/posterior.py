@@ -66,11 +66,13 @@ def learnt_precision(basis: Basis, posterior: Posterior) -> Floats:
 
 
 @helper
-def expected_weight(response: Response, eta: Lanes, deviation: Lanes, subject: int) -> Lanes:
+def expected_weight(
+    response: Response, eta: Lanes, deviation: Lanes, subject: int, arm: int
+) -> Lanes:
     """A subject's weight, averaged over an η with this posterior mean and standard deviation."""
     total = lanes.of(0.0)
     for k in range(len(NODES)):
-        total += NODE_WEIGHTS[k] * weight_at(response, eta + NODES[k] * deviation, subject)
+        total += NODE_WEIGHTS[k] * weight_at(response, eta + NODES[k] * deviation, subject, arm)
     return total
 
 
@@ -136,7 +138,7 @@ def _laplace(
         for r in range(used):
             weights[r] = quadratic_form(covariance, rows, r)
         for r in range(used):
-            mean = expected_weight(response, etas[r], math.sqrt(weights[r]), r)
+            mean = expected_weight(response, etas[r], math.sqrt(weights[r]), r, -1)
             weights[r] = fit.counts[r, ENROLLED] * mean
         lanes.clear(information)
         add_rows(information, rows, used, weights)

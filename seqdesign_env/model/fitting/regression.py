@@ -49,9 +49,8 @@ class Regression:
         sample = self.new_sample(len(arms))
         rows = self.terms.rows_taken(covariates, arms)
         centred = np.pad(self.centred_rows(covariates, arms), ((0, 0), (0, 0), (0, 1)))
-        collect(
-            self.family.kernel, rows, centred, np.array(responses, order="C"), self.pooled, sample
-        )
+        arms, responses = np.array(arms, np.int64, order="C"), np.array(responses, order="C")
+        collect(self.family.kernel, rows, centred, arms, responses, self.pooled, sample)
         return sample
 
     def update(self, sample: Sample, trials: Ints, beta: Floats, information: Floats) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from seqdesign_env.common.arrays import Array, Floats, Ints
 from seqdesign_env.compiled.jit import helper, kernel
 from seqdesign_env.model.design.information import add_outer
-from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, statistic
+from seqdesign_env.model.response import ANSWERED, ENROLLED, TOTAL, Response, arm_weight, statistic
 
 
 class Sample(NamedTuple):
@@ -20,7 +20,7 @@ class Sample(NamedTuple):
     cells: Ints  # [B], the number of rows in use
     rows: Floats  # [B, R, q]
     counts: Floats  # [B, R, 2 + parts]: subjects enrolled, subjects who answered, response totals
-    gram: Floats  # [B, q + 1, q + 1], the cross-products [X y]'[X y], with X centred
+    gram: Floats  # [B, q + 1, q + 1], [X y]'W[X y]: X is centred, W is by arm
     efforts: Array  # [B], the iterations that the last fit took
 
 
@@ -62,7 +62,7 @@ def count_subject(
 
 @helper
 def count_response(
-    kind: Response, sample: Sample, trial: int, cell: int, row: Floats, response: Floats
+    kind: Response, sample: Sample, trial: int, cell: int, row: Floats, arm: int, response: Floats
 ) -> None:
     """Add a subject's response to its cell, or to the cross-products if the sample keeps those.
 
@@ -74,12 +74,18 @@ def count_response(
             sample.counts[trial, cell, TOTAL + part] += statistic(kind, part, response[part])
     else:
         row[-1] = response[0]
-        add_outer(sample.gram[trial], row, 1.0)
+        add_outer(sample.gram[trial], row, arm_weight(kind, arm))
 
 
 @kernel
 def collect(
-    kind: Response, rows: Floats, centred: Floats, responses: Floats, pooled: bool, sample: Sample
+    kind: Response,
+    rows: Floats,
+    centred: Floats,
+    arms: Ints,
+    responses: Floats,
+    pooled: bool,
+    sample: Sample,
 ) -> None:
     """Fill an empty sample with the subjects of B trials, except those whose response is NaN.
 
@@ -92,8 +98,8 @@ def collect(
             answered = not math.isnan(responses[trial, subject, 0])
             cell = count_subject(sample, trial, subject, row, pooled, 1.0 if answered else 0.0)
             if answered:
-                y = responses[trial, subject]
-                count_response(kind, sample, trial, cell, centred[trial, subject], y)
+                arm, y = arms[trial, subject], responses[trial, subject]
+                count_response(kind, sample, trial, cell, centred[trial, subject], arm, y)
 
 
 @kernel

@@ -12,7 +12,7 @@ class Fitted(NamedTuple):
 
     effects: Floats  # [B, m]
     errors: Floats  # [B, m], their standard errors
-    freedom: Floats  # [B, 1] degrees of freedom; infinite unless σ is estimated
+    freedom: Floats  # [B, 1 or m] degrees of freedom; infinite unless σ is estimated
     separated: Bools  # [B, m] no maximum likelihood estimate exists, so the Cauchy fit stands in
     beta: Floats  # [B, q] of the centred model, at the maximum or far on the way to it
 

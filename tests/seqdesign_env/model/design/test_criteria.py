@@ -138,3 +138,30 @@ def test_a_criterion_function_works_with_every_kernel_and_its_faults_are_reporte
         paper(criterion=lambda covariance: -1.0)
     with pytest.raises(ValueError, match="criterion function failed: ZeroDivisionError"):
         compare(paper(criterion=lambda c: 1 / int(c[0, 0] in (1, 2))), {"m": Myopic()}, 1)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"screened": 20, "supply": {"treated": 5}}, {"response": "count", "batch": 3}]
+)
+def test_a_function_of_a_stack_plans_as_the_built_in_criterion_does(settings):
+    rules = {"r": Rollout(3, coin="paper"), "m": Myopic(), "b": BackwardInduction(1)}
+    stacked = {"function": lambda stack: stack[:, -1, -1], "stacked": True}
+    own, built_in = (
+        compare(paper(subjects=14, initial=4, criterion=criterion, **settings), rules, 3).trials
+        for criterion in (stacked, "DA")
+    )
+    columns = ["psi", "guess_rate"]
+    assert own[columns].to_numpy() == pytest.approx(built_in[columns].to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (np.trace, "given 5 matrices, it must return as many numbers"),
+        (lambda stack: stack[:, 0, 0] / stack[:, 0, 0].mean(), "one value alone and another"),
+        (lambda stack: 2 - stack[:, 0, 0], "positive, finite number, not 0.0"),
+    ],
+)
+def test_a_faulty_function_of_a_stack_is_refused(function, message):
+    with pytest.raises(ValueError, match=message):
+        paper(criterion={"function": function, "stacked": True})
