@@ -8,6 +8,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+import reference_pages
 from helpers import ROOT, patients
 from typer.testing import CliRunner
 
@@ -18,7 +19,6 @@ from seqdesign_env.episodes.tasks import SUITE
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 SIMULATING = {"compare": 4, "frontier": 2, "calibrate": 20, "reproduce": 1, "size": 20}
 SIMULATING |= {"score": 4, "benchmark": 4, "rerandomise": 20}
-NEED_EXTRAS = ("walkthrough-agent.md",)
 FENCE = re.compile(r"^```(\S+)\n(.*?)^```\n(?:\s*```text\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
 
 
@@ -68,16 +68,20 @@ def test_shown_output_must_be_what_was_printed(shown, matches):
     assert shows(shown, "rule    loss\n────────────\nmyopic  0.81\nrandom  4.2\n") == matches
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.extras] * (page.name in NEED_EXTRAS))
-        for page in PAGES
-        if blocks(page)
-    ],
-)
+def runs():
+    """Each page without the blocks that need the `rl` extra, and again whole if it has any."""
+    for page in PAGES:
+        whole = blocks(page)
+        plain = [block for block in whole if "from stable_baselines3" not in block[1]]
+        if plain:
+            yield pytest.param(plain, id=page.name)
+        if plain != whole:
+            yield pytest.param(whole, id=f"{page.name}-whole", marks=pytest.mark.extras)
+
+
+@pytest.mark.parametrize("run", list(runs()))
 @pytest.mark.filterwarnings("ignore::seqdesign_env.tables.decoding.TableWarning")
-def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+def test_a_pages_code_runs_and_prints_what_it_shows(run, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "100")
     table = patients().assign(
@@ -86,7 +90,7 @@ def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch,
     table.to_csv("patients.csv", index=False)
     Path("enrolled.csv").write_text(table[:9].to_csv(index=False) + "a,50,,\n")
     namespace = {"__name__": __name__}
-    for language, code, shown in blocks(page):
+    for language, code, shown in run:
         assert language in ("python", "toml", "sh"), "output goes straight after its code"
         if language == "python":
             exec(code, namespace)
@@ -97,11 +101,16 @@ def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch,
         assert not shown or shows(shown, printed), f"{code}\nprints\n\n{printed}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+def links(page):
+    """The file and the heading that each of the page's own links and pictures names."""
     text = FENCE.sub("", page.read_text("utf-8"))
     for name, anchor in re.findall(r'(?:\]\(|src=")(?!http)([\w./-]*)#?([\w-]*)', text):
-        target = page.parent / name if name else page
+        yield (page.parent / name).resolve() if name else page, anchor
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in links(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
@@ -117,10 +126,17 @@ def test_the_functions_that_stand_for_the_papers_equations_exist():
         assert functools.reduce(getattr, name.split("."), module).__module__ == module.__name__
 
 
-def test_the_readme_lists_every_page():
-    contents = (ROOT / "README.md").read_text("utf-8").partition("\n## Documentation\n")[2]
-    paths = [page.relative_to(ROOT).as_posix() for page in PAGES if page.name != "README.md"]
-    assert [path for path in paths if f"]({path})" not in contents] == []
+def test_every_page_and_picture_is_within_two_links_of_the_readme():
+    near = {target for target, _ in links(ROOT / "README.md")}
+    near |= {target for page in near & set(PAGES) for target, _ in links(page)}
+    files = [*(ROOT / "docs").glob("*.*"), *(ROOT / "docs" / "reference").iterdir()]
+    assert [file.name for file in files if file.resolve() not in near] == []
+
+
+def test_the_reference_pages_are_current():
+    pages = reference_pages.current()
+    stale = [page.name for page, text in pages.items() if page.read_text("utf-8") != text]
+    assert stale == [], "run python docs/site/reference_pages.py"
 
 
 def test_the_tables_of_tasks_are_the_suites():

@@ -1,6 +1,5 @@
 """Sphinx's settings. The source folder is the repository, so links work as they do on GitHub."""
 
-import re
 import shutil
 import sys
 from pathlib import Path
@@ -21,7 +20,7 @@ exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 3
 myst_enable_extensions = ["deflist", "html_image"]
-smartquotes_action = "D"  # Dashes only, so that the ' of a transpose stays as it is.
+smartquotes = False  # The ' of a transpose and the -- of a flag stay as they are.
 default_role = "literal"  # Single backticks in a docstring mark code, as they do in Markdown.
 
 autodoc_typehints = "none"
@@ -36,25 +35,30 @@ html_show_copyright = html_copy_source = False
 html_static_path = ["static"]
 html_css_files = ["site.css"]
 
+# Every page but the README belongs in one of these groups, or the build fails.
+_SIDEBAR = {
+    "Start here": ["docs/concepts", "docs/paper", "docs/looking-ahead"],
+    "For methodologists": ["docs/scenarios", "docs/planners", "docs/studies", "docs/extending"],
+    "For RL researchers": ["docs/rl", "docs/environment"],
+    "For trialists": ["docs/own-data", "docs/coins", "docs/real-trials"],
+    "Reference": ["docs/reference/python", "docs/reference/command", "docs/reference/scenario"],
+    "The project": ["docs/performance", "docs/upgrading", "docs/architecture", "CONTRIBUTING"],
+}
 
-def _contents(readme):
-    """The sidebar. Each table under the README's "Documentation" gives one group of pages."""
-    section = readme.partition("\n## Documentation\n")[2]
-    for table in re.findall(r"(?:^\|.*\n)+", section, re.MULTILINE):
-        caption = table.split("|")[1].strip()
-        pages = "\n".join(re.findall(r"\]\(([\w/-]+)\.md\)", table))
-        yield f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```"
+
+def _contents():
+    for caption, pages in _SIDEBAR.items():
+        yield "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```"])
 
 
 def _add_generated_text(app, page, source):
     """Add what only the site has, so that the Markdown files need no Sphinx syntax."""
-    folder, _, name = page.rpartition("/")
     if page == root_doc:
-        source[0] = "\n\n".join([source[0], *_contents(source[0])])
+        source[0] = "\n\n".join([source[0], *_contents()])
     elif page == "docs/paper":
         source[0] = "\n\n".join(reference_pages.with_source(source[0]))
-    elif folder == "docs/reference":
-        source[0] = "\n\n".join([source[0], *getattr(reference_pages, name)()])
+    elif page == "docs/reference/python":
+        source[0] = "\n\n".join(reference_pages.with_docstrings(source[0]))
 
 
 def _add_index_page(app, error):
