@@ -20,7 +20,7 @@ exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 3
 myst_enable_extensions = ["deflist", "html_image"]
-smartquotes = False  # The ' of a transpose and the -- of a flag stay as they are.
+smartquotes_action = "D"  # Dashes only, so that the ' of a transpose stays as it is.
 default_role = "literal"  # Single backticks in a docstring mark code, as they do in Markdown.
 
 autodoc_typehints = "none"

@@ -104,23 +104,28 @@ def with_source(page: str) -> Iterator[str]:
 def command() -> Iterator[str]:
     """Every command, with the help of each argument and option."""
     commands = get_command(app).commands
-    rows = [[f"[`{name}`](#{name})", x.help.partition("\n\n")[0]] for name, x in commands.items()]
+    helps = {name: _with_flags_as_code(entry.help) for name, entry in commands.items()}
+    rows = [[f"[`{name}`](#{name})", text.partition("\n\n")[0]] for name, text in helps.items()]
     yield _table(["command", "what it does"], rows)
     for name, entry in commands.items():
         yield f"## {name}"
-        yield entry.help
+        yield helps[name]
         if entry.params:
             yield _table(["argument", "default", "meaning"], map(_argument, entry.params))
 
 
+def _with_flags_as_code(text: str) -> str:
+    return re.sub(r"(?<!\S)--[\w-]+", r"`\g<0>`", text)
+
+
 def _argument(parameter) -> list[str]:
     """A row of a command's table. The help itself ends with a default that needs words."""
-    meaning, _, default = parameter.help.partition("[default: ")
+    meaning, _, default = _with_flags_as_code(parameter.help).partition("[default: ")
     names = [*parameter.opts, *parameter.secondary_opts]
     if parameter.param_type_name == "argument":
         names = [parameter.metavar or parameter.name.upper()]
-    elif parameter.metavar:
-        names[0] += f" {parameter.metavar}"
+    elif not parameter.is_flag:
+        names[0] += f" {parameter.metavar or 'VALUE'}"
     if parameter.required:
         default = "required"
     elif parameter.default is True:
