@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.fields import MAX_ARMS
 from seqdesign_env.drafting import names
-from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, candidates, pick
+from seqdesign_env.drafting.choices import GIVEN, Guesses, pick
 from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.tables.cells import canonical, same, yes_or_no
 from seqdesign_env.tables.names import words
@@ -21,7 +21,7 @@ _RARE = 10  # An arm so many times smaller than another is more likely a mistake
 
 
 def guess_arms(
-    table: Table, found: Sequence[str], why: str, choices: Choices, guesses: Guesses
+    table: Table, found: Sequence[str], why: str, guesses: Guesses
 ) -> dict[str, list[Any]]:
     """The levels, the control first, of each column that `find_arms` has `found`, and said `why`.
 
@@ -35,7 +35,7 @@ def guess_arms(
             f"column {found[0]!r} has {len(columns[0].levels)} values; name the arms' column with "
             "--treatment"
         )
-    controls = _given_controls(choices.controls, columns)
+    controls = _given_controls(guesses.given.controls, columns)
     factors = {}
     for column in columns:
         column.refuse_mistypings()
@@ -106,19 +106,17 @@ def guess_ratio(arms: Floats, count: int, guesses: Guesses) -> list[int] | None:
     return list(ratio)
 
 
-def find_arms(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[str], str]:
+def find_arms(table: Table, guesses: Guesses) -> tuple[list[str], str]:
     """The columns that seem to hold the arms, if any, and the reason."""
-    if choices.treatments:
-        return list(choices.treatments), GIVEN
-    taken = [canonical(name) for name in (choices.response, *choices.covariates)]
-    titles = [title for title in candidates(table, choices) if canonical(title) not in taken]
+    given = guesses.given
+    if given.treatments:
+        return list(given.treatments), GIVEN
+    titles = given.candidates(table, given.response, *given.covariates)
     usual = [x for name in names.USUAL_ARMS for x in titles if canonical(x) == name]
     if usual and canonical(usual[0]) != "group":  # A "group" may be an age group.
         return usual[:1], "by its name"
     columns = [categorical(table, title) for title in titles]
-    few = [
-        column for column in columns if column.has_levels(2, _FEW) and column.gaps < len(table) / 2
-    ]
+    few = [x for x in columns if x.has_levels(2, _FEW) and x.gaps < len(table) / 2]
     fresh = [column for column in few if not names.BASELINE.occurs_in(column.name)]
     allocated = [column for column in fresh if names.ALLOCATED.occurs_in(column.name)]
     if usual and not allocated:
@@ -132,9 +130,8 @@ def find_arms(table: Table, choices: Choices, guesses: Guesses) -> tuple[list[st
     if len(likely) == 1:
         by_label = labelled and not allocated
         return likely, "one of its labels is a control's" if by_label else "by its name"
-    name = guesses.column(
-        "which column holds the arms", "--treatment", likely, [x.name for x in few]
-    )
+    others = [column.name for column in few]
+    name = guesses.column("which column holds the arms", "--treatment", likely, others)
     return [name] if name else [], GIVEN
 
 

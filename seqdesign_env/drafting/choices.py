@@ -33,17 +33,35 @@ class Choices(NamedTuple):
     exposure: str | None = None
     where: Mapping[str, Any] = {}
 
+    def candidates(self, table: Table, *taken: str | None) -> list[str]:
+        """The columns that may be guessed to have a role: not those `taken`, nor a visit's name."""
+        others = set(map(canonical, [*self.where, *taken]))
+        return [x for x in table.distinct_titles if not (canonical(x) in others or VISIT.names(x))]
+
+    def dropped(self, table: Table) -> set[str]:
+        """The canonical names of the columns that --drop removes, by name or by a pattern."""
+        found, titles = set(), list(map(canonical, table.titles))
+        for pattern in self.drop:
+            key = canonical(pattern)
+            matches = [key] if table.has(key) else fnmatch.filter(titles, key)
+            if not matches:
+                raise unknown("column in --drop:", pattern, table.titles)
+            found.update(matches)
+        return found
+
 
 @dataclass
 class Guesses:
-    """What `init` will tell the user about its choices.
+    """What the user has told `init`, and what it will tell them about its own choices.
 
     Attributes:
+        given: The user's flags.
         ask: How to put a question to the user, or None if there is nobody at a terminal.
         lines: The summary: each choice, with its reason.
         doubts: The warnings. They include each question that could not be asked.
     """
 
+    given: Choices = field(default_factory=Choices)
     ask: Ask | None = None
     lines: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -77,24 +95,6 @@ class Guesses:
 
     def _warn(self, doubt: str, flag: str, options: Sequence[Any]) -> None:
         self.doubts.append(f"cannot tell {doubt}; give {flag} ({listed(options, most=MOST_NAMED)})")
-
-
-def candidates(table: Table, choices: Choices) -> list[str]:
-    """The columns that may be guessed to have a role: not those that say which visit a row is."""
-    visits = set(map(canonical, choices.where))
-    return [x for x in table.distinct_titles if not (canonical(x) in visits or VISIT.names(x))]
-
-
-def dropped_columns(table: Table, patterns: Sequence[str]) -> set[str]:
-    """The canonical names of the columns that --drop removes, by a name or a pattern with *."""
-    found = set()
-    for pattern in patterns:
-        key = canonical(pattern)
-        matches = [key] if table.has(key) else fnmatch.filter(map(canonical, table.titles), key)
-        if not matches:
-            raise unknown("column in --drop:", pattern, table.titles)
-        found.update(matches)
-    return found
 
 
 def pick(flag: str, answer: str, options: Sequence[Any]) -> Any:

@@ -117,7 +117,10 @@ class Column:
 
         "lost" is not among them, as it marks a dropout.
         """
-        cells = map(as_number, self.counts if self.numeric else ())
+        try:
+            cells = map(as_number, self.counts if self.numeric else ())
+        except ValueError:  # A column that cannot be read is refused later, if it is used.
+            return []
         found = {tidy(x) for x in cells if not (is_missing(x) or readings(x))}
         return sorted(x for x in found if not re.search(r"\d", x) and canonical(x) != "lost")
 
@@ -211,6 +214,7 @@ class Column:
     def doubts(self) -> list[str]:
         """Warnings about the cells that may not mean what they are taken to mean."""
         faults: list[object] = [*itertools.islice(self.mistypings(), 5)]
+        namesakes = self.namesakes + self.decimal_namesakes
         if self.numeric:
             suspects = {x for x in self.levels if _SENTINEL.fullmatch(tidy(x))}
             far, labelled = far_codes(self.table, self.name, suspects), {*self.value_labels}
@@ -223,9 +227,7 @@ class Column:
                     "which are read as numbers, so trailing zeros do not tell them apart; if they "
                     "are codes, put a letter before each"
                 )
-        elif (codes := [x for x in self.namesakes + self.decimal_namesakes if x in self.levels])[
-            1:
-        ]:
+        elif len(codes := [x for x in namesakes if x in self.levels]) > 1:
             faults.append(
                 f"column {self.name!r} has the codes {listed(codes)}, which are kept apart; if "
                 "some are the same, spell them alike"

@@ -9,28 +9,15 @@ from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.fields import MAX_LEVELS
 from seqdesign_env.common.text import listed
 from seqdesign_env.drafting import leaks, names
-from seqdesign_env.drafting.choices import (
-    GIVEN,
-    MOST_NAMED,
-    Ask,
-    Choices,
-    Guesses,
-    candidates,
-    dropped_columns,
-)
+from seqdesign_env.drafting.choices import GIVEN, MOST_NAMED, Ask, Guesses
 from seqdesign_env.drafting.columns import MOST_LABELS, Column, categorical
 from seqdesign_env.drafting.explained import Explained
 from seqdesign_env.drafting.response import ResponseGuess
 from seqdesign_env.scenario.spec import MAX_COVARIATES
-from seqdesign_env.tables.cells import OWN_LEVEL, canonical, plain
+from seqdesign_env.tables.cells import OWN_LEVEL, canonical
 from seqdesign_env.tables.names import IDENTIFIER, SITE, SUBJECT, words
 from seqdesign_env.tables.table import Table
-from seqdesign_env.tables.visits import (
-    after_the_arm,
-    first_repeat,
-    subject_keys,
-    warn_of_counting_by_site,
-)
+from seqdesign_env.tables.visits import after_the_arm
 
 _MOST_SHOWN = 6  # Of the columns that explain the response
 
@@ -44,30 +31,24 @@ class Baseline(NamedTuple):
 
 
 def guess_covariates(
-    table: Table,
-    choices: Choices,
-    factors: Sequence[str],
-    arms: Floats,
-    response: ResponseGuess,
-    guesses: Guesses,
+    table: Table, factors: Sequence[str], arms: Floats, response: ResponseGuess, guesses: Guesses
 ) -> Baseline:
     """The columns that --covariate names, or else all that look like baseline covariates.
 
     `factors` are the columns that hold the arms, and `arms` is each row's arm, or NaN.
     """
-    asked = choices.covariates
-    outcomes = [column for column in (response.column, response.event) if column]
+    choices, asked, outcomes = guesses.given, guesses.given.covariates, response.columns
     roles = set(map(canonical, [*factors, *(x.name for x in outcomes)]))
     parts = roles | {canonical(response.start), canonical(response.exposure)}
     titles = [x for x in asked or table.titles if canonical(x) not in parts]
-    dropped = dropped_columns(table, choices.drop)
+    dropped = choices.dropped(table)
     if clash := roles & set(map(canonical, choices.drop)):
         raise ValueError(
             f"--drop {min(clash)} removes a covariate, but that column holds the arms or the "
             "response; name the right ones with --treatment, --response or --event"
         )
     reasons = {title: GIVEN for title in titles if canonical(title) in dropped}
-    usable = set(asked or candidates(table, choices))
+    usable = set(asked or choices.candidates(table))
     for title in [x for x in dict.fromkeys(titles) if x not in usable and x not in reasons]:
         reasons[title] = "it says which visit or endpoint a row is for"
         if (count := table.titles.count(title)) > 1:
@@ -167,34 +148,6 @@ def _show(shares: dict[str, float], kept: Sequence[str], chosen: bool, guesses: 
         "needs to be; remove it with --drop"
         + (f". Check the rest too: {listed(rest, most=MOST_NAMED)}" if rest else "")
     )
-
-
-def refuse_repeats(table: Table, asked: Sequence[str], guesses: Guesses) -> None:
-    """Refuse a table that has several rows for each subject, and warn of a rare repeat.
-
-    An identifier that repeats only between sites is no repeat, as each site may count from 1.
-    """
-    for title in filter(SUBJECT.names, table.distinct_titles):
-        labels = list(map(plain, table.cells(title)))
-        if canonical(title) in map(canonical, asked) or len(set(labels)) < 3:
-            continue
-        rows = [k for k, label in enumerate(labels) if label]
-        keys = subject_keys(table, labels, rows)
-        if not (repeat := first_repeat(keys, rows)):
-            warn_of_counting_by_site(table, title, keys, rows)
-            continue
-        first, again = repeat
-        fault = table.fault(
-            title,
-            again,
-            f"the identifier {labels[again]} repeats row {table.rows[first]}, so "
-            f"the {len(table)} rows hold {len(set(labels))} subjects; choose the row with "
-            "each one's response by --where COLUMN=VALUE, or keep one row for each. If it is "
-            "no identifier, name it with --covariate",
-        )
-        if len(set(labels)) < 0.95 * len(labels):
-            raise fault
-        guesses.doubts.append(str(fault))
 
 
 def _entry(column: Column, asked: bool, fitted: Bools) -> dict[str, Any]:

@@ -12,13 +12,13 @@ from seqdesign_env.tables.dates import days_between
 
 
 def times_from_dates(
-    end: Column, columns: Sequence[Column], start: str | None, guesses: Guesses
+    end: Column, columns: Sequence[Column], guesses: Guesses
 ) -> tuple[Column, str]:
     """The days up to the dates in `end`, and the name of the column from which they are counted.
 
-    Unless `start` names it, that is one of the `columns` whose dates are never later.
+    Unless --start names it, that is one of the `columns` whose dates are never later.
     """
-    table, why = end.table, GIVEN
+    table, start, why = end.table, guesses.given.start, GIVEN
     if start is None:
         spans, problem = {}, ""
         for column in columns:

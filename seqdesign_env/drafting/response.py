@@ -9,14 +9,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.drafting import names
-from seqdesign_env.drafting.choices import (
-    GIVEN,
-    Choices,
-    Guesses,
-    candidates,
-    dropped_columns,
-    pick,
-)
+from seqdesign_env.drafting.choices import GIVEN, Choices, Guesses, pick
 from seqdesign_env.drafting.columns import Column, categorical
 from seqdesign_env.drafting.events import event_label, times_from_dates
 from seqdesign_env.drafting.explained import excess_events
@@ -44,6 +37,11 @@ class ResponseGuess:
     exposure: str | None = None  # The column of the times over which a count was taken
 
     @property
+    def columns(self) -> list[Column]:
+        """The columns that hold the outcome: the response's own, and then any event's."""
+        return [column for column in (self.column, self.event) if column]
+
+    @property
     def scores(self) -> Floats:
         """One number for each row's response, with NaN for a gap. With no response, a single 0."""
         if self.column is None:
@@ -54,14 +52,12 @@ class ResponseGuess:
         return excess_events(self.column.values, events)
 
 
-def guess_response(
-    table: Table, choices: Choices, taken: Sequence[str], guesses: Guesses
-) -> ResponseGuess:
+def guess_response(table: Table, taken: Sequence[str], guesses: Guesses) -> ResponseGuess:
     """Decide on the response, among the columns that are not `taken` by the arms."""
+    choices = guesses.given
     family = family_asked(choices)
     timed = family is not None and family.holds is Holds.TIMES
-    spoken_for = set(map(canonical, [*taken, *choices.covariates, choices.start, choices.exposure]))
-    titles = [title for title in candidates(table, choices) if canonical(title) not in spoken_for]
+    titles = choices.candidates(table, *taken, *choices.covariates, choices.start, choices.exposure)
     # A response of "lost" is a gap, while in a column of events that word marks a censored time.
     answers = table.blanked({"*": ["lost"]})
     free = [Column(answers, title, words_missing=True) for title in titles]
@@ -77,7 +73,7 @@ def guess_response(
     guesses.lines.append(f"column {column.name!r} is the response: {why}{column.how_read()}")
     start = None
     if choices.start or column.dated:
-        column, start = times_from_dates(column, free, choices.start, guesses)
+        column, start = times_from_dates(column, free, guesses)
         timed = timed or family is None
     guesses.doubts += column.doubts()
 
@@ -92,8 +88,7 @@ def guess_response(
                 "the column of start dates with --start"
             )
         family = family or usual_family(Holds.TIMES)
-        survival = _survival(family, column, events, event_value, choices, guesses)
-        return replace(survival, start=start)
+        return replace(_survival(family, column, events, event_value, guesses), start=start)
     if timed:
         raise ValueError(
             f"name the column that says which times in {column.name!r} are events, with --event"
@@ -104,7 +99,7 @@ def guess_response(
         family, reason = _family(column, guesses)
     guesses.lines.append(f"  the family is {family.name}: {reason}")
     if family.holds is Holds.BINARY:
-        return _binary(family, column, choices.good, guesses)
+        return _binary(family, column, guesses)
     if column.value_labels and not column.numeric:  # A scale whose every step has a label
         guesses.lines.append(f"  its codes are used: {column.legend}")
         column = column.holding(answers.numbers(column.name, missing=True))
@@ -116,17 +111,15 @@ def guess_response(
         doubt = f"whether a low or a high {column.name!r} is good"
         good, reason = guesses.settle(doubt, "--good", ["low", "high"], "low")
     guesses.lines.append(f"  the good outcome is a {good} value: {reason}")
-    exposure = _exposure(column, free, choices, guesses) if "exposure" in family.keys else None
+    exposure = _exposure(column, free, guesses) if "exposure" in family.keys else None
     return ResponseGuess(family, good, column, start=start, exposure=exposure)
 
 
-def _exposure(
-    count: Column, free: Sequence[Column], choices: Choices, guesses: Guesses
-) -> str | None:
+def _exposure(count: Column, free: Sequence[Column], guesses: Guesses) -> str | None:
     """The column that says how long each subject's count was taken over, or None."""
-    name, why = choices.exposure, GIVEN
+    name, why = guesses.given.exposure, GIVEN
     if name is None:  # A mistyped time is refused, since leaving it out could change the effect.
-        dropped = dropped_columns(count.table, choices.drop)
+        dropped = guesses.given.dropped(count.table)
         times = [
             x.name
             for x in free
@@ -196,11 +189,7 @@ def _events(markers: Sequence[Column], time: Column) -> list[Column]:
 
 
 def _find(
-    free: Sequence[Column],
-    markers: Sequence[Column],
-    timed: bool,
-    surely_timed: bool,
-    guesses: Guesses,
+    free: list[Column], markers: list[Column], timed: bool, surely_timed: bool, guesses: Guesses
 ) -> tuple[Column | None, str]:
     """The column that seems to be the response, or None, and the reason.
 
@@ -273,9 +262,7 @@ def _is_labelled_scale(column: Column) -> bool:
     return len(codes) > 2 and bool(np.all(np.diff(codes) == 1)) and not answers
 
 
-def _binary(
-    family: type[Family], column: Column, given: str | None, guesses: Guesses
-) -> ResponseGuess:
+def _binary(family: type[Family], column: Column, guesses: Guesses) -> ResponseGuess:
     """A response with two values. The one that says no, if either does, is response 0."""
     levels = sorted(column.levels, key=lambda label: not names.NEGATED.occurs_in(label))
     usual = column.answers
@@ -289,8 +276,8 @@ def _binary(
     present = usual or names.NEGATED.occurs_in(levels[0])  # As in died: no, yes
     lead = names.sense(levels[1]) - names.sense(levels[0]) or present * names.sense(column.name)
     good, reason = levels[lead > 0], "by the names (--good)"
-    if given:
-        good, reason = pick("--good", given, levels), GIVEN
+    if guesses.given.good:
+        good, reason = pick("--good", guesses.given.good, levels), GIVEN
     elif not lead:
         guess = levels[present and canonical(column.name) == "response"]
         good, reason = guesses.settle(f"which {column.name!r} is good", "--good", levels, guess)
@@ -300,21 +287,14 @@ def _binary(
 
 
 def _survival(
-    family: type[Family],
-    time: Column,
-    events: Sequence[Column],
-    value: str | None,
-    choices: Choices,
-    guesses: Guesses,
+    family: type[Family], time: Column, events: list[Column], value: str | None, guesses: Guesses
 ) -> ResponseGuess:
     """A survival response. `events` may mark its events, by `value` if the user gave one."""
-    event, why = events[0], GIVEN if choices.event else "by its name (--event)"
+    choices, options = guesses.given, {column.name: column for column in events}
+    name, why = events[0].name, GIVEN if choices.event else "by its name (--event)"
     if events[1:]:
-        options = {column.name: column for column in events}
-        name, why = guesses.settle(
-            "which column marks the events", "--event", [*options], event.name
-        )
-        event = options[name]
+        name, why = guesses.settle("which column marks the events", "--event", [*options], name)
+    event = options[name]
     marks, reason = event_label(event, time, value, guesses)
     guesses.doubts += event.doubts()
     others = [level for level in event.levels if level != marks] or [0 if marks != 0 else 1]

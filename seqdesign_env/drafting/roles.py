@@ -8,14 +8,14 @@ import numpy as np
 
 from seqdesign_env.common.text import listed
 from seqdesign_env.drafting.arms import find_arms, guess_arms, idle_arms
-from seqdesign_env.drafting.choices import Choices, Guesses
+from seqdesign_env.drafting.choices import Guesses
 from seqdesign_env.drafting.columns import Column
-from seqdesign_env.drafting.covariates import refuse_repeats
 from seqdesign_env.drafting.response import ResponseGuess, guess_response
-from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
+from seqdesign_env.tables.cells import canonical, is_missing, plain, readings, tidy
 from seqdesign_env.tables.dates import holds_dates
+from seqdesign_env.tables.names import SUBJECT
 from seqdesign_env.tables.table import Table
-from seqdesign_env.tables.visits import Visits
+from seqdesign_env.tables.visits import Visits, repeated_subject
 
 _STRAY = "this does not look like a patient; complete or remove the row"
 
@@ -30,40 +30,34 @@ class Roles(NamedTuple):
     words: dict[str, list[str]]  # By column, the words among its numbers
 
 
-def guess_roles(export: Table, choices: Choices, guesses: Guesses) -> Roles:
+def guess_roles(export: Table, guesses: Guesses) -> Roles:
     """Guess the arms and the response."""
+    choices = guesses.given
     visits = Visits(export, choices.where)
     table = visits.merged(export, ())
-    refuse_repeats(table, choices.covariates, guesses)
-    found, why = find_arms(table, choices, guesses)
-    about_arms = Guesses(guesses.ask)  # Kept apart, since the responses may change it.
-    factors = guess_arms(table, found, why, choices, about_arms)
+    _refuse_repeats(table, guesses)
+    found, why = find_arms(table, guesses)
+    about_arms = Guesses(choices, guesses.ask)  # Kept apart, since the responses may change it.
+    factors = guess_arms(table, found, why, about_arms)
 
     others = [x for x in export.distinct_titles if canonical(x) not in map(canonical, found)]
-    words = {title: own for title in others if (own := _stray_words(export, title))}
+    words = {title: own for title in others if (own := Column(export, title).stray_words)}
     export = export.blanked(words)
     dates = [title for title, cells in export.columns if choices.where and holds_dates(cells)]
     chosen_rows = visits.merged(export, others, dates)  # Any of the others may be the response.
-    response = guess_response(chosen_rows, choices, found, guesses)
+    response = guess_response(chosen_rows, found, guesses)
 
     idle = {}
     if factors and response.column:
         _refuse_strays(table, [*factors, response.column.name])
         idle = idle_arms(table, found, response.scores, guesses)
-    outcomes = [column.name for column in (response.column, response.event) if column]
+    outcomes = [column.name for column in response.columns]
     table = visits.merged(export.blanked(idle), outcomes, covariates=others)
     if idle:
-        about_arms = Guesses(guesses.ask)
-        factors = guess_arms(table, found, why, choices, about_arms)
+        about_arms = Guesses(choices, guesses.ask)
+        factors = guess_arms(table, found, why, about_arms)
     guesses.lines[:0], guesses.doubts[:0] = about_arms.lines, about_arms.doubts
     return Roles(table, factors, response, idle, words)
-
-
-def _stray_words(table: Table, title: str) -> list[str]:
-    try:
-        return Column(table, title).stray_words
-    except ValueError:  # A column that cannot be read is refused later, if it is used.
-        return []
 
 
 def missing_values(
@@ -71,7 +65,7 @@ def missing_values(
 ) -> dict[str, list[Any]]:
     """`table.missing`: the `given` codes, and those that were found in the columns in use."""
     response = roles.response
-    parts = [column.name for column in (response.column, response.event) if column]
+    parts = [column.name for column in response.columns]
     used = set(map(canonical, [*covariates, *parts, response.exposure, response.start]))
     words = {title: own for title, own in roles.words.items() if canonical(title) in used}
     guesses.doubts += [
@@ -81,6 +75,25 @@ def missing_values(
     ]
     found = roles.idle | words
     return {key: [*given.get(key, ()), *found.get(key, ())] for key in [*given, *found]}
+
+
+def _refuse_repeats(table: Table, guesses: Guesses) -> None:
+    """Refuse a table that has several rows for each subject, and warn of a rare repeat."""
+    for title in filter(SUBJECT.names, table.distinct_titles):
+        labels = list(map(plain, table.cells(title)))
+        if canonical(title) in map(canonical, guesses.given.covariates) or len(set(labels)) < 3:
+            continue
+        if repeat := repeated_subject(table, title, labels):
+            problem = (
+                f"the identifier {labels[repeat[1]]} repeats row {table.rows[repeat[0]]}, so the "
+                f"{len(table)} rows hold {len(set(labels))} subjects; choose the row with each "
+                "one's response by --where COLUMN=VALUE, or keep one row for each. If it is no "
+                "identifier, name it with --covariate"
+            )
+            fault = table.fault(title, repeat[1], problem)
+            if len(set(labels)) < 0.95 * len(labels):
+                raise fault
+            guesses.doubts.append(str(fault))
 
 
 def _refuse_strays(table: Table, roles: Sequence[str]) -> None:

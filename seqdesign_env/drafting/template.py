@@ -8,8 +8,7 @@ from typing import Any
 
 from seqdesign_env.common.files import replacing
 from seqdesign_env.drafting.choices import Ask, Choices, Guesses
-from seqdesign_env.drafting.draft import draft
-from seqdesign_env.drafting.lines import starter
+from seqdesign_env.drafting.draft import draft, starter
 from seqdesign_env.model.families.base import Holds
 from seqdesign_env.scenario.effects import describe_arms
 from seqdesign_env.scenario.scenario import Scenario, scenario_from_toml
@@ -58,10 +57,10 @@ def draft_scenario(
     _refuse_existing(out)
     layout = parse({"table": reading}).table.reading
     treatments = [treatment] if isinstance(treatment, str) else treatment or ()
-    guesses = Guesses(ask)
     chosen = Choices(treatments, response, covariates, **choices)
+    guesses = Guesses(chosen, ask)
     if path:
-        text = draft(path, out.parent, layout, chosen, guesses)
+        text = draft(path, out.parent, layout, guesses)
     elif any(layout) or any(chosen._replace(family=None, good=None)):
         raise ValueError("with no table, init takes only --family, --good and --out; name a table")
     else:

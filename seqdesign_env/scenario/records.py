@@ -7,16 +7,14 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.text import listed
-from seqdesign_env.common.warn import warn
 from seqdesign_env.model.families.base import Holds
 from seqdesign_env.scenario.build_model import build_family, build_terms
-from seqdesign_env.scenario.gaps import read_filled
 from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.spec import ScenarioSpec
-from seqdesign_env.scenario.variables import Arms, Covariate, covariates_of
-from seqdesign_env.tables.cells import canonical, is_missing, readings
+from seqdesign_env.scenario.variables import Arms, Covariate, covariates_of, read_covariates
+from seqdesign_env.tables.cells import OWN_LEVEL, canonical, is_missing, readings
 from seqdesign_env.tables.dates import days_between
-from seqdesign_env.tables.decoding import TableWarning
+from seqdesign_env.tables.decoding import warn_of_table
 from seqdesign_env.tables.odd_codes import code_warning, far_codes
 from seqdesign_env.tables.table import Table, as_table
 from seqdesign_env.tables.visits import Visits, after_the_arm, identifiers
@@ -48,7 +46,7 @@ def read_records(
         source: What messages call the table, unless it is a file.
         outcomes: Whether to read the arms and responses as well as the covariates.
         typical: For a trial's own subjects, some typical ones. Gaps are filled from them, as
-            `read_filled` says, and a value that lies far from theirs gets a warning.
+            `_read_filled` says, and a value that lies far from theirs gets a warning.
     """
     layout = spec.table
     family = build_family(spec)
@@ -59,7 +57,7 @@ def read_records(
     if layout.where:
         table = _by_subject(spec, table, columns, finished=typical is None)
     declared = covariates_of(spec)
-    covariates = read_filled(declared, table, typical)
+    covariates = _read_filled(declared, table, typical)
     if typical is not None:
         subject_names(spec, table)
         _warn_of_far_values(table, declared, covariates, typical)
@@ -102,6 +100,57 @@ def subject_names(spec: ScenarioSpec, table: Table) -> list[str] | None:
     return identifiers(table, used)
 
 
+def _read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats | None) -> Floats:
+    """[rows, covariates] the covariates' values, with the gaps filled and counted in a warning.
+
+    A gap takes the level "(missing)" if the covariate has it. Otherwise it takes the mean, or the
+    commonest level.
+
+    Args:
+        covariates: The columns to read.
+        table: The subjects.
+        typical: None for a cohort, whose gaps are filled from the whole column. For a trial's own
+            subjects, [rows, covariates] typical subjects. A gap is then filled from the rows above
+            it, so that a later subject never changes an earlier one, and from the typical subjects
+            if no row above has a value.
+    """
+    stored = read_covariates(covariates, table, gaps=True)
+    filled = []
+    for k, item in enumerate(covariates):
+        column = stored[:, k]
+        known = ~np.isnan(column)
+        if OWN_LEVEL in item.levels:
+            gaps = np.isnan(table.codes(item.name, item.levels, missing=True))
+            rule = f"the level {OWN_LEVEL!r}"
+        else:
+            gaps = ~known
+            rule = "the commonest level" if item.levels else "the mean"
+            rule += "" if typical is None else " of the rows above"
+        if typical is not None:
+            for row in np.flatnonzero(~known):
+                above = column[:row][known[:row]]
+                column[row] = _usual(item, above if len(above) else typical[:, k])
+        elif known.any():
+            column[~known] = _usual(item, column[known])
+        else:
+            problem = "every value is missing; fill it in, or drop the column"
+            raise table.fault(item.name, 0, problem)
+        if gaps.any():
+            first = table.rows_of(item.name)[int(gaps.argmax())]
+            filled.append(f"{gaps.sum()} in {item.name!r} (first: row {first}) with {rule}")
+    if filled:
+        warn_of_table(f"{table.source}: missing values are filled: {'; '.join(filled)}")
+    return stored
+
+
+def _usual(covariate: Covariate, values: Floats) -> float:
+    """The mean of a continuous covariate's values, or the commonest of any other's."""
+    if not covariate.levels:
+        return float(values.mean())
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[counts.argmax()])
+
+
 def _warn_of_far_values(
     table: Table, covariates: Sequence[Covariate], values: Floats, typical: Floats
 ) -> None:
@@ -115,15 +164,13 @@ def _warn_of_far_values(
     far &= np.abs(values - mean) > 5 * typical.std(axis=0)
     for k, item in enumerate(covariates):
         if not item.levels and len(rows := np.flatnonzero(far[:, k])):
+            more = f", as are {len(rows) - 1} more above it" if len(rows) > 1 else ""
             problem = (
                 f"{values[rows[-1], k]:g} is far outside the assumed law, whose values run from "
-                f"about {low[k]:.3g} to {high[k]:.3g}"
-                + f", as are {len(rows) - 1} more above it"
-                * (len(rows) > 1)
-                + ". Such a value can force an arm, and sway the analysis; check it and its unit, "
-                f"or the law in covariates.{item.name}"
+                f"about {low[k]:.3g} to {high[k]:.3g}{more}. Such a value can force an arm, and "
+                f"sway the analysis; check it and its unit, or the law in covariates.{item.name}"
             )
-            warn(str(table.fault(item.name, rows[-1], problem)), TableWarning)
+            table.warn(item.name, rows[-1], problem)
 
 
 def _read_options(spec: ScenarioSpec, table: Table, own_trial: bool) -> Floats:
@@ -154,8 +201,7 @@ def _by_subject(spec: ScenarioSpec, table: Table, outcomes: list[str], finished:
                     f"this value comes from a later row than the subject's arm ({later.sum()} in "
                     "all); if it was measured after the allocation, remove it"
                 )
-                fault = merged.fault(name, int(later.argmax()), problem)
-                warn(str(fault), TableWarning)
+                merged.warn(name, int(later.argmax()), problem)
     return merged
 
 
@@ -182,7 +228,7 @@ def _check_arms(spec: ScenarioSpec, answered: Floats, source: str, stored: bool)
         raise ValueError(f"{problem}, so no effect can be fitted; {fix}")
     if np.any(known < 1 - 1e-9):
         result = "the fitted effects are meaningless" if confounded else "its effect is left at 0"
-        warn(f"{problem}, so {result}; {fix}", TableWarning)
+        warn_of_table(f"{problem}, so {result}; {fix}")
 
 
 def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
@@ -190,7 +236,7 @@ def _warn_of_labelled_codes(table: Table, names: Iterable[str]) -> None:
     for name in names:
         if labels := table.value_labels(name):
             for code in sorted(far_codes(table, name, labels) & labels.keys()):
-                warn(code_warning(table, name, [code]), TableWarning)
+                warn_of_table(code_warning(table, name, [code]))
 
 
 def as_columns(spec: ScenarioSpec, records: Records, outcomes: bool) -> dict[str, list[Any]]:

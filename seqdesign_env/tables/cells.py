@@ -15,16 +15,8 @@ OWN_LEVEL = "(missing)"
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"})
 _SPREADSHEET_ERROR = re.compile(r"#¡?[^\W\d][\w/ ]*[!?]|#nv|#{3,}|err:\d{3}")  # As #DIV/0!
-_ANSWERS = {
-    "yes": 1.0,
-    "y": 1.0,
-    "true": 1.0,
-    "t": 1.0,
-    "no": 0.0,
-    "n": 0.0,
-    "false": 0.0,
-    "f": 0.0,
-}
+_YES, _NO = ("yes", "y", "true", "t"), ("no", "n", "false", "f")
+_ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _NARROW = {0xFF01 + k: 0x21 + k for k in range(94)}  # Maps full-width characters to ASCII
 
 

@@ -32,17 +32,21 @@ class TableWarning(SeqdesignWarning):
     """A warning about what a table holds. It is given once, when the table is first read."""
 
 
+def warn_of_table(message: object) -> None:
+    """Give a `TableWarning`."""
+    warn(str(message), TableWarning)
+
+
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     """The file's content. A file of more than `limit` bytes is refused without being read."""
     try:
+        size = path.stat().st_size
         with path.open("rb") as file:
-            content = b"" if path.stat().st_size > limit else file.read(limit + 1)
-            if max(len(content), path.stat().st_size) > limit:
-                raise ValueError(
-                    f"{path} passes the limit of {limit // 10**6} MB; use a part of it"
-                )
+            content = b"" if size > limit else file.read(limit + 1)  # A pipe's size is 0.
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if max(size, len(content)) > limit:
+        raise ValueError(f"{path} passes the limit of {limit // 10**6} MB; use a part of it")
     return content
 
 

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from statistics import multimode
 from typing import Any
 
-from seqdesign_env.common.warn import warn
 from seqdesign_env.tables.cells import canonical, is_missing, readings, tidy
-from seqdesign_env.tables.decoding import Grid, TableWarning
+from seqdesign_env.tables.decoding import Grid, warn_of_table
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average)\b.{0,12}")
 
@@ -50,18 +49,12 @@ def header_and_body(
                 "names; name the column, or quote the cell that holds a separator"
             )
         cells += [""] * (len(header) - len(cells))
-    if len(body) > 2 and _holds_units(body[0][1], [cells for _, cells in body[1:200]]):
-        _leave_out(source, body.pop(0)[0], "units")
-    if count := _totals_at_end(body):
-        for row, _ in body[-count:]:
-            _leave_out(source, row, "totals")
-        del body[-count:]
-    return header, body
-
-
-def _leave_out(source: str, row: int, what: str) -> None:
-    message = f"{source}, row {row} holds {what}, not a subject, and is left out"
-    warn(message, TableWarning)
+    units = len(body) > 2 and _holds_units(body[0][1], [cells for _, cells in body[1:200]])
+    end = len(body) - _totals_at_end(body[units:])
+    for what, left_out in (("units", body[:units]), ("totals", body[end:])):
+        for row, _ in left_out:
+            warn_of_table(f"{source}, row {row} holds {what}, not a subject, and is left out")
+    return header, body[units:end]
 
 
 def _short_header(grid: Grid) -> int | None:
@@ -130,9 +123,8 @@ def _sums_up(cell: Any, column: Sequence[Any]) -> bool:
     """Whether the cell is the sum of the column, up to rounding."""
     for mark, total in readings(cell).items():
         values = [readings(x).get(mark, 0.0) for x in column]
-        if abs(total) > max(1, *map(abs, values)) and math.isclose(
-            total, sum(values), rel_tol=1e-3
-        ):
+        largest = max(1, *map(abs, values))
+        if abs(total) > largest and math.isclose(total, sum(values), rel_tol=1e-3):
             return True
     return False
 

@@ -3,14 +3,20 @@
 import datetime
 import io
 import warnings
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from seqdesign_env.common.warn import warn
-from seqdesign_env.tables.cells import Labelled, is_duration
-from seqdesign_env.tables.decoding import MAX_ROWS, TableWarning, check_encoding, check_rows
-from seqdesign_env.tables.labels import apply_labels
+from seqdesign_env.tables.cells import (
+    Labelled,
+    canonical,
+    is_duration,
+    labels_a_gap,
+    spellings,
+    tidy,
+)
+from seqdesign_env.tables.decoding import MAX_ROWS, check_encoding, check_rows, warn_of_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,9 +68,26 @@ def read_package(path: Path, content: bytes, encoding: str | None) -> dict[str, 
     for name, column in frame.items():
         cells = list(map(decoded, _cells(column)))
         if own := labels.get(str(name)):
-            cells = apply_labels(cells, {code: decoded(label) for code, label in own.items()})
+            cells = _labelled(cells, {code: decoded(label) for code, label in own.items()})
         columns[decoded(str(name))] = cells
     return columns
+
+
+def _labelled(cells: Sequence[Any], labels: Mapping[Any, str]) -> list[Any]:
+    """The cells, with a `Labelled` in place of each code that has a label.
+
+    A label that would stand for two codes is followed by the code, as in "active (2)", so that
+    the two stay apart. Several codes may all be "NA", though.
+    """
+    labels = {code: label for code, label in labels.items() if tidy(label)}
+    bare = set(cells) - labels.keys()
+    uses = Counter(map(canonical, [*labels.values(), *bare]))
+    labelled = {}
+    for code, label in labels.items():
+        shared = uses[canonical(label)] > 1 and not labels_a_gap(label)
+        text = f"{label} ({tidy(code)})" if shared else label
+        labelled[code] = Labelled(text, code, spellings(label))
+    return [labelled.get(cell, cell) for cell in cells]
 
 
 class _Decoder:
@@ -88,11 +111,10 @@ class _Decoder:
         except UnicodeDecodeError:
             text = raw.decode("cp1252", "replace")
             if not self._warned:
-                warn(
+                warn_of_table(
                     f"{self._source}: its text is not {self._encoding}, so it is read as "
                     f"Windows-1252, which gives {text[:30]!r}. If that is wrong, name its encoding "
-                    "in table.encoding or --encoding",
-                    TableWarning,
+                    "in table.encoding or --encoding"
                 )
             self._warned = True
         return Labelled(text, aliases=[str(cell)])

@@ -15,7 +15,6 @@ import numpy as np
 from seqdesign_env.common.arrays import Array, Bools, Floats
 from seqdesign_env.common.checks import unknown
 from seqdesign_env.common.fields import MAX_VALUE
-from seqdesign_env.common.warn import warn
 from seqdesign_env.tables import decoding
 from seqdesign_env.tables.cells import (
     as_number,
@@ -97,12 +96,11 @@ class Table:
             raise ValueError(f"{self.source} has {len(found)} columns called {name!r}; rename one")
         if Uncomputed in set(map(type, found[0])):
             index, cell = next(x for x in enumerate(found[0]) if isinstance(x[1], Uncomputed))
-            raise self.fault(
-                name,
-                index,
+            problem = (
                 f"the formula in {cell.address} has no stored result; open the workbook in a "
-                "spreadsheet program and save it, or type the value",
+                "spreadsheet program and save it, or type the value"
             )
+            raise self.fault(name, index, problem)
         return found[0]
 
     def value_labels(self, name: str) -> dict[float, str]:
@@ -143,6 +141,10 @@ class Table:
         """An error about one cell."""
         row = self.rows_of(name)[index]
         return ValueError(f"{self.source}, row {row}, column {name!r}: {message}")
+
+    def warn(self, name: str, index: int, message: str) -> None:
+        """Give a warning about one cell."""
+        decoding.warn_of_table(self.fault(name, index, message))
 
     def refuse(self, name: str, faulty: Bools, problem: str) -> None:
         """Raise an error about the first faulty cell of a column, if there is one."""
@@ -185,7 +187,11 @@ class Table:
             for text in spellings(cell):
                 if (index := by_text.get(canonical(text))) is not None:
                     if code_of(cell) not in (None, first_codes.setdefault(index, code_of(cell))):
-                        self._warn_of_merging(name, cell, levels[index])
+                        decoding.warn_of_table(
+                            f"{self.source}, column {name!r}: several codes have the label "
+                            f"{levels[index]!r}, and are read as one; to keep them apart, list "
+                            f"each with its code, as in {cell!r}"
+                        )
                     return index
             if values := readings(cell):
                 value = self._settle(name, cell, values)
@@ -201,13 +207,6 @@ class Table:
 
         return self._convert(name, convert, missing)
 
-    def _warn_of_merging(self, name: str, cell: Any, level: Any) -> None:
-        warn(
-            f"{self.source}, column {name!r}: several codes have the label {level!r}, and are read "
-            f"as one; to keep them apart, list each with its code, as in {cell!r}",
-            decoding.TableWarning,
-        )
-
     def _convert(self, name: str, convert: Callable[[Any], float], missing: bool) -> Floats:
         """Convert each distinct cell once. A failure is a gap, or an error that names the row."""
         cells = self.cells(name)
@@ -221,9 +220,8 @@ class Table:
                     raise self.fault(name, index, str(error)) from None
                 if not missing:
                     shown = tidy(cell) or ("NaN" if isinstance(cell, float) else "blank")
-                    raise self.fault(
-                        name, index, f"the value is missing ({shown}); fill it in"
-                    ) from None
+                    problem = f"the value is missing ({shown}); fill it in"
+                    raise self.fault(name, index, problem) from None
                 known[cell] = np.nan
         return np.array([known[cell] for cell in cells], np.float64)
 
@@ -271,10 +269,12 @@ def as_table(
         return _read(Path(data), reading, {canonical(name) for name in wanted})
     if not hasattr(data, "items"):
         raise ValueError(f"{source} must be a table, or a mapping of column names to values")
-    columns = [
-        (name if isinstance(name, str) else str(name), _listed(source, name, values))
-        for name, values in data.items()
-    ]
+    columns = []
+    for key, values in data.items():
+        name, cells = key if isinstance(key, str) else str(key), unmasked(values)
+        if cells.ndim != 1:
+            raise ValueError(f"{source}: {name!r} must be a list with one value for each subject")
+        columns.append((name, list(cells)))
     lengths = {name: len(cells) for name, cells in columns}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"{source}: the columns must have equal lengths, not {lengths}")
@@ -304,13 +304,6 @@ def _with_units(values: Any) -> Any:
     if array.dtype.kind == "m":
         return _with_units(list(array))
     return (array if np.can_cast(array.dtype, "M8[us]") else array.astype("M8[us]")).tolist()
-
-
-def _listed(source: str, name: str, values: Any) -> list[Any]:
-    cells = unmasked(values)
-    if cells.ndim != 1:
-        raise ValueError(f"{source}: {name!r} must be a list with one value for each subject")
-    return list(cells)
 
 
 def _read(path: Path, reading: Reading, wanted: set[str]) -> Table:

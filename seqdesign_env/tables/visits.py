@@ -9,10 +9,9 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools
 from seqdesign_env.common.checks import unknown
-from seqdesign_env.common.warn import warn
 from seqdesign_env.tables import names
 from seqdesign_env.tables.cells import canonical, labels_a_gap, matching, plain, spellings, tidy
-from seqdesign_env.tables.decoding import TableWarning
+from seqdesign_env.tables.decoding import warn_of_table
 from seqdesign_env.tables.table import Table
 
 
@@ -46,7 +45,7 @@ class Visits:
             problem = f"{table.source}: no row has {self._said} (table.where)"
             if finished:
                 raise ValueError(f"{problem}; choose other values")
-            _warn(f"{problem}, so no subject has a response")
+            warn_of_table(f"{problem}, so no subject has a response")
         self._subjects = self._group(table)
         occasions = [table.cells(name) for name in self._occasions]
         self._visit = [tuple(canonical(plain(x[k])) for x in occasions) for k in range(len(table))]
@@ -60,7 +59,7 @@ class Visits:
         title = _identifier(table, chosen)
         if title is None:
             if len(chosen) < len(table):
-                _warn(
+                warn_of_table(
                     f"{table.source}: no column is recognised as the subjects' identifier, so only "
                     f"the rows with {self._said} are read; to use the others, call it 'subject'"
                 )
@@ -68,15 +67,14 @@ class Visits:
         labels = list(map(plain, table.cells(title)))
         if not all(labels):
             raise table.fault(title, labels.index(""), "the identifier is missing; fill it in")
-        keys = subject_keys(table, labels, chosen)
-        if repeat := first_repeat(keys, chosen):
-            raise table.fault(
-                title,
-                repeat[1],
+        keys = _subject_keys(table, labels, chosen)
+        if repeat := _first_repeat(keys, chosen):
+            problem = (
                 f"subject {labels[repeat[1]]} already has row {table.rows[repeat[0]]} for its "
                 f"response, chosen by {self._said}; remove one, or tell them apart by another "
-                "column, in --where or table.where",
+                "column, in --where or table.where"
             )
+            raise table.fault(title, repeat[1], problem)
         subjects: dict[Any, list[int]] = {}
         for k, key in enumerate(keys):
             subjects.setdefault(key, []).append(k)
@@ -164,7 +162,7 @@ class Visits:
                 f"baseline visit, so the value is read as missing ({len(late)} in all); add the "
                 "baseline row, and keep each subject's rows in order of time"
             )
-            _warn(table.fault(name, min(late), problem))
+            table.warn(name, min(late), problem)
         unclear = [x for x in self._occasions if not names.OCCASION.occurs_in(x)]
         for index, taken in enumerate(merged.cells(name) if unclear else ()):
             for k in (k for k in self._subjects[index] if self._chosen[k]):
@@ -175,7 +173,7 @@ class Visits:
                         f"right if the rows are visits. If {unclear[0]!r} tells endpoints apart, "
                         "call it 'endpoint', and the chosen endpoint's own value is taken"
                     )
-                    return _warn(merged.fault(name, index, problem))
+                    return merged.warn(name, index, problem)
 
     def warn_of_changes(self, table: Table, name: str) -> None:
         """Warn if a subject's rows differ in this column of arms."""
@@ -188,7 +186,7 @@ class Visits:
                     f"{table.rows[given[0]]}, and the first arm is the one that is used. If they "
                     "are two subjects, give them different identifiers"
                 )
-                return _warn(table.fault(name, k, problem))
+                return table.warn(name, k, problem)
 
 
 def after_the_arm(table: Table, name: str, arm: str) -> Bools:
@@ -198,38 +196,47 @@ def after_the_arm(table: Table, name: str, arm: str) -> Bools:
     return later & [not labels_a_gap(cell) for cell in table.cells(name)]
 
 
-def subject_keys(table: Table, labels: Sequence[str], rows: Sequence[int]) -> Sequence[Any]:
+def _subject_keys(table: Table, labels: Sequence[str], rows: Sequence[int]) -> Sequence[Any]:
     """What tells the subjects apart in these rows, given each row's identifier in `labels`.
 
     If the identifiers repeat only between sites, as each site may count from 1, the site is added.
     """
     sites = (map(tidy, table.cells(x)) for x in table.distinct_titles if names.SITE.names(x))
     options = [labels, *(list(zip(labels, site, strict=True)) for site in sites)]
-    return next((keys for keys in options if not first_repeat(keys, rows)), labels)
+    return next((keys for keys in options if not _first_repeat(keys, rows)), labels)
 
 
-def warn_of_counting_by_site(
-    table: Table, title: str, keys: Sequence[Any], rows: Sequence[int]
-) -> None:
-    """Warn if these `subject_keys` take each site to count for itself, on little evidence.
+def repeated_subject(
+    table: Table, title: str, labels: Sequence[str], strict: bool = False
+) -> tuple[int, int] | None:
+    """The first two rows that are the same subject's, or None.
 
-    If sites do, nearly every identifier outside the largest site is a repeat.
+    `labels` are the identifiers in the column `title`, with "" for none. One that repeats only
+    between sites is no repeat; but if `strict`, two of the sites must also start from the same one.
+    Where sites count for themselves, nearly every identifier outside the largest site is a repeat.
+    If far fewer are, there is a warning.
     """
-    if not (rows and isinstance(keys[0], tuple)):
-        return
-    labels = [label for label, _ in keys]
+    rows = [k for k, label in enumerate(labels) if label]
+    keys = _subject_keys(table, labels, rows)
+    repeat = _first_repeat(labels, rows)
+    if keys is labels:
+        return repeat
+    starts = {keys[k][1]: labels[k] for k in reversed(rows)}
+    if strict and len(set(starts.values())) == len(starts):
+        return repeat
     repeats = len(rows) - len({labels[k] for k in rows})
     outside = len(rows) - max(Counter(keys[k][1] for k in rows).values())
-    if repeats < max(2, 0.8 * outside) and (repeat := first_repeat(labels, rows[::-1])):
+    if repeats < max(2, 0.8 * outside) and (repeat := _first_repeat(labels, rows[::-1])):
         problem = (
             f"the identifier {tidy(table.cells(title)[repeat[0]])} is also in row "
             f"{table.rows[repeat[1]]}, at another site (repeats in all: {repeats}). Each site is "
             "taken to number its own subjects, so these count as two; if they are one, remove a row"
         )
-        _warn(table.fault(title, repeat[0], problem))
+        table.warn(title, repeat[0], problem)
+    return None
 
 
-def first_repeat(keys: Sequence[Any], rows: Iterable[int]) -> tuple[int, int] | None:
+def _first_repeat(keys: Sequence[Any], rows: Iterable[int]) -> tuple[int, int] | None:
     """The first two of these rows that have the same key, or None."""
     first: dict[Any, int] = {}
     return next(((first[keys[k]], k) for k in rows if first.setdefault(keys[k], k) != k), None)
@@ -250,21 +257,14 @@ def identifiers(table: Table, used: Iterable[str]) -> list[str] | None:
         if len(set(table.cells(x))) > len(table) / 2
     ]
     for title in named:
-        labels = [canonical(plain(cell)) for cell in table.cells(title)]
-        rows = [k for k, label in enumerate(labels) if not labels_a_gap(label)]
-        keys = subject_keys(table, labels, rows)
-        if keys is not labels:  # Sites that count for themselves show it by starting alike.
-            starts = {keys[k][1]: labels[k] for k in reversed(rows)}
-            keys = keys if len(set(starts.values())) < len(starts) else labels
-        if repeat := first_repeat(keys, rows):
-            raise table.fault(
-                title,
-                repeat[1],
+        labels = list(map(_value, table.cells(title)))
+        if repeat := repeated_subject(table, title, labels, strict=True):
+            problem = (
                 f"subject {tidy(table.cells(title)[repeat[1]])} is already in row "
                 f"{table.rows[repeat[0]]}; remove one of the two rows, or correct the identifier. "
-                "If the table has a row for each visit, set table.where",
+                "If the table has a row for each visit, set table.where"
             )
-        warn_of_counting_by_site(table, title, keys, rows)
+            raise table.fault(title, repeat[1], problem)
     return list(map(tidy, table.cells(named[0]))) if named else None
 
 
@@ -280,7 +280,7 @@ def _identifier(table: Table, chosen: Sequence[int]) -> str | None:
         return min(named, key=lambda title: len(set(table.cells(title))) == len(table))
     for title in [*filter(names.IDENTIFIER.occurs_in, titles), *titles[:1]]:
         labels = list(map(tidy, table.cells(title)))
-        if all(labels) and len(set(labels)) < len(table) and not first_repeat(labels, chosen):
+        if all(labels) and len(set(labels)) < len(table) and not _first_repeat(labels, chosen):
             return title
     return None
 
@@ -299,7 +299,3 @@ def _holds(table: Table, name: str, value: Any, required: bool) -> Bools:
         fault = unknown(f"value of {name} in table.where:", value, map(tidy, distinct))
         raise ValueError(f"{table.source}: {fault}")
     return np.array([cell in found for cell in cells], np.bool_)
-
-
-def _warn(message: object) -> None:
-    warn(str(message), TableWarning)

@@ -119,11 +119,13 @@ def test_allocate_fills_a_gap_from_the_rows_above_and_refuses_an_unknown_level()
         table = CLEAN[:12].astype(object)
         table.loc[11, ["arm", "response", *last]] = [None, None, *last.values()]
         table.to_csv("enrolled.csv", index=False)
-        return command("allocate trial.toml enrolled.csv --seed 1 --json")
+        said = command("allocate trial.toml enrolled.csv --seed 1 --json")
+        result = json.JSONDecoder().raw_decode(said)[0]  # Any warnings follow the JSON.
+        return result.pop("notes"), result
 
-    gaps = allocate(age=None, smoker="NA")
-    assert gaps.startswith(allocate(age=CLEAN.age[:11].mean(), smoker=CLEAN.smoker[:11].mode()[0]))
-    assert "1 in 'age' (first: row 13) with the mean of the rows above" in gaps
+    notes, filled = allocate(age=None, smoker="NA")
+    assert filled == allocate(age=CLEAN.age[:11].mean(), smoker=CLEAN.smoker[:11].mode()[0])[1]
+    assert "1 in 'age' (first: row 13) with the mean of the rows above" in notes[-1]
     with pytest.raises(ValueError, match="row 13, column 'smoker': unknown level 'ex'"):
         allocate(smoker="ex")
 

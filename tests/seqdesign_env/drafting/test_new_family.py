@@ -20,7 +20,7 @@ from seqdesign_env.tables.toml import parse_toml
 def test_a_new_family_is_drafted_like_its_kind_and_is_never_the_guess(parent, table, tmp_path):
     def drafted(family):
         path = ROOT / "tests" / "exports" / table
-        return parse_toml(draft(path, tmp_path, Reading(), Choices(family=family), Guesses()))
+        return parse_toml(draft(path, tmp_path, Reading(), Guesses(Choices(family=family))))
 
     expected = drafted(None)
     new = type("New", (families()[parent],), {"name": "new"})
