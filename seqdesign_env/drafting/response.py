@@ -57,7 +57,8 @@ def guess_response(table: Table, taken: Sequence[str], guesses: Guesses) -> Resp
     choices = guesses.given
     family = family_asked(choices)
     timed = family is not None and family.holds is Holds.TIMES
-    titles = choices.candidates(table, *taken, *choices.covariates, choices.start, choices.exposure)
+    named = choices.response, choices.start, choices.exposure, *choices.covariates
+    titles = choices.candidates(table, *taken, *named)
     # A response of "lost" is a gap, while in a column of events that word marks a censored time.
     answers = table.blanked({"*": ["lost"]})
     free = [Column(answers, title, words_missing=True) for title in titles]

@@ -46,7 +46,7 @@ def read_records(
         source: What messages call the table, unless it is a file.
         outcomes: Whether to read the arms and responses as well as the covariates.
         typical: For a trial's own subjects, some typical ones. Gaps are filled from them, as
-            `_read_filled` says, and a value that lies far from theirs gets a warning.
+            `read_filled` says, and a value that lies far from theirs gets a warning.
     """
     layout = spec.table
     family = build_family(spec)
@@ -57,7 +57,7 @@ def read_records(
     if layout.where:
         table = _by_subject(spec, table, columns, finished=typical is None)
     declared = covariates_of(spec)
-    covariates = _read_filled(declared, table, typical)
+    covariates = read_filled(declared, table, typical)
     if typical is not None:
         subject_names(spec, table)
         _warn_of_far_values(table, declared, covariates, typical)
@@ -100,7 +100,7 @@ def subject_names(spec: ScenarioSpec, table: Table) -> list[str] | None:
     return identifiers(table, used)
 
 
-def _read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats | None) -> Floats:
+def read_filled(covariates: Sequence[Covariate], table: Table, typical: Floats | None) -> Floats:
     """[rows, covariates] the covariates' values, with the gaps filled and counted in a warning.
 
     A gap takes the level "(missing)" if the covariate has it. Otherwise it takes the mean, or the

@@ -41,7 +41,8 @@ class TableSpec(Section):
     encoding: str | None = None
     """The encoding of the file's text, such as "cp1250". By default it is detected."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark of a text file. By default it is detected from the numbers."""
+    """The decimal mark of numbers that are written as text. By default it is detected in a text
+    file or a workbook, and is "." in any other table."""
     sheet: str | None = None
     """The sheet of a workbook to read. By default, the one that has the scenario's columns."""
 

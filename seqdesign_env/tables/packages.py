@@ -68,12 +68,12 @@ def read_package(path: Path, content: bytes, encoding: str | None) -> dict[str, 
     for name, column in frame.items():
         cells = list(map(decoded, _cells(column)))
         if own := labels.get(str(name)):
-            cells = _labelled(cells, {code: decoded(label) for code, label in own.items()})
+            cells = apply_labels(cells, {code: decoded(label) for code, label in own.items()})
         columns[decoded(str(name))] = cells
     return columns
 
 
-def _labelled(cells: Sequence[Any], labels: Mapping[Any, str]) -> list[Any]:
+def apply_labels(cells: Sequence[Any], labels: Mapping[Any, str]) -> list[Any]:
     """The cells, with a `Labelled` in place of each code that has a label.
 
     A label that would stand for two codes is followed by the code, as in "active (2)", so that

@@ -278,7 +278,8 @@ def as_table(
     lengths = {name: len(cells) for name, cells in columns}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"{source}: the columns must have equal lengths, not {lengths}")
-    return Table(source, columns, range(1, max(lengths.values(), default=0) + 1))
+    rows = range(1, max(lengths.values(), default=0) + 1)
+    return Table(source, columns, rows, reading.decimal or ".")
 
 
 def unmasked(values: Any) -> Array:
@@ -312,14 +313,15 @@ def _read(path: Path, reading: Reading, wanted: set[str]) -> Table:
     source = path.name
     typed = read_package(path, content, reading.encoding)
     if typed is not None:
-        return as_table(typed, source)
+        return as_table(typed, source, reading)
     delimiter, quotes = ",", False
     if content.startswith(b"PK\x03\x04"):
         grid = choose_sheet(read_sheets(content, source, reading.sheet), source, wanted)
     else:
         text = decoding.decode(content, source, reading.encoding)
         grid, delimiter = decoding.split_text(text, source, wanted)
-        quotes = text.lstrip().startswith('"') and text[:20_000].count('"') >= 2 * len(grid[0][1])
+        if grid and text.lstrip().startswith('"'):
+            quotes = text[:20_000].count('"') >= 2 * len(grid[0][1])
     # In an unquoted CSV file, one cell too many is more likely a decimal comma than a row name.
     header, body = header_and_body(grid, source, wanted, quotes or delimiter != ",")
     columns = [(title, [cells[k] for _, cells in body]) for k, title in enumerate(header) if title]

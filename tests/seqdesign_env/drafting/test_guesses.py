@@ -174,3 +174,13 @@ def test_the_suggested_command_runs(table):
     assert "--stress --brief" in words
     adaptive = "efron" if list(table) == ["arm", "response"] else "minimisation"
     assert all(rule in said for rule in ("balanced", "blocks", adaptive, "random"))
+
+
+def test_a_response_named_in_another_letter_case_is_not_its_own_start():
+    entry = pd.date_range("2021-01-01", periods=len(CLEAN))
+    last = entry + pd.to_timedelta(CLEAN.age.to_numpy(), "D")
+    table = CLEAN[["arm"]].assign(ENTRY=entry, LAST=last, DEATH=(CLEAN.index % 3 > 0) * 1)
+    exact = init(table, "--response LAST", "exact.toml").scenario
+    other = init(table, "--response last").scenario
+    assert other.setting("table")["start"] == "ENTRY"
+    assert other.coefficients == exact.coefficients

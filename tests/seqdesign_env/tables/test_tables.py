@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import CONTINUOUS, paper
 from workbooks import workbook
@@ -6,6 +7,7 @@ from workbooks import workbook
 from seqdesign_env import load_scenario
 from seqdesign_env.drafting.template import write_scenario
 from seqdesign_env.scenario.records import read_records
+from seqdesign_env.tables.table import Reading, as_table
 
 CLEAN = """région,cost,treatment,response
 NA,1234.5,control,1
@@ -121,6 +123,7 @@ AMBIGUOUS = "région;cost;treatment;response\nNA;1.234;control;1\n"
         (CLEAN.replace("é", "e").replace("Zürich", "Казань").encode("cp1251"), "row 3, column 1"),
         (CLEAN.encode().replace(b"None", b"N\xf6ne"), "row 4, column 1: .*not valid utf-8"),
         ("", "is empty"),
+        ('"sep=;"\n', "is empty"),
         (CLEAN.splitlines()[0], "has no subjects"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "xlsx",
@@ -145,6 +148,15 @@ def test_init_does_not_take_numbers_with_a_typing_error_for_labels(tmp_path):
 
 def test_the_decimal_mark_can_be_given(tmp_path):
     assert [read(tmp_path, AMBIGUOUS, decimal=mark)[0][1] for mark in ".,"] == [1.234, 1234]
+
+
+def test_a_given_decimal_mark_holds_for_text_in_any_kind_of_table(tmp_path):
+    frame = pd.DataFrame({"cost": ["1,234", "2,5"], "dose": [0.5, 1.234]})
+    frame.to_parquet(tmp_path / "p.parquet")
+    frame.to_stata(tmp_path / "p.dta")
+    for data in (frame, tmp_path / "p.parquet", tmp_path / "p.dta"):
+        table = as_table(data, "", Reading(decimal=","))
+        assert [table.numbers(name).tolist() for name in frame] == [[1.234, 2.5], [0.5, 1.234]]
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
