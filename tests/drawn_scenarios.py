@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from helpers import GAMMA
 
 from planners.studies.normal_theory import large_trials
 from seqdesign_env import load_scenario
@@ -50,13 +51,17 @@ class Drawn:
 
     def load(self):
         """The scenario, with the truth written in its coding."""
-        bare = {"subjects": 9, **{key: self.settings[key] for key in ("arms", "coding")}}
+        bare = {key: x for key, x in self.settings.items() if key in ("arms", "doses", "coding")}
+        bare["subjects"] = 9
+        if "doses" in bare:  # A polynomial through every dose
+            bare["terms"] = [":".join(["dose"] * k) for k in range(1, len(bare["doses"]))]
         model = load_scenario(bare).protocol.model
         coefficients = {}
         for term, values in self.by_arm.items():
             solved = np.linalg.solve(model.coding.codes, values)
             for name, value in zip(["", *model.names[1:]], solved, strict=True):
-                if abs(value) > 1e-9 * np.abs(values).max():
+                size = np.abs(model.coding.codes[:, model.spellings[name or "intercept"]]).max()
+                if abs(value) * size > 1e-9 * np.abs(values).max():
                     coefficients[":".join(filter(None, [term, name])) or "intercept"] = value
         return load_scenario(self.with_settings(truth={"coefficients": coefficients}).settings)
 
@@ -168,7 +173,7 @@ def draw(seed):
         settings["response"]["exposure"] = "years"
     if maybe(0.2):
         settings["belief"] = {"coefficients": {"z": unit}, "spread": {"z": unit, "z:s": unit}}
-    drawn = Drawn(settings, {term: values * unit for term, values in by_arm.items()})
+    drawn = with_own_model(Drawn(settings, {k: x * unit for k, x in by_arm.items()}), seed)
 
     if "stopping" not in settings and family != "survival" and maybe(0.35):
         variance = np.median(large_trials(drawn.load())[1])  # Of a trial with one subject
@@ -180,6 +185,33 @@ def draw(seed):
     # A fair coin gives a scarce arm to the early subjects, which is a real bias if they differ.
     if maybe(0.4) and not (by_entry or places_differ(drawn.load())):
         settings["supply"] = {drawn.load().protocol.arms[1]: round(0.7 * n / count)}
+    return drawn
+
+
+def with_own_model(drawn, seed):
+    """Sometimes changes the family, the variances, the arms or the criterion, in place."""
+    rng, settings = np.random.default_rng([seed, 21]), drawn.settings
+    response, analysis, truth = (settings[key] for key in ("response", "analysis", "truth"))
+    count, other_response = len(drawn.by_arm[""]), rng.random() < 0.4
+    if other_response and drawn.family == "logistic":
+        response["family"] = "probit"
+        drawn.by_arm.update({term: values / 1.8 for term, values in drawn.by_arm.items()})
+    elif other_response and drawn.family == "count" and "exposure" not in response:
+        settings["response"] = {"family": GAMMA, "good": response["good"]}
+        analysis.pop("estimate_dispersion", None)
+        truth.pop("dispersion", None)
+    elif other_response and drawn.family == "normal":
+        assumed, real = (response["sigma"] * rng.uniform(0.5, 2, (2, count))).tolist()
+        response["sigma"] = assumed
+        truth |= {"sigma": real} if analysis.get("estimate_sigma") else {}
+    plain = not ({"margin", "contrasts"} & analysis.keys() or "spread" in truth)
+    if rng.random() < 0.6 and count > 2 and isinstance(settings["arms"], list) and plain:
+        del settings["arms"]
+        settings["doses"] = [0, 10, 40, 100][:count]
+        settings["terms"] = ["z", "s", "dose", "dose:dose"][: rng.integers(3, 5)]
+        analysis |= {"estimate_sigma": True} if drawn.family == "normal" else {}
+    if rng.random() < 0.1:
+        settings["criterion"] = {"function": np.linalg.det, "stacked": True}
     return drawn
 
 
@@ -221,24 +253,34 @@ def rewritings(drawn):
         trend = factor * settings["truth"].get("trend", 0)
         return replace(base.with_settings(truth={"trend": trend}), by_arm=by_arm)
 
+    def with_sigmas(base, change):
+        given = [key for key in ("response", "truth") if "sigma" in settings[key]]
+        return base.with_settings(
+            **{k: {"sigma": change(np.array(settings[k]["sigma"]))} for k in given}
+        )
+
+    if "doses" in settings:
+        micrograms = [1000 * dose for dose in settings["doses"]]
+        yield "unit of the dose", drawn.with_settings(doses=micrograms), same, lambda y: y
     coding = {"signed": "indicator", "indicator": "signed"}[settings["coding"]]
     yield "coding", drawn.with_settings(coding=coding), same, lambda y: y
 
     order = None
     if count == 2 and analysis["sides"] == 2 and "margin" not in analysis:
         order = [1, 0]
-    elif count == 4 and isinstance(settings["arms"], list):
+    elif count == 4 and isinstance(settings.get("arms"), list):
         order = [0, 1, 3, 2]
     if order:
         moved = drawn.with_settings(arms=[settings["arms"][k] for k in order])
         if "ratio" in settings:
             moved = moved.with_settings(ratio=[settings["ratio"][k] for k in order])
+        moved = with_sigmas(moved, lambda sigmas: sigmas[order] if sigmas.ndim else sigmas)
         by_arm = {term: values[order] for term, values in drawn.by_arm.items()}
         yield "order of the arms", replace(moved, by_arm=by_arm), np.array(order), lambda y: y
 
     if family == "normal":
-        shift = 0.0 if is_ratio else 3e5 * response["sigma"]
-        moved = drawn.with_settings(response={"sigma": 30 * response["sigma"]})
+        shift = 0.0 if is_ratio else 3e5 * np.min(response["sigma"])
+        moved = with_sigmas(drawn, lambda sigmas: 30 * sigmas)
         if "margin" in analysis and not is_ratio:
             moved = moved.with_settings(analysis={"margin": 30 * analysis["margin"]})
         yield "units and origin", rescaled(moved, 30, shift), same, lambda y: 30 * y + shift
@@ -249,7 +291,7 @@ def rewritings(drawn):
             moved = moved.with_settings(calendar=_in_days(settings["calendar"]))
         moved = rescaled(moved, 1, -response["shape"] * math.log(365))
         yield "unit of time", moved, same, lambda y: y * [365, 1]
-    if family in ("logistic", "normal") and not is_ratio:
+    if family in ("logistic", "probit", "normal") and not is_ratio:
         good = {0: 1, 1: 0, "low": "high", "high": "low"}[response["good"]]
         moved = rescaled(drawn.with_settings(response={"good": good}), -1)
-        yield "swapped outcomes", moved, same, lambda y: (family == "logistic") - y
+        yield "swapped outcomes", moved, same, lambda y: (family != "normal") - y
