@@ -16,6 +16,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from scipy import stats
 from timing import describe_machine, medians, report
 
 import planners
@@ -56,7 +57,7 @@ class CutOff(Planner):
 
 
 def interval(values):
-    return with_error(np.mean(values), 1.96 * np.std(values, ddof=1) / len(values) ** 0.5)
+    return with_error(np.mean(values), stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
 
 
 def efficiencies(scenario, rules, replicates, seed=1):
@@ -171,21 +172,30 @@ def picture():
     figure.savefig(ROOT / "docs" / "looking-ahead.png", dpi=100)
 
 
-def imagining(replicates=24):
-    """What a base planner, imagined responses and the tree search gain over plain rollout."""
+def imagining():
+    """What a base planner, imagined responses and the tree search save over the myopic rule.
+
+    Each cut-off passes the share of the people that the task's limit has room for.
+    """
     search = runpy.run_path(ROOT / "examples" / "tree_search.py")["TreeSearch"]
-    plain = Rollout(4)
-    for task in *SCARCE, "Ethics-v0":
-        base = Rationing(4, posterior=False) if task in SCARCE else planners.Caraee(1.3)
-        rules = {"responses": Rollout(4, responses=True), "base": Rollout(4, base=base)}
-        rules |= {"base alone": base} | ({"search": search()} if task in SCARCE[:2] else {})
-        cost = functools.partial(_costs, task, replicates)
-        reference = cost(plain)
-        print(task, "plain rollout costs", interval(reference), flush=True)
+    tasks = {
+        "Supply-v0": (CutOff(stats.halfnorm.isf(20 / 100)), 64),
+        "Screening-v0": (CutOff(stats.rayleigh.isf(60 / 300)), 32),
+        "Ethics-v0": (planners.Caraee(1.3), 24),
+        "Enrichment-v0": (CutOff(stats.norm.isf(100 / 400)), 16),
+    }
+    for task, (base, replicates) in tasks.items():
+        rules = {"rollout": Rollout(4), "responses": Rollout(4, responses=True), "base alone": base}
+        rules |= {"base": Rollout(4, base=base), "search": search()}
+        costs = {"myopic": _costs(task, replicates, Myopic())}
+        print(task, replicates, "trials; the myopic rule costs", interval(costs["myopic"]))
         for name, rule in rules.items():
             start = time.process_time()
-            print(f"  {name} saves", interval(reference - cost(rule)), end="")
-            print(f" in {(time.process_time() - start) / replicates:.2g} s a trial", flush=True)
+            costs[name] = _costs(task, replicates, rule)
+            took = (time.process_time() - start) / replicates
+            saved = {x: interval(costs[x] - costs[name]) for x in ("myopic", "rollout")}
+            print(f"  {name}, in {took:.2g} s a trial, saves over", saved, flush=True)
+        print("  base saves over base alone", interval(costs["base alone"] - costs["base"]))
 
 
 def _costs(task, replicates, rule):
@@ -193,11 +203,8 @@ def _costs(task, replicates, rule):
     envs = gym.make_vec(f"seqdesign/{task}", replicates)
     policy = rule.bind(envs, 1)
     envs.reset(seed=1)
-    costs, running, actions = (
-        np.zeros(replicates),
-        np.ones(replicates, bool),
-        np.zeros(replicates, int),
-    )
+    costs, actions = np.zeros(replicates), np.zeros(replicates, int)
+    running = np.ones(replicates, bool)
     while running.any():
         history = {key: x[running] for key, x in envs.unwrapped.history().items()}
         actions[running] = policy(history)

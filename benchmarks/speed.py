@@ -28,7 +28,7 @@ from planners import (
     sample_size,
 )
 from planners.core.catalogue import planner_text
-from planners.lookahead import radial
+from planners.pricing import radial
 from seqdesign_env import load_scenario
 
 ENV = "seqdesign_env:SequentialTrial-v0"

@@ -2,22 +2,18 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from planners.core.coins import ratio_text
-from planners.core.memory import Memory
 from planners.core.policy import Plan, Planner
-from planners.lookahead.balance import BalancePlan, plan_for
-from planners.lookahead.imbalance import Imbalance
-from planners.lookahead.profiles import profiler_of
+from planners.pricing.balance import BalancePlan, coin, plan_for
+from planners.pricing.imbalance import Imbalance
 from seqdesign_env.common import checks
-from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.state import TrialState
 
 DEFAULT_RATE = 0.6
 _NEAR_ENOUGH = 0.015  # A study says so if the guess rate is further than this from its aim.
+_History = Imbalance  # The name in an earlier release's pickle of a policy that remembers
 
 
 @dataclass(frozen=True)
@@ -88,10 +84,8 @@ class BalancedCoin(Planner):
         return ". It ".join(said) or None
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        if _History not in state.memory:
-            state.memory[_History] = _History(state)
-        mean, leads = state.memory[_History].ahead(state)
-        return Plan(*self._plan(state.protocol)[0].coin(mean, leads, state.subject))
+        mean, leads = Imbalance.of(state).ahead(state)
+        return Plan(*coin(self._plan(state.protocol)[0], mean, leads, state.subject))
 
     def _rate(self, protocol: TrialProtocol) -> float:
         """The guess rate to aim at, which is `guess_rate` unless the default is out of reach."""
@@ -102,32 +96,3 @@ class BalancedCoin(Planner):
 
     def _plan(self, protocol: TrialProtocol) -> tuple[BalancePlan, float]:
         return plan_for(protocol, self._rate(protocol), float(self.max_probability))
-
-
-class _History(Memory):
-    """The imbalance of B trials' earlier subjects, kept so that each subject is read only once."""
-
-    by_trial = ("_imbalance", "_next")
-
-    def __init__(self, state: TrialState) -> None:
-        self._profiler = profiler_of(state.protocol)
-        self._imbalance = Imbalance(len(state), state.protocol.shares, self._profiler.width)
-        self._added = 0
-        self._next = self._profiler(state.covariates[:, 0])  # Of the first subject not yet added
-
-    def ahead(self, state: TrialState) -> tuple[Floats, Floats]:
-        """Catch up with the state, and give `Imbalance.ahead` for the arriving subjects."""
-        size, subject, start = len(state), state.subject, self._added
-        covariates, treatments = state.covariates, state.treatments
-        trials = np.arange(size)
-        if start < subject:
-            arms = treatments[:, start, None].copy()
-            self._imbalance.add(self._next, trials.reshape(-1, 1), arms)
-            start += 1
-        for part in slices(subject - start, size * self._profiler.width):
-            run = slice(start + part.start, start + part.stop)
-            who = np.arange(size * (run.stop - run.start)).reshape(size, -1)
-            profiles = self._profiler(covariates[:, run].reshape(who.size, covariates.shape[2]))
-            self._imbalance.add(profiles, who, treatments[:, run].copy())
-        self._added, self._next = subject, self._profiler(covariates[:, subject])
-        return self._imbalance.ahead(self._next, trials)

@@ -60,9 +60,7 @@ class BalancingWalk(Planner):
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         protocol = state.protocol
-        if self not in state.memory:
-            state.memory[self] = _Walk(self, state, 0, len(protocol.arms))
-        walk: _Walk = state.memory[self]
+        walk = _Walk.of(state, self, 0, len(protocol.arms))
         start = walk.steps
         profiles = unit_profiles(protocol, state.covariates[:, start : state.subject + 1])
         for subject in range(start, state.subject):
@@ -89,7 +87,7 @@ class _Walk(Memory):
 
     by_trial = ("w", "c", "left", "halves")
 
-    def __init__(self, settings: BalancingWalk, state: TrialState, low: int, high: int) -> None:
+    def __init__(self, state: TrialState, settings: BalancingWalk, low: int, high: int) -> None:
         protocol, middle = state.protocol, (low + high) // 2
         target = shares(settings.ratio, protocol)
         self.settings, self.steps = settings, 0
@@ -99,7 +97,7 @@ class _Walk(Memory):
         self.left = np.full(len(state), float(protocol.subjects))
         self.c = self._threshold()
         spans = (low, middle), (middle, high)
-        self.halves = [_Walk(settings, state, a, b) for a, b in spans if b - a > 1]
+        self.halves = [_Walk(state, settings, a, b) for a, b in spans if b - a > 1]
 
     def divide(self, x: Floats, chances: Floats) -> None:
         """Multiply each arm's entry in `chances` by the chance that the subject takes its half."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.core.coins import Ratio, normalised, ratio_text, shares, whole_parts
-from planners.core.counts import STRATUM, Cuts, Factors, Strata, Tally, arm_counts, factors_of
+from planners.core.counts import STRATUM, Cuts, Strata, Tally, arm_counts, factors_of
 from planners.core.memory import Memory
 from planners.core.policy import Plan, Planner
 from seqdesign_env.common import checks
@@ -62,13 +62,10 @@ class PermutedBlocks(Planner):
         self._sizes(protocol)
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        sizes, target = self._sizes(state.protocol), shares(self.ratio, state.protocol)
+        sizes = self._sizes(state.protocol)
         if len(sizes) > 1:
-            if self not in state.memory:
-                factors = factors_of(state.protocol, "strata", self.strata, self.cuts)
-                state.memory[self] = _HiddenEnds(state, factors, sizes, target)
-            return Plan(*state.memory[self].update(state))
-        places = np.rint(sizes[0] * target)
+            return Plan(*_HiddenEnds.of(state, self).update(state))
+        places = np.rint(sizes[0] * shares(self.ratio, state.protocol))
         counts = arm_counts(state, "strata", self.strata, self.cuts)[:, STRATUM]
         blocks = counts.sum(axis=1, keepdims=True) // places.sum() + 1
         left = np.maximum(blocks * places - counts, 0.0)
@@ -102,30 +99,29 @@ class _HiddenEnds(Memory):
 
     by_trial = ("_tally", "_strata")
 
-    def __init__(
-        self, state: TrialState, factors: Factors, sizes: list[int], target: Floats
-    ) -> None:
-        self._tally = Tally(state.protocol, factors, len(state))
+    def __init__(self, state: TrialState, rule: PermutedBlocks) -> None:
+        protocol, sizes = state.protocol, rule._sizes(state.protocol)
+        factors = factors_of(protocol, "strata", rule.strata, rule.cuts)
+        self._tally = Tally(protocol, factors, len(state))
         self._prior = np.bincount(sizes)[1:] / len(sizes)
-        self._target = target
+        self._target = shares(rule.ratio, protocol)
         strata = len(state), self._tally.slots
-        rows = len(state), 1 + min(self._tally.slots, state.protocol.subjects // _FEW)
+        rows = len(state), 1 + min(self._tally.slots, protocol.subjects // _FEW)
         self._strata = _Strata(
             early_arms=np.zeros((*strata, _FEW), np.int8),
             seen=np.zeros(strata, np.int8),
             rows=np.zeros(strata, np.int64),
             rows_used=np.zeros(len(state), np.int64),
             beliefs=np.zeros((*rows, len(self._prior))),
-            surpluses=np.zeros((*rows, len(target))),
+            surpluses=np.zeros((*rows, len(self._target))),
         )
 
     def update(self, state: TrialState) -> tuple[Floats, Floats]:
         """[B, arms] the arriving subject's probabilities, and the places to be expected."""
         treatments = state.treatments[:, self._tally.counted :].copy()
         self._tally.update(state)
-        chances, places = np.empty((2, len(state), len(self._target)))
-        slots = self._tally.strata
-        _filter(self._prior, self._target, slots, treatments, self._strata, chances, places)
+        subjects = self._tally.strata, treatments
+        chances, places = _filter(self._prior, self._target, subjects, self._strata)
         return normalised(chances), places
 
 
@@ -182,16 +178,11 @@ def _replay(prior: Floats, target: Floats, belief: Floats, surplus: Floats, arms
 
 @kernel
 def _filter(
-    prior: Floats,
-    target: Floats,
-    slots: Ints,
-    treatments: Ints,
-    strata: _Strata,
-    chances: Floats,
-    places: Floats,
-) -> None:
-    """Take in the subjects with `treatments`. Write the next one's `chances` and `places`."""
-    early_arms, seen, rows, rows_used, beliefs, surpluses = strata
+    prior: Floats, target: Floats, subjects: tuple[Ints, Ints], strata: _Strata
+) -> tuple[Floats, Floats]:
+    """Take in the `subjects`' strata and arms. Returns the next one's chances and places."""
+    (slots, treatments), (early_arms, seen, rows, rows_used, beliefs, surpluses) = subjects, strata
+    chances, places = np.empty((len(slots), len(target))), np.empty((len(slots), len(target)))
     for trial in range(len(slots)):
         for i in range(treatments.shape[1]):
             slot, arm = slots[trial, i], treatments[trial, i]
@@ -218,3 +209,4 @@ def _filter(
                     count, chance = _places(target, surplus, k + 1, arm)
                     chances[trial, arm] += belief[k] * chance
                     places[trial, arm] += belief[k] * count
+    return chances, places

@@ -65,8 +65,7 @@ class Minimisation(Planner):
     def plan(self, state: TrialState, streams: Streams) -> Plan:
         weights, largest, target, scale = _constants(self, state.protocol)
         counts = arm_counts(state, "factors", self.factors, self.cuts, weights[STRATUM] > 0)
-        imbalance = np.empty((len(state), len(target)))
-        _imbalance(counts, weights, scale, self.measure == "range", imbalance)
+        imbalance = _imbalance(counts, weights, scale, self.measure == "range")
         return Plan(favour(imbalance / largest, self.probability, target), imbalance)
 
     def _group_weights(self, protocol: TrialProtocol) -> Floats:
@@ -146,11 +145,10 @@ def _spread(counts: Floats, scale: Floats, chosen: int, use_range: bool) -> floa
 
 
 @kernel
-def _imbalance(
-    counts: Floats, weights: Floats, scale: Floats, use_range: bool, out: Floats
-) -> None:
-    """Write each arm's value to `out` [B, arms], from the groups' `counts` [B, groups, arms]."""
+def _imbalance(counts: Floats, weights: Floats, scale: Floats, use_range: bool) -> Floats:
+    """[B, arms] each arm's value, from the groups' `counts` [B, groups, arms]."""
     trials, groups, arms = counts.shape
+    totals = np.empty((trials, arms))
     for trial in range(trials):
         for chosen in range(arms):
             total = 0.0
@@ -158,4 +156,5 @@ def _imbalance(
                 if weights[group]:
                     spread = _spread(counts[trial, group], scale, chosen, use_range)
                     total += weights[group] * spread
-            out[trial, chosen] = total
+            totals[trial, chosen] = total
+    return totals

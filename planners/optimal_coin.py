@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 from planners.core.coins import ModelPlanner
 from planners.core.policy import Plan
-from planners.lookahead import futures, radial
-from planners.lookahead.calibration import find_price
-from planners.lookahead.endings import STOP_CHANCE, endings
-from planners.lookahead.exact import priced_values
-from planners.lookahead.priced import priced_coin
+from planners.lookahead import futures
 from planners.lookahead.search import Search
+from planners.pricing import radial
+from planners.pricing.calibration import calibrated_price
+from planners.pricing.endings import STOP_CHANCE, endings
+from planners.pricing.exact import priced_values
+from planners.pricing.priced import priced_coin
 from seqdesign_env.common import checks
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -132,7 +133,7 @@ class OptimalCoin(ModelPlanner):
             return cls(price, max_probability, posterior=posterior, **settings)
 
         build(0.0).check(loaded.protocol)
-        return build(find_price(loaded, build, guess_rate, seed, replicates))
+        return build(calibrated_price(loaded, build, guess_rate, seed, replicates))
 
     def check(self, protocol: TrialProtocol) -> None:
         arms = len(protocol.arms)

@@ -70,10 +70,7 @@ class SufficientBalance(Planner):
             raise ValueError("sufficient has nothing to balance; give a factor, or use Random")
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        if self not in state.memory:
-            state.memory[self] = _Totals(self, state)
-        totals: _Totals = state.memory[self]
-        counts, tests = totals.update(state)
+        counts, tests = _Totals.of(state, self).update(state)
         votes = np.zeros((len(state), 2))
         for p_value, lean in tests:
             voting = (p_value < self.threshold) & (counts.sum(axis=1) >= self.burn_in)
@@ -90,7 +87,7 @@ class _Totals(Memory):
 
     by_trial = ("_tally", "_sums", "_levels")
 
-    def __init__(self, settings: SufficientBalance, state: TrialState) -> None:
+    def __init__(self, state: TrialState, settings: SufficientBalance) -> None:
         protocol = state.protocol
         strata = factors_of(protocol, "strata", settings.strata, settings.cuts)
         self._tally = Tally(protocol, strata, len(state))

@@ -45,7 +45,7 @@ LAYERS = [
     *(f"seqdesign_env.{name}" for name in ("compiled", "common", "tables", "model", "scenario")),
     *(f"seqdesign_env.{name}" for name in ("inference", "trial", "episodes", "drafting")),
     "seqdesign_env",
-    *("planners.core", "planners.lookahead", "planners"),
+    *("planners.core", "planners.lookahead", "planners.pricing", "planners"),
     *("planners.reporting", "planners.studies", "planners.cli"),
 ]
 

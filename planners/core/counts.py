@@ -56,7 +56,7 @@ def factors_of(protocol: TrialProtocol, field: str, names: Strata, cuts: Any) ->
     for name in given:
         checks.one_of("continuous factor in cuts:", name, continuous)
     points = [_cut_points(protocol, k, given.get(known[k])) for k in columns]
-    table = np.full((len(columns), max(map(len, points), default=0)), math.inf)
+    table = np.full((len(columns), max([1, *map(len, points)])), math.inf)
     for row, values in zip(table, points, strict=True):
         row[: len(values)] = values
     return Factors(np.array(columns, np.int64), table)
@@ -102,15 +102,15 @@ class Tally(Memory):
         Afterwards `strata` [B, T] holds the stratum's number for each subject who was just counted,
         and last for the arriving one.
         """
-        out = np.empty((len(state), MARGINS + len(self.factors.columns), self.counts.shape[2]))
-        covariates = state.covariates[:, self._read : state.subject + 1].copy()
+        subject, shape = state.subject, (*self._groups.shape, self.counts.shape[2])
+        covariates = state.covariates[:, self._read : subject + 1].copy()
         treatments = state.treatments[:, self.counted :].copy()
         self._read += covariates.shape[1]
-        self.strata = np.empty((len(state), self._read - self.counted), np.int64)
-        layout = self.factors.columns, self.factors.cuts, self.offsets
-        tables: tuple[Ints, Ints, Floats] = self._keys, self._groups, self.counts
-        _count(*layout, covariates, treatments, *tables, self.strata, out)
-        self.counted = state.subject
+        self.strata = np.empty((shape[0], self._read - self.counted), np.int64)
+        out = np.empty(shape)
+        layout, tables = (*self.factors, self.offsets), (self._keys, self._groups, self.counts)
+        _count(layout, tables, covariates, treatments, self.strata, out)
+        self.counted = subject
         return out
 
 
@@ -131,45 +131,48 @@ def arm_counts(
 
 @kernel
 def _count(
-    columns: Ints,
-    cuts: Floats,
-    offsets: Ints,
+    layout: tuple[Ints, Floats, Ints],
+    tables: tuple[Ints, Ints, Floats],
     covariates: Floats,
     treatments: Ints,
-    keys: Ints,
-    groups: Ints,
-    counts: Floats,
     strata: Ints,
     out: Floats,
 ) -> None:
     """Count the subjects with `treatments`. Write the counts of the next one's groups to `out`.
 
-    The first of them has no `covariates` here if its `groups` are known from the last call.
+    The first of them has no `covariates` here if its groups are known from the last call. Indices
+    are unsigned, which spares the test for a negative one.
     """
-    known = strata.shape[1] - covariates.shape[1]
+    (columns, cuts, offsets), (keys, groups, counts) = layout, tables
+    known, slots, first = strata.shape[1] - covariates.shape[1], keys.shape[1], offsets[-1]
     for trial in range(len(out)):
         for subject in range(strata.shape[1]):
             if subject >= known:
+                values = covariates[trial, subject - known]
                 key = 1  # A hash of the stratum, which is never the 0 of an empty slot
                 for f in range(len(columns)):
-                    value, level = covariates[trial, subject - known, columns[f]], 0
-                    for k in range(cuts.shape[1]):
-                        level += value >= cuts[f, k]
-                        if k and level <= k:
+                    value = values[np.uint64(columns[f])]
+                    level = int(value >= cuts[f, 0])
+                    for k in range(1, cuts.shape[1]):
+                        if value < cuts[f, k]:
                             break
+                        level += 1
                     groups[trial, MARGINS + f] = offsets[f] + level
                     key = (key + level) * 6364136223846793005
-                key = max(key & 0x7FFFFFFFFFFFFFFF, 1) if keys.shape[1] > 1 else 1
-                slot = (key >> 32) * keys.shape[1] >> 31
-                while keys[trial, slot] != key and keys[trial, slot] != 0:
-                    slot = slot + 1 if slot + 1 < keys.shape[1] else 0
-                keys[trial, slot] = key
-                groups[trial, STRATUM] = offsets[-1] + slot
-            strata[trial, subject] = groups[trial, STRATUM] - offsets[-1]
+                slot = 0
+                if slots > 1:
+                    key = max(key & 0x7FFFFFFFFFFFFFFF, 1)
+                    slot = (key >> 32) * slots >> 31
+                    while keys[trial, slot] != key and keys[trial, slot] != 0:
+                        slot = slot + 1 if slot + 1 < slots else 0
+                    keys[trial, slot] = key
+                groups[trial, STRATUM] = first + slot
+            strata[trial, subject] = groups[trial, STRATUM] - first
             if subject < treatments.shape[1]:
+                taken = np.uint64(treatments[trial, subject])
                 for g in range(groups.shape[1]):
-                    counts[trial, groups[trial, g], treatments[trial, subject]] += 1.0
+                    counts[trial, np.uint64(groups[trial, g]), taken] += 1.0
             else:
-                for g in range(groups.shape[1]):
-                    for arm in range(out.shape[2]):
-                        out[trial, g, arm] = counts[trial, groups[trial, g], arm]
+                for arm in range(out.shape[2]):
+                    for g in range(groups.shape[1]):
+                        out[trial, g, arm] = counts[trial, np.uint64(groups[trial, g]), arm]

@@ -4,6 +4,7 @@ import copy
 from typing import Any, ClassVar, Self
 
 from seqdesign_env.common.arrays import Array
+from seqdesign_env.trial.state import TrialState
 
 
 class Memory:
@@ -12,6 +13,15 @@ class Memory:
     by_trial: ClassVar[tuple[str, ...]]
     """The attributes that have an entry for each trial; all the trials share the others. Each is an
     array or another `Memory`, or a list or named tuple of those."""
+
+    @classmethod
+    def of(cls, state: TrialState, *settings: Any) -> Self:
+        """The one that `state` holds for these settings. The first is `cls(state, *settings)`."""
+        key = cls, *settings
+        if key not in state.memory:
+            state.memory[key] = cls(state, *settings)  # type: ignore[call-arg]
+        kept: Self = state.memory[key]
+        return kept
 
     def for_trials(self, chosen: Array | slice) -> Self:
         """A copy for some of the trials."""

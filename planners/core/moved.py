@@ -6,6 +6,7 @@ Pickles and users' programs name those paths, so a module that moves gets an ent
 from importlib.machinery import ModuleSpec
 
 _CORE = "catalogue coins play policy"
+_PRICING = "balance calibration endings exact imbalance length_table priced profiles radial"
 _RUNNING = "cluster execution job measures power private_draws"
 _STORAGE = "fingerprints manifest verification"
 
@@ -15,6 +16,7 @@ MOVED = {
     "benchmark.rerandomisation": "studies.rerandomisation",
     "benchmark.study": "studies.study",
     **{name: f"core.{name}" for name in _CORE.split()},
+    **{f"lookahead.{name}": f"pricing.{name}" for name in _PRICING.split()},
     **{f"studies.{name}": f"studies.running.{name}" for name in _RUNNING.split()},
     **{f"studies.{name}": f"studies.storage.{name}" for name in _STORAGE.split()},
 }

@@ -15,11 +15,11 @@ from planners.core.catalogue import parse_planner
 from planners.core.coins import whole_parts
 from planners.core.policy import Planner
 from planners.efron import Efron
-from planners.lookahead import radial
 from planners.maximal import MAX_STATES, MaximalProcedure
 from planners.minimisation import HuHu, Minimisation
 from planners.myopic import Myopic
 from planners.optimal_coin import OptimalCoin
+from planners.pricing import radial
 from planners.random import Random
 from planners.rationing import Rationing
 from planners.rollout import Rollout

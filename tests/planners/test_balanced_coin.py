@@ -6,8 +6,8 @@ from helpers import BINARY, CONTINUOUS, NORMAL, SITE, decide
 
 from planners import BalancedCoin, Minimisation, compare
 from planners.core.play import per_decision, play
-from planners.lookahead.imbalance import Imbalance
-from planners.lookahead.profiles import LOWER_WEIGHT, profiler_of
+from planners.pricing.imbalance import Surpluses, add_subjects, look_ahead
+from planners.pricing.profiles import LOWER_WEIGHT, profiler_of
 from seqdesign_env import load_scenario
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.trial.draws import draw_trials
@@ -161,10 +161,10 @@ def test_the_running_length_is_that_of_the_sum():
     whole = np.zeros((41, profiler.width))
     whole[:, : profiles.values.shape[1] - 1] = profiles.values[:, :-1]
     whole[np.arange(41), profiles.places[:, 0]] = profiles.values[:, -1]
-    running = Imbalance(1, protocol.shares, profiler.width)
-    running.add(profiles, np.arange(40)[None], arms[None])
+    running = Surpluses.at_start(protocol, 1), protocol.shares, profiles
+    add_subjects(*running, np.arange(40)[None], arms[None])
     expected = [np.sum(((2 * np.append(arms, last) - 1) @ whole) ** 2) for last in (0, 1)]
-    assert np.add(*running.ahead(profiles, np.array([40])))[0] == pytest.approx(expected)
+    assert np.add(*look_ahead(*running, np.array([40])))[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

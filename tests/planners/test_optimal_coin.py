@@ -7,8 +7,8 @@ from helpers import BINARY, CONTINUOUS, decide, history, paper
 from scipy.optimize import linprog
 
 from planners import Atkinson, Myopic, OptimalCoin, Random, compare
-from planners.lookahead import radial
-from planners.lookahead.priced import priced_coin
+from planners.pricing import radial
+from planners.pricing.priced import priced_coin
 from seqdesign_env import load_scenario
 
 

@@ -52,17 +52,13 @@ def back_up(values: Floats, children: Ints, chances: Floats, price: float, cap: 
     return expected
 
 
-def priced_coin(values: Floats, price: float, cap: float) -> Floats:
-    """[B, arms] the best probabilities for arms with these values. Tied arms get equal ones."""
-    chances = np.empty(values.shape)
-    fill_coin(np.ascontiguousarray(values), price, cap, chances)
-    return chances
-
-
 @kernel
-def fill_coin(values: Floats, price: float, cap: float, chances: Floats) -> None:
-    """Fill `chances` to the best level. A run of tied arms shares what its places would get."""
-    ranked = np.empty(values.shape[1])
+def priced_coin(values: Floats, price: float, cap: float) -> Floats:
+    """[B, arms] the best probabilities for arms with these values.
+
+    The arms are filled to the best level, and a run of tied arms shares what its places would get.
+    """
+    chances, ranked = np.empty(values.shape), np.empty(values.shape[1])
     for trial in range(len(values)):
         for arm in range(len(ranked)):
             ranked[arm] = values[trial, arm]
@@ -75,3 +71,4 @@ def fill_coin(values: Floats, price: float, cap: float, chances: Floats) -> None
                     if values[trial, arm] >= ranked[start]:
                         chances[trial, arm] = min(share, cap)
                 start = stop
+    return chances

@@ -1,8 +1,8 @@
-"""Finds by simulation the price that gives a guess rate."""
+"""The search for the price that gives a guess rate, and the optimal coin's trials for it."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from planners.core.play import per_decision, play
 from planners.core.policy import Planner
 from planners.core.progress import Report, progress_bar, reporter
 from planners.core.roots import falling_root
-from planners.lookahead import radial
+from planners.pricing import radial
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, slices
 from seqdesign_env.common.streams import Streams
@@ -23,10 +23,31 @@ _OWN_TRIALS = 1 << 100  # Calibration numbers its replicates from here, so no st
 _TOLERANCE = 0.0015  # How near to its target the guess rate must come
 _LONG = 300  # In a trial of at least this many subjects, the search refits the estimate
 _GROWTH = 0.04  # only when the responses have grown by this share.
-_REACH = 20.0  # How far the log price may move from its start
+_REACH = 20  # How far the log price may move from its start
 
 
 def find_price(
+    rounds: Iterable[tuple[Callable[[float], float], float]], start: float, slope: float, reach: int
+) -> tuple[float, float]:
+    """The log price at which a guess rate meets its target, and the slope of the excess there.
+
+    Each round has a function from a price to the rate's excess over its target, and the tolerance
+    for that excess. The first round begins at the log price `start` with a guessed `slope`, and
+    each later one where the last ended. The log price stays within `reach` of `start`.
+    """
+    found, limits = start, (start - reach, start + reach)
+    for excess, tolerance in rounds:
+        if found <= limits[0]:  # The rate is below its target even when predictability is free.
+            return -math.inf, slope
+        found, slope = falling_root(_of_log(excess), found, slope, tolerance, limits)
+    return found, slope
+
+
+def _of_log(excess: Callable[[float], float]) -> Callable[[float], float]:
+    return lambda log_price: excess(math.exp(log_price))
+
+
+def calibrated_price(
     scenario: Scenario,
     build: Callable[[float], Planner],
     guess_rate: float,
@@ -54,33 +75,26 @@ def find_price(
     start = math.log(radial.steps(protocol).squared.mean())
 
     @functools.cache
-    def excess(log_price: float, count: int) -> float:
-        price = math.exp(log_price)
+    def excess(count: int, price: float) -> float:
         with progress_bar(count, unit=f"trials at a price of {price:.2g}") as report:
-            rates = _simulate(scenario, build(price), streams[:count], report)
+            rates = _guess_rates(scenario, build(price), streams[:count], report)
         margin = 2 * rates.std(ddof=1) / math.sqrt(replicates)
         return float(rates.mean() + margin + _TOLERANCE - guess_rate)
 
     few = min(replicates, max(replicates // 8, 32))
-    limits = start - _REACH, start + _REACH
-    rough, slope = falling_root(lambda x: excess(x, few), start, -0.05, 3 * _TOLERANCE, limits)
-    if rough <= limits[0]:
-        return 0.0  # The rule is less predictable than that even when predictability is free.
+    rough, fine = (functools.partial(excess, count) for count in (few, replicates))
     tolerance = 8 * _TOLERANCE if costly else _TOLERANCE
-    found, slope = falling_root(lambda x: excess(x, replicates), rough, slope, tolerance, limits)
-    left = excess(found, replicates) if costly else 0.0
+    found, slope = find_price([(rough, 3 * _TOLERANCE), (fine, tolerance)], start, -0.05, _REACH)
+    left = fine(math.exp(found)) if costly and found > -math.inf else 0.0
     return math.exp(found - left / min(slope, -0.02) if abs(left) <= tolerance else found)
 
 
-def _simulate(scenario: Scenario, planner: Planner, streams: Streams, report: Report) -> Floats:
+def _guess_rates(scenario: Scenario, planner: Planner, streams: Streams, report: Report) -> Floats:
     """Each simulated trial's guess rate."""
-    protocol = scenario.protocol
-    rates = list[Floats]()
-    watch = reporter(protocol, report)
+    protocol, rates = scenario.protocol, list[Floats]()
     for part in slices(len(streams), protocol.subjects * len(protocol.terms), 1 << 20):
-        simulator = Simulator(
-            protocol, draw_trials(scenario, streams[part]), scenario.truth.selection_bias
-        )
-        ends = play("optimal", planner, simulator, streams[part], watch=watch)
+        draws = draw_trials(scenario, streams[part])
+        simulator = Simulator(protocol, draws, scenario.truth.selection_bias)
+        ends = play("optimal", planner, simulator, streams[part], watch=reporter(protocol, report))
         rates += (per_decision(done, done.guesses) for done in ends)
     return np.concatenate(rates)

@@ -18,8 +18,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from planners.lookahead.endings import endings, expected_size
-from planners.lookahead.length_table import (
+from planners.pricing.endings import endings, expected_size
+from planners.pricing.length_table import (
     LengthTable,
     Steps,
     subjects_until,

@@ -9,8 +9,8 @@ The factor k/n puts the cost in proportion to the subjects wasted. The estimate 
 
 import numpy as np
 
-from planners.lookahead.priced import back_up
 from planners.lookahead.tree import Tree
+from planners.pricing.priced import back_up
 from seqdesign_env.common.arrays import Floats
 
 

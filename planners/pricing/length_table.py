@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from planners.lookahead.priced import back_up
+from planners.pricing.priced import back_up
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.common.streams import Streams
 from seqdesign_env.compiled.jit import helper

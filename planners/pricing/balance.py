@@ -1,6 +1,6 @@
-"""The balanced coin's plan, and the search for the price that gives it a guess rate.
+"""The balanced coin's plan, and the trials that set its price.
 
-The search simulates trials from the assumed law of the covariates. It needs no responses, and its
+Those trials are only covariates from the assumed law and tosses, with no responses or limits. Their
 random numbers are fixed, so one protocol and one setting always give the same rule.
 """
 
@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.roots import falling_root
-from planners.lookahead.endings import STOP_CHANCE, endings
-from planners.lookahead.imbalance import add_subjects, look_ahead
-from planners.lookahead.length_table import (
+from planners.pricing.calibration import find_price
+from planners.pricing.endings import STOP_CHANCE, endings
+from planners.pricing.imbalance import Surpluses, add_subjects, look_ahead
+from planners.pricing.length_table import (
     LengthTable,
     Steps,
     subjects_until,
@@ -21,10 +21,10 @@ from planners.lookahead.length_table import (
     uniform_steps,
     value_at,
 )
-from planners.lookahead.priced import fill_coin
-from planners.lookahead.profiles import Profiles, profiler_of
+from planners.pricing.priced import priced_coin
+from planners.pricing.profiles import Profiles, profiler_of
 from seqdesign_env.common.arrays import Bools, Floats, Ints
-from seqdesign_env.compiled.jit import kernel, routine
+from seqdesign_env.compiled.jit import allocator, kernel
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.tossing import arm_for
 
@@ -37,6 +37,9 @@ _NEAR = 150  # The table has a row for each of this many subjects before the end
 _FAR = 200  # and about this many rows for all the others.
 _DECISIONS = 80_000  # Simulated for each price that is tried
 _MARGIN, _TOLERANCE = 0.004, 0.001  # The search aims this far below the rate, and comes this near.
+
+_People = tuple[Profiles, Ints, Floats]
+"""The law's sample; and [n, trials] each subject's row of it, and the uniform for its toss."""
 
 
 class BalancePlan(NamedTuple):
@@ -59,17 +62,6 @@ class BalancePlan(NamedTuple):
         table = tabulate(_steps(protocol), *_stages(protocol), price, strongest)
         return BalancePlan(table, price, cap, shares, push)
 
-    def coin(self, mean: Floats, leads: Floats, subject: int) -> tuple[Floats, Floats]:
-        """[B, arms] this subject's probabilities and values, from what `Imbalance.ahead` gives.
-
-        Under a ratio, the coin departs from the planned shares by exactly as much for an imbalance
-        as it does, the other way, for the opposite one. A coin that pushed harder one way would
-        give some kinds of subject the wrong share in the long run, and so bias the estimate.
-        """
-        chances, values = np.empty_like(leads), np.empty_like(leads)
-        _coin(self, mean, leads, subject, chances, values)
-        return chances, values
-
     def predictability(self, chances: Floats) -> Floats:
         """[T] the guess rate to set the price by, of the coins `chances` [T, trials, arms].
 
@@ -87,55 +79,54 @@ class BalancePlan(NamedTuple):
 
 
 @kernel
-def _coin(
-    plan: BalancePlan, mean: Floats, leads: Floats, subject: int, chances: Floats, values: Floats
-) -> None:
-    """Fill the `chances` and `values` that `BalancePlan.coin` returns."""
-    _set_values(plan.table, mean, leads, 1.0, subject, values)
+def coin(plan: BalancePlan, mean: Floats, leads: Floats, subject: int) -> tuple[Floats, Floats]:
+    """[B, arms] this subject's probabilities and values, from what `look_ahead` gives.
+
+    Under a ratio, the coin departs from the planned shares by exactly as much for an imbalance
+    as it does, the other way, for the opposite one. A coin that pushed harder one way would
+    give some kinds of subject the wrong share in the long run, and so bias the estimate.
+    """
+    values = _values(plan.table, mean, leads, 1.0, subject)
     if math.isnan(plan.push):
-        fill_coin(values, plan.price, plan.cap, chances)
-        return
-    opposite, against = np.empty(leads.shape), np.empty(leads.shape)
-    _set_values(plan.table, mean, leads, -1.0, subject, opposite)
-    fill_coin(values, plan.price, 1.0, chances)
-    fill_coin(opposite, plan.price, 1.0, against)
+        return priced_coin(values, plan.price, plan.cap), values
+    chances = priced_coin(values, plan.price, 1.0)
+    against = priced_coin(_values(plan.table, mean, leads, -1.0, subject), plan.price, 1.0)
     for trial in range(len(leads)):
         for arm in range(len(plan.shares)):
             lean = chances[trial, arm] - against[trial, arm]
             chances[trial, arm] = plan.shares[arm] + plan.push * lean
+    return chances, values
 
 
-@routine
-def _set_values(
-    table: LengthTable, mean: Floats, leads: Floats, sign: float, subject: int, values: Floats
-) -> None:
+@allocator
+def _values(table: LengthTable, mean: Floats, leads: Floats, sign: float, subject: int) -> Floats:
     """Look up each arm's value, for the imbalance or, with a `sign` of −1, for its opposite."""
-    n = len(table.rows)
+    n, values = len(table.rows), np.empty(leads.shape)
     for trial in range(len(leads)):
         for arm in range(leads.shape[1]):
-            squared = max(mean[trial, 0] + sign * leads[trial, arm], 0.0) / n
+            squared = max(mean[trial] + sign * leads[trial, arm], 0.0) / n
             values[trial, arm] = value_at(table, max(n - subject - 1, 0), squared)
+    return values
 
 
 @functools.lru_cache(maxsize=32)
 def plan_for(protocol: TrialProtocol, guess_rate: float, cap: float) -> tuple[BalancePlan, float]:
     """The plan whose guess rate is just below `guess_rate`, or nearest to it; and its own rate."""
-    plan = functools.cache(lambda log_price: BalancePlan.at(protocol, math.exp(log_price), cap))
-    coins = functools.lru_cache(1)(lambda log_price: _simulated_coins(protocol, plan(log_price)))
+    plan = functools.cache(lambda price: BalancePlan.at(protocol, price, cap))
+    coins = functools.lru_cache(1)(lambda price: _simulated_coins(protocol, plan(price)))
     plain = protocol.shares.max()
-    target = max(guess_rate - _MARGIN, (guess_rate + plain) / 2)
+    above = max(guess_rate - _MARGIN, (guess_rate + plain) / 2) - plain + 0.01
     start = math.log(_steps(protocol).squared.mean()) - 2
     if protocol.initial == protocol.subjects:  # No decision is left, so any price will do.
-        return plan(start), guess_rate
+        return plan(math.exp(start)), guess_rate
 
-    def excess(log_price: float) -> float:
+    def excess(price: float) -> float:
         """How far the rate is above the target, on a scale that is nearly linear in log price."""
-        rate = _per_decision(protocol, plan(log_price).predictability(coins(log_price)))
+        rate = _per_decision(protocol, plan(price).predictability(coins(price)))
         return math.log((rate - plain + 0.01) / above)
 
-    above = target - plain + 0.01
-    found, _ = falling_root(excess, start, -0.25, _TOLERANCE / above, (start - 14, start + 14))
-    return plan(found), _per_decision(protocol, _guesses(coins(found)))
+    price = math.exp(find_price([(excess, _TOLERANCE / above)], start, -0.25, 14)[0])
+    return plan(price), _per_decision(protocol, _guesses(coins(price)))
 
 
 @functools.lru_cache(maxsize=16)
@@ -182,46 +173,37 @@ def _per_decision(protocol: TrialProtocol, rates: Floats) -> float:
 
 def _simulated_coins(protocol: TrialProtocol, plan: BalancePlan) -> Floats:
     """[T, trials, arms] the plan's coins in simulated trials, after the initial design."""
-    who, uniforms = _simulated_subjects(protocol)
-    chances = np.tile(protocol.shares, (*who.shape, 1))
-    surplus = np.zeros((*chances.shape[1:], profiler_of(protocol).width))
-    _simulate(plan, _sample(protocol), who, uniforms, protocol.initial, surplus, chances)
+    n, sample = protocol.subjects, _sample(protocol)
+    work = _DECISIONS * min(1.0, 400 / (sample.values.shape[1] * len(protocol.arms)))
+    trials = min(math.ceil(work / n), 4000)
+    places, uniforms = np.random.default_rng(0).random((2, n, trials))
+    if not protocol.law.static:  # The sample is in the trial's order, so draw from the right part.
+        places = (np.arange(n)[:, None] * 16 // n + places) / 16
+    people = sample, (places * len(sample.values)).astype(np.int64), uniforms
+    chances = np.tile(protocol.shares, (n, trials, 1))
+    _play(plan, Surpluses.at_start(protocol, trials), people, protocol.initial, chances)
     return chances[protocol.initial :]
 
 
 @kernel
-def _simulate(
-    plan: BalancePlan,
-    profiles: Profiles,
-    who: Ints,
-    uniforms: Floats,
-    initial: int,
-    surplus: Floats,
-    chances: Floats,
+def _play(
+    plan: BalancePlan, sums: Surpluses, people: _People, initial: int, chances: Floats
 ) -> None:
     """Play the trials, and write each coin over the plain one in `chances` [n, trials, arms].
 
     The first `initial` stay plain, since an initial design need not balance what this coin does.
+    A `Simulator` would cost a call from Python for every subject, and a price is found at `bind`.
     """
-    (_, trials, count), (values, places), shares = chances.shape, profiles, plan.shares
-    squared, mean = np.zeros(trials), np.empty((trials, 1))
-    leads, costs = np.empty((trials, count)), np.empty((trials, count))
+    (_, trials, count), (profiles, who, uniforms) = chances.shape, people
     rows, arms = np.empty((trials, 1), np.int64), np.empty((trials, 1), np.int64)
     for subject in range(len(who)):
+        coins = chances[subject]
         if subject >= initial:
-            look_ahead(values, places, who[subject], shares, surplus, squared, mean, leads)
-            _coin(plan, mean, leads, subject, chances[subject], costs)
+            mean, leads = look_ahead(sums, plan.shares, profiles, who[subject])
+            coins = coin(plan, mean, leads, subject)[0]
         for trial in range(trials):
+            for arm in range(count):
+                chances[subject, trial, arm] = coins[trial, arm]
             rows[trial, 0] = who[subject, trial]
-            arms[trial, 0] = arm_for(chances[subject, trial], uniforms[subject, trial])
-        add_subjects(values, places, rows, arms, shares, surplus, squared)
-
-
-def _simulated_subjects(protocol: TrialProtocol) -> tuple[Ints, Floats]:
-    """[n, trials] rows of the law's sample, and a uniform number for each one's toss."""
-    n, (size, width) = protocol.subjects, _sample(protocol).values.shape
-    work = _DECISIONS * min(1.0, 400 / (width * len(protocol.arms)))
-    places, uniforms = np.random.default_rng(0).random((2, n, min(math.ceil(work / n), 4000)))
-    if not protocol.law.static:  # The sample is in the trial's order, so draw from the right part.
-        places = (np.arange(n)[:, None] * 16 // n + places) / 16
-    return (places * size).astype(np.int64), uniforms
+            arms[trial, 0] = arm_for(coins[trial], uniforms[subject, trial])
+        add_subjects(sums, plan.shares, profiles, rows, arms)
