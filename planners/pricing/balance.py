@@ -112,21 +112,21 @@ def _values(table: LengthTable, mean: Floats, leads: Floats, sign: float, subjec
 @functools.lru_cache(maxsize=32)
 def plan_for(protocol: TrialProtocol, guess_rate: float, cap: float) -> tuple[BalancePlan, float]:
     """The plan whose guess rate is just below `guess_rate`, or nearest to it; and its own rate."""
-    plan = functools.cache(lambda price: BalancePlan.at(protocol, price, cap))
-    coins = functools.lru_cache(1)(lambda price: _simulated_coins(protocol, plan(price)))
+    plan = functools.cache(lambda log_price: BalancePlan.at(protocol, math.exp(log_price), cap))
+    coins = functools.lru_cache(1)(lambda log_price: _simulated_coins(protocol, plan(log_price)))
     plain = protocol.shares.max()
     above = max(guess_rate - _MARGIN, (guess_rate + plain) / 2) - plain + 0.01
     start = math.log(_steps(protocol).squared.mean()) - 2
     if protocol.initial == protocol.subjects:  # No decision is left, so any price will do.
-        return plan(math.exp(start)), guess_rate
+        return plan(start), guess_rate
 
-    def excess(price: float) -> float:
+    def excess(log_price: float) -> float:
         """How far the rate is above the target, on a scale that is nearly linear in log price."""
-        rate = _per_decision(protocol, plan(price).predictability(coins(price)))
+        rate = _per_decision(protocol, plan(log_price).predictability(coins(log_price)))
         return math.log((rate - plain + 0.01) / above)
 
-    price = math.exp(find_price([(excess, _TOLERANCE / above)], start, -0.25, 14)[0])
-    return plan(price), _per_decision(protocol, _guesses(coins(price)))
+    found, _ = find_price([(excess, _TOLERANCE / above)], start, -0.25, 14)
+    return plan(found), _per_decision(protocol, _guesses(coins(found)))
 
 
 @functools.lru_cache(maxsize=16)

@@ -31,20 +31,16 @@ def find_price(
 ) -> tuple[float, float]:
     """The log price at which a guess rate meets its target, and the slope of the excess there.
 
-    Each round has a function from a price to the rate's excess over its target, and the tolerance
-    for that excess. The first round begins at the log price `start` with a guessed `slope`, and
-    each later one where the last ended. The log price stays within `reach` of `start`.
+    Each round has a function from the log price to the rate's excess over its target, and the
+    tolerance for that excess. The first round begins at `start` with a guessed `slope`, and each
+    later one where the last ended. The log price stays within `reach` of `start`.
     """
     found, limits = start, (start - reach, start + reach)
     for excess, tolerance in rounds:
         if found <= limits[0]:  # The rate is below its target even when predictability is free.
             return -math.inf, slope
-        found, slope = falling_root(_of_log(excess), found, slope, tolerance, limits)
+        found, slope = falling_root(excess, found, slope, tolerance, limits)
     return found, slope
-
-
-def _of_log(excess: Callable[[float], float]) -> Callable[[float], float]:
-    return lambda log_price: excess(math.exp(log_price))
 
 
 def calibrated_price(
@@ -75,7 +71,8 @@ def calibrated_price(
     start = math.log(radial.steps(protocol).squared.mean())
 
     @functools.cache
-    def excess(count: int, price: float) -> float:
+    def excess(count: int, log_price: float) -> float:
+        price = math.exp(log_price)
         with progress_bar(count, unit=f"trials at a price of {price:.2g}") as report:
             rates = _guess_rates(scenario, build(price), streams[:count], report)
         margin = 2 * rates.std(ddof=1) / math.sqrt(replicates)
@@ -85,7 +82,7 @@ def calibrated_price(
     rough, fine = (functools.partial(excess, count) for count in (few, replicates))
     tolerance = 8 * _TOLERANCE if costly else _TOLERANCE
     found, slope = find_price([(rough, 3 * _TOLERANCE), (fine, tolerance)], start, -0.05, _REACH)
-    left = fine(math.exp(found)) if costly and found > -math.inf else 0.0
+    left = fine(found) if costly and found > -math.inf else 0.0
     return math.exp(found - left / min(slope, -0.02) if abs(left) <= tolerance else found)
 
 
