@@ -141,9 +141,8 @@ class OptimalCoin(ModelPlanner):
             raise ValueError(f"max_probability must be at least 1/{arms} for {arms} arms; raise it")
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        protocol = state.protocol
-        price = float(self.price)
-        cap = float(self.max_probability)
+        protocol, price, cap = state.protocol, float(self.price), float(self.max_probability)
+        state.informed()  # Uneven trials are asked as copies, whose fits would be lost.
         left = protocol.subjects - state.subject - 1
         if self.posterior and protocol.family.weights_vary:
             state = state.averaged()

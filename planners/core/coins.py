@@ -69,7 +69,10 @@ class CoinPlanner(ModelPlanner):
             check_favour("coin", self.coin, even_shares(protocol))
 
     def plan(self, state: TrialState, streams: Streams) -> Plan:
-        log_values, protocol = self.log_values(state, streams), state.protocol
+        protocol = state.protocol
+        if protocol.screens:  # Uneven trials are asked as copies, whose fits would be lost.
+            state.informed()
+        log_values = self.log_values(state, streams)
         if not protocol.limits:
             return Plan(self._coin(log_values, protocol), exp_finite(log_values))
         allowed = state.action_mask[:, : log_values.shape[1]]
