@@ -47,6 +47,7 @@ benchmark: .venv/installed
 	$(BIN)/python benchmarks/tasks.py
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/looking_ahead.py speed
+	$(BIN)/python benchmarks/own_model.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -143,6 +143,36 @@ def cohort(replicates=400):
         print(formatted(study.summary(), measures).to_string(), flush=True)
 
 
+def doses(replicates=400):
+    """Nine doses and a binary response, whose line is drawn afresh for each trial."""
+    line = {"coefficients": {"intercept": 0, "dose": 0.7}, "spread": {"intercept": 1, "dose": 0.2}}
+    rules = {
+        "even": Random(),
+        "myopic": Myopic(),
+        "posterior": Myopic(posterior=True),
+        "backward": BackwardInduction(1),
+        "backward, no refit": BackwardInduction(2, refit=False),
+        "rollout": Rollout(1),  # With no covariate, every completion is the same.
+    }
+    for subjects in 30, 100:
+        scenario = {
+            "subjects": subjects,
+            "doses": list(range(-4, 5)),
+            "criterion": "D",
+            "truth": line,
+        }
+        rivals = {
+            x: Random(ratio=[1 if abs(d) == x else 1e-9 for d in range(-4, 5)])
+            for x in (1, 2, 3, 4)
+        }
+        tuning = efficiencies(scenario, {str(x): rival for x, rival in rivals.items()}, 200, seed=2)
+        best = max(rivals, key=lambda x: tuning[str(x)].mean())
+        found = efficiencies(scenario, rules | {f"doses ±{best}": rivals[best]}, replicates)
+        print(subjects, {rule: interval(values) for rule, values in found.items()})
+        gains = {rule: interval(values - found["myopic"]) for rule, values in found.items()}
+        print("  less the myopic rule's:", gains, flush=True)
+
+
 def picture():
     """Whom each rule takes, in one trial of each of two tasks."""
     figure, axes = grid(2, 3, 9, 5.6, sharex="row", sharey="row")
@@ -245,9 +275,8 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {
-        x.__name__: x for x in (efficiency, elsewhere, level, cohort, picture, imagining, speed)
-    }
+    functions = efficiency, elsewhere, level, cohort, doses, picture, imagining, speed
+    parts = {x.__name__: x for x in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     warnings.simplefilter("ignore", UserWarning)

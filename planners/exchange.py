@@ -58,7 +58,8 @@ class Exchange(CoinPlanner):
             starts = np.floor(streams.uniform(self.restarts, others) * arms)
         features = problem.features(state.covariates[:, state.subject + 1 :])
         rows = state.rows()
-        weights = protocol.family.weights(state.predictors(), np.array([state.subject]))
+        subject = np.array([state.subject])
+        weights = protocol.family.weights(state.predictors(), subject, np.arange(arms))
         values = np.empty((len(state), arms))
         for arm in range(arms):
             x = rows[:, arm]

@@ -182,6 +182,8 @@ def draw(seed):
     by_entry = "calendar" in settings or isinstance(response.get("follow_up"), dict)
     if maybe(0.3) and not by_entry and settings["batch"] == 1:
         settings |= {"screened": pick(n + 10, 2 * n), "delay": pick({}, {"lag": 10})}
+        if places_differ(drawn.load()):  # A fair coin takes the first who come, which is a bias.
+            del settings["screened"]
     # A fair coin gives a scarce arm to the early subjects, which is a real bias if they differ.
     if maybe(0.4) and not (by_entry or places_differ(drawn.load())):
         settings["supply"] = {drawn.load().protocol.arms[1]: round(0.7 * n / count)}

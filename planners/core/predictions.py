@@ -15,11 +15,11 @@ def predictors(state: TrialState) -> Floats:
     where e picks the intercept. Other families have no arbitrary origin.
     """
     family = state.protocol.family
-    if family.weights_vary:
+    if not family.has_scale:
         return state.predictors()
     covariance, gram = state.averaged().covariance, state.sample.gram
     assert covariance is not None
-    mean = gram[:, -1, :1] / np.maximum(gram[:, 0, :1], 1.0)
+    mean = gram[:, -1, :1] / np.maximum(gram[:, 0, :1], 1e-300)
     pull = np.sum(covariance * state.protocol.problem.basis.ridge[0], axis=2) / family.unit**2
     eta: Floats = state.predictors() + mean * np.sum(state.rows() * pull[:, None], axis=2)
     return eta

@@ -161,7 +161,8 @@ def steps(protocol: TrialProtocol) -> Steps:
     count = max(STEP_SAMPLES // len(protocol.arms), 128, 2 * len(protocol.terms))
     features = protocol.problem.features(protocol.typical_subjects(count))
     scale = 1.0 if _has_corners(protocol) else 1e-2
-    rows = protocol.problem.rows(features) * np.sqrt(protocol.family.neutral_weight)
+    weights = protocol.family.neutral_weight * protocol.family.arm_weights(np.arange(arms)[:, None])
+    rows = protocol.problem.rows(features) * np.sqrt(weights)
     taken = rows[np.arange(count), np.arange(count) % arms]
     fair = rows.swapaxes(1, 2) @ rows / arms
     change = np.ascontiguousarray(scale * (taken[:, :, None] * taken[:, None, :] - fair))
