@@ -51,6 +51,8 @@ LAYERS = [
 
 
 def layer(module):
+    if module in ("planners.studies.measure_table", "planners.studies.statistics"):
+        return LAYERS.index("planners.reporting")  # The tables and plots read what a measure is.
     folder = ".".join(module.split(".")[:2])
     return LAYERS.index(folder if SOURCES[folder].name == "__init__.py" else module.split(".")[0])
 

@@ -84,10 +84,9 @@ def _show_comparison(
     """Print what `compare` found. `calibrations` has a note on each planner that was calibrated."""
     from planners.cli import output
     from planners.reporting import choice, tables, validity
+    from planners.studies.measure_table import In, names
 
-    summary = study.summary()
-    ratios = study.ratios(baseline)
-    effects = study.effects()
+    summary, effects = study.summary(), study.effects()
     if json:
         settings = {
             "scenario": study.manifest["name"],
@@ -98,7 +97,8 @@ def _show_comparison(
             "beaten": choice.beaten(study),
             "warnings": validity.warnings_of(study),
         }
-        output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
+        results = {"summary": summary, "ratios": study.ratios(baseline), "effects": effects}
+        output.show_json(settings | results)
         return
     output.say(tables.heading(study))
     answer = choice.which_rule(study)
@@ -108,13 +108,14 @@ def _show_comparison(
         output.tell(advice + calibrations + study.notes(brief=True))
         return
     output.tell(advice)
-    output.show(tables.formatted(summary, ("cost", *tables.DESIGN)), "Design")
-    output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
-    for contrast, rows in tables.by_contrast(effects).groupby("contrast", sort=False):
+    output.show(tables.formatted(summary, names(In.DESIGN)), "Design")
+    output.show(tables.paired(study, baseline), f"Paired with {baseline}")
+    analyses = tables.by_contrast(effects, In.ESTIMATES | In.TESTS)
+    for contrast, rows in analyses.groupby("contrast", sort=False):
         output.show(rows.droplevel("contrast"), f"Final analysis of {contrast}")
     output.show(tables.familywise(summary, study.manifest), "A false claim about any contrast")
-    output.show(tables.formatted(summary, tables.SIZES), "Subjects")
-    output.show(tables.formatted(summary, tables.BALANCE), "Balance")
+    output.show(tables.formatted(summary, names(In.SIZES)), "Subjects")
+    output.show(tables.formatted(summary, names(In.BALANCE)), "Balance")
     output.tell(calibrations + study.notes())
 
 
@@ -136,6 +137,7 @@ def frontier(
     from planners.cli import output
     from planners.cli.files import Outputs
     from planners.reporting import tables
+    from planners.studies.measure_table import In, names
     from seqdesign_env.common.checks import one_of
 
     one_of("plot format", plot.suffix.lower(), [".png", ".svg", ".pdf"])
@@ -154,7 +156,7 @@ def frontier(
             output.show_json({"plot": str(plot), "summary": study.summary()})
             return
         output.say(tables.heading(study))
-        measures = *tables.EXTRA, *tables.MEANS[1:]
+        measures = [x for x in names(In.EXTRA) + names(In.PRINTED) if x != "psi"]
         output.show(tables.formatted(study.summary(), measures), "Rule (setting)")
         output.tell(study.notes())
     output.say(f"\nWrote {plot}")

@@ -50,7 +50,7 @@ def draw(table: pd.DataFrame, settings: Sequence[str], measure: str) -> Figure:
             panel.tick_params("x", which="minor", labelbottom=False)
     for panel in panels[count:]:
         panel.remove()
-    figure.supylabel(measure.replace("_", " "), fontsize="medium")
+    figure.supylabel(label(measure.replace("_", " "), 60), fontsize="medium")
     legend(figure, panels[count - 1], min(len(names), columns + 2))
     return figure
 

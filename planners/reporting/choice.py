@@ -9,8 +9,10 @@ import pandas as pd
 from planners.reporting import tables
 from planners.reporting.results import Results
 from planners.reporting.validity import off_ratio, warnings_of
+from planners.studies.measure_table import In, names
 
 _TIE = 1e-9
+_MORE_SUBJECTS = r"^(stressed_)?extra_subjects(_\d+)?_difference_low$"
 BEATEN, WARNING = "beaten on both by", "warning"
 
 
@@ -27,7 +29,7 @@ def criterion(study: Results) -> tuple[str, str, float]:
 
 def guessing(study: Results) -> str:
     """The guess rate that ranks the rules: that at one site, if the scenario has a recruiter."""
-    return next(name for name in tables.GUESSES if name in study.trials)
+    return next(name for name in names(In.GUESSES) if name in study.trials)
 
 
 def beaten(study: Results) -> dict[str, str]:
@@ -39,14 +41,14 @@ def beaten(study: Results) -> dict[str, str]:
     unequal planned ratio beat one that keeps it, since even a slight drift to 1:1 buys precision.
     """
     measure, par = "extra_subjects_difference", 0.0
-    if "extra_subjects" not in study.trials:  # Releases up to 0.2 did not measure them.
+    if "extra_subjects" not in study.trials:
         _, measure, par = criterion(study)
     faulty = list(warnings_of(study)), off_ratio(study, 0.0)
     found = {}
     for name in study.planners:
         others = study.ratios(name).drop([x for kind in faulty if name not in kind for x in kind])
         highs = others[[f"{measure}_high", f"{guessing(study)}_difference_high"]] - [par, 0.0]
-        worse = (others.filter(regex="extra_subjects.*_low$") > _TIE).any(axis=1)
+        worse = (others.filter(regex=_MORE_SUBJECTS) > _TIE).any(axis=1)
         better = others[(highs <= _TIE).all(axis=1) & (highs < -_TIE).any(axis=1) & ~worse]
         if len(better):
             found[name] = str(better[measure].idxmin())
@@ -58,7 +60,7 @@ def which_rule(study: Results) -> pd.DataFrame:
     summary, losers, faults = study.summary(), beaten(study), warnings_of(study)
     rank = 2 * summary.index.isin(losers) + summary.index.isin(faults)
     order = summary.assign(rank=rank).sort_values(["rank", guessing(study)]).index
-    measures = [*tables.EXTRA, criterion(study)[0], *tables.GUESSES, "power"]
+    measures = [*names(In.EXTRA), criterion(study)[0], *names(In.GUESSES), "power"]
     table = tables.formatted(summary.loc[order], measures)
     for column, remarks in ((BEATEN, losers), (WARNING, faults)):
         if remarks:

@@ -15,17 +15,16 @@ from matplotlib.figure import Figure
 
 from planners.reporting import choice, plots, tables
 from planners.reporting.results import Results
+from planners.studies.measure_table import In, names
 
 _MOST_DRAWN = 8
 
 
 def render(study: Results) -> str:
     """The page's HTML. Its pictures are embedded, so it needs no other file."""
-    manifest = study.manifest
-    summary = study.summary()
-    answer = choice.which_rule(study)
+    manifest, answer = study.manifest, choice.which_rule(study)
     order = list(answer.index)
-    ranked = summary.loc[order]
+    ranked = study.summary().loc[order]
     effects = study.effects().loc[order]
     scenario = {key: value for key, value in manifest["scenario"].items() if key != "cohort"}
     return _template().render(
@@ -36,13 +35,15 @@ def render(study: Results) -> str:
         notes=study.notes(),
         answer=answer,
         advice=choice.advice(study, answer),
-        design=tables.formatted(ranked, ("cost", *tables.DESIGN)),
-        estimates=tables.by_contrast(effects, tables.ESTIMATES),
-        tests=tables.formatted(effects, (*tables.TESTS, "separation")),
+        design=tables.formatted(ranked, names(In.DESIGN)),
+        estimates=tables.by_contrast(effects, In.ESTIMATES),
+        tests=tables.formatted(effects, names(In.TESTS | In.SEPARATION)),
         familywise=tables.familywise(ranked, manifest),
         precision=answer.columns[0],
-        sizes=tables.formatted(ranked, tables.SIZES),
-        balance=tables.formatted(ranked, tables.BALANCE),
+        sizes=tables.formatted(ranked, names(In.SIZES)),
+        balance=tables.formatted(ranked, names(In.BALANCE)),
+        own=tables.formatted(ranked, manifest["measures"]),
+        own_paired=tables.paired(study, order[0], In.OWN),
         figures={name: _image(figure) for name, figure in _figures(study, order[:_MOST_DRAWN])},
         drawn=min(len(order), _MOST_DRAWN),
         kept=study.curves["replicate"].nunique(),
@@ -78,19 +79,19 @@ def _template() -> jinja2.Template:
     return environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
 
 
-def _figures(study: Results, names: list[str]) -> Iterator[tuple[str, Figure]]:
+def _figures(study: Results, shown: list[str]) -> Iterator[tuple[str, Figure]]:
     """The pictures that this study has data for, each with its name in the template."""
     if study.trials["guess_rate"].notna().any():
         yield "frontier", plots.frontier(study)
-    if len(names) > 1:
-        yield "paired", plots.paired(study, names)
+    if len(shown) > 1:
+        yield "paired", plots.paired(study, shown)
     if len(study.curves):
         by_size = None
         if choice.criterion(study)[0] == "loss":
-            with contextlib.suppress(ValueError):  # The bound of an earlier release is not at hand.
-                by_size = "loss", plots.loss(study, names)
-        yield by_size or ("psi_ratio", plots.psi_ratio(study, names))
-    yield "power", plots.power(study, names)
+            with contextlib.suppress(ValueError):  # The stored Ψ does not fit today's bound.
+                by_size = "loss", plots.loss(study, shown)
+        yield by_size or ("psi_ratio", plots.psi_ratio(study, shown))
+    yield "power", plots.power(study, shown)
 
 
 def _image(figure: Figure) -> str:

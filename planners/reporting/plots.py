@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from planners.reporting import choice, tables
+from planners.reporting import choice
 from planners.reporting.drawing import (
     band,
     fit_scale,
@@ -19,18 +19,13 @@ from planners.reporting.drawing import (
     tiles,
 )
 from planners.reporting.results import Results, estimable_curves
+from planners.studies.measure_table import In, axis_of, names
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats, exp_finite
 
 __all__ = ["efficiency", "estimates", "frontier", "loss", "paired", "power", "psi", "psi_ratio"]
 
 _WIDTH = 6.4
-_AXES = {
-    "extra_subjects": "extra subjects",
-    "stressed_extra_subjects": "extra subjects under the stress",
-    "loss": "loss (subjects wasted)",
-    "psi": "Ψ",
-}
 
 
 def psi(study: Results, planners: Sequence[str] | None = None) -> Figure:
@@ -90,7 +85,7 @@ def loss(study: Results, planners: Sequence[str] | None = None) -> Figure:
     """
     curves = study.efficiency_curves()
     curves = curves.assign(value=curves["subjects"] * (1 - curves["efficiency"]))
-    return _means_by_size(study, planners, curves, _AXES["loss"], lambda mean: mean)
+    return _means_by_size(study, planners, curves, axis_of("loss"), lambda mean: mean)
 
 
 def psi_ratio(
@@ -201,8 +196,7 @@ def power(study: Results, planners: Sequence[str] | None = None) -> Figure:
         'power'
     """
     summary = study.summary().loc[_chosen(study, planners)]
-    titles = {"power": "power", "type_i_error": "type I error"}
-    return _intervals(study, summary, {name: titles[name] for name in titles if name in summary})
+    return _intervals(study, summary, {x: axis_of(x) for x in names(In.TESTS) if x in summary})
 
 
 def _intervals(study: Results, rows: pd.DataFrame, titles: dict[str, str]) -> Figure:
@@ -242,7 +236,7 @@ def frontier(study: Results) -> Figure:
     summary = study.summary().dropna(subset=guess)
     if summary.empty:
         raise ValueError("no planner in this study has a guess rate")
-    measures = [x for x in (*tables.EXTRA, choice.criterion(study)[0]) if x in summary]
+    measures = [x for x in (*names(In.EXTRA), choice.criterion(study)[0]) if x in summary]
     rates = summary[guess]
     aim = rates.get("Atkinson (1)", rates.median())
     rules = summary.groupby([name.split(" (")[0] for name in summary.index], sort=False)
@@ -264,7 +258,7 @@ def frontier(study: Results) -> Figure:
         nearest = (points[guess] - aim).abs().idxmin()
         _guesses(along, study.curves[study.curves["planner"] == nearest], look)
     for panel, measure in zip(panels, measures, strict=True):
-        panel.set(xlabel=guess.replace("_", " "), ylabel=_AXES[measure])
+        panel.set(xlabel=guess.replace("_", " "), ylabel=axis_of(measure))
         fit_scale(panel, summary[measure], summary[f"{measure}_low"])
     figure.suptitle(f"{label(study.manifest['name'])}: lower and further left is better")
     near = f", each rule near {aim:.2f} overall" if swept else ""
@@ -303,10 +297,10 @@ def _means_by_size(
     scale: Callable[[Floats], Floats],
 ) -> Figure:
     """A figure of each planner's mean `value` by sample size, after `scale` is applied to it."""
-    names = _chosen(study, planners)
-    figure, axes = grid(1, 1, _WIDTH, 3.6 + 0.15 * len(names))
+    chosen = _chosen(study, planners)
+    figure, axes = grid(1, 1, _WIDTH, 3.6 + 0.15 * len(chosen))
     panel, least = axes[0, 0], np.inf
-    for name in names:
+    for name in chosen:
         groups = curves[curves["planner"] == name].groupby("subjects")["value"]
         rows = groups.agg(["mean", "sem"]).iloc[:: 1 + groups.ngroups // 200]
         mean, half = rows["mean"].to_numpy(np.float64), 1.96 * rows["sem"].to_numpy(np.float64)
@@ -332,12 +326,12 @@ def _by_size(
     log: bool = False,
 ) -> Figure:
     """A panel of medians and bands by sample size, for each of the `columns` with its title."""
-    names = _chosen(study, planners)
+    chosen = _chosen(study, planners)
     figure, axes = grid(
-        len(columns), 1, _WIDTH, 1.9 + 1.6 * len(columns) + 0.15 * len(names), sharex=True
+        len(columns), 1, _WIDTH, 1.9 + 1.6 * len(columns) + 0.15 * len(chosen), sharex=True
     )
     for panel, (column, title) in zip(axes[:, 0], columns.items(), strict=True):
-        for name in names:
+        for name in chosen:
             mine, look = curves[curves["planner"] == name], style(study.planners.index(name))
             band(panel, mine[column], mine["subjects"], label=label(name), **look)
         panel.set_ylabel(title)

@@ -7,36 +7,7 @@ from typing import Any
 import pandas as pd
 
 from planners.reporting.results import Results
-
-LABELS = {
-    "psi": "Ψ",
-    "psi_ratio": "Ψ ratio",
-    "certain_share": "certain",
-    "rmse": "RMSE",
-    "type_i_error": "type I error",
-    "stressed_extra_subjects": "under stress",
-    "stressed_extra_subjects_difference": "under stress",
-    "imbalance_overall": "overall imbalance",
-    "imbalance_marginal": "marginal imbalance",
-    "imbalance_stratum": "stratum imbalance",
-}
-"""The column headings that are not simply a measure's name with spaces."""
-
-EXTRA = ("extra_subjects", "stressed_extra_subjects")
-GUESSES = ("site_guess_rate", "guess_rate")  # Only a scenario with a recruiter has the first.
-MEANS = ("psi", "efficiency", "loss", *GUESSES, "certain_share")
-DESIGN = ("psi", "efficiency", "certain_share")
-TIMING = ("screened", "events", "duration")  # Only trials that screen, or time events, have these.
-SIZES = ("subjects", *TIMING, "failures")
-BALANCE = ("imbalance_overall", "imbalance_marginal", "imbalance_stratum")
-COUNTS = ("subjects", "failures", *BALANCE)
-ESTIMATES, TESTS = ("bias", "rmse", "coverage", "stressed_coverage"), ("power", "type_i_error")
-INFERENCE = (*ESTIMATES, *TESTS)
-PAIRED = (
-    "extra_subjects_difference",
-    "psi_ratio",
-    *(f"{x}_difference" for x in ("loss", *GUESSES)),
-)
+from planners.studies.measure_table import In, heading_of, names
 
 _LOPSIDED = 1.5  # An interval is written out if it reaches this many times as far on one side.
 
@@ -53,7 +24,7 @@ def heading(study: Results) -> str:
 def formatted(frame: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
     """A column of text for each of these measures that `frame` has, with its 95% interval."""
     columns = {
-        LABELS.get(name, name.replace("_", " ")): list(
+        heading_of(name): list(
             map(with_interval, frame[name], frame[f"{name}_low"], frame[f"{name}_high"])
         )
         for name in measures
@@ -62,10 +33,18 @@ def formatted(frame: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=frame.index)
 
 
-def by_contrast(effects: pd.DataFrame, measures: Iterable[str] = INFERENCE) -> pd.DataFrame:
-    """These measures of `Study.effects` as text, after the extra subjects of several contrasts."""
+def by_contrast(effects: pd.DataFrame, where: In) -> pd.DataFrame:
+    """Measures of `Study.effects` as text, after the extra subjects of several contrasts."""
     several = len(effects.index.unique("contrast")) > 1
-    return formatted(effects, (*EXTRA[:several], *measures))
+    return formatted(effects, ["extra_subjects"] * several + names(where))
+
+
+def paired(study: Results, baseline: str, where: In = In.PAIRED) -> pd.DataFrame:
+    """The other planners' differences from a baseline, as text, with the precision first."""
+    own = study.manifest["measures"]
+    columns = [f"{x}_difference" for x in names(where, own) if x not in names(In.EXTRA)]
+    first = ["extra_subjects_difference", "psi_ratio"] if where == In.PAIRED else []
+    return formatted(study.ratios(baseline).drop(baseline), first + columns)
 
 
 def familywise(summary: pd.DataFrame, manifest: Mapping[str, Any]) -> pd.DataFrame:

@@ -8,33 +8,16 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc
 
 from planners.reporting.results import Results
+from planners.studies.measure_table import suffix
 
 _BY_CHANCE = 0.0025  # How often a sound rule may be singled out by one check
 _TOO_HIGH, _TOO_LOW = 1.2, 0.5  # An error rate matters beyond these multiples of its level.
 _FAR_FROM_RATIO = 0.03  # The miss in an arm's share of the subjects that earns a warning
 
 
-def suffix(contrast_index: int) -> str:
-    """The columns of the first contrast have plain names; the second's end in _2, and so on."""
-    return f"_{contrast_index + 1}" if contrast_index else ""
-
-
 def alpha_of(manifest: Mapping[str, Any]) -> float:
     """The study's `analysis.alpha`."""
     return float(manifest["scenario"].get("analysis", {}).get("alpha", 0.05))
-
-
-def null_levels(manifest: Mapping[str, Any]) -> list[float | None]:
-    """The type I error that each contrast's test promises; None if its hypothesis is false.
-
-    A hypothesis can be false in the null scenario when margins cannot all be met at once.
-    """
-    if "null_levels" in manifest:
-        return list(manifest["null_levels"])
-    # Releases up to 0.2 did not record them, and gave the first contrast any margin.
-    analysis, alpha = manifest["scenario"].get("analysis", {}), alpha_of(manifest)
-    first = alpha / analysis.get("sides", 2) if analysis.get("margin") else alpha
-    return [first, *[alpha] * (len(manifest["contrasts"]) - 1)]
 
 
 def exceeds(errors: pd.Series, level: float, checks: int = 1) -> bool:
@@ -51,7 +34,7 @@ def falls_short(errors: pd.Series, level: float) -> bool:
 
 
 def arm_counts(trials: pd.DataFrame) -> np.ndarray:
-    """[trials, arms] the subjects on each arm. A study of release 0.1 has no rows here."""
+    """[trials, arms] the subjects on each arm. It has no rows if the trials lack those counts."""
     counts = trials.filter(regex=r"^arm_\d+$").dropna().to_numpy(np.float64)
     return counts if counts.size else np.empty((0, 0))
 
@@ -88,7 +71,7 @@ def warnings_of(study: Results) -> dict[str, str]:
             words.append(f"coverage {1 - miss:.2f}")
         elif miss := _worst(trials, "stressed_covered", False, alphas):
             words.append(f"stressed coverage {1 - miss:.2f}")
-        if rate := _worst(trials, "null_rejected", True, null_levels(manifest)):
+        if rate := _worst(trials, "null_rejected", True, manifest["null_levels"]):
             words.append(f"type I error {rate:.2g}")
         if name in far:
             words.append("misses the ratio")

@@ -11,10 +11,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from planners.studies import statistics
-from planners.studies.statistics import Estimate
+from planners.studies.statistics import UNKNOWN, Estimate
 from seqdesign_env.common.arrays import Floats, Ints, slices
 
-UNKNOWN = Estimate(math.nan, math.nan, math.nan, math.nan)
 _RESAMPLES = 2000
 
 

@@ -19,7 +19,9 @@ from planners.studies.compare import (
     checked_rule,
     reward_of,
 )
+from planners.studies.measure_table import check_own_names
 from planners.studies.running.job import Job
+from planners.studies.running.measures import MeasureError
 from planners.studies.standings import Benchmark, Entry
 from planners.studies.storage import benchmarks as storage
 from planners.studies.storage.manifest import versions
@@ -42,8 +44,8 @@ class Match(NamedTuple):
         """The trial's study. The times of the decisions go into the entry."""
         try:
             study = runner.study(self.job, replicates, out, report, timed=True)
-        except PlannerError as error:
-            raise PlannerError(f"{self.entry.label}: {error}") from error.__cause__
+        except (PlannerError, MeasureError) as error:
+            raise type(error)(f"{self.entry.label}: {error}") from error.__cause__
         if study.timed_batch >= self.entry.batch:  # A few more replicates give no fair time.
             self.entry.seconds, self.entry.batch = study.seconds_per_decision, study.timed_batch
         return study
@@ -83,7 +85,7 @@ def benchmark(
         worker_wait: The seconds for which that scheduler may have no worker.
         progress: Whether to show a progress bar. By default there is one in a terminal.
         **options: What else to measure, as for `compare`. `null=True` adds `power` and
-            `type_i_error` to the table.
+            `type_i_error` to the table, and `measures` adds your own.
 
     Returns:
         A result with a `table` of each trial and planner, a `summary()` of each planner, a `plot()`
@@ -216,6 +218,7 @@ def new_match(
             rules |= zip(names, seeds, strict=True)
     plain = Reward("loss" if scenario.protocol.problem.built_in else "psi", False, 0, "all", 0)
     job = checked_job(scenario, rules, seed, reward or plain, curves=0, **options)
+    check_own_names(job.measures, entry.settings)
     return Match(entry, dataclasses.replace(job, held_out=reward is not None))
 
 

@@ -11,9 +11,11 @@ from planners.agent import as_planner
 from planners.core.policy import Planner
 from planners.core.progress import Report, progress_bar
 from planners.studies import notes
+from planners.studies.measure_table import check_own_names
 from planners.studies.running.cluster import Cluster
 from planners.studies.running.execution import checked_workers, cut, execute
 from planners.studies.running.job import Chunk, Job
+from planners.studies.running.measures import Own
 from planners.studies.storage.folder import gaps, open_for_writing
 from planners.studies.storage.manifest import build_manifest
 from planners.studies.study import Study, assemble
@@ -44,6 +46,7 @@ def compare(
     scheduler: str | None = None,
     worker_wait: float = 20,
     progress: bool | None = None,
+    measures: Own | None = None,
 ) -> Study:
     """Run each planner on the same simulated trials, and measure how well it does.
 
@@ -70,6 +73,9 @@ def compare(
         scheduler: The address of a Dask scheduler to run on.
         worker_wait: The seconds for which that scheduler may have no worker.
         progress: Whether to show a progress bar. By default there is one in a terminal.
+        measures: Your own measures, by name. Each is a function that is given a `TrialState` of
+            finished trials, and returns a number for each trial, or NaN where it has none. A
+            trial's number must not depend on the other trials in that state.
 
     Returns:
         A `Study`, whose `summary` has each planner's measures.
@@ -85,9 +91,8 @@ def compare(
     replicates = checks.whole("replicates", replicates, 1, MAX_TRIALS // len(rules))
     runner = Runner.checked(workers, scheduler, worker_wait, progress)
     seed, reward = checks.whole("seed", seed, 0), reward_of(scenario)
-    job = checked_job(
-        loaded, rules, seed, reward, bound=bound, null=null, stress=stress, curves=curves
-    )
+    options = {"bound": bound, "null": null, "stress": stress}
+    job = checked_job(loaded, rules, seed, reward, curves=curves, measures=measures, **options)
     with progress_bar(replicates * len(rules), progress) as report:
         return runner.study(job, replicates, None if out is None else Path(out), report)
 
@@ -102,6 +107,7 @@ def checked_job(
     null: bool = False,
     stress: bool = False,
     curves: int | None = None,
+    measures: Own | None = None,
 ) -> Job:
     """The job for the arguments of `compare` that say what to measure. `benchmark` shares them."""
     checks.flag("bound", bound)
@@ -112,9 +118,20 @@ def checked_job(
         numbers = (protocol.subjects - protocol.initial + 1) * (len(protocol.terms) + 2)
         curves = max(1, min(_CURVE_REPLICATES, _CURVE_NUMBERS // numbers))
     curves = checks.whole("curves", curves, 0)
+    own = {} if measures is None else _checked_measures(measures)
     under_null = scenario.under_null() if null else None
     job = Job(scenario, rules, seed, bool(bound), under_null, curves)
-    return dataclasses.replace(job, extra=True, stress=bool(stress), reward=reward)
+    return dataclasses.replace(job, extra=True, stress=bool(stress), reward=reward, measures=own)
+
+
+def _checked_measures(measures: object) -> Own:
+    if not (isinstance(measures, Mapping) and all(isinstance(x, str) and x for x in measures)):
+        raise ValueError('measures must map names to functions, as in {"treated": share_treated}')
+    for name, function in measures.items():
+        if not callable(function):
+            raise ValueError(f"measure {name!r} must be a function, not {function!r:.60}")
+    check_own_names(measures)
+    return dict(measures)
 
 
 class Runner(NamedTuple):
@@ -147,7 +164,6 @@ class Runner(NamedTuple):
             store, chunks = None, list[Chunk]()
             if out is not None:
                 store, chunks = stack.enter_context(open_for_writing(out, manifest, job))
-                # A stored study that began without the extra subjects or costs goes on without.
                 reward = manifest["reward"] and Reward(**manifest["reward"])
                 job = dataclasses.replace(job, extra=manifest["extra_subjects"], reward=reward)
             elif protocol.problem.built_in:  # A user's function may give other values later on.

@@ -20,7 +20,7 @@ from planners.core.recorded import (
 )
 from planners.reporting.findings import null_words
 from planners.studies.inversion import reach
-from planners.studies.notes import about_rules
+from planners.studies.notes import about_rules, assumes_variance
 from planners.studies.rerandomisation import Retest, retest
 from planners.studies.running.measures import few_events
 from seqdesign_env.common.arrays import Floats
@@ -278,7 +278,7 @@ def _notes(protocol: TrialProtocol, effects: pd.DataFrame, analysis: Analysis) -
         ):
             if words := listed(list(effects["comparison"][chosen])):
                 yield f"For {words}, {cause} are few, so the interval and p are {method}."
-    if _assumes_variance(protocol):
+    if assumes_variance(protocol):
         what = f"σ = {protocol.sigma:.4g}" if family.has_scale else "the scenario's dispersion"
         yield f"The analysis takes {what} as known."
     for _, rows in effects[effects["sides"] == 1].groupby("null", sort=False):
@@ -291,11 +291,6 @@ def _notes(protocol: TrialProtocol, effects: pd.DataFrame, analysis: Analysis) -
         yield "Holm's p allows for testing all the contrasts. The intervals do not."
     elif len(effects) > 1:
         yield "Each contrast is tested alone, with no allowance for the others."
-
-
-def _assumes_variance(protocol: TrialProtocol) -> bool:
-    plan = protocol.analysis
-    return protocol.family.assumes_variance and not (plan.estimates_variance or plan.marginal)
 
 
 def _wild_responses(protocol: TrialProtocol, records: Records) -> Iterator[str]:
@@ -345,7 +340,7 @@ def _cautions(
             "the trial had interim looks, and the estimates, intervals and p-values take no "
             "account of them. A p-value below alpha need not pass the stopping boundary"
         )
-    if _assumes_variance(protocol):
+    if assumes_variance(protocol):
         key = "estimate_sigma" if protocol.family.has_scale else "estimate_dispersion"
         other = scenario.again(analysis=scenario.setting("analysis") | {key: True}).protocol
         ratio = state_of(other, trial.history(0)).analysis().errors.item(0)

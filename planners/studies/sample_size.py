@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from planners.core.coins import ratio_of
 from planners.core.roots import falling_root
-from planners.studies import notes
+from planners.studies import diagnostics, notes
 from planners.studies.compare import MAX_TRIALS, checked_planners
 from planners.studies.normal_theory import large_trials, power_curve, signals_of, theory_size
 from planners.studies.running.power import Trials, resized, size_unit
 from planners.studies.statistics import Estimate, proportion
-from planners.studies.storage.manifest import build_manifest
+from planners.studies.wording import Note, note
 from seqdesign_env.common import checks
 from seqdesign_env.common.fields import MAX_SUBJECTS
 from seqdesign_env.scenario.scenario import Scenario, ScenarioLike, load_scenario
@@ -82,26 +83,27 @@ def sample_size(
     rough_size(loaded, power, max_subjects)  # It checks them.
     checks.whole("replicates", replicates, 1, MAX_TRIALS)
     seed = checks.whole("seed", seed, 0)
-    rows, frames, described = {}, [], []
+    rows, frames = {}, []
     rules = checked_planners(planners, protocol, scenario)
     for name, planner in rules.items():
         simulate = Trials(loaded, name, planner, seed, workers, progress)
         rows[name], frame = _solve(loaded, name, simulate, power, max_subjects, replicates)
         frames.append(frame)
-        described += build_manifest(simulate.job, replicates)["planners"]
     sizes = pd.DataFrame.from_dict(rows, orient="index").rename_axis("planner")
     trials = pd.concat(frames)
     sizes.attrs["notes"] = [
         *notes.about_scenario(resized(loaded, int(sizes[size_unit(loaded)].iloc[0]))),
         *notes.about_rules(protocol, rules),
         *notes.caveats(protocol, rules),
-        *notes.about_trials(described, trials),
+        *diagnostics.about_trials(
+            {x: ratio_of(rule, protocol) for x, rule in rules.items()}, trials
+        ),
         *_too_close(sizes, trials, replicates, size_unit(loaded)),
     ]
     return sizes
 
 
-def _too_close(sizes: pd.DataFrame, trials: pd.DataFrame, replicates: int, unit: str) -> list[str]:
+def _too_close(sizes: pd.DataFrame, trials: pd.DataFrame, replicates: int, unit: str) -> list[Note]:
     """A note on the rules whose sizes differ by no more than Monte Carlo error, if there are any.
 
     The gap between two noisy sizes says little about the real one. The trials' standard errors are
@@ -121,12 +123,8 @@ def _too_close(sizes: pd.DataFrame, trials: pd.DataFrame, replicates: int, unit:
     gap, error = max(pairs.values())
     needed = float(f"{replicates * max(error / gap, 1.5) ** 2:.2g}")
     everyone = len(pairs) == math.comb(len(sizes), 2) > 1
-    return [
-        f"The sizes of {'these rules' if everyone else '; '.join(pairs)} cannot be told apart: "
-        "they differ by no more than Monte Carlo error, so do not rank the rules by them. Their "
-        f"standard errors suggest a real gap of at most about {gap:.0%}, and it would take about "
-        f"{needed:,.0f} replicates to show that."
-    ]
+    which = "these rules" if everyone else "; ".join(pairs)
+    return [note("close_sizes", pairs=which, gap=gap, replicates=needed)]
 
 
 def _solve(

@@ -128,6 +128,6 @@ def _row(result: Benchmark) -> tuple[dict[str, float], pd.DataFrame]:
             f"{entry.label} has no score, since no task's reference planner plays it; "
             "`benchmark` scores rules against each other"
         )
-        reference, ratio = np.nan, across_seeds.UNKNOWN
+        reference, ratio = np.nan, statistics.UNKNOWN
     row = statistics.as_row({"cost": across_seeds.mean(own), "score": ratio})
     return row | {"reference_cost": reference}, costs

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from planners.reporting import tables, validity
-from planners.studies import across_seeds, statistics
+from planners.reporting import tables
+from planners.studies import across_seeds, diagnostics, statistics
+from planners.studies.measure_table import In, is_false, measures, names
 from planners.studies.study import Study
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.files import replacing
@@ -19,7 +20,6 @@ from seqdesign_env.common.text import for_terminal
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEANS = ("cost", "efficiency", "guess_rate")  # Any column of `Study.trials` can be added here.
 _ENDS = ("_se", "_low", "_high")
 
 
@@ -63,6 +63,11 @@ class Benchmark:
         """The keys that a grid varied. Each is a column of `table`."""
         return list(dict.fromkeys(key for entry in self.entries for key in entry.settings))
 
+    @property
+    def _manifest(self) -> dict[str, Any]:
+        """The first study's. They all have the same replicates, seed, measures and versions."""
+        return next(iter(self.studies.values())).manifest
+
     def summary(self) -> pd.DataFrame:
         """Sum up each planner over the `trials` on which it has a score.
 
@@ -75,7 +80,7 @@ class Benchmark:
         for name in self.planners:
             own = self.table[(self.table["planner"] == name) & self.table["score"].notna()]
             entries = [x for x in self.entries if x.label in own["trial"].to_numpy()]
-            found = dict.fromkeys(["score", "chance_of_beating"], across_seeds.UNKNOWN)
+            found = dict.fromkeys(["score", "chance_of_beating"], statistics.UNKNOWN)
             if entries:
                 found = across_seeds.overall([self.costs(entry, name) for entry in entries])
             with np.errstate(divide="ignore"):  # A coarse clock may give 0.
@@ -109,7 +114,7 @@ class Benchmark:
         """
         from planners.reporting.page import render_benchmark
 
-        versions = next(iter(self.studies.values())).manifest["versions"]
+        versions = self._manifest["versions"]
         page = render_benchmark(self.heading(), self.as_text(), self.notes(), self.plot(), versions)
         with replacing(path) as partial:
             partial.write_text(page, encoding="utf-8")
@@ -117,15 +122,13 @@ class Benchmark:
 
     def heading(self) -> str:
         """The line above the tables."""
-        manifest = next(iter(self.studies.values())).manifest
-        return (
-            f"{manifest['replicates']:,} replicates of each trial, seed {manifest['seed']}. "
-            "± is half of a 95% interval."
-        )
+        count, seed = self._manifest["replicates"], self._manifest["seed"]
+        return f"{count:,} replicates of each trial, seed {seed}. ± is half of a 95% interval."
 
     def as_text(self) -> dict[str, pd.DataFrame]:
         """The table and the summary by title, with each figure rounded to suit its interval."""
-        shown = ("score", "chance_of_beating", *_MEANS, "power", "type_i_error")
+        own = self._manifest["measures"]
+        shown = ["score", "chance_of_beating", *names(In.BENCHMARK | In.TESTS, own)]
         table, summary = self.table.set_index(["trial", "planner"]), self.summary()
         found = {}
         for title, frame in {"Each trial": table, "Across the trials": summary}.items():
@@ -151,10 +154,18 @@ class Benchmark:
             *["The summary's rows cover different trials, so take care in comparing them."]
             * int(uneven),
             *(f"{x.planner} has no score on {x.trial}: {x.reason}" for x in gaps.itertuples()),
+            *(
+                f"{label}: {note}"
+                for label, study in self.studies.items()
+                for note in diagnostics.unknown_measures(study.manifest, study.trials)
+            ),
         ]
 
     def __repr__(self) -> str:
-        texts = (frame.rename(index=for_terminal).to_string() for frame in self.as_text().values())
+        texts = (
+            frame.rename(index=for_terminal, columns=for_terminal).to_string()
+            for frame in self.as_text().values()
+        )
         return for_terminal("\n\n".join([self.heading(), *texts, "\n".join(self.notes())]))
 
     def values(self, entry: Entry, planner: str, column: str) -> Floats:
@@ -186,27 +197,28 @@ class Benchmark:
 
     def _measures(self, entry: Entry, name: str) -> tuple[dict[str, Any], str | None]:
         """A planner's figures on one trial, and the reason if its score is not among them."""
-        found: dict[str, Any] = dict.fromkeys(["cost", "score"], across_seeds.UNKNOWN)
+        found: dict[str, Any] = dict.fromkeys(["cost", "score"], statistics.UNKNOWN)
         if name in entry.gaps:
             return found, entry.gaps[name]
-        found |= {x: across_seeds.mean(self.values(entry, name, x)) for x in _MEANS}
-        for share in "efficiency", "guess_rate":
-            found[share] = across_seeds.as_share(found[share])
+        manifest = self.studies[entry.label].manifest
+        for measure in measures(In.BENCHMARK, manifest["measures"]):
+            values = self.values(entry, name, measure.name)
+            rate = In.OWN in measure.shown and np.isin(values, (0, 1)).all()
+            average = (across_seeds.proportion if rate else across_seeds.mean)(values)
+            found[measure.name] = across_seeds.as_share(average) if measure.share else average
         found["seconds_per_decision"] = np.mean(
             [entry.seconds.get(rule, np.nan) for rule in entry.rules[name]]
         )
-        manifest = self.studies[entry.label].manifest
         if manifest["null"]:
             found["power"] = across_seeds.proportion(self.values(entry, name, "rejected"))
-            if validity.null_levels(manifest)[0]:  # To reject a false hypothesis is no error.
+            if not is_false(manifest, 0):  # To reject a false hypothesis is no error.
                 errors = self.values(entry, name, "null_rejected")
                 found["type_i_error"] = across_seeds.proportion(errors)
         if entry.baseline in entry.gaps:
             return found, f"the baseline, {entry.baseline}, did not play"
         found["score"] = across_seeds.score(*self.costs(entry, name))
-        found["efficiency_difference"] = across_seeds.mean(*self._pair(entry, name, "efficiency"))
-        known = not np.isnan(found["score"].value)
-        return (
-            found,
-            None if known else "its cost or the baseline's is unknown, or not above 0",
-        )
+        for column in "efficiency", *manifest["measures"]:
+            found[f"{column}_difference"] = across_seeds.mean(*self._pair(entry, name, column))
+        if np.isnan(found["score"].value):
+            return found, "its cost or the baseline's is unknown, or not above 0"
+        return found, None

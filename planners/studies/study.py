@@ -4,7 +4,6 @@ import functools
 import html
 import os
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,20 +15,19 @@ import pandas as pd
 from planners.core.stopwatch import Stopwatch
 from planners.reporting import tables
 from planners.reporting.results import estimable_curves
-from planners.studies import notes, statistics
+from planners.studies import diagnostics, statistics
 from planners.studies.efficiency import efficiency_curves
+from planners.studies.measure_table import In, averages, false_claims, names, suffix
 from planners.studies.running.curves import curve_measures
 from planners.studies.running.execution import work_out_curves
 from planners.studies.running.job import Chunk, Job
-from planners.studies.storage import inputs, old_margins
+from planners.studies.storage import earlier, inputs
 from planners.studies.storage.folder import Store, gaps, read_manifest
-from planners.studies.storage.manifest import command
+from planners.studies.storage.manifest import command, notes_of, scenario_of
 from seqdesign_env.common import checks
 from seqdesign_env.common.files import replacing
-from seqdesign_env.common.text import Detail, for_spreadsheet, for_terminal
-from seqdesign_env.scenario.scenario import Scenario, load_scenario
-
-_SHOWN = ("cost", *tables.MEANS, *tables.EXTRA)
+from seqdesign_env.common.text import for_spreadsheet, for_terminal
+from seqdesign_env.scenario.scenario import Scenario
 
 
 class _Deferred:
@@ -91,9 +89,7 @@ class Study:
     @property
     def scenario(self) -> Scenario:
         """The scenario that was simulated. A stored study rebuilds it from the manifest."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # They were given when it was run.
-            return self._scenario or load_scenario(self.manifest["scenario"])
+        return self._scenario or scenario_of(self.manifest)
 
     @property
     def command(self) -> str | None:
@@ -108,7 +104,8 @@ class Study:
             its Monte Carlo standard error `loss_se`, and its 95% interval from `loss_low` to
             `loss_high`. Extra subjects, bias, RMSE, coverage, power and type I error are those of
             the first contrast; `effects` has every contrast's. A study of a task or an environment
-            also has the `cost`, which is minus the sum of its rewards.
+            also has the `cost`, which is minus the sum of its rewards. Any `measures` of your own
+            are there by their names.
 
         Example:
             >>> from planners import Myopic, Random, compare
@@ -119,11 +116,12 @@ class Study:
             random              6.8         0.5
             myopic              0.2         1.0
         """
-        rows = {
-            name: statistics.summary_measures(self.manifest, trials)
-            | {x: statistics.mean(trials[x].to_numpy()) for x in ["cost"] if x in trials}
-            for name, trials in self._by_planner()
-        }
+        rows = {}
+        for name, trials in self._by_planner():
+            rows[name] = averages(self.manifest, trials)
+            if self.manifest["familywise"]:
+                claims = false_claims(self.manifest, trials).to_numpy()
+                rows[name]["familywise_error"] = statistics.proportion(claims)
         return _frame(rows, ["planner"])
 
     def effects(self) -> pd.DataFrame:
@@ -141,7 +139,7 @@ class Study:
             [('random', 'treatment[low]'), ('random', 'treatment[high]')]
         """
         rows = {
-            (name, contrast): statistics.inference_measures(self.manifest, trials, k)
+            (name, contrast): averages(self.manifest, trials, In.EFFECTS, k)
             for name, trials in self._by_planner()
             for k, contrast in enumerate(self.manifest["contrasts"])
         }
@@ -157,7 +155,7 @@ class Study:
             A table like that of `summary`. `psi_ratio` is the geometric mean of Ψ/Ψ_baseline, so
             below 1 is better, and `q10` to `q90` are that ratio's quantiles over the replicates.
             `extra_subjects_difference`, `loss_difference` and `guess_rate_difference` are the
-            planner's means less the baseline's.
+            planner's means less the baseline's. Each measure of your own has a `_difference` too.
 
         Example:
             >>> from planners import Myopic, Random, compare
@@ -168,10 +166,16 @@ class Study:
         baseline = self.planners[0] if baseline is None else baseline
         checks.one_of("baseline", baseline, self.planners)
         groups = dict(self._by_planner())
-        rows = {
-            name: statistics.paired_measures(trials, groups[baseline])
-            for name, trials in groups.items()
-        }
+        compared = names(In.PAIRED, self.manifest["measures"])
+        later = map(suffix, range(1, len(self.manifest["contrasts"])))
+        compared += [name + end for end in later for name in names(In.EXTRA)]
+        compared = ["log_psi", *(name for name in compared if name in self.trials)]
+        rows = {}
+        for name, trials in groups.items():
+            logs, *gaps = (trials[x].to_numpy() - groups[baseline][x].to_numpy() for x in compared)
+            rows[name] = statistics.psi_ratios(logs)
+            for column, gap in zip(compared[1:], gaps, strict=True):
+                rows[name][f"{column}_difference"] = statistics.mean(gap)
         return _frame(rows, ["planner"])
 
     def notes(self, brief: bool = False) -> list[str]:
@@ -181,7 +185,8 @@ class Study:
             brief: Whether to keep only the notes that matter for choosing a rule.
 
         Returns:
-            The notes, each of a few plain sentences.
+            The notes, each a string of a few plain sentences. For a program to read, each also has
+            a `kind`, such as "few_events", and its `figures` as a dict.
 
         Example:
             >>> from planners import Myopic, Random, compare
@@ -189,19 +194,13 @@ class Study:
             >>> print(study.notes()[0][:42])
             The true effect of treated against control
         """
-        manifest = self.manifest
-        stored = manifest.get("notes") or [
-            f"This study was run by seqdesign {manifest['versions']['seqdesign']}. The "
-            "upgrade notes say which results have been corrected since."
-        ]
-        if old_margins.has_old_margin(manifest):
-            stored = old_margins.corrected(stored, self.scenario.protocol)
+        ratios = {planner["name"]: planner["ratio"] for planner in self.manifest["planners"]}
         found = [
-            *(Detail(x) if k in manifest.get("details", ()) else x for k, x in enumerate(stored)),
-            *notes.about_trials(manifest["planners"], self.trials),
-            *notes.about_measures(manifest, self.trials),
+            *notes_of(self.manifest),
+            *diagnostics.about_trials(ratios, self.trials),
+            *diagnostics.about_measures(self.manifest, self.trials),
         ]
-        return [str(note) for note in found if not (brief and isinstance(note, Detail))]
+        return [note for note in found if not (brief and note.detail)]
 
     def efficiency_curves(self) -> pd.DataFrame:
         """Work out the efficiency along the trials, which takes a new bound at each size.
@@ -216,12 +215,8 @@ class Study:
             >>> study.efficiency_curves().subjects.nunique()
             12
         """
-        seed = self.manifest["seed"]
-        curves = efficiency_curves(self.scenario, seed, estimable_curves(self), self.trials)
-        ends = curves.merge(self.trials, on=["planner", "replicate", "subjects"])
-        if (ends["efficiency_x"] - ends["efficiency_y"]).abs().max() > 1e-3:
-            raise ValueError("this study's Ψ has been corrected since it was stored; run it again")
-        return curves
+        job = Job(self.scenario, {}, self.manifest["seed"])
+        return efficiency_curves(job, estimable_curves(self), self.trials)
 
     def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
         """Write the study as one HTML page, which needs no other file and no network.
@@ -249,7 +244,7 @@ class Study:
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `trials` as a CSV file that a spreadsheet opens safely.
 
-        A planner's name that looks like a formula gets an apostrophe in front.
+        A planner's or a measure's name that looks like a formula gets an apostrophe in front.
 
         Args:
             path: The file to write. If the write fails, an earlier file is left as it was.
@@ -265,6 +260,7 @@ class Study:
         """
         safe = {name: for_spreadsheet(name) for name in self.planners}
         trials = self.trials.assign(planner=self.trials["planner"].map(safe))
+        trials = trials.rename(columns=lambda name: str(for_spreadsheet(name)))
         with replacing(self._spared(Path(path).expanduser())) as partial:
             trials.to_csv(partial, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
@@ -278,16 +274,22 @@ class Study:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"curves": self.curves}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        manifest = earlier.current_manifest(state["manifest"])
+        vars(self).update(state, manifest=manifest, curves=earlier.current_curves(state["curves"]))
+
+    def _printed(self) -> pd.DataFrame:
+        return tables.formatted(self.summary(), names(In.PRINTED, self.manifest["measures"]))
+
     def __repr__(self) -> str:
-        table = tables.formatted(self.summary(), _SHOWN)
-        table = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
+        table = self._printed().map(for_terminal).rename(index=for_terminal, columns=for_terminal)
         lines = [tables.heading(self), table.to_string()]
         lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes()]
         return for_terminal("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        table = tables.formatted(self.summary(), _SHOWN)
-        return table.to_html() + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
+        notes = (f"<p>{html.escape(note)}</p>" for note in self.notes())
+        return self._printed().to_html() + "".join(notes)
 
     def _by_planner(self) -> Iterator[tuple[str, pd.DataFrame]]:
         for name in self.planners:
@@ -342,28 +344,27 @@ def assemble(
 
     `workers` and `progress` apply to any curves that are left to be worked out when they are read.
     """
+    manifest = earlier.current_manifest(manifest)
     chunks.sort(key=lambda chunk: chunk.replicates.start)
     # A study that a later release extended keeps only the measures that all its trials have.
     shared = functools.reduce(pd.Index.intersection, (chunk.trials.columns for chunk in chunks))
     trials = [chunk.trials[shared] for chunk in chunks]
-    curves = [chunk.curves for chunk in chunks if chunk.curves is not None]
+    curves = [earlier.current_curves(x.curves) for x in chunks if x.curves is not None]
     traces = [trace for chunk in chunks for trace in chunk.traces]
     seconds = _seconds_per_decision(chunks)
     batch = max((len(chunk.replicates) for chunk in chunks if chunk.times), default=0)
     chunks.clear()
-    if scenario and traces:
-        job, as_run = Job(scenario, {}, manifest["seed"]), dict(manifest)
+    columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
+    as_run = dict(manifest)
 
-        def later() -> pd.DataFrame:
+    def all_curves() -> pd.DataFrame:
+        if scenario and traces:
+            job = Job(scenario, {}, as_run["seed"])
             return _ordered(work_out_curves(job, traces, workers, progress), as_run)
+        return _ordered(curves or [pd.DataFrame(columns=columns)], as_run)
 
-        return Study(_ordered(trials, manifest), later, manifest, scenario, seconds, batch)
-    if not curves:
-        columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
-        curves = [pd.DataFrame(columns=columns)]
-    return Study(
-        _ordered(trials, manifest), _ordered(curves, manifest), manifest, scenario, seconds, batch
-    )
+    found = all_curves if traces else all_curves()
+    return Study(_ordered(trials, manifest), found, manifest, scenario, seconds, batch)
 
 
 def _seconds_per_decision(chunks: list[Chunk]) -> dict[str, float]:

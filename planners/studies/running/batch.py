@@ -8,7 +8,7 @@ import numpy as np
 from planners.core.play import Running, play
 from planners.core.policy import Planner
 from planners.core.stopwatch import Stopwatch
-from planners.reporting.validity import suffix
+from planners.studies.measure_table import suffix
 from planners.studies.running.measures import DECISIONS, Columns
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import Streams

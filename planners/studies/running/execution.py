@@ -97,7 +97,7 @@ def _is_compiled(job: Job) -> bool:
     Its kernels release the GIL, so it can run on threads, which start at once. A user's Python code
     holds the GIL, and needs processes.
     """
-    ours = all(map(is_built_in, job.planners.values()))
+    ours = all(map(is_built_in, job.planners.values())) and not job.measures
     return ours and job.scenario.protocol.problem.built_in
 
 

@@ -1,7 +1,7 @@
 """The definition of a study, and the computing of any range of its replicates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,9 +11,16 @@ import pandas as pd
 from planners.core.policy import Planner
 from planners.core.progress import Report, reporter
 from planners.core.stopwatch import Stopwatch
-from planners.studies.running import measures
 from planners.studies.running.batch import Batch
 from planners.studies.running.curves import Recorder, Trace, replay
+from planners.studies.running.measures import (
+    DECISIONS,
+    Own,
+    measure,
+    measure_analysis,
+    measure_null,
+    with_reasons,
+)
 from planners.studies.running.private_draws import check_decisions
 from seqdesign_env.common.streams import SCORING, Streams
 from seqdesign_env.scenario.scenario import Scenario
@@ -50,6 +57,7 @@ class Job:
     stress: bool = False  # Play every trial again under the stress.
     deferred: bool = False  # Return what the curves can be worked out from, in place of them.
     reward: Reward | None = None  # Measure the cost, which is minus the sum of these rewards.
+    measures: Own = field(default_factory=dict)  # The user's own
 
     def run(self, replicates: range, report: Report = lambda done: None) -> Chunk:
         """Run every planner on these replicates. `report` hears how many more trials are done."""
@@ -71,9 +79,9 @@ class Job:
         frames, traces, times = [], [], {name: Stopwatch() for name in self.planners}
         for name, planner in self.planners.items():
             recorder = Recorder(protocol, len(kept), report_run)
-            measure = partial(measures.measure, planner=planner, effects=effects)
-            columns = batch.play(name, planner, recorder.watch, measure, times[name])
-            decisions = {key: columns[key] for key in measures.DECISIONS}
+            at_end = partial(measure, planner=planner, effects=effects, own=self.measures)
+            columns = batch.play(name, planner, recorder.watch, at_end, times[name])
+            decisions = {key: columns[key] for key in DECISIONS}
             if columns["private_draws"].any():  # They are hidden from a recruiter.
                 checks = check_decisions(name, planner, batch, decisions)
                 columns["guess_rate"] -= checks.by_trial(checks.excess)
@@ -89,14 +97,14 @@ class Job:
             if kept:
                 traces.append(Trace(name, kept, decisions, recorder.guesses))
             if self.stress:
-                measure = partial(measures.measure_analysis, effects=stressed_effects)
-                found = under_stress.play(name, planner, watch, measure)
+                at_end = partial(measure_analysis, effects=stressed_effects)
+                found = under_stress.play(name, planner, watch, at_end)
                 found |= under_stress.against_split(found)
                 columns |= {f"stressed_{x}": found[x] for x in found if x.startswith(_STRESSED)}
             if self.null:
-                columns |= under_null.play(name, planner, watch, measures.measure_null)
+                columns |= under_null.play(name, planner, watch, measure_null)
             labels = {"planner": name, "replicate": np.arange(replicates.start, replicates.stop)}
-            frames.append(pd.DataFrame(labels | measures.with_reasons(columns)))
+            frames.append(pd.DataFrame(labels | with_reasons(columns)))
         trials = pd.concat(frames, ignore_index=True)
         if self.deferred or not traces:
             return Chunk(replicates, trials, None, tuple(traces), times)
@@ -113,9 +121,8 @@ class Job:
 
     def draw(self, replicates: range) -> tuple[Streams, Draws]:
         """These replicates' random streams, and the subjects and truth that are drawn from them."""
-        key = (
-            0 if self.seed is None else self.seed + self.held_out
-        )  # No seed gives the fixed trials.
+        # No seed gives the fixed trials.
+        key = 0 if self.seed is None else self.seed + self.held_out
         streams = Streams.of_replicates(key, replicates.start, replicates.stop)
         if self.held_out:
             streams = streams.child(SCORING)

@@ -1,14 +1,17 @@
 """What is measured on each finished trial."""
 
-from typing import TypeAlias
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from planners.core.coins import shares
 from planners.core.counts import Tally, factors_of
 from planners.core.play import Running, per_decision
 from planners.core.policy import Planner
-from planners.reporting.validity import suffix
+from planners.studies.measure_table import suffix
 from seqdesign_env.common.arrays import Array, Bools, Floats, exp_finite, slices
 from seqdesign_env.inference.few_events import FEW
 from seqdesign_env.scenario.protocol import TrialProtocol
@@ -19,12 +22,18 @@ from seqdesign_env.trial.stopping import REASONS
 Columns: TypeAlias = dict[str, Array]
 """Measures by name, each with an entry for every trial."""
 
+Own: TypeAlias = Mapping[str, Callable[[TrialState], ArrayLike]]
+"""A user's measures by name. Each gives a number for every finished trial of a state."""
 
 DECISIONS = ("arms", "selected", "people")
 """The columns from `Simulator.decisions`. They have an entry for each subject, and are not kept."""
 
 
-def measure(done: Running, planner: Planner, effects: Floats) -> Columns:
+class MeasureError(ValueError):
+    """A user's measure failed, or gave something other than a number for each trial."""
+
+
+def measure(done: Running, planner: Planner, effects: Floats, own: Own) -> Columns:
     """The columns of `Study.trials` for finished trials, with their `DECISIONS`.
 
     `effects` [B, m] are the whole batch's true ones. Efficiency and loss are left to `Batch`.
@@ -49,7 +58,34 @@ def measure(done: Running, planner: Planner, effects: Floats) -> Columns:
         **simulator.decisions(),
         "efficiency": unknown,
         "loss": unknown,
+        **{name: _own(name, function, simulator.state) for name, function in own.items()},
     }
+
+
+def _own(name: str, function: Callable[[TrialState], ArrayLike], state: TrialState) -> Floats:
+    """[B] a user's measure. The function gets a copy of the trials, so it can harm nothing."""
+    count = len(state)
+    copy = dataclasses.replace(state, memory={})[np.arange(count)]
+    try:
+        given = function(copy)
+    except Exception as error:
+        raise MeasureError(f"measure {name!r} failed: {type(error).__name__}: {error}") from error
+    try:
+        values: Any = np.ma.asarray(given)
+    except ValueError:  # Rows of unequal lengths
+        values = np.ma.asarray(None)
+    if values.dtype.kind not in "biuf":
+        problem = f"{given!r:.60}; give real numbers, with NaN for a trial that has no value"
+    elif values.shape != (count,):
+        problem = (
+            f"the shape {values.shape} for a state of {count} trials; give one number for each "
+            "trial, as state.treatments.mean(axis=1) does"
+        )
+    elif np.isinf(values.filled(0)).any():
+        problem = "an infinite value, which has no mean; give NaN for a trial that has no value"
+    else:
+        return np.array(values.astype(np.float64).filled(np.nan))
+    raise MeasureError(f"measure {name!r} gave {problem}")
 
 
 def measure_analysis(done: Running, effects: Floats) -> Columns:

@@ -18,8 +18,8 @@ from typing import Any
 import pandas as pd
 
 from planners.studies.running.job import Chunk, Job
+from planners.studies.storage import earlier
 from planners.studies.storage.manifest import FORMAT, IDENTITY, differences, fingerprint
-from planners.studies.storage.old_margins import tests_other_hypotheses
 from planners.studies.storage.verification import changed_planners
 from seqdesign_env.common.warn import warn
 
@@ -27,16 +27,11 @@ MANIFEST = "manifest.json"
 _LOCK, _PARTIAL = ".lock", ".partial"
 _CHUNK = re.compile(r"(\d+)-(\d+)-([0-9a-f]+)\.parquet")
 _DESCRIPTION = ("name", "origin", "replicates", "arms", "terms", "contrasts", "degree", "versions")
-_OF_RESULTS = ("notes", "details", "null_levels")  # They hold only for the release that wrote them.
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     """The folder's manifest. One that is missing, damaged or of a later format is refused."""
-    manifest = read_record(folder / MANIFEST, FORMAT, (*IDENTITY, *_DESCRIPTION))
-    later = {key: manifest[key] for key in _OF_RESULTS if key in manifest}
-    later |= {key: manifest.get(key, False) for key in ("stress", "extra_subjects", "held_out")}
-    later["reward"] = manifest.get("reward")
-    return {key: manifest[key] for key in ("format", *IDENTITY, *_DESCRIPTION)} | later
+    return earlier.with_settings(read_record(folder / MANIFEST, FORMAT, (*IDENTITY, *_DESCRIPTION)))
 
 
 def read_record(path: Path, known: int, keys: Iterable[str]) -> dict[str, Any]:
@@ -134,19 +129,19 @@ def open_for_writing(
         first = read_manifest(folder) if stored else manifest
         store = Store(folder, first)
         chunks, damaged = store.read()
-        manifest["extra_subjects"] = first["extra_subjects"]  # False up to release 0.2
-        manifest["reward"] = first["reward"]  # None up to release 0.3
+        # A study that began without the extra subjects or the costs goes on without.
+        manifest |= {key: first[key] for key in ("extra_subjects", "reward")}
         upgraded = first["versions"]["seqdesign"] != manifest["versions"]["seqdesign"]
-        if tests_other_hypotheses(first, job.scenario.protocol):
+        if earlier.tests_other_hypotheses(first, job.scenario.protocol):
             changed = list(job.planners)  # Even if the replicates that are run again would agree
         else:
-            changed = changed_planners(job, chunks, upgraded)
+            changed = changed_planners(job, chunks, upgraded, folder)
         if changed:
             unfinished = bool(gaps(chunks, manifest["replicates"]))
             _report_change(folder, first, changed, upgraded, unfinished)
-            for key in _OF_RESULTS:
-                del manifest[key]
-            manifest.update(first, replicates=manifest["replicates"])
+            as_stored = first | {"replicates": manifest["replicates"]}
+            manifest.clear()
+            manifest.update(as_stored)
         if manifest["replicates"] > stored:
             identity = {key: first[key] for key in IDENTITY}  # The checksums cover it as it is.
             write_file(folder, Path(MANIFEST), json.dumps(manifest | identity, indent=1).encode())
@@ -185,8 +180,7 @@ def _stored_replicates(folder: Path, manifest: Mapping[str, Any]) -> int:
         check_empty(folder, "study")
         return 0
     stored = read_manifest(folder)
-    different = differences(stored, manifest)
-    if different:
+    if different := differences(*earlier.comparable(stored, manifest)):
         raise ValueError(
             f"{folder} holds a different study (it differs in {' and '.join(different)}); "
             "use another folder"

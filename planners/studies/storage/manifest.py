@@ -6,6 +6,7 @@ import importlib.metadata
 import json
 import shlex
 import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,12 +16,11 @@ from planners.core.catalogue import planner_text
 from planners.core.coins import ratio_of
 from planners.studies import notes
 from planners.studies.running.job import Job
-from planners.studies.storage.fingerprints import agree, describe, digest
-from seqdesign_env.common.text import Detail
-from seqdesign_env.scenario.scenario import Scenario
+from planners.studies.storage.fingerprints import agree, describe, digest, hash_of
+from planners.studies.wording import Note
+from seqdesign_env.scenario.scenario import Scenario, load_scenario
 
 FORMAT = 1
-_EVERY_TIME = {"every": 1, "growth": 0.0}  # Release 0.1 did not record this schedule.
 IDENTITY = ("scenario", "planners", "seed", "bound", "null", "curves")
 """The entries that decide a replicate's results."""
 
@@ -37,7 +37,8 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         }
         for name, planner in job.planners.items()
     ]
-    said = notes.about_scenario(job.scenario) + notes.about_rules(protocol, job.planners)
+    said = notes.about_scenario(job.scenario)
+    said += notes.about_rules(protocol, job.planners)
     said += notes.about_stress(protocol, job.planners, job.stress)
     said += notes.caveats(protocol, job.planners)
     return {
@@ -52,18 +53,43 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "null": job.null is not None,
         "stress": job.stress,
         "extra_subjects": job.extra,
+        "familywise": job.null is not None,
         "held_out": job.held_out,
         "reward": job.reward and dataclasses.asdict(job.reward),
+        "measures": {name: hash_of(function) for name, function in job.measures.items()},
         "curves": job.curves,
         "arms": list(protocol.arms),
         "terms": list(protocol.terms),
         "contrasts": list(protocol.analysis.names),
         "degree": protocol.problem.degree,
-        "notes": list(map(str, said)),
-        "details": [k for k, note in enumerate(said) if isinstance(note, Detail)],
+        **stored_notes(said),
         "null_levels": _null_levels(job.null) if job.null else [],
         "versions": dict(versions()),
     }
+
+
+def stored_notes(said: list[Note]) -> dict[str, Any]:
+    """The entries of a manifest that hold these notes."""
+    return {
+        "notes": list(map(str, said)),
+        "details": [k for k, note in enumerate(said) if note.detail],
+        "kinds": [[note.kind, describe(note.figures)] for note in said],
+    }
+
+
+def notes_of(manifest: Mapping[str, Any]) -> list[Note]:
+    """The notes that a manifest holds, in the words that they had when the study was run."""
+    return [
+        Note.worded(manifest["notes"][k], kind, dict(figures), k in manifest["details"])
+        for k, (kind, figures) in enumerate(manifest["kinds"])
+    ]
+
+
+def scenario_of(manifest: Mapping[str, Any], **sections: Any) -> Scenario:
+    """The study's scenario. `sections` replace its own, such as a criterion that is a function."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # They were given when it was run.
+        return load_scenario({**manifest["scenario"], **sections})
 
 
 def _null_levels(null: Scenario) -> list[float | None]:
@@ -82,33 +108,36 @@ def _null_levels(null: Scenario) -> list[float | None]:
 
 def fingerprint(manifest: Mapping[str, Any]) -> str:
     """A hash of the entries that decide the results. Each chunk's checksum includes it."""
-    stress = ["stress"] if manifest["stress"] else []  # Older studies keep their fingerprints.
-    return digest(json.dumps([manifest[key] for key in IDENTITY] + stress).encode())
+    added = ["stress"] if manifest["stress"] else []  # Only if used, so older fingerprints stay.
+    added += sorted(manifest["measures"].items())
+    return digest(json.dumps([manifest[key] for key in IDENTITY] + added).encode())
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
-    """The entries that make two manifests those of different studies."""
+    """What makes a stored study's manifest, and the one asked for, those of different studies."""
     same = {
         "scenario": _same_scenario(one["scenario"], other["scenario"]),
         "planners": len(one["planners"]) == len(other["planners"])
         and all(map(_same_planner, one["planners"], other["planners"])),
-        "reward": None in (one["reward"], other["reward"]) or one["reward"] == other["reward"],
     }
     keys = (*IDENTITY, "stress", "held_out", "reward")
-    return [key for key in keys if not same.get(key, one[key] == other[key])]
+    different = [key for key in keys if not same.get(key, one[key] == other[key])]
+    old, new = one["measures"], other["measures"]
+    for name in old | new:
+        if old.get(name) != new.get(name):
+            how = "is new" if name not in old else "has changed" if name in new else "is not given"
+            different.append(f"the measure {name!r}, which {how}")
+    return different
 
 
 def _same_scenario(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     def parts(scenario: Mapping[str, Any]) -> tuple[Any, Any]:
         """The criterion function; and the other settings, with the order of covariates and arms."""
         criterion = dict(scenario.get("criterion", {}))
-        scenario = {key: x for key, x in scenario.items() if (key, x) != ("refit", _EVERY_TIME)}
-        scenario.pop("planner", None)  # It names a real trial's rule, which no study reads.
+        scenario = {key: x for key, x in scenario.items() if key != "planner"}  # No study reads it.
         orders = [list(scenario.get(key, ())) for key in ("covariates", "arms")]
         return criterion.pop("function", None), ({**scenario, "criterion": criterion}, orders)
 
-    if "belief" not in one or "belief" not in other:  # The tasks have had one only since 0.4.
-        one, other = ({key: x[key] for key in x if key != "belief"} for x in (one, other))
     (function, rest), (other_function, other_rest) = parts(one), parts(other)
     return rest == other_rest and agree(function, other_function)
 
@@ -120,7 +149,9 @@ def _same_planner(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
 
 def command(manifest: Mapping[str, Any]) -> str | None:
     """The command that repeats the study, unless a part of it was written in Python."""
-    if manifest.get("held_out") or "function" in manifest["scenario"].get("criterion", {}):
+    if manifest["held_out"] or manifest["measures"]:
+        return None
+    if "function" in manifest["scenario"].get("criterion", {}):
         return None
     words = ["seqdesign", "compare", manifest["origin"] or "scenario.toml"]
     for planner in manifest["planners"]:
@@ -132,7 +163,7 @@ def command(manifest: Mapping[str, Any]) -> str | None:
     words += ["--replicates", str(manifest["replicates"]), "--seed", str(manifest["seed"])]
     if not manifest["bound"]:
         words.append("--no-bound")
-    return shlex.join(words + [f"--{key}" for key in ("null", "stress") if manifest.get(key)])
+    return shlex.join(words + [f"--{key}" for key in ("null", "stress") if manifest[key]])
 
 
 @functools.cache

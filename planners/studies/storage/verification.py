@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,25 @@ _FIRST, _FIRST_AFTER_UPGRADE = 8, 64
 _TOLERANCE = 1e-5  # Another processor, or a later release, may change the last digits.
 
 
-def changed_planners(job: Job, chunks: list[Chunk], upgraded: bool) -> list[str]:
-    """The planners whose stored results differ on the replicates that are run again."""
-    changed = set()
+def changed_planners(job: Job, chunks: list[Chunk], upgraded: bool, folder: Path) -> list[str]:
+    """The planners whose stored results differ on the replicates that are run again.
+
+    If nothing differs but a user's measure, that is refused here.
+    """
+    changed: dict[str, set[str]] = {name: set() for name in job.planners}
     for stored in _samples(chunks, upgraded):
         span = range(stored["replicate"].min(), stored["replicate"].max() + 1)
         again = job.run(span).trials
-        for name in job.planners:
-            if not _same(stored[stored["planner"] == name], again[again["planner"] == name]):
-                changed.add(name)
-    return [name for name in job.planners if name in changed]
+        for name, columns in changed.items():
+            columns.update(_differing(*(x[x["planner"] == name] for x in (stored, again))))
+    every = set().union(*changed.values())
+    if every and every <= job.measures.keys():
+        raise ValueError(
+            f"{folder} holds a different study: run again, its replicates differ in the measure "
+            f"{min(every)!r}, so that function has changed, is random, or depends on the other "
+            "trials in its batch. The folder is left as it is; use another"
+        )
+    return [name for name, columns in changed.items() if columns]
 
 
 def _samples(chunks: list[Chunk], upgraded: bool) -> Iterator[pd.DataFrame]:
@@ -43,8 +53,8 @@ def _samples(chunks: list[Chunk], upgraded: bool) -> Iterator[pd.DataFrame]:
     yield from itertools.islice(separated, _FIRST if upgraded else 0)
 
 
-def _same(stored: pd.DataFrame, again: pd.DataFrame) -> bool:
-    """Whether the columns that both have agree, but for rounding."""
+def _differing(stored: pd.DataFrame, again: pd.DataFrame) -> Iterator[str]:
+    """The columns that both have, and that differ by more than rounding."""
     for column in stored.columns.intersection(again.columns).drop("loss"):  # Efficiency covers it.
         old, new = stored[column].to_numpy(), again[column].to_numpy()
         if old.dtype.kind != "f":
@@ -55,5 +65,4 @@ def _same(stored: pd.DataFrame, again: pd.DataFrame) -> bool:
                 size = max(size, 1.0)
             same = np.allclose(new, old, _TOLERANCE, _TOLERANCE * size, equal_nan=True)
         if not same:
-            return False
-    return True
+            yield column

@@ -13,8 +13,8 @@ from statsmodels.stats.multitest import multipletests
 
 from planners import Random, compare, sample_size
 from planners.studies.normal_theory import signals_of
+from planners.studies.notes import about_scenario
 from seqdesign_env.scenario import analysis_plan
-from seqdesign_env.scenario.effects import describe_effects
 from seqdesign_env.trial import true_effects
 
 RANDOM = {"random": Random()}
@@ -117,7 +117,7 @@ def test_a_note_says_when_one_sigma_stands_for_arms_that_vary_unequally():
     def notes(term):
         truth = {"coefficients": {term: 2}}
         scenario = trial({"family": "normal"}, analysis={"estimate_sigma": True}, truth=truth)
-        return " ".join(describe_effects(scenario))
+        return " ".join(about_scenario(scenario))
 
     assert "lacks z:treatment, so the arms' variances can differ" in notes("z:treatment")
     assert "variances can differ" not in notes("z:z")
@@ -126,7 +126,7 @@ def test_a_note_says_when_one_sigma_stands_for_arms_that_vary_unequally():
 def test_a_factorials_note_gives_the_whole_main_effect():
     arms, truth = dict.fromkeys("ab", ("no", "yes")), {"coefficients": {"a": 0.2, "a:b": 0.5}}
     scenario = trial({"family": "normal"}, arms=arms, truth=truth)
-    assert "tested first, is a difference in means of 0.45 " in describe_effects(scenario)[0]
+    assert "tested first, is a difference in means of 0.45 " in about_scenario(scenario)[0]
 
 
 FOUR_ARMS = {"subjects": 80, "arms": ["control", "p", "q", "r"], "response": "normal"}

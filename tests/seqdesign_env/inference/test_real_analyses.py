@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 from planners import Atkinson, Random, compare
 from planners.cli import app
+from planners.studies.notes import about_scenario
 from seqdesign_env import load_scenario
-from seqdesign_env.scenario.effects import describe_effects
 from seqdesign_env.trial.replay import state_of
 
 SURVIVAL = {"family": "survival", "follow_up": 1}
@@ -71,11 +71,11 @@ def test_an_estimated_dispersion_matches_glm_nb():
 
 def test_a_note_says_when_an_estimated_dispersion_may_not_keep_the_level():
     scenario = trial({"family": "count"}, analysis={"estimate_dispersion": True})
-    small, large = (" ".join(describe_effects(scenario.replace(subjects=n))) for n in (59, 200))
+    small, large = (" ".join(about_scenario(scenario.replace(subjects=n))) for n in (59, 200))
     assert "From 59 counts and 4 terms, the dispersion is estimated too low" in small
     assert "dispersion" not in large
     bent = scenario.replace(subjects=200, truth={"coefficients": {"z:z": 0.3}})
-    assert "dispersion has to stand in for z:z" in " ".join(describe_effects(bent))
+    assert "dispersion has to stand in for z:z" in " ".join(about_scenario(bent))
 
 
 @pytest.mark.parametrize("unit", [1, 365.25])

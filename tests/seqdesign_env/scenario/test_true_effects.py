@@ -8,9 +8,9 @@ from scipy.special import expit, logit
 from scipy.stats import nbinom
 
 from planners import Minimisation, Random, compare, load_study
-from planners.studies import notes
+from planners.studies import diagnostics
+from planners.studies.notes import about_scenario
 from seqdesign_env import load_scenario
-from seqdesign_env.scenario.effects import describe_effects
 from seqdesign_env.trial.enrolment import Rehearsal, population, rehearse
 
 FACTORS = {"a": ["no", "yes"], "b": ["none", "some", "more"]}
@@ -51,7 +51,7 @@ def test_a_margin_is_the_whole_difference_from_the_control(settings, nulls):
     loaded = scenario(**settings | {"analysis": settings.get("analysis", {}) | {"margin": 0.3}})
     assert loaded.protocol.analysis.nulls == pytest.approx(nulls)
     assert effects(loaded.under_null()) == pytest.approx(nulls, abs=1e-7)
-    assert "against a difference in means of 0.3 " in " ".join(describe_effects(loaded))
+    assert "against a difference in means of 0.3 " in " ".join(about_scenario(loaded))
 
 
 def test_of_null_hypotheses_that_contradict_each_other_the_earlier_ones_hold():
@@ -97,7 +97,7 @@ def test_an_omitted_interaction_is_averaged_over_those_who_enrol(
 ):
     loaded = scenario(coefficients, **settings, coding="indicator", analysis={"estimand": estimand})
     assert effects(loaded) == pytest.approx([expected], rel=2e-4)
-    assert f"a difference in means of {expected:.4g} " in describe_effects(loaded)[0]
+    assert f"a difference in means of {expected:.4g} " in about_scenario(loaded)[0]
 
 
 def test_an_unadjusted_odds_ratio_is_that_of_the_arms_overall_risks():
@@ -113,11 +113,11 @@ def test_a_made_up_effect_is_a_placeholder_until_it_is_edited():
         ({"treatment": 0.5, "z": 1}, "The placeholder effect"),
         ({"treatment": 0.4}, "The true effect"),
     ):
-        assert describe_effects(scenario(coefficients, made_up))[0].startswith(words)
+        assert about_scenario(scenario(coefficients, made_up))[0].startswith(words)
 
 
 def test_a_long_list_of_effects_shows_the_best_arm_and_counts_the_rest():
-    said = describe_effects(scenario({"treatment[h]": -1}, arms=list("abcdefghi")))[0]
+    said = about_scenario(scenario({"treatment[h]": -1}, arms=list("abcdefghi")))[0]
     assert "h against a is a difference in means of -1" in said
     assert "leaves out 3 more arms" in said
     assert said.count(" against ") == 5
@@ -246,9 +246,9 @@ def test_with_screening_the_true_effect_is_that_of_all_who_may_come(estimand, ef
     assert effects(loaded)[0] == pytest.approx(effect, abs=1e-3)
     assert loaded.true_means() == pytest.approx([-0.2, 0.2], abs=1e-3)
     assert loaded.protocol.typical_subjects(1024).mean() == pytest.approx(0, abs=0.01)
-    assert "only the first of them" in " ".join(notes.about_scenario(loaded))
+    assert "only the first of them" in " ".join(about_scenario(loaded))
     steady = loaded.replace(covariates={"z": CONTINUOUS})
-    assert "only the first of them" not in " ".join(notes.about_scenario(steady))
+    assert "only the first of them" not in " ".join(about_scenario(steady))
 
 
 def test_each_trial_counts_equally_however_many_it_enrols():
@@ -292,7 +292,7 @@ def test_a_note_says_when_early_subjects_have_another_effect(settings, words):
     ],
 )
 def test_only_a_material_excess_of_variance_is_noted(response, truth, noted):
-    said = " ".join(describe_effects(scenario(truth=truth, response=response)))
+    said = " ".join(about_scenario(scenario(truth=truth, response=response)))
     assert ("vary more than the analysis assumes" in said) == noted
 
 
@@ -315,14 +315,14 @@ def test_a_rehearsal_keeps_within_the_supply():
 )
 def test_a_note_says_if_the_design_and_the_test_are_for_different_effects(designed, tested, differ):
     sections = {"criterion": {"contrasts": designed}, "analysis": {"contrasts": tested}}
-    said = " ".join(describe_effects(scenario(arms=["control", "low", "high"], **sections)))
+    said = " ".join(about_scenario(scenario(arms=["control", "low", "high"], **sections)))
     assert ("The design and the test are for different effects" in said) == differ
 
 
 def test_no_note_advises_an_estimand_that_would_be_refused():
     for contrasts in (None, [{"treatment": 1}]):
         analysis = {"estimate_sigma": True, "contrasts": contrasts}
-        said = " ".join(describe_effects(scenario({"z:treatment": 1}, analysis=analysis)))
+        said = " ".join(about_scenario(scenario({"z:treatment": 1}, analysis=analysis)))
         assert "variances can differ" in said
         assert ("analysis.estimand" in said) == (contrasts is None)
 
@@ -336,7 +336,7 @@ def test_a_note_on_coverage_gives_only_a_cause_and_a_remedy_that_apply(response,
     many = study.trials.loc[study.trials.index.repeat(200)].assign(few_events=False)
 
     def said(trials):
-        return " ".join(notes.about_measures(study.manifest, trials))
+        return " ".join(diagnostics.about_measures(study.manifest, trials))
 
     wide = many.assign(covered=True)
     assert "more often than" in said(wide)
@@ -382,7 +382,7 @@ def test_a_stated_rate_is_the_total_count_over_the_total_exposure():
     loaded = scenario({"g": 1}, {"means": [2, 1]}, **EXPOSED)
     rate = np.exp(loaded.coefficients["intercept"]) * (0.25 + 2 * np.e) / 2.25
     assert (rate, *effects(loaded)) == pytest.approx((2, np.log(0.5)))
-    assert "unit of exposure is 2 on control and 1 on treated" in describe_effects(loaded)[1]
+    assert "unit of exposure is 2 on control and 1 on treated" in about_scenario(loaded)[1]
 
 
 def test_stated_means_hold_for_those_who_enrol_before_a_stop():

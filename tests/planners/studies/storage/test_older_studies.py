@@ -8,7 +8,7 @@ from helpers import ROOT, small
 from planners import PermutedBlocks, Random, compare, load_study
 from planners.core.catalogue import parse_planner
 from planners.reporting import choice
-from planners.studies.storage import old_margins
+from planners.studies.storage import earlier
 from seqdesign_env import load_scenario
 
 STORED = ROOT / "tests" / "stored"
@@ -56,7 +56,6 @@ def test_an_old_margin_is_stated_as_it_was_and_is_not_mixed_with_the_new(tmp_pat
 )
 def test_each_contrasts_old_margin_is_given_as_a_whole_difference(settings, differences):
     trial = {"subjects": 30, "response": "normal", "analysis": {"margin": 0.3}} | settings
-    stored = ["The test is of non-inferiority, against something else."]
-    (note,) = old_margins.corrected(stored, load_scenario(trial).protocol)
+    note = earlier.old_margin(load_scenario(trial).protocol)
     assert [x.split()[0] for x in note.split("a difference in means of ")[1:]] == differences
     assert ("other numbers today" in note) == ("coding" not in settings)
