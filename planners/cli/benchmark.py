@@ -6,18 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import planners
-from planners.cli.options import (
-    DEFAULT_PLANNERS,
-    Json,
-    Null,
-    Planners,
-    Replicates,
-    Scheduler,
-    Seed,
-    Store,
-    Workers,
-    WorkerWait,
-)
+from planners.cli import options
 
 
 def benchmark(
@@ -25,7 +14,7 @@ def benchmark(
         list[str],
         Argument(metavar="SCENARIO...", help="TOML files, tasks' IDs or named scenarios."),
     ],
-    planner: Planners = None,
+    planner: options.Planners = None,
     vary: Annotated[
         list[str] | None,
         Option(
@@ -33,15 +22,15 @@ def benchmark(
             help="Values to try, as in subjects=20,50. Repeat it for every combination of several.",
         ),
     ] = None,
-    replicates: Replicates = 1000,
-    seed: Seed = 0,
-    null: Null = False,
-    workers: Workers = -1,
-    scheduler: Scheduler = None,
-    worker_wait: WorkerWait = 20,
-    out: Store = None,
+    replicates: options.Replicates = 1000,
+    seed: options.Seed = 0,
+    null: options.Null = False,
+    workers: options.Workers = -1,
+    scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = 20,
+    out: options.Store = None,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a PNG, SVG or PDF.")] = None,
-    json: Json = False,
+    json: options.Json = False,
 ) -> None:
     """Score and time planners on several trials."""
     from planners.cli import output
@@ -55,7 +44,7 @@ def benchmark(
         raise ValueError(f"--vary takes one scenario, not {len(trial)}; run each by itself")
     outputs, *_ = [Outputs(plot, scenario=scenario, study=out) for scenario in trial]
     result = planners.benchmark(
-        parse_planners(planner or DEFAULT_PLANNERS),
+        parse_planners(planner or options.DEFAULT_PLANNERS),
         planners.grid(trial[0], _settings(vary)) if vary else trial,
         replicates,
         seed,

@@ -5,26 +5,18 @@ from typing import Annotated
 from typer import Option
 
 import planners
-from planners.cli.options import (
-    DEFAULT_PLANNERS,
-    Json,
-    Planners,
-    Replicates,
-    Scenario,
-    Seed,
-    Workers,
-)
+from planners.cli import options
 
 
 def size(
-    scenario: Scenario,
-    planner: Planners = None,
+    scenario: options.Scenario,
+    planner: options.Planners = None,
     power: Annotated[float, Option(help="The power to reach.")] = 0.8,
     max_subjects: Annotated[int, Option(help="The largest trial to try.")] = 5000,
-    replicates: Replicates = 1000,
-    seed: Seed = 0,
-    workers: Workers = -1,
-    json: Json = False,
+    replicates: options.Replicates = 1000,
+    seed: options.Seed = 0,
+    workers: options.Workers = -1,
+    json: options.Json = False,
 ) -> None:
     """Find how many subjects, or events, give a required power."""
     from planners.cli import output
@@ -36,7 +28,7 @@ def size(
     loaded = load_scenario(scenario)
     # A price means another guess rate at another size, so calibrate near the answer.
     calibrator = Calibrator(lambda: loaded.again(subjects=rough_size(loaded, power, max_subjects)))
-    rules = parse_planners(planner or DEFAULT_PLANNERS, calibrator)
+    rules = parse_planners(planner or options.DEFAULT_PLANNERS, calibrator)
     sizes = planners.sample_size(
         loaded, rules, power, replicates, seed, workers, max_subjects=max_subjects
     )

@@ -7,38 +7,26 @@ from typing import Annotated
 from typer import Argument, Option
 
 import planners
-from planners.cli.options import (
-    DEFAULT_PLANNERS,
-    Json,
-    Null,
-    Planners,
-    Replicates,
-    Scenario,
-    Scheduler,
-    Seed,
-    Store,
-    Workers,
-    WorkerWait,
-)
+from planners.cli import options
 
 
 def compare(
-    scenario: Scenario,
-    planner: Planners = None,
-    replicates: Replicates = 1000,
-    seed: Seed = 0,
+    scenario: options.Scenario,
+    planner: options.Planners = None,
+    replicates: options.Replicates = 1000,
+    seed: options.Seed = 0,
     baseline: Annotated[
         str | None,
         Option(help="The planner that the others are compared with.  [default: the first]"),
     ] = None,
     bound: Annotated[bool, Option(help="Compute efficiency and loss.")] = True,
-    null: Null = False,
-    workers: Workers = -1,
-    scheduler: Scheduler = None,
-    worker_wait: WorkerWait = 20,
-    out: Store = None,
+    null: options.Null = False,
+    workers: options.Workers = -1,
+    scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = 20,
+    out: options.Store = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each trial.")] = None,
-    json: Json = False,
+    json: options.Json = False,
     stress: Annotated[
         bool, Option("--stress", help="Also run with true terms that the analysis lacks.")
     ] = False,
@@ -57,7 +45,7 @@ def compare(
     outputs = Outputs(csv, scenario=scenario, study=out)
     loaded = load_scenario(scenario)
     calibrator = Calibrator(lambda: loaded)
-    default = DEFAULT_PLANNERS + (("rationing",) if loaded.protocol.limits else ())
+    default = options.DEFAULT_PLANNERS + (("rationing",) if loaded.protocol.limits else ())
     rules = parse_planners(planner or default, calibrator)
     baseline = next(iter(rules)) if baseline is None else baseline
     one_of("baseline", baseline, rules)
@@ -110,7 +98,7 @@ def _show_comparison(
     output.tell(advice)
     output.show(tables.formatted(summary, names(In.DESIGN)), "Design")
     output.show(tables.paired(study, baseline), f"Paired with {baseline}")
-    analyses = tables.by_contrast(effects, In.ESTIMATES | In.TESTS)
+    analyses = tables.by_contrast(effects, names(In.ESTIMATES) + names(In.TESTS))
     for contrast, rows in analyses.groupby("contrast", sort=False):
         output.show(rows.droplevel("contrast"), f"Final analysis of {contrast}")
     output.show(tables.familywise(summary, study.manifest), "A false claim about any contrast")
@@ -120,15 +108,15 @@ def _show_comparison(
 
 
 def frontier(
-    scenario: Scenario,
+    scenario: options.Scenario,
     plot: Annotated[Path, Option(metavar="FILE", help="A PNG, SVG or PDF.")] = Path("frontier.png"),
-    replicates: Replicates = 500,
-    seed: Seed = 0,
-    workers: Workers = -1,
-    scheduler: Scheduler = None,
-    worker_wait: WorkerWait = 20,
-    out: Store = None,
-    json: Json = False,
+    replicates: options.Replicates = 500,
+    seed: options.Seed = 0,
+    workers: options.Workers = -1,
+    scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = 20,
+    out: options.Store = None,
+    json: options.Json = False,
 ) -> None:
     """Plot how each rule trades precision against predictability.
 
@@ -163,11 +151,11 @@ def frontier(
 
 
 def calibrate(
-    scenario: Scenario,
+    scenario: options.Scenario,
     guess_rate: Annotated[float, Option(help="The highest guess rate to accept.")],
     max_probability: Annotated[float, Option(help="A cap on any arm's probability.")] = 1.0,
-    replicates: Replicates = 1000,
-    seed: Seed = 0,
+    replicates: options.Replicates = 1000,
+    seed: options.Seed = 0,
     posterior: Annotated[
         bool, Option("--posterior", help="Allow for the uncertainty of the estimated coefficients.")
     ] = False,
@@ -199,16 +187,16 @@ def report(
 
 
 def reproduce(
-    replicates: Replicates = 20,
-    seed: Seed = 0,
+    replicates: options.Replicates = 20,
+    seed: options.Seed = 0,
     coin: Annotated[
         str, Option(help="greedy takes the best arm; paper tosses the coin of equation 9.")
     ] = "greedy",
     out: Annotated[
         Path, Option(metavar="DIR", help="The folder for the figures and tables.")
     ] = Path("results/paper"),
-    workers: Workers = -1,
-    json: Json = False,
+    workers: options.Workers = -1,
+    json: options.Json = False,
 ) -> None:
     """Run the paper's two studies. Draw its five figures, and print its tables beside ours."""
     from planners.cli import output

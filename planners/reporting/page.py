@@ -6,28 +6,31 @@ import io
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib
-import pandas as pd
 import tomlkit
 from matplotlib.figure import Figure
 
 from planners.reporting import choice, plots, tables
 from planners.reporting.results import Results
 from planners.studies.measure_table import In, names
+from seqdesign_env.common.files import replacing
 
 _MOST_DRAWN = 8
 
 
-def render(study: Results) -> str:
-    """The page's HTML. Its pictures are embedded, so it needs no other file."""
+def write_study(study: Results, path: Path) -> Path:
+    """Write a study's page."""
     manifest, answer = study.manifest, choice.which_rule(study)
     order = list(answer.index)
     ranked = study.summary().loc[order]
     effects = study.effects().loc[order]
     scenario = {key: value for key, value in manifest["scenario"].items() if key != "cohort"}
-    return _template().render(
+    return write(
+        path,
+        dict(_figures(study, order[:_MOST_DRAWN])),
         title=f"{manifest['name']}: allocation rules compared",
         versions=manifest["versions"],
         manifest=manifest,
@@ -36,15 +39,13 @@ def render(study: Results) -> str:
         answer=answer,
         advice=choice.advice(study, answer),
         design=tables.formatted(ranked, names(In.DESIGN)),
-        estimates=tables.by_contrast(effects, In.ESTIMATES),
+        estimates=tables.by_contrast(effects, names(In.ESTIMATES)),
         tests=tables.formatted(effects, names(In.TESTS | In.SEPARATION)),
         familywise=tables.familywise(ranked, manifest),
-        precision=answer.columns[0],
         sizes=tables.formatted(ranked, names(In.SIZES)),
         balance=tables.formatted(ranked, names(In.BALANCE)),
         own=tables.formatted(ranked, manifest["measures"]),
         own_paired=tables.paired(study, order[0], In.OWN),
-        figures={name: _image(figure) for name, figure in _figures(study, order[:_MOST_DRAWN])},
         drawn=min(len(order), _MOST_DRAWN),
         kept=study.curves["replicate"].nunique(),
         command=study.command,
@@ -56,27 +57,14 @@ def render(study: Results) -> str:
     )
 
 
-def render_benchmark(
-    heading: str,
-    texts: dict[str, pd.DataFrame],
-    notes: list[str],
-    figure: Figure,
-    versions: dict[str, str],
-) -> str:
-    """The HTML of a benchmark's page, with these tables by title."""
-    return _template().render(
-        title="A benchmark of allocation rules",
-        heading=heading,
-        benchmark=texts,
-        notes=notes,
-        figures={"benchmark": _image(figure)},
-        versions=versions,
-    )
-
-
-def _template() -> jinja2.Template:
+def write(path: Path, figures: dict[str, Figure], **content: Any) -> Path:
+    """Fill `page.html`, and write it. The pictures are embedded, so it needs no other file."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+    page = template.render(content, figures={name: _image(x) for name, x in figures.items()})
+    with replacing(path) as partial:
+        partial.write_text(page, encoding="utf-8")
+    return path
 
 
 def _figures(study: Results, shown: list[str]) -> Iterator[tuple[str, Figure]]:

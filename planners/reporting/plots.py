@@ -7,17 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from planners.reporting import choice
-from planners.reporting.drawing import (
-    band,
-    fit_scale,
-    grid,
-    label,
-    legend,
-    logarithmic,
-    style,
-    tiles,
-)
+from planners.reporting import choice, drawing
+from planners.reporting.drawing import grid, label, legend, style
 from planners.reporting.results import Results, estimable_curves
 from planners.studies.measure_table import In, axis_of, names
 from seqdesign_env.common import checks
@@ -44,8 +35,7 @@ def psi(study: Results, planners: Sequence[str] | None = None) -> Figure:
         >>> plots.psi(study).axes[0].get_ylabel()
         'Ψ at the true coefficients'
     """
-    curves = estimable_curves(study)
-    return _by_size(study, planners, curves, {"psi": "Ψ at the true coefficients"}, log=True)
+    return _by_size(study, planners, estimable_curves(study), {"psi": "Ψ at the true coefficients"})
 
 
 def efficiency(study: Results, planners: Sequence[str] | None = None) -> Figure:
@@ -113,9 +103,8 @@ def psi_ratio(
     base = curves.loc[curves["planner"] == baseline, [*keys, "log_psi"]]
     pairs = curves.merge(base, on=keys, suffixes=("", "_base"))
     pairs = pairs.assign(value=pairs["log_psi"] - pairs["log_psi_base"])
-    return _means_by_size(
-        study, planners, pairs, f"Ψ over that of {label(baseline, 20)}", exp_finite
-    )
+    title = f"Ψ over that of {label(baseline, 20)}"
+    return _means_by_size(study, planners, pairs, title, exp_finite)
 
 
 def paired(
@@ -242,7 +231,7 @@ def frontier(study: Results) -> Figure:
     rules = summary.groupby([name.split(" (")[0] for name in summary.index], sort=False)
     swept = len(rules) < len(summary)
     size = (11, 10) if swept else (_WIDTH + 0.8, 6.6)
-    figure, (*panels, along) = tiles(len(measures) + 1, *size)
+    figure, (*panels, along) = drawing.tiles(len(measures) + 1, *size)
     losers = {} if swept else choice.beaten(study)
     for k, (rule, points) in enumerate(rules):
         points = points.sort_values(guess)
@@ -259,7 +248,7 @@ def frontier(study: Results) -> Figure:
         _guesses(along, study.curves[study.curves["planner"] == nearest], look)
     for panel, measure in zip(panels, measures, strict=True):
         panel.set(xlabel=guess.replace("_", " "), ylabel=axis_of(measure))
-        fit_scale(panel, summary[measure], summary[f"{measure}_low"])
+        drawing.fit_scale(panel, summary[measure], summary[f"{measure}_low"])
     figure.suptitle(f"{label(study.manifest['name'])}: lower and further left is better")
     near = f", each rule near {aim:.2f} overall" if swept else ""
     along.set(xlabel=f"subject{near}", ylabel="guess rate")
@@ -305,38 +294,31 @@ def _means_by_size(
         rows = groups.agg(["mean", "sem"]).iloc[:: 1 + groups.ngroups // 200]
         mean, half = rows["mean"].to_numpy(np.float64), 1.96 * rows["sem"].to_numpy(np.float64)
         look = style(study.planners.index(name)) | ({"marker": ""} if len(rows) > 20 else {})
-        low = scale(mean - half).clip(min=scale(mean) / 4)
-        panel.fill_between(
-            rows.index, low, scale(mean + half), color=look["color"], alpha=0.2, lw=0
-        )
+        ends = scale(mean - half).clip(min=scale(mean) / 4), scale(mean + half)
+        panel.fill_between(rows.index, *ends, color=look["color"], alpha=0.2, lw=0)
         panel.plot(rows.index, scale(mean), **look, markersize=4, label=label(name))
         least = min(least, scale(mean).min(initial=np.inf))
     panel.set(xlabel="subjects", ylabel=title)
     if 1e-6 < least < np.inf:
-        logarithmic(panel)
+        drawing.logarithmic(panel)
     legend(figure, panel)
     return figure
 
 
 def _by_size(
-    study: Results,
-    planners: Sequence[str] | None,
-    curves: pd.DataFrame,
-    columns: dict[str, str],
-    log: bool = False,
+    study: Results, planners: Sequence[str] | None, curves: pd.DataFrame, columns: dict[str, str]
 ) -> Figure:
     """A panel of medians and bands by sample size, for each of the `columns` with its title."""
     chosen = _chosen(study, planners)
-    figure, axes = grid(
-        len(columns), 1, _WIDTH, 1.9 + 1.6 * len(columns) + 0.15 * len(chosen), sharex=True
-    )
+    height = 1.9 + 1.6 * len(columns) + 0.15 * len(chosen)
+    figure, axes = grid(len(columns), 1, _WIDTH, height, sharex=True)
     for panel, (column, title) in zip(axes[:, 0], columns.items(), strict=True):
         for name in chosen:
             mine, look = curves[curves["planner"] == name], style(study.planners.index(name))
-            band(panel, mine[column], mine["subjects"], label=label(name), **look)
+            drawing.band(panel, mine[column], mine["subjects"], label=label(name), **look)
         panel.set_ylabel(title)
-        if log:
-            logarithmic(panel)
+        if column == "psi":
+            drawing.logarithmic(panel)
     axes[-1, 0].set_xlabel("subjects")
     legend(figure, axes[0, 0])
     return figure

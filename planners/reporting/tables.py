@@ -8,6 +8,7 @@ import pandas as pd
 
 from planners.reporting.results import Results
 from planners.studies.measure_table import In, heading_of, names
+from seqdesign_env.common.text import for_terminal
 
 _LOPSIDED = 1.5  # An interval is written out if it reaches this many times as far on one side.
 
@@ -33,10 +34,16 @@ def formatted(frame: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=frame.index)
 
 
-def by_contrast(effects: pd.DataFrame, where: In) -> pd.DataFrame:
-    """Measures of `Study.effects` as text, after the extra subjects of several contrasts."""
+def for_printing(table: pd.DataFrame) -> str:
+    """A table of text as aligned lines, which are safe in a terminal."""
+    safe = table.map(for_terminal).rename(index=for_terminal, columns=for_terminal)
+    return safe.to_string()
+
+
+def by_contrast(effects: pd.DataFrame, measures: Iterable[str]) -> pd.DataFrame:
+    """These measures of `Study.effects` as text, after the extra subjects of several contrasts."""
     several = len(effects.index.unique("contrast")) > 1
-    return formatted(effects, ["extra_subjects"] * several + names(where))
+    return formatted(effects, [*["extra_subjects"] * several, *measures])
 
 
 def paired(study: Results, baseline: str, where: In = In.PAIRED) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc
 
 from planners.reporting.results import Results
-from planners.studies.measure_table import suffix
+from planners.studies.measure_table import by_planner, every_contrast
 
 _BY_CHANCE = 0.0025  # How often a sound rule may be singled out by one check
 _TOO_HIGH, _TOO_LOW = 1.2, 0.5  # An error rate matters beyond these multiples of its level.
@@ -52,9 +52,9 @@ def misses_ratio(counts: np.ndarray, ratio: Sequence[float] | None, least: float
 
 def off_ratio(study: Results, least: float) -> list[str]:
     """The rules that clearly miss an unequal planned ratio, by over `least` of the subjects."""
-    ratio, groups = study.manifest["scenario"].get("ratio", ()), study.trials.groupby("planner")
+    ratio, groups = study.manifest["scenario"].get("ratio", ()), by_planner(study.trials).items()
     unequal = len(set(ratio)) > 1
-    return [str(x) for x, own in groups if unequal and misses_ratio(arm_counts(own), ratio, least)]
+    return [x for x, own in groups if unequal and misses_ratio(arm_counts(own), ratio, least)]
 
 
 def warnings_of(study: Results) -> dict[str, str]:
@@ -65,7 +65,7 @@ def warnings_of(study: Results) -> dict[str, str]:
     manifest = study.manifest
     alphas = [alpha_of(manifest)] * len(manifest["contrasts"])
     found, far = {}, off_ratio(study, _FAR_FROM_RATIO)
-    for name, trials in study.trials.groupby("planner", sort=False):
+    for name, trials in by_planner(study.trials).items():
         words = []
         if miss := _worst(trials, "covered", False, alphas):
             words.append(f"coverage {1 - miss:.2f}")
@@ -76,16 +76,13 @@ def warnings_of(study: Results) -> dict[str, str]:
         if name in far:
             words.append("misses the ratio")
         if words:
-            found[str(name)] = ", ".join(words)
+            found[name] = ", ".join(words)
     return found
 
 
 def _worst(trials: pd.DataFrame, column: str, error: bool, levels: Sequence[float | None]) -> float:
     """The highest rate at which a contrast's `column` is `error`, of those above their level."""
-    rates = [
-        float(errors.mean())
-        for k, level in enumerate(levels)
-        if level and column in trials
-        if exceeds(errors := trials[column + suffix(k)] == error, level, len(levels))
-    ]
-    return max(rates, default=0.0)
+    errors = every_contrast(trials, column) == error
+    checked = zip(errors.items(), levels, strict=False)  # A study may lack the column.
+    high = (x for (_, x), level in checked if level and exceeds(x, level, len(levels)))
+    return max((float(x.mean()) for x in high), default=0.0)

@@ -110,9 +110,8 @@ def checked_job(
     measures: Own | None = None,
 ) -> Job:
     """The job for the arguments of `compare` that say what to measure. `benchmark` shares them."""
-    checks.flag("bound", bound)
-    checks.flag("null", null)
-    checks.flag("stress", stress)
+    for name, flag in ("bound", bound), ("null", null), ("stress", stress):
+        checks.flag(name, flag)
     if curves is None:
         protocol = scenario.protocol
         numbers = (protocol.subjects - protocol.initial + 1) * (len(protocol.terms) + 2)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from planners.reporting import tables, validity
 from planners.studies import statistics
-from planners.studies.measure_table import every_contrast, false_claims, is_false
+from planners.studies.measure_table import by_planner, every_contrast, false_claims, is_false
 from planners.studies.storage.manifest import scenario_of
 from planners.studies.wording import Note, note
 from seqdesign_env.common.text import MOST_LISTED, listed
@@ -33,7 +33,7 @@ def about_trials(ratios: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[No
 
     `ratios` has the ratio that each planner aims at, if any, and `trials` has all their rows.
     """
-    groups = _by_planner(trials)
+    groups = by_planner(trials)
     share, null = (max(_shares(groups, x).values()) for x in ("few_events", "null_few_events"))
     if max(share, null) >= _OFTEN:
         detail = max(share, null) < _MOSTLY
@@ -58,7 +58,7 @@ def about_trials(ratios: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[No
 
 def about_measures(manifest: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[Note]:
     """Where the extra subjects, error rates, guess rates or the user's measures need care."""
-    groups = _by_planner(trials)
+    groups = by_planner(trials)
     if "extra_subjects" in trials:
         most = extra_subjects.MOST
         if counts := _counts(trials, trials["extra_subjects"] >= most * trials["subjects"]):
@@ -82,13 +82,9 @@ def unknown_measures(manifest: Mapping[str, Any], trials: pd.DataFrame) -> Itera
             yield note("unknown_measure", name=name, counts=counts)
 
 
-def _by_planner(trials: pd.DataFrame) -> _Groups:
-    return {str(name): own for name, own in trials.groupby("planner", sort=False)}
-
-
 def _counts(trials: pd.DataFrame, chosen: pd.Series) -> dict[str, int]:
     """How many of the chosen trials each rule has, if it has any."""
-    return {name: len(own) for name, own in _by_planner(trials[chosen]).items()}
+    return {name: len(own) for name, own in by_planner(trials[chosen]).items()}
 
 
 def _shares(groups: _Groups, column: str) -> dict[str, float]:

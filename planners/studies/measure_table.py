@@ -136,6 +136,11 @@ def suffix(contrast_index: int) -> str:
     return f"_{contrast_index + 1}" if contrast_index else ""
 
 
+def by_planner(trials: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Each planner's rows, in the planners' order."""
+    return {str(name): own for name, own in trials.groupby("planner", sort=False)}
+
+
 def every_contrast(trials: pd.DataFrame, column: str) -> pd.DataFrame:
     """The trials' column of this name, if they have it, and those for the later contrasts."""
     return trials.filter(regex=rf"^{re.escape(column)}(_\d+)?$")

@@ -201,7 +201,7 @@ def retest(
         "Its interval has no end, as there are too few distinct allocations.": high - low == np.inf,
         "The re-randomisation's p-value tests that no arm has any effect.": several and not held,
     }
-    test = Rerandomisation(extreme.value, extreme.se, statistics.item(0), statistics[1:])
+    test = extreme.value, extreme.se, statistics.item(0), statistics[1:]
     tested = plan.names[0], analysis.z().item(0), null / scale, 1 if plan.directions[0] else 2
     return Retest(*test, *tested, low / scale, high / scale, [x for x in notes if notes[x]])
 

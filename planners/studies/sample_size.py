@@ -74,7 +74,7 @@ def sample_size(
     """
     loaded = load_scenario(scenario)
     protocol = loaded.protocol
-    if loaded.protocol.limits:
+    if protocol.limits:
         raise ValueError(
             "a sample size cannot be searched for under supply or screened, which are counts for "
             "one size; remove them, or compare the sizes that you could run, each with its own "

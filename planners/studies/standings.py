@@ -14,7 +14,6 @@ from planners.studies import across_seeds, diagnostics, statistics
 from planners.studies.measure_table import In, is_false, measures, names
 from planners.studies.study import Study
 from seqdesign_env.common.arrays import Floats
-from seqdesign_env.common.files import replacing
 from seqdesign_env.common.text import for_terminal
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ class Benchmark:
     @functools.cached_property
     def table(self) -> pd.DataFrame:
         """A row for each trial and planner, with each measure's `_se`, `_low` and `_high`."""
-        frame = pd.DataFrame([row for entry in self.entries for row in self._rows(entry)])
+        frame = pd.DataFrame([self._row(entry, x) for entry in self.entries for x in self.planners])
         first = ["trial", *self.settings, "planner"]
         rest = sorted(frame.columns.drop([*first, "reason"]), key=lambda x: x.endswith(_ENDS))
         return frame[[*first, *rest, "reason"]]
@@ -112,13 +111,17 @@ class Benchmark:
         Returns:
             That path.
         """
-        from planners.reporting.page import render_benchmark
+        from planners.reporting.page import write
 
-        versions = self._manifest["versions"]
-        page = render_benchmark(self.heading(), self.as_text(), self.notes(), self.plot(), versions)
-        with replacing(path) as partial:
-            partial.write_text(page, encoding="utf-8")
-        return Path(path)
+        return write(
+            Path(path),
+            {"benchmark": self.plot()},
+            title="A benchmark of allocation rules",
+            heading=self.heading(),
+            benchmark=self.as_text(),
+            notes=self.notes(),
+            versions=self._manifest["versions"],
+        )
 
     def heading(self) -> str:
         """The line above the tables."""
@@ -162,10 +165,7 @@ class Benchmark:
         ]
 
     def __repr__(self) -> str:
-        texts = (
-            frame.rename(index=for_terminal, columns=for_terminal).to_string()
-            for frame in self.as_text().values()
-        )
+        texts = map(tables.for_printing, self.as_text().values())
         return for_terminal("\n\n".join([self.heading(), *texts, "\n".join(self.notes())]))
 
     def values(self, entry: Entry, planner: str, column: str) -> Floats:
@@ -187,13 +187,10 @@ class Benchmark:
         form = self.studies[entry.label].manifest["reward"]["form"]
         return self._pair(entry, name, "cost", -1 if form == "efficiency" else 0)
 
-    def _rows(self, entry: Entry) -> list[dict[str, Any]]:
-        rows = []
-        for name in self.planners:
-            row = {"trial": entry.label, **entry.settings, "planner": name}
-            found, reason = self._measures(entry, name)
-            rows.append(row | statistics.as_row(found) | {"reason": reason})
-        return rows
+    def _row(self, entry: Entry, name: str) -> dict[str, Any]:
+        found, reason = self._measures(entry, name)
+        labels = {"trial": entry.label, **entry.settings, "planner": name}
+        return labels | statistics.as_row(found) | {"reason": reason}
 
     def _measures(self, entry: Entry, name: str) -> tuple[dict[str, Any], str | None]:
         """A planner's figures on one trial, and the reason if its score is not among them."""

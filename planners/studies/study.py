@@ -1,10 +1,9 @@
 """The results of a comparison."""
 
-import functools
 import html
 import os
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from planners.reporting import tables
 from planners.reporting.results import estimable_curves
 from planners.studies import diagnostics, statistics
 from planners.studies.efficiency import efficiency_curves
-from planners.studies.measure_table import In, averages, false_claims, names, suffix
+from planners.studies.measure_table import In, averages, by_planner, false_claims, names, suffix
 from planners.studies.running.curves import curve_measures
 from planners.studies.running.execution import work_out_curves
 from planners.studies.running.job import Chunk, Job
@@ -117,7 +116,7 @@ class Study:
             myopic              0.2         1.0
         """
         rows = {}
-        for name, trials in self._by_planner():
+        for name, trials in by_planner(self.trials).items():
             rows[name] = averages(self.manifest, trials)
             if self.manifest["familywise"]:
                 claims = false_claims(self.manifest, trials).to_numpy()
@@ -140,7 +139,7 @@ class Study:
         """
         rows = {
             (name, contrast): averages(self.manifest, trials, In.EFFECTS, k)
-            for name, trials in self._by_planner()
+            for name, trials in by_planner(self.trials).items()
             for k, contrast in enumerate(self.manifest["contrasts"])
         }
         return _frame(rows, ["planner", "contrast"])
@@ -165,7 +164,7 @@ class Study:
         """
         baseline = self.planners[0] if baseline is None else baseline
         checks.one_of("baseline", baseline, self.planners)
-        groups = dict(self._by_planner())
+        groups = by_planner(self.trials)
         compared = names(In.PAIRED, self.manifest["measures"])
         later = map(suffix, range(1, len(self.manifest["contrasts"])))
         compared += [name + end for end in later for name in names(In.EXTRA)]
@@ -235,11 +234,9 @@ class Study:
             ...     "Which rule?" in study.report(f"{folder}/report.html").read_text("utf-8")
             True
         """
-        from planners.reporting.page import render  # Matplotlib is slow to import.
+        from planners.reporting.page import write_study  # Matplotlib is slow to import.
 
-        with replacing(self._spared(Path(path))) as partial:
-            partial.write_text(render(self), encoding="utf-8")
-        return Path(path)
+        return write_study(self, self._spared(Path(path)))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `trials` as a CSV file that a spreadsheet opens safely.
@@ -282,19 +279,13 @@ class Study:
         return tables.formatted(self.summary(), names(In.PRINTED, self.manifest["measures"]))
 
     def __repr__(self) -> str:
-        table = self._printed().map(for_terminal).rename(index=for_terminal, columns=for_terminal)
-        lines = [tables.heading(self), table.to_string()]
+        lines = [tables.heading(self), tables.for_printing(self._printed())]
         lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes()]
         return for_terminal("\n".join(lines))
 
     def _repr_html_(self) -> str:
         notes = (f"<p>{html.escape(note)}</p>" for note in self.notes())
         return self._printed().to_html() + "".join(notes)
-
-    def _by_planner(self) -> Iterator[tuple[str, pd.DataFrame]]:
-        for name in self.planners:
-            mine = self.trials["planner"] == name
-            yield name, self.trials if mine.all() else self.trials[mine]
 
 
 def _frame(rows: dict[Any, Any], index: list[str]) -> pd.DataFrame:
@@ -346,12 +337,10 @@ def assemble(
     """
     manifest = earlier.current_manifest(manifest)
     chunks.sort(key=lambda chunk: chunk.replicates.start)
-    # A study that a later release extended keeps only the measures that all its trials have.
-    shared = functools.reduce(pd.Index.intersection, (chunk.trials.columns for chunk in chunks))
-    trials = [chunk.trials[shared] for chunk in chunks]
+    trials = earlier.shared_columns([chunk.trials for chunk in chunks])
     curves = [earlier.current_curves(x.curves) for x in chunks if x.curves is not None]
     traces = [trace for chunk in chunks for trace in chunk.traces]
-    seconds = _seconds_per_decision(chunks)
+    seconds = _seconds_per_decision([chunk.times for chunk in chunks if chunk.times])
     batch = max((len(chunk.replicates) for chunk in chunks if chunk.times), default=0)
     chunks.clear()
     columns = ["planner", "replicate", "subjects", *curve_measures(manifest["terms"])]
@@ -367,11 +356,8 @@ def assemble(
     return Study(_ordered(trials, manifest), found, manifest, scenario, seconds, batch)
 
 
-def _seconds_per_decision(chunks: list[Chunk]) -> dict[str, float]:
-    totals: dict[str, Stopwatch] = {}
-    for chunk in chunks:
-        for name, own in (chunk.times or {}).items():
-            totals[name] = totals.get(name, Stopwatch()) + own
+def _seconds_per_decision(times: list[Mapping[str, Stopwatch]]) -> dict[str, float]:
+    totals = {x: sum((own[x] for own in times), Stopwatch()) for x in times[0]} if times else {}
     return {name: x.seconds / x.decisions for name, x in totals.items() if x.decisions}
 
 

@@ -3,6 +3,7 @@
 No other module needs to know what those releases left out, or meant differently.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,11 +59,17 @@ def current_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest if "kinds" in manifest else manifest | stored_notes(_notes(manifest))
 
 
+def shared_columns(chunks: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """The chunks' trials with only the columns that all have, as a later release may add some."""
+    shared = functools.reduce(pd.Index.intersection, (trials.columns for trials in chunks))
+    return [trials[shared] for trials in chunks]
+
+
 def current_curves(curves: pd.DataFrame) -> pd.DataFrame:
     """A stored chunk's curves with log Ψ, which release 0.1 did not keep."""
     if "log_psi" in curves:
         return curves
-    logs = pd.Series(np.log(curves["psi"].to_numpy()), curves.index)
+    logs = pd.Series(np.log(curves["psi"].to_numpy(np.float64)), curves.index)
     return curves.assign(log_psi=logs.where(logs.abs() < 699.9))  # Beyond that, Ψ was clipped.
 
 

@@ -56,7 +56,7 @@ def test_a_measure_is_in_the_records_the_summary_and_the_differences():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"stopping": {"looks": [0.5]}, "truth": {"coefficients": {"treatment": 3}}, "subjects": 60},
+        {"stopping": {"looks": [0.5, 0.75], "efficacy": "pocock", "futility": "pocock"}},
         {"shortfall": 0.4},
         {"screened": 60},
     ],
@@ -104,9 +104,9 @@ def test_a_faulty_measure_is_named(function, message):
         quick({"mine": function})
 
 
-@pytest.mark.parametrize("name", ["calendar", "binary", *list(ZOO)[::5]])
+@pytest.mark.parametrize("name", ["calendar", "three arms", "both limits"])
 def test_no_measure_can_take_the_name_of_a_column(name):
-    study = quick(None, ZOO.get(name), 2, null=True, stress=True)
+    study = quick(None, ZOO[name], 2, null=True, stress=True)
     for column in {*study.trials, *study.summary(), *study.ratios().filter(like="_")}:
         with pytest.raises(ValueError, match=f"measure '{column}' clashes"):
             check_own_names([column])
@@ -122,7 +122,7 @@ def test_names_that_would_share_a_heading_are_refused():
         benchmark(RULES, grid(small(), {"initial": [4]}), 2, measures={"initial": treated})
 
 
-def test_a_name_that_only_resembles_ours_changes_no_note(tmp_path):
+def test_a_name_that_only_resembles_ours_changes_no_note():
     similar = "separated_too", "covered_by", "few_events_seen", "efficiency_x", "guess", "last"
     study = quick(dict.fromkeys(similar, treated))
     assert study.notes() == quick(None).notes()

@@ -26,8 +26,9 @@ def cluster():
 def test_results_are_identical_on_a_cluster(cluster, tmp_path):
     address = cluster.scheduler_address
     rules = {"rollout": Rollout(3), "mine": lambda obs: obs["subject"] % 2}
+    own = {"treated": lambda state: state.treatments.mean(axis=1)}
     assert_same_study(
-        compare(ZOO["looks"], rules, 50, scheduler=address), compare(ZOO["looks"], rules, 50)
+        *(compare(ZOO["looks"], rules, 50, scheduler=x, measures=own) for x in (address, None))
     )
     done = run(
         "compare", "linear-5", "-p", "myopic", "-n", 40, "--scheduler", address, "--out", tmp_path
