@@ -7,7 +7,6 @@ from planners.core.progress import progress_bar
 from planners.studies.running.job import Job
 from seqdesign_env.common.arrays import Floats, Ints, slices
 from seqdesign_env.trial import hindsight
-from seqdesign_env.trial.clock import followed_until
 
 _SIZES, _REPLICATES = 12, 100
 
@@ -40,13 +39,12 @@ def _bounds(job: Job, count: int, sizes: Ints) -> Floats:
     bounds = np.empty((count, len(sizes)))
     with progress_bar(bounds.size, unit="bounds") as report:
         for part in slices(count, protocol.subjects * len(protocol.terms)):
-            draws = job.draw(range(count)[part])[1]
+            batch = job.batch(range(count)[part])
+            each = np.ones(len(batch.streams), np.int64)
             for k, size in enumerate(sizes):
-                counted = hindsight.responders(draws, np.full(len(draws.noise), size))
-                so_far = draws
+                so_far = {"subjects": size * each}
                 if calendar := protocol.calendar:
-                    now = np.full(len(counted), calendar.entries[min(size, protocol.subjects - 1)])
-                    so_far = followed_until(protocol, draws, now)
-                bounds[part, k] = hindsight.log_bound(protocol, so_far, counted)
-                report(len(counted))
+                    so_far["duration"] = calendar.entries[min(size, protocol.subjects - 1)] * each
+                bounds[part, k] = batch.log_bound(so_far)
+                report(len(each))
     return bounds

@@ -137,8 +137,9 @@ def suffix(contrast_index: int) -> str:
 
 
 def by_planner(trials: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Each planner's rows, in the planners' order."""
-    return {str(name): own for name, own in trials.groupby("planner", sort=False)}
+    """Each planner's rows, in the planners' order. A lone planner's are not copied."""
+    masks = {name: trials["planner"] == name for name in trials["planner"].unique()}
+    return {name: trials if mine.all() else trials[mine] for name, mine in masks.items()}
 
 
 def every_contrast(trials: pd.DataFrame, column: str) -> pd.DataFrame:

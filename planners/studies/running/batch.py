@@ -55,13 +55,17 @@ class Batch:
 
     def against_bound(self, columns: Columns) -> Columns:
         """The efficiency and loss of the trials whose sizes and log Ψ are in `columns`."""
-        protocol, sizes = self.scenario.protocol, columns["subjects"]
+        protocol, bound = self.scenario.protocol, self.log_bound(columns)
+        efficiency = hindsight.efficiency(protocol, columns["log_psi"], bound)
+        return {"efficiency": efficiency, "loss": columns["subjects"] * (1 - efficiency)}
+
+    def log_bound(self, columns: Columns) -> Floats:
+        """The bound on log Ψ for trials with these `subjects`, and any calendar's `duration`."""
         key, draws = self._as_ended(columns)
         if key not in self._bounds:
-            counted = hindsight.responders(draws, sizes)
-            self._bounds[key] = hindsight.log_bound(protocol, draws, counted)
-        efficiency = hindsight.efficiency(protocol, columns["log_psi"], self._bounds[key])
-        return {"efficiency": efficiency, "loss": sizes * (1 - efficiency)}
+            counted = hindsight.responders(draws, columns["subjects"])
+            self._bounds[key] = hindsight.log_bound(self.scenario.protocol, draws, counted)
+        return self._bounds[key]
 
     def against_split(self, columns: Columns) -> Columns:
         """Each contrast's extra subjects, and those that the first one's simulated error implies.

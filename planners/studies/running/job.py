@@ -24,7 +24,7 @@ from planners.studies.running.measures import (
 from planners.studies.running.private_draws import check_decisions
 from seqdesign_env.common.streams import SCORING, Streams
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.trial.draws import Draws, draw_coefficients, draw_trials, with_truth
+from seqdesign_env.trial.draws import draw_coefficients, draw_trials, with_truth
 from seqdesign_env.trial.rewards import Reward
 from seqdesign_env.trial.stress import stressed
 
@@ -116,14 +116,10 @@ class Job:
         return replay(self.batch(trace.replicates).start(), trace, report)
 
     def batch(self, replicates: range) -> Batch:
-        """These replicates, ready to be played."""
-        return Batch(self.scenario, replicates.start, *self.draw(replicates))
-
-    def draw(self, replicates: range) -> tuple[Streams, Draws]:
         """These replicates' random streams, and the subjects and truth that are drawn from them."""
         # No seed gives the fixed trials.
         key = 0 if self.seed is None else self.seed + self.held_out
         streams = Streams.of_replicates(key, replicates.start, replicates.stop)
         if self.held_out:
             streams = streams.child(SCORING)
-        return streams, draw_trials(self.scenario, streams)
+        return Batch(self.scenario, replicates.start, streams, draw_trials(self.scenario, streams))
