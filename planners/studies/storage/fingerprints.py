@@ -1,6 +1,7 @@
 """Describes planners and users' functions, so that a stored study can tell if they changed."""
 
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
@@ -74,19 +75,20 @@ def _reads(item: Any) -> list[Any] | None:
     module = inspect.getmodule(item if inspect.isfunction(item) else type(item))
     ours = getattr(module, "__name__", "").startswith(("planners.", "seqdesign_env.", "builtins"))
     if ours or str(getattr(module, "__file__", "")).startswith(_LIBRARIES):
-        return None
+        return [item.__wrapped__] if hasattr(item, "__wrapped__") else None
     if not inspect.isfunction(item):
-        methods = {key: x for key, x in vars(type(item)).items() if inspect.isfunction(x)}
-        return [getattr(item, "__dict__", None), methods]
+        members = vars(type(item)).items()
+        own = {key: x for key, x in members if key == "__call__" or not key.startswith("__")}
+        return [getattr(item, "__dict__", None), own]
     named = [item.__globals__[x] for x in _names(item.__code__) if x in item.__globals__]
     closed = inspect.getclosurevars(item).nonlocals
     return [item.__code__.co_consts, item.__defaults__, item.__kwdefaults__, closed, *named]
 
 
 def _names(code: types.CodeType) -> list[str]:
-    """The names that this code uses, in any functions within it too."""
+    """The global names that this code reads, in any functions within it too."""
     within = [name for x in code.co_consts if isinstance(x, types.CodeType) for name in _names(x)]
-    return [*code.co_names, *within]
+    return [x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL"] + within
 
 
 def agree(one: Any, other: Any) -> bool:

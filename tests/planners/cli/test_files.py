@@ -102,7 +102,7 @@ def test_a_failed_write_is_named_after_the_results(words, printed):
 @pytest.mark.usefixtures("_full_disk")
 @pytest.mark.parametrize("method", ["to_csv", "report"])
 def test_a_study_writes_a_whole_file_or_none(method, monkeypatch):
-    monkeypatch.setattr("planners.reporting.page.render", lambda _: "A page is slow to draw.")
+    monkeypatch.setattr("planners.reporting.page._figures", lambda *_: ())  # They are slow to draw.
     with pytest.raises(OSError, match="No space left on device: 'earlier.csv'"):
         getattr(load_study("study"), method)("earlier.csv")
 

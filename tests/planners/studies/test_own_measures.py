@@ -171,6 +171,7 @@ def test_a_stored_study_opens_without_the_function_and_goes_on_with_it(tmp_path)
         (None, too_many, "is new"),
         (too_many, too_many, "has changed"),  # Its global does.
         (lambda state: too_many(state), ..., "has changed"),  # Its helper's global does.
+        (functools.cache(too_many), ..., "has changed"),
         (Above(900), Above(901), "has changed"),
         (Above(np.int64(900)).__call__, Above(np.int64(901)).__call__, "has changed"),
         (*(functools.partial(too_many, most=x) for x in (900, 901)), "has changed"),
