@@ -52,13 +52,16 @@ def root_mean_square(errors: Floats) -> Estimate:
     return Estimate(value, squares.se / (2 * value) if value else squares.se, low, high)
 
 
-def psi_ratios(log_ratios: Floats) -> dict[str, Estimate | float]:
-    """The geometric mean of Ψ/Ψ_baseline, and its quantiles, from each replicate's logarithm."""
+def paired(log_ratios: Floats, gaps: Mapping[str, Floats]) -> dict[str, Estimate | float]:
+    """The geometric mean and quantiles of Ψ/Ψ_baseline, and the mean of each paired difference."""
     log_ratios = np.clip(log_ratios, -700, 700)
     log = mean(log_ratios)
     ratio, low, high = np.exp(np.minimum([log.value, log.low, log.high], 700)).tolist()
-    quantiles = {name: float(np.quantile(np.exp(log_ratios), q)) for name, q in QUANTILES.items()}
-    return {"psi_ratio": Estimate(ratio, ratio * log.se, low, high), **quantiles}
+    return {
+        "psi_ratio": Estimate(ratio, ratio * log.se, low, high),
+        **{f"{name}_difference": mean(gap) for name, gap in gaps.items()},
+        **{name: float(np.quantile(np.exp(log_ratios), q)) for name, q in QUANTILES.items()},
+    }
 
 
 def as_row(measures: Mapping[str, Estimate | float]) -> dict[str, float]:

@@ -171,10 +171,8 @@ class Study:
         compared = ["log_psi", *(name for name in compared if name in self.trials)]
         rows = {}
         for name, trials in groups.items():
-            logs, *gaps = (trials[x].to_numpy() - groups[baseline][x].to_numpy() for x in compared)
-            rows[name] = statistics.psi_ratios(logs)
-            for column, gap in zip(compared[1:], gaps, strict=True):
-                rows[name][f"{column}_difference"] = statistics.mean(gap)
+            gaps = {x: trials[x].to_numpy() - groups[baseline][x].to_numpy() for x in compared}
+            rows[name] = statistics.paired(gaps.pop("log_psi"), gaps)
         return _frame(rows, ["planner"])
 
     def notes(self, brief: bool = False) -> list[str]:
