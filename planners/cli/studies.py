@@ -7,38 +7,26 @@ from typing import Annotated
 from typer import Argument, Option
 
 import planners
-from planners.cli.options import (
-    DEFAULT_PLANNERS,
-    Json,
-    Null,
-    Planners,
-    Replicates,
-    Scenario,
-    Scheduler,
-    Seed,
-    Store,
-    Workers,
-    WorkerWait,
-)
+from planners.cli import options
 
 
 def compare(
-    scenario: Scenario,
-    planner: Planners = None,
-    replicates: Replicates = 1000,
-    seed: Seed = 0,
+    scenario: options.Scenario,
+    planner: options.Planners = None,
+    replicates: options.Replicates = 1000,
+    seed: options.Seed = 0,
     baseline: Annotated[
         str | None,
         Option(help="The planner that the others are compared with.  [default: the first]"),
     ] = None,
     bound: Annotated[bool, Option(help="Compute efficiency and loss.")] = True,
-    null: Null = False,
-    workers: Workers = -1,
-    scheduler: Scheduler = None,
-    worker_wait: WorkerWait = 20,
-    out: Store = None,
+    null: options.Null = False,
+    workers: options.Workers = -1,
+    scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = 20,
+    out: options.Store = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each trial.")] = None,
-    json: Json = False,
+    json: options.Json = False,
     stress: Annotated[
         bool, Option("--stress", help="Also run with true terms that the analysis lacks.")
     ] = False,
@@ -57,7 +45,7 @@ def compare(
     outputs = Outputs(csv, scenario=scenario, study=out)
     loaded = load_scenario(scenario)
     calibrator = Calibrator(lambda: loaded)
-    default = DEFAULT_PLANNERS + (("rationing",) if loaded.protocol.limits else ())
+    default = options.DEFAULT_PLANNERS + (("rationing",) if loaded.protocol.limits else ())
     rules = parse_planners(planner or default, calibrator)
     baseline = next(iter(rules)) if baseline is None else baseline
     one_of("baseline", baseline, rules)
@@ -84,10 +72,9 @@ def _show_comparison(
     """Print what `compare` found. `calibrations` has a note on each planner that was calibrated."""
     from planners.cli import output
     from planners.reporting import choice, tables, validity
+    from planners.studies.measure_table import In, names
 
-    summary = study.summary()
-    ratios = study.ratios(baseline)
-    effects = study.effects()
+    summary, effects = study.summary(), study.effects()
     if json:
         settings = {
             "scenario": study.manifest["name"],
@@ -98,7 +85,8 @@ def _show_comparison(
             "beaten": choice.beaten(study),
             "warnings": validity.warnings_of(study),
         }
-        output.show_json(settings | {"summary": summary, "ratios": ratios, "effects": effects})
+        results = {"summary": summary, "ratios": study.ratios(baseline), "effects": effects}
+        output.show_json(settings | results)
         return
     output.say(tables.heading(study))
     answer = choice.which_rule(study)
@@ -108,26 +96,27 @@ def _show_comparison(
         output.tell(advice + calibrations + study.notes(brief=True))
         return
     output.tell(advice)
-    output.show(tables.formatted(summary, ("cost", *tables.DESIGN)), "Design")
-    output.show(tables.formatted(ratios.drop(baseline), tables.PAIRED), f"Paired with {baseline}")
-    for contrast, rows in tables.by_contrast(effects).groupby("contrast", sort=False):
+    output.show(tables.formatted(summary, names(In.DESIGN)), "Design")
+    output.show(tables.paired(study, baseline), f"Paired with {baseline}")
+    analyses = tables.by_contrast(effects, names(In.ESTIMATES) + names(In.TESTS))
+    for contrast, rows in analyses.groupby("contrast", sort=False):
         output.show(rows.droplevel("contrast"), f"Final analysis of {contrast}")
     output.show(tables.familywise(summary, study.manifest), "A false claim about any contrast")
-    output.show(tables.formatted(summary, tables.SIZES), "Subjects")
-    output.show(tables.formatted(summary, tables.BALANCE), "Balance")
+    output.show(tables.formatted(summary, names(In.SIZES)), "Subjects")
+    output.show(tables.formatted(summary, names(In.BALANCE)), "Balance")
     output.tell(calibrations + study.notes())
 
 
 def frontier(
-    scenario: Scenario,
+    scenario: options.Scenario,
     plot: Annotated[Path, Option(metavar="FILE", help="A PNG, SVG or PDF.")] = Path("frontier.png"),
-    replicates: Replicates = 500,
-    seed: Seed = 0,
-    workers: Workers = -1,
-    scheduler: Scheduler = None,
-    worker_wait: WorkerWait = 20,
-    out: Store = None,
-    json: Json = False,
+    replicates: options.Replicates = 500,
+    seed: options.Seed = 0,
+    workers: options.Workers = -1,
+    scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = 20,
+    out: options.Store = None,
+    json: options.Json = False,
 ) -> None:
     """Plot how each rule trades precision against predictability.
 
@@ -136,6 +125,7 @@ def frontier(
     from planners.cli import output
     from planners.cli.files import Outputs
     from planners.reporting import tables
+    from planners.studies.measure_table import In, names
     from seqdesign_env.common.checks import one_of
 
     one_of("plot format", plot.suffix.lower(), [".png", ".svg", ".pdf"])
@@ -154,18 +144,18 @@ def frontier(
             output.show_json({"plot": str(plot), "summary": study.summary()})
             return
         output.say(tables.heading(study))
-        measures = *tables.EXTRA, *tables.MEANS[1:]
+        measures = [x for x in names(In.EXTRA) + names(In.PRINTED) if x != "psi"]
         output.show(tables.formatted(study.summary(), measures), "Rule (setting)")
         output.tell(study.notes())
     output.say(f"\nWrote {plot}")
 
 
 def calibrate(
-    scenario: Scenario,
+    scenario: options.Scenario,
     guess_rate: Annotated[float, Option(help="The highest guess rate to accept.")],
     max_probability: Annotated[float, Option(help="A cap on any arm's probability.")] = 1.0,
-    replicates: Replicates = 1000,
-    seed: Seed = 0,
+    replicates: options.Replicates = 1000,
+    seed: options.Seed = 0,
     posterior: Annotated[
         bool, Option("--posterior", help="Allow for the uncertainty of the estimated coefficients.")
     ] = False,
@@ -197,16 +187,16 @@ def report(
 
 
 def reproduce(
-    replicates: Replicates = 20,
-    seed: Seed = 0,
+    replicates: options.Replicates = 20,
+    seed: options.Seed = 0,
     coin: Annotated[
         str, Option(help="greedy takes the best arm; paper tosses the coin of equation 9.")
     ] = "greedy",
     out: Annotated[
         Path, Option(metavar="DIR", help="The folder for the figures and tables.")
     ] = Path("results/paper"),
-    workers: Workers = -1,
-    json: Json = False,
+    workers: options.Workers = -1,
+    json: options.Json = False,
 ) -> None:
     """Run the paper's two studies. Draw its five figures, and print its tables beside ours."""
     from planners.cli import output

@@ -8,33 +8,16 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc
 
 from planners.reporting.results import Results
+from planners.studies.measure_table import by_planner, every_contrast
 
 _BY_CHANCE = 0.0025  # How often a sound rule may be singled out by one check
 _TOO_HIGH, _TOO_LOW = 1.2, 0.5  # An error rate matters beyond these multiples of its level.
 _FAR_FROM_RATIO = 0.03  # The miss in an arm's share of the subjects that earns a warning
 
 
-def suffix(contrast_index: int) -> str:
-    """The columns of the first contrast have plain names; the second's end in _2, and so on."""
-    return f"_{contrast_index + 1}" if contrast_index else ""
-
-
 def alpha_of(manifest: Mapping[str, Any]) -> float:
     """The study's `analysis.alpha`."""
     return float(manifest["scenario"].get("analysis", {}).get("alpha", 0.05))
-
-
-def null_levels(manifest: Mapping[str, Any]) -> list[float | None]:
-    """The type I error that each contrast's test promises; None if its hypothesis is false.
-
-    A hypothesis can be false in the null scenario when margins cannot all be met at once.
-    """
-    if "null_levels" in manifest:
-        return list(manifest["null_levels"])
-    # Releases up to 0.2 did not record them, and gave the first contrast any margin.
-    analysis, alpha = manifest["scenario"].get("analysis", {}), alpha_of(manifest)
-    first = alpha / analysis.get("sides", 2) if analysis.get("margin") else alpha
-    return [first, *[alpha] * (len(manifest["contrasts"]) - 1)]
 
 
 def exceeds(errors: pd.Series, level: float, checks: int = 1) -> bool:
@@ -51,7 +34,7 @@ def falls_short(errors: pd.Series, level: float) -> bool:
 
 
 def arm_counts(trials: pd.DataFrame) -> np.ndarray:
-    """[trials, arms] the subjects on each arm. A study of release 0.1 has no rows here."""
+    """[trials, arms] the subjects on each arm. It has no rows if the trials lack those counts."""
     counts = trials.filter(regex=r"^arm_\d+$").dropna().to_numpy(np.float64)
     return counts if counts.size else np.empty((0, 0))
 
@@ -69,9 +52,9 @@ def misses_ratio(counts: np.ndarray, ratio: Sequence[float] | None, least: float
 
 def off_ratio(study: Results, least: float) -> list[str]:
     """The rules that clearly miss an unequal planned ratio, by over `least` of the subjects."""
-    ratio, groups = study.manifest["scenario"].get("ratio", ()), study.trials.groupby("planner")
+    ratio, groups = study.manifest["scenario"].get("ratio", ()), by_planner(study.trials).items()
     unequal = len(set(ratio)) > 1
-    return [str(x) for x, own in groups if unequal and misses_ratio(arm_counts(own), ratio, least)]
+    return [x for x, own in groups if unequal and misses_ratio(arm_counts(own), ratio, least)]
 
 
 def warnings_of(study: Results) -> dict[str, str]:
@@ -82,27 +65,24 @@ def warnings_of(study: Results) -> dict[str, str]:
     manifest = study.manifest
     alphas = [alpha_of(manifest)] * len(manifest["contrasts"])
     found, far = {}, off_ratio(study, _FAR_FROM_RATIO)
-    for name, trials in study.trials.groupby("planner", sort=False):
+    for name, trials in by_planner(study.trials).items():
         words = []
         if miss := _worst(trials, "covered", False, alphas):
             words.append(f"coverage {1 - miss:.2f}")
         elif miss := _worst(trials, "stressed_covered", False, alphas):
             words.append(f"stressed coverage {1 - miss:.2f}")
-        if rate := _worst(trials, "null_rejected", True, null_levels(manifest)):
+        if rate := _worst(trials, "null_rejected", True, manifest["null_levels"]):
             words.append(f"type I error {rate:.2g}")
         if name in far:
             words.append("misses the ratio")
         if words:
-            found[str(name)] = ", ".join(words)
+            found[name] = ", ".join(words)
     return found
 
 
 def _worst(trials: pd.DataFrame, column: str, error: bool, levels: Sequence[float | None]) -> float:
     """The highest rate at which a contrast's `column` is `error`, of those above their level."""
-    rates = [
-        float(errors.mean())
-        for k, level in enumerate(levels)
-        if level and column in trials
-        if exceeds(errors := trials[column + suffix(k)] == error, level, len(levels))
-    ]
-    return max(rates, default=0.0)
+    errors = every_contrast(trials, column) == error
+    checked = zip(errors.items(), levels, strict=False)  # A study may lack the column.
+    high = (x for (_, x), level in checked if level and exceeds(x, level, len(levels)))
+    return max((float(x.mean()) for x in high), default=0.0)
