@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from seqdesign_env.common import moved
 from seqdesign_env.common.warn import SeqdesignWarning
+from seqdesign_env.compat import moved, pickles
 from seqdesign_env.episodes import tasks
 from seqdesign_env.episodes.tasks import TASKS
 from seqdesign_env.model.families.custom import CustomFamily
@@ -33,6 +33,7 @@ __all__ = [
 ]
 
 sys.meta_path.insert(0, moved.Finder())
+pickles.install()
 
 _ENTRY_POINTS: dict[str, Any] = {
     "entry_point": "seqdesign_env.env:SequentialTrialEnv",

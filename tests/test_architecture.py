@@ -44,6 +44,7 @@ GRAPH["seqdesign_env.scenario.scenario"] -= {
 LAYERS = [
     *(f"seqdesign_env.{name}" for name in ("compiled", "common", "tables", "model", "scenario")),
     *(f"seqdesign_env.{name}" for name in ("inference", "trial", "episodes", "drafting")),
+    "seqdesign_env.compat",
     "seqdesign_env",
     *("planners.core", "planners.lookahead", "planners.pricing", "planners"),
     *("planners.reporting", "planners.studies", "planners.cli"),

@@ -12,10 +12,11 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from helpers import PLANNERS, ROOT, ZOO, episode
 
+import planners
 from planners import BalancedCoin, Minimisation, Myopic, Oracle, Rollout, compare, load_study
 from planners.core import moved as planners_moved
 from seqdesign_env import load_scenario
-from seqdesign_env.common import moved
+from seqdesign_env.compat import moved
 
 STORED = ROOT / "tests" / "stored"
 
@@ -154,3 +155,12 @@ def test_a_scenario_and_its_study_from_release_0_2_open_whole():
     assert study.scenario.protocol == load_scenario(STORED / "format-1-0.2.toml").protocol
     assert study.summary().loc[["random", "blocks"], ["loss", "power"]].notna().all(axis=None)
     assert len(study.trials) == 8
+
+
+def test_the_old_benchmark_package_does_not_hide_the_function():
+    from planners.benchmark.study import Study
+
+    assert planners.benchmark.study.Study is Study
+    assert (
+        len(planners.benchmark({"fair": planners.Random()}, ["linear-5"], replicates=4).table) == 1
+    )

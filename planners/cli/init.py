@@ -34,7 +34,7 @@ def init(
         str | None, Option(help="The good outcome: a binary response's value, or low or high.")
     ] = None,
     family: Annotated[
-        str | None, Option(help="The response's family, as in a scenario: normal, for example.")
+        str | None, Option(help="The response: logistic, probit, normal, count or survival.")
     ] = None,
     event: Annotated[
         str | None,

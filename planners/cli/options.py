@@ -10,7 +10,7 @@ Scenario = Annotated[
     Argument(
         metavar="SCENARIO",
         help="A TOML file; a task's ID, such as Balance-v0; or paper-static, paper-dynamic, "
-        "logistic-5, linear-5 or linear-30.",
+        "drift-interaction, logistic-5, linear-5 or linear-30.",
     ),
 ]
 Planners = Annotated[

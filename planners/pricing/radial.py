@@ -107,7 +107,7 @@ def _smoothed(protocol: TrialProtocol) -> Population:
 def _has_corners(protocol: TrialProtocol) -> bool:
     """Whether a user's function bends sharply on any of some lines through the even split."""
     problem = protocol.problem
-    if problem.built_in:
+    if problem.convex:
         return False
     root = np.linalg.cholesky(_even(protocol)[0] + problem.criterion.ridge)
     for direction in np.random.default_rng(0).normal(size=(8, *root.shape)):

@@ -17,7 +17,7 @@ def arms_table(arms: pd.DataFrame) -> pd.DataFrame:
 
 def effects_table(protocol: TrialProtocol, effects: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """Each effect with its interval and p-value, and the table's title."""
-    kind, is_ratio = _kind(protocol)
+    kind, is_ratio = protocol.analysis.estimand.title(protocol.family)
     ends = zip(effects["low"], effects["high"], strict=True)
     columns = {
         kind: [_number(x, is_ratio) for x in effects["estimate"]],
@@ -48,18 +48,8 @@ def retest_line(protocol: TrialProtocol, test: Any, rule: str, replicates: int) 
 
 def null_words(protocol: TrialProtocol, value: float) -> str:
     """An effect on the model's scale as, for example, "the hazard ratio is 1.3"."""
-    kind, is_ratio = _kind(protocol)
+    kind, is_ratio = protocol.analysis.estimand.title(protocol.family)
     return f"the {kind} is {_number(value, is_ratio)}"
-
-
-def _kind(protocol: TrialProtocol) -> tuple[str, bool]:
-    """What the effects are called, and whether the model's scale is the logarithm of that."""
-    family, estimand = protocol.family, protocol.analysis.estimand
-    if estimand != "conditional":
-        mean = "risk" if family.limits[0] == (0, 1) else "mean"
-        return f"{mean} {estimand}", estimand == "ratio"
-    plain = "mean difference" if family.has_scale else "difference on the model's scale"
-    return family.ratio_name or plain, family.ratio_name is not None
 
 
 def _level(protocol: TrialProtocol) -> str:

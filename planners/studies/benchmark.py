@@ -216,7 +216,7 @@ def new_match(
         else:
             entry.rules[name] = names
             rules |= zip(names, seeds, strict=True)
-    plain = Reward("loss" if scenario.protocol.problem.built_in else "psi", False, 0, "all", 0)
+    plain = Reward("loss" if scenario.protocol.problem.convex else "psi", False, 0, "all", 0)
     job = checked_job(scenario, rules, seed, reward or plain, curves=0, **options)
     check_own_names(job.measures, entry.settings)
     return Match(entry, dataclasses.replace(job, held_out=reward is not None))

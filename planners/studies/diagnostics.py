@@ -1,6 +1,8 @@
 """Notes on a study's results, which are worked out from its trials whenever they are asked for."""
 
-from collections.abc import Iterator, Mapping
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,9 +15,9 @@ from planners.studies.storage.manifest import scenario_of
 from planners.studies.wording import Note, note
 from seqdesign_env.common.text import MOST_LISTED, listed
 from seqdesign_env.inference.few_events import FEW
-from seqdesign_env.model.families import families
 from seqdesign_env.scenario.analysis_plan import why_not_marginal
 from seqdesign_env.scenario.effects import lacking_terms
+from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.trial import extra_subjects
 from seqdesign_env.trial.enrolment import places_differ
 from seqdesign_env.trial.true_effects import effects_of_first
@@ -26,6 +28,7 @@ _MISSED_SHARE = 0.01  # The least miss in an arm's share of the subjects that is
 _SKEWED = 1.0  # Errors with more skewness than this have a long tail.
 _MATERIAL = 0.5  # True effects differ materially from this many of a trial's standard errors.
 _Groups: TypeAlias = Mapping[str, pd.DataFrame]  # Each planner's trials
+_Scenario: TypeAlias = Callable[[], Scenario | None]
 
 
 def about_trials(ratios: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[Note]:
@@ -56,19 +59,31 @@ def about_trials(ratios: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[No
             yield note("missed_ratio", planner=name, got=got, wanted=wanted, means=means)
 
 
-def about_measures(manifest: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[Note]:
-    """Where the extra subjects, error rates, guess rates or the user's measures need care."""
+def about_measures(
+    manifest: Mapping[str, Any], trials: pd.DataFrame, known: Scenario | None
+) -> Iterator[Note]:
+    """Where the extra subjects, error rates, guess rates or the user's measures need care.
+
+    Some causes are found from the study's scenario, if that is `known` or can be made again.
+    """
+
+    @functools.cache
+    def scenario() -> Scenario | None:
+        with contextlib.suppress(ValueError):
+            return known or scenario_of(manifest, criterion={})
+        return None
+
     groups = by_planner(trials)
     if "extra_subjects" in trials:
         most = extra_subjects.MOST
         if counts := _counts(trials, trials["extra_subjects"] >= most * trials["subjects"]):
             yield note("inestimable", counts=counts, most=most)
-        yield from _disagreement(manifest, groups, "")
+        yield from _disagreement(groups, "")
     if "stressed_extra_subjects" in trials:
-        yield from _disagreement(manifest, groups, "stressed_")
-    yield from _coverage(manifest, groups)
+        yield from _disagreement(groups, "stressed_")
+    yield from _coverage(manifest, groups, scenario)
     yield from _false_claims(manifest, groups)
-    yield from _changing_effect(manifest, trials)
+    yield from _changing_effect(manifest, trials, scenario)
     drew = every_contrast(trials, "private_draws").any(axis=1) & trials["guess_rate"].notna()
     if drew.any():
         yield note("private_draws", planners=list(_counts(trials, drew)))
@@ -92,15 +107,14 @@ def _shares(groups: _Groups, column: str) -> dict[str, float]:
     return {x: float(every_contrast(own, column).any(axis=1).mean()) for x, own in groups.items()}
 
 
-def _disagreement(manifest: Mapping[str, Any], groups: _Groups, prefix: str) -> Iterator[Note]:
+def _disagreement(groups: _Groups, prefix: str) -> Iterator[Note]:
     """Check the formula for the extra subjects against the simulated squared errors."""
     formula, simulated = f"{prefix}extra_subjects", f"{prefix}simulated_extra_subjects"
     # For each rule, the subjects that each trial needs in all: by the formula, and by its error.
     needed = {x: (own["subjects"] + own[formula]).to_numpy() for x, own in groups.items()}
     implied = {x: (own["subjects"] + own[simulated]).to_numpy() for x, own in groups.items()}
-    family = manifest["scenario"].get("response", {}).get("family", "logistic")
     common, best = np.zeros(1), min(groups, key=lambda name: groups[name][formula].mean())
-    if cox := not families()[family].has_mean:
+    if cox := "events" in groups[best]:
         # The formula takes Cox's analysis in a Poisson form, which has a target and a scale of its
         # own. So only the ratios of the rules' real squared errors are checked.
         errors = {
@@ -136,19 +150,21 @@ def _misses_by_a_tail(trials: pd.DataFrame, alpha: float) -> bool:
     return False
 
 
-def _coverage(manifest: Mapping[str, Any], groups: _Groups) -> Iterator[Note]:
+def _coverage(manifest: Mapping[str, Any], groups: _Groups, scenario: _Scenario) -> Iterator[Note]:
     """Intervals that cover too seldom or too often, with any cause that the study shows."""
     alpha = validity.alpha_of(manifest)
     if skewed := [x for x, own in groups.items() if _misses_by_a_tail(own, alpha)]:
-        protocol = scenario_of(manifest, criterion={}).protocol
-        family = protocol.family
-        rescaled = family.weights_vary and not why_not_marginal(protocol.spec, family)
+        protocol = known.protocol if (known := scenario()) else None
+        linked = protocol and not protocol.family.has_scale
+        rescaled = bool(
+            protocol and linked and not why_not_marginal(protocol.spec, protocol.family)
+        )
         yield note("long_tail", planners=skewed, remedy=rescaled)
     if wide := {x: own for x, own in groups.items() if validity.falls_short(~own.covered, alpha)}:
         few = max(_shares(wide, "few_events").values()) >= _OFTEN
         coins = {x["name"] for x in manifest["planners"] if x["settings"].get("class") == "Random"}
         balanced = not few and wide.keys() - coins
-        lacking = lacking_terms(scenario_of(manifest, criterion={})) if balanced else []
+        lacking = lacking_terms(known) if balanced and (known := scenario()) else []
         margin = manifest["scenario"].get("analysis", {}).get("margin")
         causes = {"few_events": few, "lacking": lacking, "margin": margin}
         yield note("wide_intervals", True, planners=list(wide), level=1 - alpha, **causes)
@@ -165,14 +181,14 @@ def _false_claims(manifest: Mapping[str, Any], groups: _Groups) -> Iterator[Note
             yield note("familywise_error", rate=max(high), alpha=alpha)
 
 
-def _changing_effect(manifest: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[Note]:
+def _changing_effect(
+    manifest: Mapping[str, Any], trials: pd.DataFrame, known: _Scenario
+) -> Iterator[Note]:
     """Where early subjects have another effect than late ones, and may alone be compared."""
     short, long = np.quantile(trials["subjects"], [0.05, 0.95]).astype(int).tolist()
     if short == long and not manifest["scenario"].get("supply"):
         return
-    try:
-        scenario = scenario_of(manifest, criterion={})
-    except ValueError:  # The manifest does not hold enough to make it again.
+    if not (scenario := known()):
         return
     protocol, lacking = scenario.protocol, lacking_terms(scenario)
     if not (places_differ(scenario) and (lacking or protocol.analysis.marginal)):

@@ -206,7 +206,7 @@ def _arms(protocol: TrialProtocol, records: Records) -> pd.DataFrame:
     counts, totals = answered.sum(axis=1), (answered @ np.nan_to_num(records.responses)).T
     columns = {"subjects": given.sum(axis=1), "responses": counts}
     means = totals[0] / counts
-    if not protocol.family.has_mean:
+    if "events" in protocol.family.parts:
         columns |= {"events": totals[1].astype(np.int64), "mean_time_followed": means}
     else:
         columns["mean"] = means
@@ -279,7 +279,8 @@ def _notes(protocol: TrialProtocol, effects: pd.DataFrame, analysis: Analysis) -
             if words := listed(list(effects["comparison"][chosen])):
                 yield f"For {words}, {cause} are few, so the interval and p are {method}."
     if assumes_variance(protocol):
-        what = f"σ = {protocol.sigma:.4g}" if family.has_scale else "the scenario's dispersion"
+        sigmas = listed([f"{x:.4g}" for x in family.dispersions[: None if family.by_arm else 1]])
+        what = f"σ = {sigmas}" if family.has_scale else "the scenario's dispersion"
         yield f"The analysis takes {what} as known."
     for _, rows in effects[effects["sides"] == 1].groupby("null", sort=False):
         yield (
@@ -341,12 +342,25 @@ def _cautions(
             "account of them. A p-value below alpha need not pass the stopping boundary"
         )
     if assumes_variance(protocol):
-        key = "estimate_sigma" if protocol.family.has_scale else "estimate_dispersion"
-        other = scenario.again(analysis=scenario.setting("analysis") | {key: True}).protocol
-        ratio = state_of(other, trial.history(0)).analysis().errors.item(0)
-        ratio /= trial.analysis().errors.item(0)
+        ratio, fix = _error_from_residuals(scenario, trial)
         if 0 < ratio < np.inf and max(ratio, 1 / ratio) > _CONTRADICTED:
             yield (
                 "the analysis takes the responses' variance from the scenario, but these responses "
-                f"give a standard error {ratio:.3g} times as large; set analysis.{key} = true"
+                f"give a standard error {ratio:.3g} times as large; {fix}"
             )
+
+
+def _error_from_residuals(scenario: Scenario, trial: TrialState) -> tuple[float, str]:
+    """The standard error that the responses' own spread gives, over the stated one; and the fix."""
+    family = scenario.protocol.family
+    if key := family.variance_setting:
+        other = scenario.again(analysis=scenario.setting("analysis") | {key: True}).protocol
+        ratio = state_of(other, trial.history(0)).analysis().errors.item(0)
+        return ratio / trial.analysis().errors.item(0), f"set analysis.{key} = true"
+    rows = scenario.protocol.model.rows_taken(
+        trial.covariates[0, : trial.subject], trial.treatments[0]
+    )
+    means = family.mean(rows @ trial.estimate[0])
+    squares = (trial.responses[0] - means) ** 2 / family.variance(means)  # Pearson's
+    spare = max(np.count_nonzero(~np.isnan(squares)) - rows.shape[1], 1)
+    return float(np.sqrt(np.nansum(squares) / spare)), "correct the family's variance"

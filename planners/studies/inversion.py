@@ -26,8 +26,10 @@ TIE = 1e-7
 def obstacle(protocol: TrialProtocol) -> str | None:
     """What this protocol lacks for such a test, apart from a rule that reads no response."""
     plan = protocol.analysis
-    if not protocol.family.has_scale or plan.estimand == "ratio":
+    if not protocol.family.has_scale or (plan.marginal and plan.marginal.logarithmic):
         return "a normal response, compared by a difference"
+    if protocol.spec.doses:
+        return "arms that are labels, and not doses"
     if protocol.stopping:
         return "a trial with no stopping rule, since that reads the responses"
     if not side_of_control(plan.contrasts[0], plan.regression.terms, protocol.factors):

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ _NEGLIGIBLE = 0.02  # With this share more variance, a test at 0.05 has a level 
 
 def about_scenario(scenario: Scenario) -> list[Note]:
     """The true effect, the good outcome, what is tested, and the choices made for the user."""
-    parts = _truth, _estimand, _other_effects, _tests, _timing, _missing_terms, _design
+    parts = _truth, _estimand, _other_effects, _tests, _timing, _missing_terms, _true_sigma, _design
     return [said for part in parts for said in part(scenario)]
 
 
@@ -50,7 +51,9 @@ def about_stress(
     elif stressed:
         yield note("idle_stress")
     elif (names := _following_weights(protocol, planners)) and protocol.covariates:
-        yield note("trusts_model", planners=names, terms=terms, marginal=protocol.analysis.marginal)
+        yield note(
+            "trusts_model", planners=names, terms=terms, marginal=bool(protocol.analysis.marginal)
+        )
 
 
 def caveats(protocol: TrialProtocol, planners: Mapping[str, Planner]) -> Iterator[Note]:
@@ -91,7 +94,7 @@ def _truth(scenario: Scenario) -> Iterator[Note]:
 
     levels, *others = protocol.spec.arms.values()
     numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
-    if len(levels) > 2 and not others and np.isfinite(numbers).all():
+    if len(levels) > 2 and not (others or protocol.spec.doses) and np.isfinite(numbers).all():
         yield note("numeric_arms", levels=levels)
 
 
@@ -115,7 +118,7 @@ def _estimand(scenario: Scenario) -> Iterator[Note]:
     at, factorial = where(scenario) if usual else "", usual and len(protocol.factors.factors) > 1
     yield note("primary_contrast", True, name=name, value=value, where=at, factorial=factorial)
     signed = np.any((terms.coding.codes < 0).any(axis=0) & (plan.contrasts[0] != 0))
-    if signed and span(plan.contrasts[0], terms) != 1:
+    if signed and not protocol.spec.doses and span(plan.contrasts[0], terms) != 1:
         yield note("signed_coding", detail=True, precision=protocol.spec.stopping.precision)
 
 
@@ -146,13 +149,8 @@ def _tests(scenario: Scenario) -> Iterator[Note]:
     protocol = scenario.protocol
     plan, family, settings = protocol.analysis, protocol.family, protocol.spec.analysis
     if margin := settings.margin:
-        worse = -family.good_sign * margin
-        words = {
-            "difference": f"a difference of {worse:g}",
-            "ratio": f"a ratio of {math.exp(min(worse, 700)):.3g}",
-        }
         outcomes = protocol.spec.table.outcome_names(family)
-        bar = words.get(plan.estimand) or family.describe_effect(worse, outcomes)
+        bar = plan.estimand.describe(family, -family.good_sign * margin, outcomes)
         exempt = [name for name, null in zip(plan.names, plan.nulls, strict=True) if not null]
         level = settings.alpha / settings.sides
         yield note("margin", margin=margin, against=bar, level=level, exempt=exempt)
@@ -195,13 +193,24 @@ def _missing_terms(scenario: Scenario) -> Iterator[Note]:
     if (truth.dispersion or 0.0) > (protocol.spec.response.dispersion or 0.0):
         names = [*names, f"the true dispersion of {truth.dispersion:g}"]
     if names and assumes_variance(protocol) and added_variance(scenario) > _NEGLIGIBLE:
-        setting = "estimate_sigma" if family.has_scale else "estimate_dispersion"
-        yield note("added_variance", lacking=names, setting=setting)
+        yield note("added_variance", lacking=names, setting=family.variance_setting)
     by_arm = [terms.names[k] for k in terms.of_covariates if terms.of_treatment[k]]
     by_arm = [name for name in by_arm if name in names]
-    if family.has_scale and plan.estimates_variance and by_arm:
+    if family.has_scale and plan.estimates_variance and by_arm and not family.by_arm:
         remedy = not why_not_marginal(protocol.spec, family)
         yield note("unequal_variances", lacking=by_arm, remedy=remedy)
+
+
+def _true_sigma(scenario: Scenario) -> Iterator[Note]:
+    """What follows if a normal response's σ is not the assumed one."""
+    protocol, family, plan = scenario.protocol, scenario.protocol.family, scenario.protocol.analysis
+    real = scenario.truth.family(family).dispersions
+    if scenario.truth.sigma is not None and list(real) != list(family.dispersions):
+        pooled = plan.estimates_variance and not (family.by_arm or plan.marginal)
+        shown = {"real": real, "assumed": family.dispersions}
+        sigmas: dict[str, Any] = {key: [f"{x:.4g}" for x in own] for key, own in shown.items()}
+        known, pooled = assumes_variance(protocol), pooled and len(set(real)) > 1
+        yield note("true_sigma", known=known, pooled=pooled, **sigmas)
 
 
 def _design(scenario: Scenario) -> Iterator[Note]:

@@ -195,7 +195,7 @@ class Study:
         found = [
             *notes_of(self.manifest),
             *diagnostics.about_trials(ratios, self.trials),
-            *diagnostics.about_measures(self.manifest, self.trials),
+            *diagnostics.about_measures(self.manifest, self.trials, self._scenario),
         ]
         return [note for note in found if not (brief and note.detail)]
 

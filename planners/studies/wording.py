@@ -89,12 +89,19 @@ WORDS = {
         interval covers too seldom, however large the trial is. Measure that with --null
         (null=True), or adjust for more terms.""",
     "added_variance": """The responses can vary more than the analysis assumes, since it lacks
-        {lacking}. That can raise the type I error and lower the coverage; analysis.{setting} = true
-        does not assume the variance.""",
+        {lacking}. That can raise the type I error and lower the coverage;
+        {setting:?analysis.{setting} = true}{setting:!a marginal analysis.estimand} does not assume
+        the variance.""",
     "unequal_variances": """The analysis lacks {lacking}, so the arms' variances can differ, while
         it estimates one σ for all. Unless there are two arms of equal size, the type I error and
         the coverage can then be off{remedy:?; analysis.estimand = "difference" gives each arm its
         own variance}.""",
+    "true_sigma": """The arms' true σ are {real}, but the design takes {assumed}. Ψ, the efficiency
+        and the loss are for the assumed values, and the extra subjects for the true ones.{known:?
+        The analysis also takes the assumed values as known, so its type I error and coverage are
+        off; set analysis.estimate_sigma = true.}{pooled:? The analysis estimates one σ for all the
+        arms, so its type I error and coverage can be off; give response.sigma as a list, and it
+        estimates each arm's.}""",
     # How the trial runs
     "foresight": "{warning}",
     "early_close": """The trial closes at {closes:g}, before its accrual ends, so at most

@@ -21,10 +21,6 @@ _SPELLINGS = {"Ψ": "Psi", "σ": "sigma", "α": "alpha", "−": "-", "–": "-",
 MOST_LISTED = 5
 
 
-class Detail(str):
-    """A note that explains a study's later tables, and does not bear on the choice of rule."""
-
-
 def for_terminal(text: object) -> str:
     """Make text safe to print. Control characters are escaped, so that they have no effect.
 

@@ -100,11 +100,6 @@ class Episodes:
         if imagined:  # What was paid so far rests on the real truth, and must not show.
             self.pay(over=False)
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
-        if isinstance(self.projection, Projection) and self.projection.priced.ndim == 1:
-            self.projection = new_projection(self.simulator)  # An earlier release pickled it.
-
     def step(self, actions: Array) -> tuple[bool, Floats | float]:
         """Take a checked action for each trial.
 

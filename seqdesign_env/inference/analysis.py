@@ -45,7 +45,7 @@ def analyse(protocol: TrialProtocol, sample: Sample, subjects: Subjects | None) 
         elif not family.has_scale:  # With one σ, the fit has estimated that.
             fit = with_robust_errors(plan, subjects, fit)
     if subjects and plan.marginal:
-        return standardise(plan, subjects, fit.beta)
+        return standardise(plan, plan.marginal, subjects, fit.beta)
 
     scores = np.full(fit.effects.shape, np.nan)
     separated = np.argwhere(fit.separated)

@@ -11,6 +11,7 @@ import numpy as np
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.model.families.base import Family
+from seqdesign_env.scenario.estimands import Difference
 
 FEW = 10
 """An arm with fewer events than this, or fewer subjects without one, has few."""
@@ -40,13 +41,13 @@ class ArmTotals(NamedTuple):
 
 @np.errstate(divide="ignore", invalid="ignore")  # At a risk of 0, the variance is 0.
 def score_test(
-    family: Family, estimand: str, arms: ArmTotals, means: Floats, values: Floats
+    family: Family, estimand: Difference, arms: ArmTotals, means: Floats, values: Floats
 ) -> Floats:
     """[B, arms − 1] z for each arm against the control, or NaN where events are not few.
 
     Args:
         family: Gives the variance of a response with a given mean.
-        estimand: "difference" or "ratio".
+        estimand: How the arms' means are compared.
         arms: The responses on each arm.
         means: [B, arms] the estimate of each arm's mean response.
         values: The difference, or the log of the ratio, under each hypothesis.
@@ -60,8 +61,7 @@ def score_test(
     sizes, seen = arms.sizes[pair], means[pair]
 
     # The hypothesis says that the other arm's mean is slope × the control's + shift.
-    tested = np.broadcast_to(values, few.shape)[few]
-    slope, shift = (np.exp(tested), 0 * tested) if estimand == "ratio" else (1 + 0 * tested, tested)
+    slope, shift = estimand.hypothesis(np.broadcast_to(values, few.shape)[few])
     slopes = np.column_stack([1 + 0 * slope, slope])
     shifts = np.column_stack([0 * shift, shift])
     least, greatest = family.limits[0]

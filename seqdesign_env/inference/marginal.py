@@ -23,7 +23,9 @@ from seqdesign_env.common.arrays import Bools, Floats, Ints, slices, take
 from seqdesign_env.inference.few_events import FEW, ArmTotals, score_test
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.information import solve
-from seqdesign_env.scenario.analysis_plan import AnalysisPlan, compare_means
+from seqdesign_env.model.fitting.regression import Regression
+from seqdesign_env.scenario.analysis_plan import AnalysisPlan
+from seqdesign_env.scenario.estimands import Difference
 
 _TOLERANCES = 0.04, 0.15
 """The large-sample interval stands if its width is within this share of the small-sample one's.
@@ -43,12 +45,16 @@ class Subjects(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # An arm with under two responses has no variance.
-def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysis:
+def standardise(
+    plan: AnalysisPlan, estimand: Difference, subjects: Subjects, beta: Floats
+) -> Analysis:
     """Estimate and test the marginal effects, given the centred model's fit `beta` [B, q]."""
-    family, is_ratio = plan.regression.family, plan.estimand == "ratio"
+    family = plan.regression.family
     size, count = subjects.arms.shape
     parts = slices(size, count * plan.regression.terms.coding.codes.size, 1 << 21)
-    results = [_means(plan, take(subjects, part), beta[part]) for part in parts]
+    results = [
+        _means(plan.regression, estimand, take(subjects, part), beta[part]) for part in parts
+    ]
     means, covariance, hc2, freedom, *totals = map(np.concatenate, zip(*results, strict=True))
     arms = ArmTotals(*totals)
 
@@ -58,12 +64,12 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
     uniform = np.minimum(above, below) == 0  # Nobody on the arm has an event, or everybody does.
     answered = arms.sizes > 0
     means = np.where((unadjusted | uniform) & answered, arms.totals / arms.sizes, means)
-    test = functools.partial(score_test, family, plan.estimand, arms, means)
+    test = functools.partial(score_test, family, estimand, arms, means)
 
     # For its standard error, and for a ratio, a uniform arm gets half an event of the other kind.
     nudged = means + np.where(uniform & answered, np.sign(below - above) / 2 / arms.sizes, 0)
-    empty = (above == 0) & answered & is_ratio
-    gradients = 1 / nudged if is_ratio else np.ones(means.shape)
+    empty = (above == 0) & answered & estimand.logarithmic
+    gradients = estimand.slopes(nudged)
     variances = _variance_against_control(covariance, gradients)
 
     # The small-sample t interval replaces the usual one where their widths differ too much.
@@ -79,7 +85,7 @@ def standardise(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> Analysi
         variances = np.where(few, floored, variances)
     errors = np.sqrt(np.where(few | ~(uniform[:, 1:] | uniform[:, :1]), variances, np.inf))
     return Analysis(
-        effects=compare_means(plan.estimand, np.where(empty, nudged, means)),
+        effects=estimand.effects(np.where(empty, nudged, means)),
         errors=np.where(errors > 0, errors, np.inf),
         freedom=np.where(by_t, freedom, np.inf),
         separated=empty[:, 1:] | empty[:, :1],
@@ -99,9 +105,10 @@ def _variance_against_control(covariance: Floats, gradients: Floats) -> Floats:
     return variances
 
 
-def _means(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> tuple[Floats, ...]:
+def _means(
+    regression: Regression, estimand: Difference, subjects: Subjects, beta: Floats
+) -> tuple[Floats, ...]:
     """θ [B, arms], its covariance, the results of `_small_sample` and the fields of `ArmTotals`."""
-    regression = plan.regression
     terms = regression.terms
     features = terms.features(subjects.covariates, regression.basis.origin)
     eta = np.einsum("btq,aq->bat", features * beta[:, None], terms.coding.codes)
@@ -122,18 +129,20 @@ def _means(plan: AnalysisPlan, subjects: Subjects, beta: Floats) -> tuple[Floats
     covariance = (with_response + with_response.swapaxes(1, 2) - among_fitted) / n[..., None]
     covariance += np.where(np.eye(sizes.shape[1], dtype=np.bool_), (own / sizes)[:, None], 0.0)
     means = average + residuals
-    for_t = _small_sample(plan, features, eta, y - fitted, within, spread, means)
+    for_t = _small_sample(
+        regression, features, eta, y - fitted, within, spread, estimand.slopes(means)
+    )
     return means, covariance, *for_t, sizes.astype(np.float64), totals, squares
 
 
 def _small_sample(
-    plan: AnalysisPlan,
+    regression: Regression,
     features: Floats,
     eta: Floats,
     residuals: Floats,
     within: Bools,
     spread: Floats,
-    means: Floats,
+    gradients: Floats,
 ) -> tuple[Floats, Floats]:
     """[B, arms − 1] each effect's sandwich variance (HC2), and Welch's degrees of freedom for it.
 
@@ -141,15 +150,15 @@ def _small_sample(
     through its own covariates. With no covariates, a difference gets Welch's t test.
 
     Args:
-        plan: The analysis.
+        regression: The analysis's model.
         features: [B, T, q] the covariates' part of each subject's model row.
         eta: [B, arms, T] each subject's fitted linear predictor, were it on each arm.
         residuals: [B, arms, T] its response less each of those fitted means.
         within: [B, arms, T] whether it is on that arm and has a response.
         spread: [B, arms, T] each fitted mean less its average over the subjects.
-        means: [B, arms] θ.
+        gradients: [B, arms] the slope of the estimand's scale at each θ_a.
     """
-    family, codes = plan.regression.family, plan.regression.terms.coding.codes
+    family, codes = regression.family, regression.terms.coding.codes
     weights, variances = family.weights(eta), np.maximum(family.variance(family.mean(eta)), 1e-300)
     slopes = np.sqrt(weights * variances)  # Of the mean, in the linear predictor
     by_arm = family.arm_weights(np.arange(len(codes))[:, None])
@@ -171,8 +180,7 @@ def _small_sample(
     imbalance = (slopes * (seen / n - in_arm)) @ features * codes
     pulls = in_arm + imbalance @ directions.swapaxes(1, 2) * own(slopes / variances)[:, None]
     influences = pulls * (own(residuals) / np.sqrt(spare))[:, None] + spread / n
-    if plan.estimand == "ratio":
-        influences /= means[..., None]
+    influences *= gradients[..., None]
     parts = (influences[:, 1:] - influences[:, :1]) ** 2 @ within.swapaxes(1, 2)
     total = parts.sum(axis=2)
     freedoms = np.maximum(np.sum(spare[:, None] * within, axis=2), 1e-6)[:, None]

@@ -12,6 +12,7 @@ from seqdesign_env.model.terms import factors_in
 from seqdesign_env.scenario.build_criterion import contrast_matrix
 from seqdesign_env.scenario.build_model import build_regression, build_terms, extended, term_names
 from seqdesign_env.scenario.contrasts import contrast_name, default_contrasts, side_of_control, span
+from seqdesign_env.scenario.estimands import ESTIMANDS, Conditional, Difference
 from seqdesign_env.scenario.moments import Moments
 from seqdesign_env.scenario.spec import ScenarioSpec
 from seqdesign_env.scenario.variables import Arms, covariates_in
@@ -23,8 +24,7 @@ class AnalysisPlan:
 
     Attributes:
         regression: The analysis's model. It is the design's own unless `analysis.terms` is given.
-        estimand: "conditional" for contrasts of that model's coefficients. "difference" or "ratio"
-            for each arm's mean response against the first arm's.
+        estimand: What kind of effect it reports.
         contrasts: [m, q] weights of the coefficients. For a difference or a ratio, they compare the
             same arms at the covariates' means.
         names: Each effect's name.
@@ -38,7 +38,7 @@ class AnalysisPlan:
     """
 
     regression: Regression
-    estimand: str
+    estimand: Conditional | Difference
     contrasts: Floats
     names: list[str]
     nulls: Floats
@@ -48,16 +48,9 @@ class AnalysisPlan:
     strata: list[int]
 
     @property
-    def marginal(self) -> bool:
-        """Whether the effects compare the arms' mean responses, and not coefficients."""
-        return self.estimand != "conditional"
-
-
-def compare_means(estimand: str, means: Floats) -> Floats:
-    """[B, arms − 1] each arm's difference from the first, or the log of its ratio to it."""
-    if estimand == "ratio":
-        means = np.log(np.where(means > 0, means, np.nan))
-    return means[:, 1:] - means[:, :1]
+    def marginal(self) -> Difference | None:
+        """The estimand, if it compares the arms' mean responses and not coefficients."""
+        return self.estimand if isinstance(self.estimand, Difference) else None
 
 
 def analysis_terms(spec: ScenarioSpec) -> list[str]:
@@ -82,14 +75,13 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
         except ValueError as error:
             raise ValueError(f"analysis.{error}") from None
         regression = build_regression(spec, terms, family, moments)
-    terms = regression.terms
-    if settings.estimand != "conditional":
+    terms, estimand = regression.terms, ESTIMANDS[settings.estimand]
+    if isinstance(estimand, Difference):
         if reason := why_not_marginal(spec, family):
             raise ValueError(f'analysis.estimand = "{settings.estimand}" {reason}')
         rows = moments.at_means(terms) * terms.coding.codes
         control, *others = arms.names
-        pattern = "{} − {}" if settings.estimand == "difference" else "log({} / {})"
-        contrasts, names = rows[1:] - rows[0], [pattern.format(arm, control) for arm in others]
+        contrasts, names = rows[1:] - rows[0], [estimand.pattern.format(x, control) for x in others]
     elif settings.contrasts is None:
         contrasts, names = default_contrasts(terms, moments.at_means(terms))
     else:
@@ -111,7 +103,7 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
     if settings.margin:
         # A margin is a whole difference between arms. It applies to each comparison with the
         # control, and to the primary contrast whatever that compares.
-        spans = [span(row, terms) if settings.estimand == "conditional" else 1 for row in contrasts]
+        spans = [1 if isinstance(estimand, Difference) else span(row, terms) for row in contrasts]
         applies = (sides != 0) | (np.arange(len(names)) == 0)
         nulls -= better * settings.margin * spans * applies
     strata = _strata(spec)
@@ -120,7 +112,7 @@ def build_plan(spec: ScenarioSpec, design: Regression, moments: Moments) -> Anal
     asked = settings.estimate_sigma or settings.estimate_dispersion
     return AnalysisPlan(
         regression,
-        settings.estimand,
+        estimand,
         contrasts,
         names,
         nulls,

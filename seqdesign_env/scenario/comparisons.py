@@ -60,7 +60,7 @@ def _comparison(protocol: TrialProtocol, name: str, contrast: Floats) -> Compari
     terms = protocol.analysis.regression.terms
     weights, where = arm_weights(contrast, terms), _where(protocol, contrast)
     if protocol.spec.doses and not protocol.analysis.marginal:
-        return Comparison(f"the coefficient of {name}{where}", 1.0)
+        return Comparison(f"per unit of {name}{where}", 1.0)
     if not weights.any() or protocol.spec.doses:
         return Comparison(name, 1.0)
     of_two_arms, stated = np.count_nonzero(weights) == 2, protocol.spec.analysis.contrasts

@@ -82,9 +82,6 @@ def added_variance(scenario: Scenario) -> float:
     )
     drawn = rows.var(axis=0) @ truth.spread[lacking] ** 2
     in_eta = float(np.var(rows @ truth.coefficients[lacking]) + drawn + truth.trend**2 / 12)
-    if protocol.family.has_scale:
-        return in_eta / protocol.sigma**2
-    response = protocol.spec.response  # A count with mean μ has the variance μ + dispersion × μ².
-    assumed = response.dispersion or 0.0
-    mean = float(scenario.true_means().max()) * (response.mean_exposure or 1.0)
-    return (in_eta + max((truth.dispersion or 0.0) - assumed, 0.0)) * mean / (1 + assumed * mean)
+    in_eta += max((truth.dispersion or 0.0) - (protocol.spec.response.dispersion or 0.0), 0.0)
+    by_arm = protocol.moments.at_means(terms) * terms.coding.codes @ truth.coefficients
+    return in_eta * float(protocol.family.weights(by_arm).max())

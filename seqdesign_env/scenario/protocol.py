@@ -187,7 +187,7 @@ class TrialProtocol:
     def has_own_analysis(self) -> bool:
         """Whether the final analysis is more than the contrasts of the design's model."""
         plan, settings = self.analysis, self.spec.analysis
-        by_subject = plan.marginal or bool(plan.strata) or settings.estimate_dispersion
+        by_subject = bool(plan.marginal or plan.strata or settings.estimate_dispersion)
         by_subject |= self.family.by_arm and plan.estimates_variance
         return by_subject or plan.regression is not self.regression
 

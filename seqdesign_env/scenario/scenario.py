@@ -307,7 +307,8 @@ def _build(spec: ScenarioSpec, folder: Path, origin: str | None) -> Scenario:
         check_means(spec, protocol.family, scenario.true_terms)
         solved = dataclasses.replace(truth, coefficients=with_means(scenario, spec.truth.means))
         scenario = dataclasses.replace(scenario, truth=solved)
-    if protocol.analysis.estimand == "ratio" and not scenario.true_means().min() > 0:
+    marginal = protocol.analysis.marginal
+    if marginal and marginal.logarithmic and not scenario.true_means().min() > 0:
         raise ValueError(
             'analysis.estimand = "ratio" needs every arm\'s true mean above 0; use "difference"'
         )

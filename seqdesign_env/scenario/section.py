@@ -61,8 +61,3 @@ class Section(pydantic.BaseModel):
             if key not in cls.model_fields:
                 raise unknown("key", key, cls.model_fields)
         return {key: in_order(key, value) for key, value in data.items()}
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from an earlier release gets the defaults of the keys that came later."""
-        defaults = {key: field.get_default() for key, field in type(self).model_fields.items()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})

@@ -375,6 +375,11 @@ class ScenarioSpec(Section):
     truth: TruthSpec = TruthSpec()
     """What really generates the responses. No planner sees it."""
 
+    @property
+    def is_data(self) -> bool:
+        """Whether a file could hold it, since it has no function of the user's."""
+        return self.criterion.function is None and isinstance(self.response.family, str)
+
     @pydantic.field_validator(
         "arms", mode="before", json_schema_input_type=list[Label] | dict[str, list[Label]]
     )

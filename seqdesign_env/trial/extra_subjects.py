@@ -29,7 +29,7 @@ from seqdesign_env.model.fitting.cox import number_strata
 from seqdesign_env.model.fitting.expected import ExpectedFit, Kinds
 from seqdesign_env.model.fitting.newton import FAINT
 from seqdesign_env.model.fitting.wald import contrast
-from seqdesign_env.scenario.analysis_plan import compare_means
+from seqdesign_env.scenario.estimands import Difference
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.draws import (
     Draws,
@@ -211,7 +211,7 @@ def _analyse(
         real, Kinds(rows, counts, eta, offsets, places, arms, strata), prior, start
     )
     if plan.marginal:
-        effects, gradients, direct = _standardise(protocol, subjects, fit)
+        effects, gradients, direct = _standardise(protocol, plan.marginal, subjects, fit)
     else:
         gradients = basis.vectors(plan.contrasts)[None]
         effects, direct = contrast(gradients[0], fit.beta), np.zeros(1)
@@ -222,7 +222,7 @@ def _analyse(
 
 
 def _standardise(
-    protocol: TrialProtocol, subjects: _Subjects, fit: ExpectedFit
+    protocol: TrialProtocol, estimand: Difference, subjects: _Subjects, fit: ExpectedFit
 ) -> tuple[Floats, Floats, Floats]:
     """The marginal effects [B, m], their gradients in β, and their direct slopes in each score.
 
@@ -242,7 +242,9 @@ def _standardise(
     slopes = family.weights(eta) / family.score_slopes(eta)  # Of the means in η
     gradients = ((excess * slopes) @ subjects.features) * codes
     direct = np.nan_to_num(within / (subjects.counts.reshape(size, -1) * fit.score_slopes)[:, None])
-    if plan.estimand == "ratio":
-        gradients, direct = gradients / means[..., None], direct / means[..., None]
-    effects = compare_means(plan.estimand, means)
-    return effects, gradients[:, 1:] - gradients[:, :1], direct[:, 1:] - direct[:, :1]
+    gradients, direct = (x * estimand.slopes(means)[..., None] for x in (gradients, direct))
+    return (
+        estimand.effects(means),
+        gradients[:, 1:] - gradients[:, :1],
+        direct[:, 1:] - direct[:, :1],
+    )

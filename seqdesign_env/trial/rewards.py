@@ -36,7 +36,7 @@ class Reward:
         checks.number("failure_price", self.failure_price, 0)
         if self.failure_price and protocol.family.threshold is None:
             raise ValueError("failure_price needs response.threshold, to say what a failure is")
-        if self.form in ("efficiency", "loss") and not protocol.problem.built_in:
+        if self.form in ("efficiency", "loss") and not protocol.problem.convex:
             raise ValueError('a criterion function has no efficiency bound; use reward="log"')
 
     def value(self, simulator: Simulator) -> Floats:

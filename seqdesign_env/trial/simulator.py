@@ -3,11 +3,9 @@
 The environments and the studies all step it.
 """
 
-import copy
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +21,6 @@ from seqdesign_env.scenario.history import OBSERVED, PENDING, UNSEEN, WAITING
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.clock import Clocks, followed_until, new_clocks, pass_time
 from seqdesign_env.trial.draws import Draws, enrolled, exposure_offsets, regrets, true_predictors
-from seqdesign_env.trial.following import new_following
 from seqdesign_env.trial.ledger import (
     ALLOCATED,
     CENTRED,
@@ -151,27 +148,13 @@ class Simulator:
     def __getstate__(self) -> dict[str, Any]:
         return {key: x for key, x in vars(self).items() if key != "_for_kernel"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in the arrays that a pickle from an earlier release lacks."""
-        vars(self).update(state)
-        if len(self.draws.exposures) != len(self):
-            none = np.empty((len(self), 0))
-            self.draws = self.draws._replace(exposures=none, dispersion=none)
-            self.hidden = self.hidden._replace(clocks=Clocks(none, none))
-        if len(self.hidden.clocks.queue) != len(self):  # The next step fills an empty queue.
-            clocks = new_clocks(self.protocol, self.draws)._replace(now=self.hidden.clocks.now)
-            ledger = self.state.ledger._replace(following=new_following(self.protocol, len(self)))
-            self.hidden = self.hidden._replace(clocks=clocks)
-            self.state = replace(self.state, ledger=ledger)
-        if self.hidden.regrets.ndim == 1:
-            self.hidden = self.hidden._replace(regrets=np.empty((len(self), 0, 0)))
-
     def __len__(self) -> int:
         return len(self.hidden.size)
 
     def __getitem__(self, trials: Array | slice) -> "Simulator":
         """A copy of the chosen trials, or for a slice a view of them."""
-        part = copy.copy(self)
+        part = object.__new__(Simulator)
+        vars(part).update(self.__getstate__())
         part.draws = take(self.draws, trials)
         part.hidden = take(self.hidden, trials)
         part.queue = self.queue and take(self.queue, trials)

@@ -109,7 +109,7 @@ def _log_variance(state: TrialState) -> Floats:
     # The design's information would be for a known baseline hazard.
     if protocol.has_own_analysis or plan.estimates_variance or protocol.family.has_baseline:
         spare = state.ledger.tallies[:, RESPONDED] - len(plan.regression.terms.names)
-        by_luck = (plan.marginal or plan.estimates_variance) & (spare < _SPARE_RESPONSES)
+        by_luck = bool(plan.marginal or plan.estimates_variance) & (spare < _SPARE_RESPONSES)
         return np.where(by_luck, np.inf, 2 * np.log(state.analysis().errors[:, 0]))
     problem = protocol.problem
     primary = problem.basis.vectors(protocol.contrasts[:1])

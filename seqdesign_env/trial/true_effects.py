@@ -15,7 +15,6 @@ from seqdesign_env.model.design.information import solve, standardised
 from seqdesign_env.model.fitting.cox import number_strata
 from seqdesign_env.model.fitting.expected import Kinds
 from seqdesign_env.model.fitting.wald import contrast
-from seqdesign_env.scenario.analysis_plan import compare_means
 from seqdesign_env.scenario.scenario import Scenario
 from seqdesign_env.scenario.truth import unmodelled
 from seqdesign_env.trial.enrolment import (
@@ -61,7 +60,7 @@ class EndlessTrial:
         """[B, m] the effects that it estimates, under each of the `predictors` [B, arms, S]."""
         plan = self._protocol.analysis
         if plan.marginal:
-            return compare_means(plan.estimand, self.means(eta))
+            return plan.marginal.effects(self.means(eta))
         return contrast(plan.contrasts, np.array([self.coefficients(x) for x in eta]))
 
     def coefficients(self, eta: Floats) -> Floats:

@@ -84,7 +84,7 @@ def work_out_curves(
     """The curves that a deferred job left for later, in order of their replicates."""
     total = sum(len(trace.replicates) for trace in traces)
     with progress_bar(total, progress, "curves") as report:
-        if workers == 1 or not job.scenario.protocol.problem.built_in:
+        if workers == 1 or not job.scenario.protocol.spec.is_data:
             frames = [job.curves_of(trace, report) for trace in traces]
         else:
             frames = list(_on_threads(job.curves_of, traces, workers, report))
@@ -98,7 +98,7 @@ def _is_compiled(job: Job) -> bool:
     holds the GIL, and needs processes.
     """
     ours = all(map(is_built_in, job.planners.values())) and not job.measures
-    return ours and job.scenario.protocol.problem.built_in
+    return ours and job.scenario.protocol.spec.is_data
 
 
 def _on_threads(

@@ -114,7 +114,7 @@ def _timing(simulator: Simulator) -> Columns:
     columns: Columns = {"subjects": simulator.allocated, "stop": simulator.hidden.stop}
     if protocol.screens:
         columns["screened"] = simulator.state.arrivals
-    if not protocol.family.has_mean:
+    if "events" in protocol.family.parts:
         columns["events"] = simulator.state.events()
     if protocol.calendar:
         columns["duration"] = simulator.hidden.clocks.now[:, 0]
@@ -146,18 +146,11 @@ def _inference(simulator: Simulator, truth: Floats) -> Columns:
 
 def few_events(state: TrialState) -> Bools:
     """[B] whether some arm has few events; or, for a binary response, few subjects without one."""
-    family = state.protocol.family
-    few = np.zeros(len(state), np.bool_)
-    if family.weights_vary:  # Otherwise the response is a measurement, and has no events.
-        part = 0 if family.has_mean else 1  # The response itself, or a survival time's flag
-        events = np.atleast_3d(state.responses)[..., part]
-        answered = ~np.isnan(events)
-        for arm in range(len(state.protocol.arms)):
-            own = answered & (state.treatments == arm)
-            total = np.where(own, events, 0.0).sum(axis=1)
-            few |= total < FEW
-            if family.has_mean:
-                few |= own.sum(axis=1) * family.limits[0][1] - total < FEW
+    if (events := state.protocol.family.events(np.atleast_3d(state.responses))) is None:
+        return np.zeros(len(state), np.bool_)
+    answered = ~np.isnan(events[..., :1])
+    own = state.treatments[:, None] == np.arange(len(state.protocol.arms))[:, None]
+    few: Bools = (own @ np.where(answered, events, 0.0) < FEW).any(axis=(1, 2))
     return few
 
 

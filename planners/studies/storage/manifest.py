@@ -18,6 +18,7 @@ from planners.studies import notes
 from planners.studies.running.job import Job
 from planners.studies.storage.fingerprints import agree, describe, digest, hash_of
 from planners.studies.wording import Note
+from seqdesign_env.model.families.custom import CustomFamily
 from seqdesign_env.scenario.scenario import Scenario, load_scenario
 
 FORMAT = 1
@@ -45,7 +46,7 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
         "format": FORMAT,
         "name": job.scenario.name,
         "origin": job.scenario.origin,
-        "scenario": json.loads(json.dumps(job.scenario.to_dict(), default=describe)),
+        "scenario": json.loads(json.dumps(job.scenario.to_dict(), default=_of_code)),
         "planners": planners,
         "replicates": replicates,
         "seed": job.seed,
@@ -68,6 +69,20 @@ def build_manifest(job: Job, replicates: int) -> dict[str, Any]:
     }
 
 
+def _of_code(item: Any) -> Any:
+    """What a manifest holds in place of a family or a criterion that is written in Python."""
+    if isinstance(item, CustomFamily):
+        return {"name": item.name, "hash": hash_of(item.functions)}
+    return describe(item)
+
+
+def _in_python(scenario: Mapping[str, Any]) -> str | None:
+    """The part of a stored scenario that was a user's code, if any was."""
+    if not isinstance(scenario.get("response", {}).get("family", ""), str):
+        return "response family"
+    return "criterion" if "function" in scenario.get("criterion", {}) else None
+
+
 def stored_notes(said: list[Note]) -> dict[str, Any]:
     """The entries of a manifest that hold these notes."""
     return {
@@ -87,9 +102,15 @@ def notes_of(manifest: Mapping[str, Any]) -> list[Note]:
 
 def scenario_of(manifest: Mapping[str, Any], **sections: Any) -> Scenario:
     """The study's scenario. `sections` replace its own, such as a criterion that is a function."""
+    scenario = {**manifest["scenario"], **sections}
+    if part := _in_python(scenario):
+        raise ValueError(
+            f"this study's {part} was written in Python, and a stored study holds no code. To have "
+            "its scenario again, call compare with the same arguments and folder"
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # They were given when it was run.
-        return load_scenario({**manifest["scenario"], **sections})
+        return load_scenario(scenario)
 
 
 def _null_levels(null: Scenario) -> list[float | None]:
@@ -149,9 +170,7 @@ def _same_planner(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
 
 def command(manifest: Mapping[str, Any]) -> str | None:
     """The command that repeats the study, unless a part of it was written in Python."""
-    if manifest["held_out"] or manifest["measures"]:
-        return None
-    if "function" in manifest["scenario"].get("criterion", {}):
+    if manifest["held_out"] or manifest["measures"] or _in_python(manifest["scenario"]):
         return None
     words = ["seqdesign", "compare", manifest["origin"] or "scenario.toml"]
     for planner in manifest["planners"]:

@@ -43,14 +43,14 @@ class DesignProblem:
         return self.criterion.degree
 
     @property
-    def built_in(self) -> bool:
-        """Whether Ψ is one of ours. A user's criterion function holds the GIL and has no bound."""
+    def convex(self) -> bool:
+        """Whether Ψ is known to be convex, as a bound needs. A user's function is not."""
         return self.criterion.kind != criteria.FUNCTION
 
     @property
     def smooth(self) -> bool:
         """Whether Ψ is known to be differentiable."""
-        return self.built_in and self.criterion.kind != criteria.LARGEST
+        return self.convex and self.criterion.kind != criteria.LARGEST
 
     def neutral(self, size: int) -> Floats:
         """[size, q] a β with no effects, which is used until there are responses to fit."""

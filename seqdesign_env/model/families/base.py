@@ -129,6 +129,8 @@ class Family(abc.ABC):
     """Whether the tests assume a variance that a term left out of the model would raise. A binary
     response's variance follows from its mean, whatever is left out."""
 
+    variance_setting: ClassVar[str | None] = None
+    """The key of `[analysis]` that estimates the variance which it would otherwise assume."""
     case: ClassVar[int]
     """The case of `model/response.py` that does in compiled code what this class does."""
     has_baseline: ClassVar[bool] = False
@@ -228,11 +230,13 @@ class Family(abc.ABC):
         """Each of these arms' weight over the typical one. It is 1 unless `by_arm` is set."""
         return self.kernel.table[arms] if self.by_arm else 1.0
 
-    def events(self, responses: Floats) -> Floats:
+    def events(self, responses: Floats) -> Floats | None:
         """[..., 2] the events in each of `responses` [..., parts], and how many more were possible.
 
-        Tests need enough of both. A measurement has no such need, so both are vast.
+        Tests need enough of both. It is None for a measurement, which has no events.
         """
+        if self.holds is Holds.MEASUREMENTS:
+            return None
         low, high = self.limits[0]
         return np.stack([responses[..., 0] - low, high - responses[..., 0]], axis=-1)
 

@@ -43,6 +43,7 @@ class Count(Family):
     ratio_name = "rate ratio"
     holds = Holds.COUNTS
     usual = True
+    variance_setting = "estimate_dispersion"
     case = COUNT
     keys: ClassVar[Mapping[str, Any]] = {
         "dispersion": Annotated[

@@ -53,14 +53,14 @@ class CustomFamily:
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f'a family\'s name must be text, such as "gamma", not {name!r:.60}')
         self.name = name
-        self._functions: dict[str, Any] = {"mean": mean, "variance": variance, "quantile": quantile}
+        self.functions: dict[str, Any] = {"mean": mean, "variance": variance, "quantile": quantile}
         self._ranked: dict[float, Floats] = {}
 
     def __repr__(self) -> str:
-        return f"CustomFamily({self.name!r}, {', '.join(map(repr, self._functions.values()))})"
+        return f"CustomFamily({self.name!r}, {', '.join(map(repr, self.functions.values()))})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CustomFamily, (self.name, *self._functions.values())
+        return CustomFamily, (self.name, *self.functions.values())
 
     def __deepcopy__(self, memo: object) -> "CustomFamily":
         return self
@@ -70,7 +70,7 @@ class CustomFamily:
         """One of the user's functions, which sees only flat arrays that are its own to change."""
         arrays = tuple(np.broadcast_arrays(*arrays))
         try:
-            values = self._functions[function](*(x.flatten() for x in arrays))
+            values = self.functions[function](*(x.flatten() for x in arrays))
             flat = np.broadcast_to(np.asarray(values, np.float64), arrays[0].size)
         except Exception as error:
             raise ValueError(

@@ -47,6 +47,7 @@ class Normal(Family):
     limits = ((-LARGEST, LARGEST),)
     weights_vary = False
     has_scale = True
+    variance_setting = "estimate_sigma"
     case = NORMAL
     assumes_variance = True
 

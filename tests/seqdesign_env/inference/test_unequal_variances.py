@@ -106,3 +106,14 @@ def test_the_true_effect_is_the_weighted_fits_when_an_interaction_is_left_out():
 def test_faulty_standard_deviations_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         load_scenario(settings)
+
+
+@pytest.mark.parametrize(
+    ("assumed", "estimated", "known", "pooled"),
+    [(1, False, True, False), (1, True, False, True), ([1, 1], True, False, False)],
+)
+def test_a_note_says_what_follows_from_a_wrong_sigma(assumed, estimated, known, pooled):
+    scenario = trial(assumed, truth={"sigma": [1, 3]}, analysis={"estimate_sigma": estimated})
+    notes = compare(scenario, {"fair": Random()}, replicates=8).notes()
+    (figures,) = (note.figures for note in notes if note.kind == "true_sigma")
+    assert (figures["real"], figures["known"], figures["pooled"]) == (["1", "3"], known, pooled)

@@ -7,7 +7,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import BINARY, CONTINUOUS, ENV, PLANNERS, ZOO, planners_for, small
+from helpers import BINARY, CONTINUOUS, ENV, GAMMA, PLANNERS, ZOO, planners_for, small
 from scipy import stats
 from scipy.special import expit, softmax
 from scipy.stats import ks_2samp
@@ -35,6 +35,9 @@ LAW = {
     "spread": {"intercept": 2, "z": 2, "treatment": 1.5, "z:z": 0.4},
 }
 FAMILIES = {
+    "probit": {"response": "probit"},
+    "gamma": {"response": GAMMA},
+    "unequal variances": {"response": {"family": "normal", "sigma": [0.5, 3]}},
     "normal": {"response": {"family": "normal", "sigma": 3}, "dropout": 0.2},
     "logistic": {"delay": {"lag": 2}},
     "count": {"response": {"family": "count", "dispersion": 0.5}},

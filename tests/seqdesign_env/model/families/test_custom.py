@@ -5,6 +5,7 @@ import pickle
 import cloudpickle
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from gymnasium.utils.env_checker import check_env
@@ -12,7 +13,16 @@ from helpers import CONTINUOUS, GAMMA
 from scipy import stats
 from scipy.special import expit
 
-from planners import BackwardInduction, Myopic, OptimalCoin, Random, Rollout, compare
+from planners import (
+    BackwardInduction,
+    Myopic,
+    OptimalCoin,
+    Random,
+    Rollout,
+    analyse,
+    compare,
+    load_study,
+)
 from seqdesign_env import CustomFamily, load_scenario
 
 LINKS = sm.families.links
@@ -193,3 +203,35 @@ def test_a_response_that_the_family_cannot_give_is_refused():
     protocol = load_scenario(trial(GAMMA)).protocol
     with pytest.raises(ValueError, match="not a possible gamma response"):
         protocol.observe({"z": [0, 1, 2]}, [0, 1], [2.5, -99])
+
+
+def test_a_stored_study_opens_without_the_functions_and_takes_no_other_family(tmp_path):
+    scenario, rules = trial(GAMMA, subjects=20), {"myopic": Myopic()}
+    study = compare(scenario, rules, replicates=8, out=tmp_path / "study")
+    stored = load_study(tmp_path / "study")
+    assert stored.trials.equals(study.trials)
+    assert stored.notes() == study.notes()
+    assert stored.command is None
+    with pytest.raises(ValueError, match="response family was written in Python"):
+        stored.efficiency_curves()
+    longer = compare(scenario, rules, replicates=12, out=tmp_path / "study")
+    assert longer.trials.equals(compare(scenario, rules, replicates=12).trials)
+    other = CustomFamily("gamma", np.exp, np.square, lambda u, m: -m * np.log1p(-u))
+    with pytest.raises(ValueError, match="different study"):
+        compare(scenario | {"response": other}, rules, replicates=16, out=tmp_path / "study")
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_numbers_and_the_page_is_written(tmp_path):
+    scenario, rules = trial(GAMMA, subjects=20), {"rollout": Rollout(2)}
+    study = compare(scenario, rules, replicates=32, workers=2, out=tmp_path / "study")
+    assert study.trials.equals(compare(scenario, rules, replicates=32).trials)
+    load_study(tmp_path / "study").report(tmp_path / "page.html")
+    assert "gamma" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_finished_trial_that_contradicts_the_variance_gets_a_warning():
+    responses = np.random.default_rng(0).gamma(1, size=200)  # Twice the stated spread
+    table = pd.DataFrame({"treatment": ["control", "treated"] * 100, "response": responses})
+    with pytest.warns(UserWarning, match=r"error (1\.[89]|2\.).* correct the family's variance"):
+        analyse({"subjects": 200, "response": GAMMA}, table)

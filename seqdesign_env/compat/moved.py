@@ -14,6 +14,7 @@ _DRAFTING = "arms choices columns covariates draft leaks names response"
 
 MOVED = {
     "state": "trial.state",
+    "common.moved": "compat.moved",
     "streams": "common.streams",
     "scenario.template": "drafting.template",
     "scenario.true_effects": "trial.true_effects",

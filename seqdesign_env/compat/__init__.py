@@ -1,0 +1,1 @@
+"""What keeps the programs and the pickles of earlier releases working."""
