@@ -60,7 +60,7 @@ def about_trials(ratios: Mapping[str, Any], trials: pd.DataFrame) -> Iterator[No
 
 
 def about_measures(
-    manifest: Mapping[str, Any], trials: pd.DataFrame, known: Scenario | None
+    manifest: Mapping[str, Any], trials: pd.DataFrame, known: Scenario | None = None
 ) -> Iterator[Note]:
     """Where the extra subjects, error rates, guess rates or the user's measures need care.
 

@@ -20,7 +20,8 @@ def test_results_are_finite_and_do_not_depend_on_the_batch(name):
     many, one = (compare(ZOO[name], rules, count, seed=5).trials for count in (11, 1))
     measures = many[["psi", "efficiency", "loss", "guess_rate", "estimate"]]
     assert np.isfinite(measures.to_numpy()).all()
-    assert np.isfinite(many.standard_error).mean() >= (0.9 if name == "wrong model" else 1)
+    by_arm = name in ("wrong model", "unequal variances")  # An arm with one response has no error.
+    assert np.isfinite(many.standard_error).mean() >= (0.9 if by_arm else 1)
     for _, trials in many.groupby("planner"):
         assert np.all(log_bounds(ZOO[name], 11, 5, trials.subjects) <= trials.log_psi + 1e-9)
     pd.testing.assert_frame_equal(

@@ -10,6 +10,7 @@ from statsmodels.stats import proportion, rates
 from planners import Random, compare
 from seqdesign_env import load_scenario
 from seqdesign_env.inference.few_events import ArmTotals, score_test
+from seqdesign_env.scenario.estimands import Difference
 from seqdesign_env.trial.replay import state_of
 
 
@@ -50,7 +51,7 @@ def test_the_exact_power_and_level_of_a_rare_events_margin():
     family = load_scenario("paper-static").protocol.family
     totals = np.indices((25, 25)).reshape(2, -1).T.astype(float)
     arms = ArmTotals(np.full_like(totals, 100), totals, totals * (1 - totals / 100))
-    z = score_test(family, "difference", arms, totals / 100, np.array([0.05]))[:, 0]
+    z = score_test(family, Difference(), arms, totals / 100, np.array([0.05]))[:, 0]
     power, level = (binom.pmf(totals, 100, [0.005, x]).prod(axis=1) for x in (0.005, 0.055))
     assert power @ (z < norm.ppf(0.025)) == pytest.approx(0.727, abs=0.035)
     assert level @ (z < norm.ppf(0.025)) < 0.025
