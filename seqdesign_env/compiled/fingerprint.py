@@ -19,7 +19,8 @@ COMPILED: set[Callable[..., Any]] = set()
 
 # These files change the compiler itself, so every kernel depends on them.
 _COMPILER = b"".join(
-    Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "lanes.py", "pipeline.py")
+    Path(__file__).with_name(f"{name}.py").read_bytes()
+    for name in ("jit", "lanes", "private", "public")
 )
 
 

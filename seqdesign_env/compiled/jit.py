@@ -1,17 +1,20 @@
 """The decorators for compiled code. Everything compiles on first use and is cached on disk."""
 
-import functools
 import gc
+import importlib
+import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import lower_builtin, type_callable
 
-from seqdesign_env.compiled.cache import Cache
 from seqdesign_env.compiled.fingerprint import COMPILED
-from seqdesign_env.compiled.pipeline import Compiler, compile_for_linking
+
+TESTED = numba.__version__.startswith(tuple(f"0.{minor}." for minor in range(61, 69)))
+"""Whether the tests have passed with this version of Numba and our use of its private parts."""
+
+_compiler = importlib.import_module(f"seqdesign_env.compiled.{'private' if TESTED else 'public'}")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,11 +24,7 @@ def kernel(function: Function) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse)
     COMPILED.add(function)
-    dispatcher = numba.njit(
-        function, nogil=True, no_cfunc_wrapper=True, error_model="numpy", pipeline_class=Compiler
-    )
-    dispatcher._cache = Cache(function)
-    return cast(Function, dispatcher)
+    return cast(Function, _compiler.kernel(function, nogil=True, error_model="numpy"))
 
 
 def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:
@@ -56,28 +55,8 @@ def unchecked(function: Function) -> Function:
 
 
 def _for_kernels(function: Function, *, inline: bool, allocates: bool) -> Function:
-    """Let compiled code call a function, which is compiled once for each list of argument types.
-
-    Numba's own `register_jitable` would compile it again for each kind of caller, and each time
-    all the way to machine code.
-    """
     COMPILED.add(function)
-
-    @functools.cache
-    def compiled_for(kinds: tuple[Any, ...]) -> Any:
-        return compile_for_linking(function, kinds, inline, allocates)
-
-    @functools.wraps(function)
-    def signature_for(*kinds: Any) -> Any:
-        return compiled_for(kinds).signature
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        compiled = compiled_for(signature.args)
-        context.add_linking_libs([compiled.library])
-        return context.call_internal(builder, compiled.fndesc, signature, values)
-
-    type_callable(function)(lambda context: signature_for)
-    lower_builtin(function, numba.types.VarArg(numba.types.Any))(emit)
+    _compiler.for_kernels(function, inline, allocates)
     return function
 
 
@@ -109,7 +88,7 @@ class _WhileCompiling(event.Listener):  # type: ignore[misc]
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
-        if dispatcher.py_func in COMPILED and gc.isenabled():
+        if inspect.unwrap(dispatcher.py_func) in COMPILED and gc.isenabled():
             self.resting = dispatcher
             gc.disable()
 
