@@ -130,8 +130,8 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
             `action_replaced`, which is True if this one was not allowed and became a fair toss.
         """
         episodes = self._episodes
-        simulator = self._simulator("step")
         if not self._running:
+            self._simulator("step")
             raise ResetNeeded("step() after the trial has ended; call reset() to start another")
         self._action[0] = episodes.actions.checked(action)
         ended, price = episodes.step(self._action)
@@ -139,7 +139,7 @@ class SequentialTrialEnv(TrialEnvBase, gymnasium.Env[Any, Any]):
         reward = episodes.pay(ended).item() if ended or episodes.reward.dense else 0.0
         if not isinstance(price, float):
             reward -= price.item()
-        info = episodes.info(0, simulator.ended if ended else None)
+        info = episodes.info(0, episodes.simulator.ended if ended else None)
         return episodes.observe(0), reward, ended, False, info
 
     def action_masks(self) -> Bools:

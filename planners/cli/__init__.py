@@ -14,7 +14,7 @@ from typing import Annotated
 
 import typer
 
-from planners.cli import benchmark, init, score, size, studies, trials
+from planners.cli import benchmark, compile, init, score, size, studies, trials
 
 app = typer.Typer(
     help="Compare rules for allocating treatments to subjects who arrive one at a time.",
@@ -38,6 +38,7 @@ for command in (
     trials.analyse,
     trials.planners,
     trials.schema,
+    compile.compile,
 ):
     app.command()(command)
 

@@ -351,8 +351,10 @@ class Policy:
             state = replay.read(history)
         except ValueError:
             state = state_of(self.protocol, history)  # It may be a batch.
-        if len(state) != 1:
-            raise ValueError("this is a batch of observations; use policy.predict for those")
+            if len(state) != 1:
+                raise ValueError(
+                    "this is a batch of observations; use policy.predict for those"
+                ) from None
         if not state.has_arrival:
             if self._binding and self._binding.autoresets:  # The next step ignores its action.
                 unknown = np.full((1, len(self.protocol.options)), np.nan)
@@ -416,11 +418,11 @@ class Policy:
             state = dataclasses.replace(state, memory=self._memory)
         size = len(state)
         subject = state.arrivals.item(0) if self.protocol.screens else state.subject
-        drawn = Streams.draw(self.generator, size)
+        keys = self.generator.bit_generator.random_raw((size, 2))  # As `Streams.draw` takes them
 
         def streams() -> Streams:
             """The subject's index is mixed in, so one seed can serve a whole real trial."""
-            return drawn.for_decision(subject)
+            return Streams(keys).for_decision(subject)
 
         own = WatchedStreams(lambda: streams().child(0), size, [])
         return consult(self.planner, state, own), streams

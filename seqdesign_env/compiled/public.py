@@ -28,8 +28,10 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         functools.update_wrapper(twin, function)
         twin.__qualname__ += f"_{fingerprint(function, kinds).hex()[:24]}"
         with contextlib.suppress(Exception):  # A damaged file, or no folder that can be written
-            return numba.njit([kinds], cache=True, **options)(twin)
-        return numba.njit([kinds], **options)(twin)
+            cached = numba.njit(twin, cache=True, **options)
+            cached.compile(kinds)
+            return cached
+        return numba.njit(twin, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

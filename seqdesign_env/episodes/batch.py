@@ -155,17 +155,17 @@ class Episodes:
         simulator = self.simulator
         tallies = simulator.state.ledger.tallies
         read: Any = np.ndarray.item if isinstance(trials, int) else np.ndarray.__getitem__
-        psi = np.zeros(len(tallies)) if ended is None else ended * exp_finite(simulator.log_psi())
         info = {
             "subjects": read(tallies, (trials, ALLOCATED)),
             "failures": read(tallies, (trials, FAILURES)),
-            "psi": read(psi, trials),
+            "psi": 0.0 if isinstance(trials, int) else np.zeros(len(tallies)),
             "stop": read(simulator.hidden.stop, trials),
         }
+        if ended is not None:
+            info["psi"] = read(ended * exp_finite(simulator.log_psi()), trials)
         if simulator.protocol.limits:
-            info["action_mask"] = self.masks()[trials].view(
-                np.int8
-            )  # As `Discrete.sample` takes it
+            # `Discrete.sample` takes a mask of this type.
+            info["action_mask"] = self.masks()[trials].view(np.int8)
             info["action_replaced"] = read(self.replaced, trials)
         return info
 

@@ -9,8 +9,9 @@ from pathlib import Path
 import numba
 import pytest
 from helpers import ROOT
+from numba.core import event
 
-from seqdesign_env.compiled import cache
+from seqdesign_env.compiled import jit
 
 SOURCES = {
     "toy_constants": """
@@ -56,13 +57,29 @@ def toy(tmp_path, monkeypatch):
         del sys.modules[name]
 
 
+@pytest.fixture
+def cache():
+    """Our own cache's module, with none of its messages given yet."""
+    if not jit.TESTED:
+        pytest.skip("with this version of Numba, kernels are kept in Numba's own cache")
+    module = importlib.import_module("seqdesign_env.compiled.cache")
+    module._tell.cache_clear()
+    return module
+
+
+@pytest.fixture(params=["private", "public"][not jit.TESTED :])
+def either_compiler(request, monkeypatch):
+    compiler = importlib.import_module(f"seqdesign_env.compiled.{request.param}")
+    monkeypatch.setattr(jit, "_compiler", compiler)
+
+
 def run(first=3):
     """The toy kernel's result after a new import, and whether it had to be compiled."""
     for name in SOURCES:
         sys.modules.pop(name, None)
-    cache._tell.cache_clear()
     total = importlib.import_module("toy_kernels").total
-    return total(sys.modules["toy_constants"].Pair(first, 4)), bool(total.stats.cache_misses)
+    with event.install_recorder("numba:compile") as compiled:
+        return total(sys.modules["toy_constants"].Pair(first, 4)), bool(compiled.buffer)
 
 
 def edit(folder, old, new):
@@ -70,12 +87,12 @@ def edit(folder, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
-def test_a_kernel_is_compiled_again_after_just_those_edits_that_reach_it(toy):
+def test_a_kernel_is_compiled_again_after_just_those_edits_that_reach_it(toy, either_compiler):
     assert [run(), run()] == [(11106, True), (11106, False)]
     for old, new, expected in [
         ("100, 7", "100, 8", (11106, False)),
         ("x - 5", "x - 6", (11106, False)),
-        ("@kernel", "# A comment\n@kernel", (11106, False)),
+        ("def scaled(x):", "def scaled(x):  # A comment", (11106, False)),
         ("+ 10000", "+ 20000", (21106, True)),
         ("SCALE * x", "SCALE + x", (21105, True)),
         ("= 2, 100", "= 3, 100", (21106, True)),
@@ -85,10 +102,31 @@ def test_a_kernel_is_compiled_again_after_just_those_edits_that_reach_it(toy):
     ]:
         edit(toy, old, new)
         assert run() == expected, new
+
+
+def test_an_edited_kernel_replaces_its_file(toy, cache):
+    run()
+    edit(toy, "@kernel", "# A comment\n@kernel")
+    assert run() == (11106, False)
+    edit(toy, "+ 10000", "+ 20000")
+    run()
     assert len(list(toy.glob("__pycache__/*"))) == 1
 
 
-def test_a_failed_write_is_reported_and_leaves_no_stale_code(toy, monkeypatch, capsys):
+def test_another_version_of_numba_compiles_again(toy, either_compiler, monkeypatch):
+    run()
+    monkeypatch.setattr(numba, "__version__", "0.99.0")
+    assert [run(), run()] == [(11106, True), (11106, False)]
+
+
+def test_files_that_were_cut_short_stop_no_run(toy, either_compiler):
+    run()
+    for path in toy.glob("__pycache__/*"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert run() == (11106, True)
+
+
+def test_a_failed_write_is_reported_and_leaves_no_stale_code(toy, cache, monkeypatch, capsys):
     def full(path, content):
         path.touch()
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -101,7 +139,7 @@ def test_a_failed_write_is_reported_and_leaves_no_stale_code(toy, monkeypatch, c
     assert not list(toy.glob("__pycache__/*.tmp"))
 
 
-def test_a_damaged_file_or_one_for_other_types_is_passed_over(toy):
+def test_a_damaged_file_or_one_for_other_types_is_passed_over(toy, cache):
     run()
     (for_whole,) = toy.glob("__pycache__/*")
     run(0.25)
@@ -112,7 +150,7 @@ def test_a_damaged_file_or_one_for_other_types_is_passed_over(toy):
         assert [run(0.25), run(0.25)] == [(11100.5, True), (11100.5, False)]
 
 
-def test_a_cache_that_cannot_be_written_is_read_and_not_promised(toy, monkeypatch, capsys):
+def test_a_cache_that_cannot_be_written_is_read_and_not_promised(toy, cache, monkeypatch, capsys):
     run()
     assert "later runs load them" in capsys.readouterr().err
     monkeypatch.setattr(cache, "_writable", lambda folder: False)
@@ -121,7 +159,7 @@ def test_a_cache_that_cannot_be_written_is_read_and_not_promised(toy, monkeypatc
     assert "as every run must" in capsys.readouterr().err
 
 
-def test_a_chosen_folder_is_used_alone(toy, monkeypatch):
+def test_a_chosen_folder_is_used_alone(toy, either_compiler, monkeypatch):
     run()
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(toy / "chosen"))
     assert [run(), run()] == [(11106, True), (11106, False)]
@@ -135,7 +173,7 @@ def python(script, folder=ROOT, **variables):
 
 
 @pytest.mark.slow
-def test_the_package_follows_edits_to_its_compiler_and_needs_no_cache_folder(tmp_path):
+def test_the_package_follows_edits_to_its_compiler_and_needs_no_cache_folder(tmp_path, cache):
     def run_kernel(**variables):
         script = "from seqdesign_env.common.streams import Streams\n"
         done = python(
@@ -169,6 +207,31 @@ print(*sorted(f"{function.__name__} {fingerprint(function, ()).hex()}" for funct
     first, second = (python(script, PYTHONHASHSEED=seed).stdout.split() for seed in "12")
     assert "back_up" in first
     assert first == second
+
+
+@pytest.mark.slow
+def test_an_untested_numba_gives_the_same_numbers_without_its_private_parts():
+    script = """
+import sys, numba
+numba.__version__ = {!r}
+import gymnasium, planners, seqdesign_env
+env = gymnasium.make("seqdesign/Logistic-v0")
+policy, (obs, _) = planners.Myopic(coin="paper").bind(env, 0), env.reset(seed=0)
+for _ in range(30):
+    decision = policy.decide(obs)
+    obs, reward, *_ = env.step(decision.action)
+    print(decision.values.tolist(), obs.tolist(), reward)
+rules = dict(a=planners.Rollout(3), b=planners.BackwardInduction(2), c=planners.BalancedCoin())
+print(planners.compare("paper-static", rules, 3).trials.to_dict())
+print(any(f"seqdesign_env.compiled.{{name}}" in sys.modules for name in ("private", "cache")))
+"""
+    (*usual, private), (*other, still_private) = (
+        python(script.format(version)).stdout.splitlines()
+        for version in (numba.__version__, "0.99.0")
+    )
+    assert (private, still_private) == (str(jit.TESTED), "False")
+    assert len(usual) == 31
+    assert other == usual
 
 
 @pytest.mark.slow
