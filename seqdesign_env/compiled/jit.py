@@ -38,7 +38,8 @@ def unchecked(function: Function) -> Function:
     """Wrap a kernel so that Numba does not inspect its arguments' types at every call.
 
     That inspection can take longer than a small kernel itself. Every call must then pass the same
-    types as the first, so use this only on arrays that this package made.
+    types as the first, so use this only on arrays that this package made. An untested version of
+    Numba still inspects them, but quickly.
     """
     if function is _refuse:
         return function

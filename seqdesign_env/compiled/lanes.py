@@ -73,15 +73,22 @@ def _define(function: Any, operand: Any, result: Any, emit: Callable[..., Any]) 
     def single(value: Any) -> Any:
         return result(operand) if value == operand else None
 
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # Ask for small code, as `private` does for every function. Without this, an untested Numba
+        # would unroll and inline more, fuse other products with sums, and so round differently.
+        attributes = builder.function.attributes
+        attributes.add("optsize")
+        if "alwaysinline" not in attributes:
+            attributes.add("noinline")
+        return emit(builder, *values)
+
     unary = function in (operator.neg, operator.invert, abs, math.sqrt, math.log)
     type_callable(function)(lambda context: single if unary else pair)
-    lower_builtin(function, *[_Vector] * (1 if unary else 2))(
-        lambda context, builder, signature, values: emit(builder, *values)
-    )
+    lower_builtin(function, *[_Vector] * (1 if unary else 2))(lower)
 
 
 def _instruction(name: str) -> Callable[..., Any]:
-    # "contract" allows fused multiply-add, and no reordering.
+    # "contract" allows fused multiply-add, and no reordering. In a·b + c·d, either may be fused.
     return lambda builder, *values: getattr(builder, name)(*values, flags=["contract"])
 
 
