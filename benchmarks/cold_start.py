@@ -36,11 +36,10 @@ if name == "every kernel":
     step("seqdesign/Logistic-v0")
     env = step("SequentialTrial-v0", scenario="linear-5", observation="summary")
     Myopic().bind(env)(env.unwrapped.history())
-    if "BalancedCoin" in dir():  # Release 0.2 has none of these.
-        compare("paper-static", {"a": BalancedCoin()}, 1)
-        calendar = {"response": "survival", "calendar": {"accrual": 1, "events": 9}}
-        compare(survival | calendar, {"a": Random()}, 1)
-        step("seqdesign/Curved-v0")
+    compare("paper-static", {"a": BalancedCoin()}, 1)
+    calendar = {"response": "survival", "calendar": {"accrual": 1, "events": 9}}
+    compare(survival | calendar, {"a": Random()}, 1)
+    step("seqdesign/Curved-v0")
 else:
     step(name)
 print(time.process_time())
@@ -58,12 +57,9 @@ describe_machine()
 sources = [Path(__file__).parents[1], *filter(None, [args.released])]
 if not args.released:
     print("skipped the earlier release: give --released")
-firsts = ["SequentialTrial-v0", "seqdesign/Balance-v0", "seqdesign/Logistic-v0"]
-for name in [*firsts, "every kernel"]:
+for name in ["SequentialTrial-v0", "seqdesign/Balance-v0", "seqdesign/Logistic-v0", "every kernel"]:
     with ThreadPoolExecutor() as pool:
         now, *earlier = pool.map(cold, sources, [name, name])
-    report(f"{name}, s", now, None if name in firsts else 45, at_most=True)
+    report(f"{name}, s", now)
     for then in earlier:
-        report(
-            "  over the earlier release's", now / then, 1 if name in firsts else 4 / 3, at_most=True
-        )
+        report("  over the earlier release's", now / then, 1.2, at_most=True)

@@ -97,26 +97,25 @@ def looping(env, policy):
 
 
 def environments():
+    timed = functools.partial(medians, rounds=15, clock=time.process_time)
     rng = np.random.default_rng(0)
     singles, batches = rng.integers(2, size=9000).tolist(), rng.integers(2, size=(455, 1024))
-    cart, ours = medians(
-        *(stepping(gym.make(name), singles) for name in ("CartPole-v1", ENV)), rounds=15
-    )
-    report("env.step rate / CartPole's", cart / ours, 0.4, detail=f"{9000 / ours:,.0f} steps/s")
+    cart, ours = timed(*(stepping(gym.make(name), singles) for name in ("CartPole-v1", ENV)))
+    report("env.step rate / CartPole's", cart / ours, 0.6, detail=f"{9000 / ours:,.0f} steps/s")
     cart, ours = gym.make("CartPole-v1"), gym.make(ENV)
     loops = (
         looping(cart, lambda obs: int(obs[2] + obs[3] > 0)),
         looping(ours, Myopic().bind(ours, 0)),
     )
-    cart, ours = medians(*loops, rounds=15)
+    cart, ours = timed(*loops)
     report(
         "env.step(policy(obs)) rate / CartPole's",
         cart / ours,
-        0.2,
+        0.3,
         detail=f"{4000 / ours:,.0f} steps/s",
     )
     vectors = gym.make_vec("CartPole-v1", 1024), gym.make_vec(ENV, 1024, observation="summary")
-    cart, ours = medians(*(stepping(env, batches) for env in vectors), rounds=15)
+    cart, ours = timed(*(stepping(env, batches) for env in vectors))
     report(
         "vector step rate / CartPole's",
         cart / ours,

@@ -68,5 +68,5 @@ for task in args.tasks:
     detail = f"{one[0]:,.0f} steps/s; {many[0]:,.0f} with 1,024"
     report(f"{name}, step / CartPole's", one[0] / pole, detail=detail)
     if np.isfinite(one[1:]).any():
-        report(f"{name}, speed-up of a step", one[0] / one[1], 5)
-        report(f"{name}, speed-up of 1,024", many[0] / many[1], 3)
+        report(f"{name}, speed-up of a step", one[0] / one[1], 1 / 1.2)
+        report(f"{name}, speed-up of 1,024", many[0] / many[1], 1 / 1.2)

@@ -24,8 +24,8 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
     def pre_lower(self) -> None:
         super().pre_lower()
         self.function.attributes.add("optsize")
-        if not self.flags.forceinline:
-            self.function.attributes.add("noinline")
+        inline = getattr(self.library, "inline", False)
+        self.function.attributes.add("alwaysinline" if inline else "noinline")
 
 
 class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -73,10 +73,11 @@ def for_kernels(function: Callable[..., Any], inline: bool, allocates: bool) -> 
     @functools.cache
     def compiled_for(kinds: tuple[Any, ...]) -> Any:
         flags = compiler.Flags()
-        flags.nrt, flags.forceinline, flags.error_model = allocates, inline, "numpy"
+        flags.nrt, flags.error_model = allocates, "numpy"
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
         library = _Unfinished(target.codegen(), function.__qualname__)
+        library.inline = inline  # Numba would compile its `max` and `min` again for each flag.
         return compiler.compile_extra(
             typing, target, function, kinds, None, flags, {}, library, _Compiler
         )
