@@ -24,7 +24,7 @@ _JOBS: list[tuple[dict[str, Any], list[str]]] = [
     ({}, ["minimisation", "blocks:size=[2,4]", "sufficient"]),
     ({"response": {"family": "survival"}, "calendar": {"accrual": 1, "events": 12}}, ["myopic"]),
     (_NORMAL | {"observation": "prognosis", "reward": "extra_subjects"}, []),
-    ({"observation": "balance", "reward": "loss"}, []),
+    (_WIDE | _LIMITS | {"observation": "balance", "reward": "loss"}, []),
     ({"observation": "summary"}, []),
 ]
 """Changes to the paper's trial, and the planners to compare on it; with none, it is stepped."""
@@ -67,7 +67,7 @@ def _run(changes: dict[str, Any], rules: list[str]) -> bool:
 
     from planners.core.catalogue import parse_planners
     from seqdesign_env import load_scenario
-    from seqdesign_env.env import SequentialTrialEnv
+    from seqdesign_env.vector import SequentialTrialVectorEnv
 
     trial = load_scenario("paper-static").replace(subjects=24)
     with (
@@ -79,6 +79,6 @@ def _run(changes: dict[str, Any], rules: list[str]) -> bool:
             study = planners.compare(trial.replace(**changes), parse_planners(rules), 2, workers=1)
             _ = study.curves
         else:
-            env = SequentialTrialEnv(trial, dense=True, **changes)
-            env.step(planners.Myopic().bind(env)(env.reset()[0]))
+            envs = SequentialTrialVectorEnv(2, scenario=trial, dense=True, **changes)
+            envs.step(planners.Myopic().bind(envs)(envs.reset(seed=0)[0]))
     return bool(compiled.buffer)
