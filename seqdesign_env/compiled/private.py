@@ -27,6 +27,17 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
         inline = getattr(self.library, "inline", False)
         self.function.attributes.add("alwaysinline" if inline else "noinline")
 
+    def create_cpython_wrapper(self, release_gil: bool = False) -> None:
+        """Make the wrapper that Python calls, with no reference counts for the arguments' arrays.
+
+        That is safe because the caller keeps them alive. A kernel that returns an array still
+        counts references.
+        """
+        counted = self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo()
+        self.context.subtarget(enable_nrt=counted).create_cpython_wrapper(
+            self.library, self.fndesc, self.env, self.call_helper, release_gil=release_gil
+        )
+
 
 class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
     """A helper's code. Only a kernel's copy of it ever runs, so no machine code is made for it."""
