@@ -73,7 +73,7 @@ class BalancingWalk(Planner):
 def unit_profiles(protocol: TrialProtocol, covariates: Floats) -> Floats:
     """The intercept and the standardised covariate columns, scaled to length 1."""
     mean, deviation = protocol.column_moments
-    standard = (protocol.problem.features(covariates) - mean) / deviation
+    standard = (protocol.problem.features(covariates) * protocol.code_sizes - mean) / deviation
     profiles = standard.take([0, *protocol.model.of_covariates], axis=-1)
     unit: Floats = np.divide(profiles, np.sqrt(np.sum(profiles**2, axis=-1, keepdims=True)))
     return unit

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import operator
 import warnings
 from typing import Any
 
@@ -15,10 +16,12 @@ _WIDE = {
 }
 _LIMITS = {"supply": {"treated": 15}, "screened": 50}
 _NORMAL = {"response": {"family": "normal"}}
+_LAST_VARIANCE = operator.itemgetter((..., -1, -1))
 _JOBS: list[tuple[dict[str, Any], list[str]]] = [
     (_WIDE, ["optimal:price=0.01"]),
     ({"initial": 0}, ["balanced", "backward:horizon=2", "rollout:trajectories=2"]),
     (_WIDE | _LIMITS, ["rationing"]),
+    ({"criterion": {"function": _LAST_VARIANCE, "stacked": True}}, ["rollout:trajectories=2"]),
     (_LIMITS, ["rollout:trajectories=2"]),
     ({"analysis": {"terms": []}}, ["rollout:trajectories=2,base=myopic,responses=true"]),
     ({}, ["minimisation", "blocks:size=[2,4]", "sufficient"]),

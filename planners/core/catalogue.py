@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from planners.core.policy import Planner
+from planners.core.policy import Planner, is_built_in
 from seqdesign_env.common import checks
 from seqdesign_env.tables.toml import parse_toml
 
@@ -91,21 +91,15 @@ def parse_planners(texts: Iterable[str], calibrate: Calibrate | None = None) -> 
     return named
 
 
-def is_built_in(planner: Planner) -> bool:
-    """Whether it runs only this package's code. A user's subclass of a built-in rule does not."""
-    return planner_text(planner) is not None
-
-
 def planner_text(planner: Planner) -> str | None:
     """The text that `parse_planner` reads back as this planner, or None if it is not built in."""
     instance: Any = planner
-    if catalogue().get(planner.command or "") is not type(planner):
+    if not is_built_in(planner):
         return None
     settings = []
     for field in dataclasses.fields(instance):
         value = getattr(planner, field.name)
-        if isinstance(value, Planner) and (value := planner_text(value)) is None:
-            return None
+        value = planner_text(value) if isinstance(value, Planner) else value
         if value != field.default:
             settings.append(f"{field.name}={_value_text(value)}")
     return f"{planner.command}:{','.join(settings)}".removesuffix(":")

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.core.catalogue import is_built_in
 from planners.core.coins import even_shares, ratio_of, shares
-from planners.core.policy import Plan, Planner, consult
+from planners.core.policy import Plan, Planner, consult, is_built_in
 from planners.core.stopwatch import Stopwatch
 from seqdesign_env.common.arrays import Bools, Floats, Ints, across_arms, put, slices, take
 from seqdesign_env.common.streams import COIN, PLANNER, RECRUITER, Streams, WatchedStreams

@@ -398,7 +398,7 @@ class Policy:
 
     @functools.cached_property
     def _built_in(self) -> bool:
-        return type(self.planner).__module__.startswith("planners.")
+        return is_built_in(self.planner)
 
     @functools.cached_property
     def _spare(self) -> list[Replay]:
@@ -426,6 +426,12 @@ class Policy:
 
         own = WatchedStreams(lambda: streams().child(0), size, [])
         return consult(self.planner, state, own), streams
+
+
+def is_built_in(planner: Planner) -> bool:
+    """Whether it runs only this package's code. A user's subclass of a built-in rule does not."""
+    ours = bool(planner.command) and type(planner).__module__.startswith("planners.")
+    return ours and all(is_built_in(x) for x in vars(planner).values() if isinstance(x, Planner))
 
 
 def consult(planner: Planner, state: TrialState, streams: Streams) -> Plan:

@@ -28,7 +28,7 @@ def leanings(state: TrialState, steps: int) -> Floats:
     features = np.concatenate([state.features[:, None], features], axis=1)
     counts = np.column_stack([np.ones(len(state)), others[:, None] * shares])
     limited, weights = within(left, state.information), state.weights(features, typical=True)
-    if weights is not None and protocol.screens:
+    if weights is not None and protocol.screens and protocol.family.weights_vary:
         weights *= 1 + _CURIOSITY * _to_learn(state, features, counts)[..., None]
     protocol.problem.relax(state.estimate, features, counts, steps, weights, None, limited)
     return limited.leanings

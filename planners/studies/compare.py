@@ -165,7 +165,7 @@ class Runner(NamedTuple):
                 store, chunks = stack.enter_context(open_for_writing(out, manifest, job))
                 reward = manifest["reward"] and Reward(**manifest["reward"])
                 job = dataclasses.replace(job, extra=manifest["extra_subjects"], reward=reward)
-            elif protocol.spec.is_data:  # A user's function may give other values later on.
+            elif not protocol.spec.criterion.function:  # That may give other values later on.
                 job = dataclasses.replace(job, deferred=True)
             missing = gaps(chunks, replicates)
             report((replicates - sum(map(len, missing))) * len(job.planners))

@@ -167,7 +167,8 @@ def _refuse_unknowable(trial: TrialState, source: str) -> None:
     protocol, plan = trial.protocol, trial.protocol.analysis
     seen = ~np.isnan(np.atleast_3d(trial.responses)[0, :, 0])
     arms, terms, basis = trial.treatments[0, seen], plan.regression.terms, plan.regression.basis
-    if idle := [repr(name) for k, name in enumerate(protocol.arms) if k not in arms]:
+    idle = [repr(name) for k, name in enumerate(protocol.arms) if k not in arms]
+    if idle and (plan.marginal or not protocol.spec.doses):  # A curve needs only some of the doses.
         raise ValueError(
             f"{source} has no response on the arm {listed(idle)}, so it cannot be compared; fill "
             "in the responses, or take it out of arms"
@@ -205,13 +206,13 @@ def _arms(protocol: TrialProtocol, records: Records) -> pd.DataFrame:
     answered = given & ~np.isnan(records.responses[:, 0])
     counts, totals = answered.sum(axis=1), (answered @ np.nan_to_num(records.responses)).T
     columns = {"subjects": given.sum(axis=1), "responses": counts}
-    means = totals[0] / counts
+    means = totals[0] / np.where(counts, counts, np.nan)
     if "events" in protocol.family.parts:
         columns |= {"events": totals[1].astype(np.int64), "mean_time_followed": means}
     else:
         columns["mean"] = means
     if protocol.family.exposure:
-        columns["rate"] = totals[0] / totals[1]
+        columns["rate"] = totals[0] / np.where(counts, totals[1], np.nan)
     return pd.DataFrame(columns, pd.Index(protocol.arms, name="arm"))
 
 

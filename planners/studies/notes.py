@@ -24,6 +24,7 @@ from seqdesign_env.trial import stress
 from seqdesign_env.trial.enrolment import places_differ
 
 _ENOUGH_PER_PARAMETER = 30  # With fewer counts, glm.nb's test at 0.05 can have a level above 0.06.
+_ENOUGH_PER_ARM = 10  # At a look, for a test that estimates each arm's variance
 _NEGLIGIBLE = 0.02  # With this share more variance, a test at 0.05 has a level of 0.052.
 
 
@@ -161,6 +162,10 @@ def _tests(scenario: Scenario) -> Iterator[Note]:
     asked = settings.estimate_sigma or settings.estimate_dispersion
     if plan.estimates_variance and not (asked or plan.marginal):
         yield note("estimated_variance", detail=True, sigma=family.has_scale)
+    first_look = min(protocol.spec.stopping.looks, default=math.inf)
+    least = first_look * protocol.subjects * float(protocol.attainable_shares.min())
+    if family.by_arm and plan.estimates_variance and least < _ENOUGH_PER_ARM:
+        yield note("small_arm_at_a_look", subjects=least)
     counts, terms = protocol.subjects * (1 - protocol.spec.dropout), plan.regression.terms.names
     few = counts < _ENOUGH_PER_PARAMETER * (len(terms) + 1)
     if settings.estimate_dispersion and few and not plan.marginal:

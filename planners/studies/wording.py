@@ -82,6 +82,9 @@ WORDS = {
         on average, as it is by R's glm.nb. Under any rule the test can then exceed its level, which
         also raises the power. Measure that with --null (null=True). Fewer terms help{margin:!, and
         a re-randomisation test keeps its level}.""",
+    "small_arm_at_a_look": """At the first look, the smallest arm has about {subjects:.0f} subjects.
+        A variance that is estimated from so few is often far too low, so the test can exceed its
+        level. Measure that with --null (null=True); a later first look helps.""",
     "unadjusted": """The analysis does not adjust for {lacking}. The true effect here is what it
         estimates all the same, which need not be the effect in truth.coefficients.""",
     "dispersion_stands_in": """The estimated dispersion has to stand in for {lacking}. If the counts

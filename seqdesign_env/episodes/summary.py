@@ -33,7 +33,7 @@ def summarise(state: TrialState, gains: bool = True) -> Array:
     family = protocol.family
     _summarise(
         ledger.tallies,
-        ledger.arriving,
+        ledger.arriving * protocol.code_sizes if protocol.spec.doses else ledger.arriving,
         protocol.problem.basis.coefficients(ledger.estimate),
         ledger.information,
         state.outlook().ratios if gains else np.empty((len(state), 0)),

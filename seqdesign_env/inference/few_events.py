@@ -27,9 +27,10 @@ class ArmTotals(NamedTuple):
     squares: Floats  # Their sum of squares about the arm's own mean
 
     def events(self, family: Family) -> tuple[Floats, Floats]:
-        """How far each total lies above the least possible one, and below the greatest."""
+        """By how many events each total is above the least possible one, and below the greatest."""
         low, high = family.limits[0]
-        return self.totals - self.sizes * low, self.sizes * high - self.totals
+        above, below = self.totals - self.sizes * low, self.sizes * high - self.totals
+        return np.round(above / family.step, 9), np.round(below / family.step, 9)
 
     def few(self, family: Family) -> Bools:
         """[B, arms − 1] whether this arm or the control has few events, and both have responses."""

@@ -67,7 +67,8 @@ def standardise(
     test = functools.partial(score_test, family, estimand, arms, means)
 
     # For its standard error, and for a ratio, a uniform arm gets half an event of the other kind.
-    nudged = means + np.where(uniform & answered, np.sign(below - above) / 2 / arms.sizes, 0)
+    half = np.sign(below - above) * family.step / 2
+    nudged = means + np.where(uniform & answered, half / arms.sizes, 0)
     empty = (above == 0) & answered & estimand.logarithmic
     gradients = estimand.slopes(nudged)
     variances = _variance_against_control(covariance, gradients)

@@ -69,13 +69,16 @@ def tabulate(mean: Function, variance: Function) -> tuple[Floats, tuple[float, f
     falls = near & (slopes <= 0) & ((eta == 0) | (weights > 1e-6 * typical))
     _refuse(eta, falls, "the mean does not rise with η; if it falls, change the sign of η in it")
     _refuse(eta, (eta == 0) & (weights < 1e-3), _TOO_FLAT)
-    # Far out, rounding swamps μ′. The weight is all but 0 there, and the last good gain will do.
+    # Far out, rounding swamps μ′. The weight is all but 0 there, so the gain just goes straight on.
     resolved = (np.abs(slopes - slope(2 * _STEP)) < 1e-5 * slopes) & (variances > 1e-60)
-    gains = (slopes / variances)[_around_zero(resolved)]
+    last, gains = _around_zero(resolved), slopes / variances
+    before = last - 32 * np.sign(np.arange(len(eta)) - last)
+    rise = np.nan_to_num((gains[last] - gains[before]) / np.abs(eta[last] - eta[before]))
+    gains = gains[last] + rise.clip(min=0.0) * np.abs(eta[usable] - eta[last])
 
     ends, half = eta[::2], len(eta) // 2
     gain = CubicSpline(ends, gains[::2])
-    bends = np.where(resolved, gain(eta, 1) / gains, 0.0)
+    bends = gain(eta, 1) / gains
     values = np.column_stack([gains**2 * variances, means, gains, bends])[::2]
     # Each integral runs outwards from 0, so that a vast tail cannot swamp it.
     integrands = CubicSpline(eta, np.column_stack([gains, means * gains])).c

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from seqdesign_env.model.calendar import Calendar
-from seqdesign_env.model.families.base import Family
+from seqdesign_env.model.families.base import Family, Holds
 from seqdesign_env.scenario.conduct import Schedule
 from seqdesign_env.scenario.spec import ScenarioSpec
 
@@ -55,7 +55,7 @@ def _refuse_other_clocks(spec: ScenarioSpec) -> None:
 def foresight(spec: ScenarioSpec, family: Family) -> str | None:
     """A warning if, with no calendar, an interim decision would see follow-up yet to happen."""
     rule, follow_up = spec.stopping, family.kernel.table
-    if spec.calendar or not follow_up.size or not (rule.looks or rule.precision):
+    if spec.calendar or family.holds is not Holds.TIMES or not (rule.looks or rule.precision):
         return None
     delay = spec.delay
     waits = (delay.follow_up or 0) >= follow_up.max() or (delay.lag and not np.ptp(follow_up))

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from seqdesign_env.common.text import listed
 from seqdesign_env.model.basis import build_basis, origin_of
 from seqdesign_env.model.families import families
 from seqdesign_env.model.families.base import Family, Holds
@@ -95,6 +98,8 @@ def build_regression(
 ) -> Regression:
     """The regression on these terms, with each covariate centred at its assumed mean."""
     assert spec.subjects is not None
+    if spec.doses:
+        _check_powers(spec.doses, terms)
     origin = origin_of(terms, moments.means)
     if spec.criterion.function is not None:  # It takes the user's own covariance matrix.
         origin[:] = 0.0
@@ -102,3 +107,14 @@ def build_regression(
     used = covariates_in(terms)
     strata = count_strata([item for k, item in enumerate(covariates_of(spec)) if k in used])
     return Regression(terms, family, basis, spec.subjects, strata)
+
+
+def _check_powers(doses: Sequence[float], terms: Terms) -> None:
+    """Refuse a polynomial in the dose whose columns are so alike that its fit would lose digits."""
+    powers = np.unique(terms.coding.codes / np.abs(terms.coding.codes).max(axis=0), axis=1)
+    if np.linalg.svd(powers / np.linalg.norm(powers, axis=0), compute_uv=False)[-1] < 3e-4:
+        raise ValueError(
+            f"terms: on the doses {listed([f'{x:g}' for x in doses])}, the powers of the dose are "
+            "too nearly alike to be fitted accurately. Drop the highest power, subtract a middle "
+            "dose from them all, or give their logarithms"
+        )

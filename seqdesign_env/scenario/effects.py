@@ -17,6 +17,11 @@ def describe_arms(scenario: Scenario, subject: str) -> str:
     rows = protocol.moments.at_means(model) * model.coding.codes
     beta = scenario.true_fit()
     differences = np.append(0.0, (rows[1:] - rows[0]) @ beta)
+    missed = unmodelled(protocol.analysis, scenario.true_terms) * truth.coefficients
+    if protocol.spec.doses and np.delete(missed, scenario.true_terms.of_covariates).any():
+        # The curve that the analysis fits is not the true one.
+        rows = protocol.moments.at_means(scenario.true_terms) * scenario.true_terms.coding.codes
+        differences = (rows - rows[0]) @ truth.coefficients
     merits = family.good_sign * differences
 
     best, arms = int(merits.argmax()), protocol.arms

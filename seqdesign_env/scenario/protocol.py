@@ -230,6 +230,11 @@ class TrialProtocol:
         return mean, np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
 
     @functools.cached_property
+    def code_sizes(self) -> Floats:
+        """[q] the largest number by which an arm multiplies each feature: 1, but for a dose."""
+        return np.asarray(np.abs(self.model.coding.codes).max(axis=0))
+
+    @functools.cached_property
     def strata(self) -> float:
         """The number of distinct subjects: infinite if a covariate is continuous."""
         return count_strata(self.covariates)

@@ -92,7 +92,7 @@ class Simulator:
         due = np.empty((size, 0), np.int64)
         if schedule.arrival_rate:
             due = np.array([schedule.due_at(np.cumsum(gaps)) for gaps in draws.gaps], np.int64)
-        draws = Draws._make(np.require(array, requirements=["C", "W"]) for array in draws)
+        draws = Draws._make(x if x.flags.carray else x.copy() for x in draws)
         self.protocol = protocol
         self.draws = enrolled(draws, past.screened.people if past and past.screened else None)
         self.selection_bias = selection_bias

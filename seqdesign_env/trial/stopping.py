@@ -10,6 +10,7 @@ from seqdesign_env.inference.analysis import evidence
 from seqdesign_env.inference.boundaries import Look, Spending, Times
 from seqdesign_env.inference.result import Analysis
 from seqdesign_env.model.design.criteria import TRACE, log_criterion
+from seqdesign_env.scenario.history import OBSERVED
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, RESOLVED, RESPONDED
 from seqdesign_env.trial.state import TrialState
@@ -109,6 +110,10 @@ def _log_variance(state: TrialState) -> Floats:
     # The design's information would be for a known baseline hazard.
     if protocol.has_own_analysis or plan.estimates_variance or protocol.family.has_baseline:
         spare = state.ledger.tallies[:, RESPONDED] - len(plan.regression.terms.names)
+        if protocol.family.by_arm:  # Then each arm's own variance could be small by luck.
+            seen, arms = state.ledger.status == OBSERVED, range(len(protocol.arms))
+            own = np.array([np.sum(seen & (state.ledger.treatments == x), axis=1) for x in arms])
+            spare = np.minimum(spare, np.where(own, own - 1, spare).min(axis=0))
         by_luck = bool(plan.marginal or plan.estimates_variance) & (spare < _SPARE_RESPONSES)
         return np.where(by_luck, np.inf, 2 * np.log(state.analysis().errors[:, 0]))
     problem = protocol.problem

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from planners.core.catalogue import is_built_in
+from planners.core.policy import is_built_in
 from planners.core.progress import Report, progress_bar
 from planners.studies.running.cluster import Cluster
 from planners.studies.running.curves import Trace
@@ -82,6 +82,7 @@ def work_out_curves(
     job: Job, traces: Sequence[Trace], workers: int, progress: bool | None
 ) -> list[pd.DataFrame]:
     """The curves that a deferred job left for later, in order of their replicates."""
+    job.scenario.protocol.family.check_kernel()
     total = sum(len(trace.replicates) for trace in traces)
     with progress_bar(total, progress, "curves") as report:
         if workers == 1 or not job.scenario.protocol.spec.is_data:

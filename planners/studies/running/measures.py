@@ -145,12 +145,19 @@ def _inference(simulator: Simulator, truth: Floats) -> Columns:
 
 
 def few_events(state: TrialState) -> Bools:
-    """[B] whether some arm has few events; or, for a binary response, few subjects without one."""
+    """[B] whether some arm has few events; or, for a binary response, few subjects without one.
+
+    A curve in the dose draws on all the doses, so the events are shared among its coefficients.
+    """
     if (events := state.protocol.family.events(np.atleast_3d(state.responses))) is None:
         return np.zeros(len(state), np.bool_)
     answered = ~np.isnan(events[..., :1])
     own = state.treatments[:, None] == np.arange(len(state.protocol.arms))[:, None]
-    few: Bools = (own @ np.where(answered, events, 0.0) < FEW).any(axis=(1, 2))
+    totals, plan = own @ np.where(answered, events, 0.0), state.protocol.analysis
+    if state.protocol.spec.doses and not plan.marginal:
+        coefficients = len(plan.regression.terms.names) - len(plan.regression.terms.of_covariates)
+        totals = totals.sum(axis=1, keepdims=True) / coefficients
+    few: Bools = (totals.round(9) < FEW).any(axis=(1, 2))
     return few
 
 

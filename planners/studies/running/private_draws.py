@@ -19,7 +19,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.catalogue import is_built_in
 from planners.core.play import (
     Running,
     ask_again,
@@ -28,7 +27,7 @@ from planners.core.play import (
     copy_of,
     given_enrolled,
 )
-from planners.core.policy import Planner
+from planners.core.policy import Planner, is_built_in
 from planners.studies.running.batch import Batch
 from planners.studies.running.measures import Columns
 from seqdesign_env.common.arrays import Floats, Ints

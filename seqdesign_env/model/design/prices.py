@@ -6,6 +6,7 @@ step ends with every limit met: an arm is used no more than its supply, and exac
 of people is declined. An arm that would not run out is free.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -129,7 +130,8 @@ def charge(
         paces[i] = rate / (top + typical)
         for option in range(options):
             push = paces[i] * (values[i, option] - market.prices[option])
-            moves[option] = momentum * velocity[i, option] + push
+            # `maximum` rounds the push, so any compiler fuses the other product with the sum.
+            moves[option] = momentum * velocity[i, option] + maximum(push, -math.inf)
             mean += shares[i, option] * moves[option]
         for option in range(options):
             amount = counts[i] * shares[i, option]

@@ -135,6 +135,8 @@ class Family(abc.ABC):
     """The case of `model/response.py` that does in compiled code what this class does."""
     has_baseline: ClassVar[bool] = False
     """Whether the analysis has a baseline hazard in place of an intercept, as Cox's does."""
+    step = 1.0
+    """What one more event adds to a response that counts events."""
     draws_in_python = False
     """Whether the kernels leave each response to `draw`."""
     by_arm = False
@@ -238,7 +240,7 @@ class Family(abc.ABC):
         if self.holds is Holds.MEASUREMENTS:
             return None
         low, high = self.limits[0]
-        return np.stack([responses[..., 0] - low, high - responses[..., 0]], axis=-1)
+        return np.stack([responses[..., 0] - low, high - responses[..., 0]], axis=-1) / self.step
 
     def variance(self, mean: Floats) -> Floats:
         """The variance of a response with this mean. Only a family that `has_mean` needs it."""
@@ -284,7 +286,7 @@ class Family(abc.ABC):
         self, basis: Basis, sample: Sample, trials: Ints, beta: Floats, information: Floats
     ) -> None:
         """Refit the running estimate of the listed trials, and renew their information at it."""
-        _refit(self.kernel, self.prior, basis, sample, trials, beta, information)
+        _refit(self.kernel, self.prior, basis.to_centred, sample, trials, beta, information)
 
     def posterior(
         self, basis: Basis, sample: Sample, estimate: Floats, information: Floats, skipped: int = 0
@@ -330,7 +332,7 @@ class Family(abc.ABC):
         """The centred model's maximum likelihood estimate and information, from near `start`."""
         size, q = start.shape
         beta, information = start.copy(), np.zeros((size, q, q))
-        _refit(self.kernel, FLAT, basis, sample, np.arange(size), beta, information)
+        _refit(self.kernel, FLAT, basis.to_centred, sample, np.arange(size), beta, information)
         return basis.coefficients(beta), information
 
     def derivatives(self, rows: Floats, eta: Floats, counts: Floats) -> tuple[Floats, Floats]:

@@ -154,9 +154,19 @@ class Tabulated(Family):
         )
         ends = self.mean(np.array(self._range))
         self._possible = ends + [-1e3, 1e3] * np.sqrt(self.variance(ends))
-        self.limits = ((-LARGEST, LARGEST),)
-        if (self._own._examples == np.abs(np.rint(self._own._examples))).all():
-            self.holds, self.limits = Holds.COUNTS, ((0.0, min(self._possible[1], LARGEST)),)
+        self.limits, values = ((-LARGEST, LARGEST),), np.unique(self._own._examples)
+        if len(values) < 0.9 * len(self._own._examples):  # Its responses recur, as counts do.
+            self.holds, self.step = Holds.COUNTS, float(np.diff(values).min())
+            most = values[-1] if ends[1] <= values[-1] else LARGEST
+            self.limits = ((min(values[0], ends[0]), most),)
+
+    def check_kernel(self) -> None:
+        super().check_kernel()
+        if not np.array_equal(first := self._own._spread(0), self._own._examples[: len(first)]):
+            raise ValueError(
+                f"the functions of the {self.name} family no longer give what they first gave, as "
+                "when they read a variable that has changed; make a new CustomFamily"
+            )
 
     def check_truth(self, eta: float) -> None:
         self._check_range(np.array([eta]))

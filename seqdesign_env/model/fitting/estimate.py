@@ -11,7 +11,6 @@ from seqdesign_env.common.arrays import Floats, Ints
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper, kernel, routine
 from seqdesign_env.compiled.lanes import WIDTH, LaneArray, Lanes, where
-from seqdesign_env.model.basis import Basis, raw_basis
 from seqdesign_env.model.design.information import add_rows, dot, dots, invert
 from seqdesign_env.model.fitting.fixed_point import (
     MANY,
@@ -137,7 +136,7 @@ def _information_at_estimate(
 def refit(
     response: Response,
     prior: Prior,
-    basis: Basis,
+    to_centred: Floats,
     sample: Sample,
     trials: Ints,
     beta: Floats,
@@ -153,24 +152,24 @@ def refit(
     for trial in trials:
         most = max(most, sample.cells[trial])
     fit = new_fit(most, terms, sample.counts.shape[2])
-    newest = new_fit(1, terms, sample.counts.shape[2])
     renewed = lanes.matrix(terms, terms)
-    reusable = prior.scaled and curvature_is_weight(response) and _only_shifts(basis.to_centred)
+    reusable = prior.scaled and curvature_is_weight(response) and _only_shifts(to_centred)
     for first in range(0, len(trials), WIDTH):
         load_trials(fit, sample, beta, trials, first)
         fit.beta[0] -= response.neutral
         many = standardise(fit, most, prior) >= MANY
         cells = lanes.of(0.0)  # Their number in a trial that has been fitted before, or else 0
         if lanes.some(many):
+            newest = new_fit(1, terms, sample.counts.shape[2])
             lanes.gather(newest.covariance, information, trials, first)
             cells = _take_newest(newest, fit, sample.cells, trials[first:])
             cells = where(many & (newest.covariance[0, 0] > 0.0), cells, 0.0)
-            _head_start(response, basis.to_centred, fit, newest, many)
+            _head_start(response, to_centred, fit, newest, many)
         effort, last = iterate(response, fit, most, many)
         fit.beta[0] += response.neutral
         # A few cells can make the arms tie exactly, and then the information needs every digit.
         reused = (cells >= (MANY if reusable else math.inf)) & (last < _STILL**2)
-        _information_at_estimate(response, basis.to_centred, fit, reused, renewed)
+        _information_at_estimate(response, to_centred, fit, reused, renewed)
         for lane in range(min(WIDTH, len(trials) - first)):
             trial = trials[first + lane]
             sample.efforts[trial] = lanes.pick(effort, lane)
@@ -194,5 +193,7 @@ def fit_rows(response: Response, prior: Prior, rows: Floats, events: Floats) -> 
     sample = Sample(cells, table, counts, np.empty((1, 0, 0)), np.zeros(1, np.int16))
     q = rows.shape[1]
     beta = np.zeros((1, q))
-    refit(response, prior, raw_basis(q), sample, np.zeros(1, np.int64), beta, np.zeros((1, q, q)))
+    refit(
+        response, prior, np.empty((0, 0)), sample, np.zeros(1, np.int64), beta, np.zeros((1, q, q))
+    )
     return beta.ravel()

@@ -117,3 +117,12 @@ def test_a_note_says_what_follows_from_a_wrong_sigma(assumed, estimated, known, 
     notes = compare(scenario, {"fair": Random()}, replicates=8).notes()
     (figures,) = (note.figures for note in notes if note.kind == "true_sigma")
     assert (figures["real"], figures["known"], figures["pooled"]) == (["1", "3"], known, pooled)
+
+
+def test_a_stop_waits_for_each_arms_variance_or_a_note_warns():
+    scenario = trial([1, 3], subjects=200, ratio=[3, 1], analysis={"estimate_sigma": True})
+    precise = compare(scenario | {"stopping": {"precision": 1.0}}, {"fair": Random()}, 50)
+    assert precise.trials["arm_1"].min() == 11
+    early = {"looks": [0.1], "efficacy": "pocock"}
+    notes = compare(scenario | {"stopping": early}, {"fair": Random()}, 4).notes()
+    assert [x.figures for x in notes if x.kind == "small_arm_at_a_look"] == [{"subjects": 5}]

@@ -1,13 +1,24 @@
 """Arms with a numeric dose."""
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from planners import BackwardInduction, Myopic, Oracle, Random, Rollout, analyse, compare
+from planners import (
+    BackwardInduction,
+    BalancingWalk,
+    Myopic,
+    Oracle,
+    Random,
+    Rollout,
+    analyse,
+    compare,
+)
 from seqdesign_env import load_scenario
 
+POWERS = [":".join(["dose"] * k) for k in range(1, 5)]
 AGE = {"age": {"type": "continuous", "parameters": {"loc": 60, "scale": 10}}}
 
 
@@ -43,6 +54,7 @@ def test_the_unit_of_a_dose_changes_no_decision(family):
             "truth": {"means": [0.3, 0.4, 0.5, 0.55, 0.6]},
         }
         rules = {"myopic": Myopic(), "backward": BackwardInduction(1), "rollout": Rollout(2)}
+        rules["walk"] = BalancingWalk()
         trials = compare(scenario, rules, replicates=8, seed=3).trials
         return trials.filter(regex="^(arm_|efficiency|rejected|covered|extra)").to_numpy(float)
 
@@ -84,9 +96,52 @@ def test_a_scenario_with_doses_is_read_back_and_can_be_changed():
         ({"doses": [0, 1], "arms": ["a", "b"]}, "either doses or arms"),
         ({"doses": [0, 5], "terms": ["dose", "dose:dose"]}, "needs 3 or more doses"),
         ({"doses": [0, 1], "terms": ["dose", "dose:dose"]}, "needs 3 or more doses"),
+        ({"doses": [1000, 1001, 1002], "terms": ["dose", "dose:dose"]}, "too nearly alike"),
+        ({"doses": [0, 0.1, 1, 10, 100], "terms": POWERS}, "too nearly alike"),
         ({"doses": [0, 5], "analysis": {"margin": 1}}, "does not go with doses"),
     ],
 )
 def test_faulty_doses_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         load_scenario({"subjects": 9, **settings})
+
+
+def test_the_unit_of_a_dose_changes_no_observation():
+    def observed(unit):
+        doses = {"doses": [0, unit, 4 * unit], "terms": ["age", "dose", "age:dose"]}
+        scenario = {"subjects": 30, "covariates": AGE, **doses}
+        env = gym.make("SequentialTrial-v0", scenario=scenario, observation="summary")
+        env.reset(seed=0)
+        return np.array([env.step(k % 3)[0] for k in range(12)])
+
+    assert observed(1000) == pytest.approx(observed(1), abs=1e-4)
+
+
+def test_a_quartic_through_five_doses_is_fitted_accurately_with_a_dose_unused_or_not():
+    doses = np.tile([0, 1, 2, 4, 8, 3], 5)
+    data = pd.DataFrame({"dose": doses, "response": np.random.default_rng(0).normal(size=30)})
+    scenario = {
+        "subjects": 30,
+        "doses": [0, 1, 2, 3, 4, 6, 8],
+        "terms": POWERS,
+        "response": "normal",
+    }
+    ours = analyse(scenario, data).effects["estimate"].to_numpy()
+    assert ours == pytest.approx(np.polyfit(doses, data["response"], 4)[-2::-1], rel=1e-5)
+
+
+def test_the_notes_and_the_extra_subjects_of_a_marginal_estimand():
+    scenario = {
+        "subjects": 40,
+        "doses": [0, 1, 8],
+        "response": "normal",
+        "truth": {"means": [0, 1, 2]},
+    }
+    study = compare(scenario | {"analysis": {"estimand": "difference"}}, {"ends": Myopic()}, 8)
+    assert "1 against 0 is a difference in means of 1 " in study.notes()[0]
+    assert (study.trials["extra_subjects"] == 100 * 40).all()  # The middle dose has no subject.
+
+
+def test_an_unused_dose_does_not_count_as_few_events():
+    study = compare({"subjects": 200, "doses": [0, 1, 2]}, {"ends": Myopic()}, 8)
+    assert not study.trials["few_events"].any()

@@ -18,6 +18,7 @@ from planners import (
     Myopic,
     OptimalCoin,
     Random,
+    Rationing,
     Rollout,
     analyse,
     compare,
@@ -235,3 +236,43 @@ def test_a_finished_trial_that_contradicts_the_variance_gets_a_warning():
     table = pd.DataFrame({"treatment": ["control", "treated"] * 100, "response": responses})
     with pytest.warns(UserWarning, match=r"error (1\.[89]|2\.).* correct the family's variance"):
         analyse({"subjects": 200, "response": GAMMA}, table)
+
+
+@pytest.mark.parametrize("estimand", ["difference", "ratio"])
+def test_few_events_are_handled_alike_as_a_count_and_as_a_proportion(estimand):
+    def results(unit):
+        family = CustomFamily(
+            "of ten",
+            lambda eta: 10 * unit * expit(eta),
+            lambda m: m * (unit - m / 10),
+            lambda u, m: unit * stats.binom.ppf(u, 10, m / (10 * unit)),
+        )
+        scenario = trial(family, -4.5, subjects=30, analysis={"estimand": estimand})
+        trials = compare(scenario, {"fair": Random()}, replicates=60).trials
+        assert trials["few_events"].all()
+        return trials[["rejected", "covered", "separated"]]
+
+    assert results(1).equals(results(0.1))
+
+
+def test_functions_that_have_changed_are_noticed_when_the_curves_are_worked_out():
+    shape = [4]
+    family = CustomFamily(
+        "gamma",
+        np.exp,
+        lambda m: m**2 / shape[0],
+        lambda u, m: stats.gamma.ppf(u, shape[0], scale=m / shape[0]),
+    )
+    study = compare(trial(family, subjects=10), {"fair": Random()}, replicates=2)
+    shape[0] = 9
+    with pytest.raises(ValueError, match="no longer give what they first gave"):
+        _ = study.curves
+
+
+@pytest.mark.parametrize("response", ["probit", GAMMA, {"family": "normal", "sigma": [1, 2]}])
+def test_it_is_not_taken_for_a_survival_time_and_can_be_rationed(response):
+    looks = {"looks": [0.5], "efficacy": "pocock"}
+    scenario = trial(response, subjects=12, screened=20, stopping=looks)
+    study = compare(scenario, {"rationing": Rationing(4)}, replicates=2)
+    assert "foresight" not in [note.kind for note in study.notes()]
+    assert (study.trials["screened"] > study.trials["subjects"]).any()
