@@ -90,8 +90,7 @@ def log_bound(
 
     if (trials := many & unsettled()).any():
         found = np.empty((trials.sum(), 2))
-        limits = np.empty((len(found), 0)) if uses is None else uses[trials]
-        problem = _with_declining(codes, part(trials), limits)
+        problem = _with_declining(codes, part(trials), None if uses is None else uses[trials])
         _solve(criterion, response, *problem, *_start(criterion, even[trials]), found)
         bounds[trials], reached[trials] = np.fmax(bounds[trials], found[:, 0]), found[:, 1]
     # Rounding can stop Newton's method short, if I is nearly singular.
@@ -101,9 +100,11 @@ def log_bound(
     return bounds
 
 
-def _with_declining(codes: Floats, kinds: Kinds, uses: Floats) -> tuple[Floats, int, Kinds, Floats]:
+def _with_declining(
+    codes: Floats, kinds: Kinds, uses: Floats | None
+) -> tuple[Floats, int, Kinds, Floats | None]:
     """Each option's codes, the number of arms, the kinds with each option's weight, and `uses`."""
-    if uses.shape[1] <= len(codes):
+    if uses is None or uses.shape[1] <= len(codes):
         return codes, len(codes), kinds, uses
     weights = np.pad(kinds.weights, [(0, 0), (0, 0), (0, 1)])
     return np.vstack([codes, codes[0]]), len(codes), kinds._replace(weights=weights), uses
@@ -280,7 +281,7 @@ def _solve(
     codes: Floats,
     supplied: int,
     kinds: Kinds,
-    uses: Floats,
+    uses: Floats | None,
     all_targets: Floats,
     all_aims: Floats,
     rescalings: Floats,
@@ -295,7 +296,7 @@ def _solve(
     design, totals = new_design(criterion), lanes.vector(strata)
     loaded = new_kinds(kinds, arms)
     features, counts, _, weights = loaded
-    limits = uses.shape[1]
+    limits = 0 if uses is None else uses.shape[1]
     unknowns, bounded, market = m * q + limits, min(limits, supplied), prices.new_market(limits)
     point, step = _new_point(m, q, strata, arms, limits), _new_point(m, q, strata, arms, limits)
     downhill = _new_point(m, q, 0, arms, limits)
@@ -312,11 +313,12 @@ def _solve(
     rescaling, results = lanes.vector(1), lanes.vector(2)
     for first in range(0, size, WIDTH):
         subjects = load_kinds(response, codes, kinds, first, loaded)
-        weights[:, supplied:] = lanes.of(0.0)
+        for i in range(strata if arms > supplied else 0):
+            weights[i, supplied] = 0.0
         lanes.load(targets, all_targets, first, 1)
         lanes.load(point.aims, all_aims, first, 1)
         barrier = _START * degree / (subjects * arms)
-        if limits:
+        if uses is not None:
             prices.open_market(market, uses, first, supplied, subjects)
             _first_prices(point, market, supplied, subjects, lanes.of(degree))
         for i in range(strata):
@@ -336,12 +338,13 @@ def _solve(
                 for j in range(q):
                     descent[a, j] = -dot(point.aims, a, criterion.ridge[j])
                 total -= dot(point.aims, a, descent[a])
-            for option in range(limits):
-                total += point.prices[option] * market.uses[option]
-                downhill.prices[option] = -0.5 * market.uses[option]
-            for arm in range(bounded):
-                downhill.prices[arm] += 0.5 * barrier / point.prices[arm]
-                hessian[m * q + arm, m * q + arm] = 0.5 * point.unused[arm] / point.prices[arm]
+            if uses is not None:
+                for option in range(limits):
+                    total += point.prices[option] * market.uses[option]
+                    downhill.prices[option] = -0.5 * market.uses[option]
+                for arm in range(bounded):
+                    downhill.prices[arm] += 0.5 * barrier / point.prices[arm]
+                    hessian[m * q + arm, m * q + arm] = 0.5 * point.unused[arm] / point.prices[arm]
             for i in range(strata):
                 arm_rows(subject.rows, features, i, codes)
                 total += counts[i] * _evaluate(subject, point, weights, i)
@@ -353,7 +356,8 @@ def _solve(
 
             set_information(criterion, design, information)
             value = log_psi(criterion, design)
-            value += degree * prices.overuse(market, counts, point.shares, supplied)
+            if uses is not None:
+                value += degree * prices.overuse(market, counts, point.shares, supplied)
             proven = _add_contrasts(criterion, targets, point.aims, descent, information, scratch)
             proven += rescaling[0] - degree * lanes.log(total / degree)
             bound = where(moving & (proven > bound), proven, bound)
