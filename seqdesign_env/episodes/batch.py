@@ -149,11 +149,12 @@ class Episodes:
         """The info of one trial, or views for a slice. `psi` is 0 until a trial is `ended`."""
         simulator = self.simulator
         tallies = simulator.state.ledger.tallies
-        read: Any = np.ndarray.item if isinstance(trials, int) else np.ndarray.__getitem__
+        one = isinstance(trials, int)
+        read: Any = np.ndarray.item if one else np.ndarray.__getitem__
         info = {
             "subjects": read(tallies, (trials, ALLOCATED)),
             "failures": read(tallies, (trials, FAILURES)),
-            "psi": 0.0 if isinstance(trials, int) else np.zeros(len(tallies)),
+            "psi": 0.0 if one else np.zeros(len(tallies)),
             "stop": read(simulator.hidden.stop, trials),
         }
         if ended is not None:

@@ -1,6 +1,6 @@
 """The part of a `TrialState` that serves the simulator, the observations and built-in planners."""
 
-from collections.abc import Callable
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -15,9 +15,12 @@ from seqdesign_env.model.design.criteria import Outlook
 from seqdesign_env.model.fitting.posterior import Posterior
 from seqdesign_env.model.fitting.sample import Sample, restate
 from seqdesign_env.scenario.history import OBSERVED, WAITING
+from seqdesign_env.scenario.limits import DECLINED
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.trial.ledger import ALLOCATED, STALE, Ledger
 from seqdesign_env.trial.screening import Screened, cut_to_limits
+
+_FIRST = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +50,24 @@ class Record:
 
     def outdate(self) -> None:
         """Note that the ledger has marked trials for a new fit."""
-        self._stale[:] = [True]
+        if not self._stale:
+            self._stale.append(True)
 
     def fitted(self) -> Ledger:
         """The ledger, with its estimates brought up to date. Nothing is fitted until this asks."""
         ledger = self.ledger
         if self._stale:
             self._stale.clear()
-            marks = ledger.tallies[:, STALE]
-            trials = marks.nonzero()[0]
-            marks.fill(0)
+            if len(ledger.tallies) == 1 and ledger.tallies.item(STALE):
+                ledger.tallies[0, STALE], trials = 0, _FIRST
+            else:
+                trials = ledger.tallies[:, STALE].nonzero()[0]
+                ledger.tallies[:, STALE] = 0
             if len(trials) > WIDTH:  # Lanes wait for their slowest fit, so put like with like.
                 trials = trials[np.argsort(ledger.sample.efforts[trials], kind="stable")]
-            self.protocol.regression.update(
-                self.sample, trials, ledger.estimate, ledger.information
+            model = self.protocol.regression
+            model.family.update(
+                model.basis, self.sample, trials, ledger.estimate, ledger.information
             )
         return ledger
 
@@ -164,24 +171,34 @@ class Record:
             )
         return analyse(protocol, self.sample, subjects)
 
-    def history_arrays(
-        self, trials: int | slice = slice(None), taken: Callable[[Array], Array] = np.asarray
-    ) -> dict[str, Any]:
-        """The arrays of the history observation. They are views, unless `taken` copies them."""
-        ledger, responses = self.fitted(), self.recorded()
-        arrays = (
-            {"covariates": taken(ledger.covariates[trials])} if self.protocol.covariates else {}
-        )
-        arrays["estimate"] = taken(ledger.estimate[trials])
-        for k, part in enumerate(self.protocol.family.parts):
-            arrays[part] = taken(responses[trials, :, k])
+    def history_arrays(self, trials: int | slice = slice(None)) -> dict[str, Array]:
+        """Views of the arrays of the history observation, which are not brought up to date."""
+        ledger, parts = self.ledger, enumerate(self.protocol.family.parts)
+        arrays = {
+            "estimate": ledger.estimate,
+            "status": ledger.status,
+            "treatments": ledger.treatments,
+        }
+        arrays |= {part: ledger.responses[..., k] for k, part in parts}
         if self.screened:
-            arrays["people"] = taken(self.screened.people[trials])
-            if self.protocol.covariates:
-                arrays["screened"] = taken(self.screened.covariates[trials])
-        arrays["status"] = taken(ledger.status[trials])
-        arrays["treatments"] = taken(ledger.treatments[trials])
-        return arrays
+            arrays |= {"people": self.screened.people, "screened": self.screened.covariates}
+        arrays["covariates"] = ledger.covariates
+        return {key: x[trials] for key, x in arrays.items() if x.shape[-1]}
+
+    @functools.cached_property
+    def _first_history(self) -> list[tuple[str, Array]]:
+        """`_history` of the first trial, kept because the single environment shows it often."""
+        return self._history(0)
+
+    def _history(self, trials: int | slice) -> list[tuple[str, Array]]:
+        """The history observation's entries, in the order of its keys."""
+        arrays = self.history_arrays(trials) | {"subject": self.ledger.tallies[trials, ALLOCATED]}
+        if self.screened:
+            arrays[DECLINED] = arrays["subject"]  # It holds the place.
+        return sorted(arrays.items())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key != "_first_history"}
 
     def stages(self) -> list[Bools]:
         """Masks that split the unfinished trials into groups that wait at the same subject."""

@@ -280,11 +280,13 @@ class TrialState(Record):
             >>> action = Curious().bind(protocol)(obs)
             [ 0  1  1  0 -1]
         """
-        history = self.history_arrays(trials, np.ndarray.copy)
-        subject = self.ledger.tallies[trials, ALLOCATED]
-        history["subject"] = subject if isinstance(trials, int) else subject.copy()
-        history["treatments"] = history.pop("treatments")  # The keys are in alphabetical order.
-        if self.protocol.screens:
-            history[DECLINED] = self.arrivals[trials] - subject
-            history = dict(sorted(history.items()))
+        ledger = self.fitted()
+        if self.protocol.calendar:
+            self.recorded()
+        views = self._first_history if trials == 0 else self._history(trials)
+        history: dict[str, Any] = {key: view.copy() for key, view in views}
+        if trials == 0:
+            history["subject"] = ledger.tallies[0, ALLOCATED]
+        if self.screened:
+            history[DECLINED] = self.arrivals[trials] - history["subject"]
         return history if self.protocol.covariates else WithoutCovariates(history)
