@@ -276,6 +276,23 @@ def put(context: Any, value: Any, lane: Any, number: Any) -> Any:
 
 
 @intrinsic
+def look_up(context: Any, table: Any, rows: Any, width: Any, column: Any) -> Any:
+    """`table[width × row + column]` in each lane, where `rows` are rounded down."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = builder.gep(context.make_array(table)(context, builder, values[0]).data, [values[3]])
+        whole = builder.fptosi(values[1], ir.VectorType(ir.IntType(32), WIDTH))
+        found, word = _DOUBLES(None), cgutils.intp_t
+        for lane in map(word, range(WIDTH)):
+            row = builder.sext(builder.extract_element(whole, lane), word)
+            number = builder.load(builder.gep(data, [builder.mul(row, values[2])]))
+            found = builder.insert_element(found, number, lane)
+        return found
+
+    return _lanes(table, _lanes, types.intp, types.intp), emit
+
+
+@intrinsic
 def _transpose(context: Any, target: Any, source: Any, starts: Any) -> Any:
     """Do what `_take` does, eight elements at a time, and return how many elements that covers.
 

@@ -14,7 +14,7 @@ import numpy as np
 from seqdesign_env.common.arrays import Bools, Floats, Ints
 from seqdesign_env.compiled import lanes
 from seqdesign_env.compiled.jit import helper
-from seqdesign_env.compiled.lanes import WIDTH, Lanes
+from seqdesign_env.compiled.lanes import Lanes
 
 Function: TypeAlias = Callable[[Floats], Floats]
 
@@ -118,31 +118,22 @@ def _refuse(eta: Floats, faulty: Bools, problem: str) -> None:
 
 
 @helper
-def _column(table: Floats, cells: Lanes, column: int) -> Lanes:
-    values = lanes.of(0.0)
-    for lane in range(WIDTH):
-        start = np.uint32(lanes.pick(cells, lane)) * np.uint32(_ROW)
-        values = lanes.put(values, lane, table[np.uint64(start) + np.uint64(column)])
-    return values
-
-
-@helper
 def locate(table: Floats, eta: Lanes) -> tuple[Lanes, Lanes]:
     """The cell that holds each η, and how far η lies beyond that cell's knot."""
     eta = lanes.minimum(lanes.maximum(eta, -REACH), REACH)
     cells = _HALF + (_HALF + 1) * eta / (_SCALE + abs(eta))
     cells = lanes.minimum(lanes.maximum(cells, 0.0), 2 * _HALF - 1)
-    return cells, eta - _column(table, cells, 0)
+    return cells, eta - lanes.look_up(table, cells, _ROW, 0)
 
 
 @helper
 def value_at(table: Floats, place: tuple[Lanes, Lanes], function: int) -> Lanes:
     """One of the table's functions, at a `place` that `locate` has found."""
     (cells, beyond), first = place, 1 + 4 * function
-    value = _column(table, cells, first)
-    for k in range(1, 4):
-        value = value * beyond + _column(table, cells, first + k)
-    return value
+    value = lanes.look_up(table, cells, _ROW, first) * beyond
+    value = (value + lanes.look_up(table, cells, _ROW, first + 1)) * beyond
+    value = (value + lanes.look_up(table, cells, _ROW, first + 2)) * beyond
+    return value + lanes.look_up(table, cells, _ROW, first + 3)
 
 
 def values(table: Floats, eta: Floats, function: int) -> Floats:
