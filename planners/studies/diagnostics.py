@@ -140,12 +140,10 @@ def _disagreement(groups: _Groups, prefix: str) -> Iterator[Note]:
 
 def _misses_by_a_tail(trials: pd.DataFrame, alpha: float) -> bool:
     """Whether any contrast has low coverage, with errors that are far from symmetric."""
-    from scipy.stats import skew  # Slow to import
-
     for column in every_contrast(trials, "covered").columns:
         k = column.removeprefix("covered")
         errors = trials[f"estimate{k}"] - trials[f"true_effect{k}"]
-        if validity.exceeds(~trials[column], alpha) and abs(skew(errors)) > _SKEWED:
+        if validity.exceeds(~trials[column], alpha) and abs(errors.skew()) > _SKEWED:
             return True
     return False
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from seqdesign_env.common.arrays import Array, Floats
 
@@ -36,13 +36,13 @@ def mean(values: Array) -> Estimate:
 
 
 def proportion(events: Array) -> Estimate:
-    """A proportion with Wilson's interval."""
-    from scipy.stats import binomtest  # Slow to import, and a study that is only run needs none.
-
-    test = binomtest(int(np.count_nonzero(events)), len(events))
-    share = float(test.statistic)
-    low, high = map(float, test.proportion_ci(method="wilson"))
-    return Estimate(share, math.sqrt(share * (1 - share) / len(events)), low, high)
+    """A proportion with Wilson's interval. SciPy's own takes a second to import."""
+    count, z = len(events), float(ndtri(0.975))
+    share, prior = np.count_nonzero(events) / count, z * z / count
+    error = math.sqrt(share * (1 - share) / count)
+    middle, half = share + prior / 2, math.hypot(z * error, prior / 2)
+    low, high = (middle - half) / (1 + prior), (middle + half) / (1 + prior)
+    return Estimate(share, error, low if share else 0.0, high if share < 1 else 1.0)
 
 
 def root_mean_square(errors: Floats) -> Estimate:
