@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
 
 import planners
@@ -168,6 +169,11 @@ PLANNERS = {
     "maximal": planners.MaximalProcedure(2),
     "walk": planners.BalancingWalk(threshold=2),
 }
+
+
+def slow_if(chosen, items):
+    """The items as a test's parameters, with those that are `chosen` marked as slow."""
+    return [pytest.param(x, marks=[pytest.mark.slow] * bool(chosen(x))) for x in items]
 
 
 def planners_for(scenario):

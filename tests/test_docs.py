@@ -74,7 +74,8 @@ def runs():
         whole = blocks(page)
         plain = [block for block in whole if "from stable_baselines3" not in block[1]]
         if plain:
-            yield pytest.param(plain, id=page.name)
+            long = page.name in ("own-data.md", "paper.md", "studies.md")
+            yield pytest.param(plain, id=page.name, marks=[pytest.mark.slow] * long)
         if plain != whole:
             yield pytest.param(whole, id=f"{page.name}-whole", marks=pytest.mark.extras)
 
@@ -162,6 +163,7 @@ def test_the_tables_of_scores_are_the_leaderboards(leaderboard):
     assert shown - {"score on", "frozen cost"} == set(board.rule)
 
 
+@pytest.mark.slow
 def test_the_leaderboard_rewrites_a_row_as_it_was_and_keeps_the_rest(
     leaderboard, tmp_path, monkeypatch
 ):
@@ -192,7 +194,7 @@ def test_an_example_without_its_data_says_what_to_run(tmp_path):
     [
         ("step_loop", "100 of 100"),
         ("demo --replicates 2", "Screening-v0"),
-        ("colon --replicates 8", "hazard ratio"),
+        pytest.param("colon --replicates 8", "hazard ratio", marks=pytest.mark.slow),
     ],
 )
 def test_an_example_runs(words, shown, capsys, monkeypatch):

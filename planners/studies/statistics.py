@@ -38,7 +38,7 @@ def mean(values: Array) -> Estimate:
 def proportion(events: Array) -> Estimate:
     """A proportion with Wilson's interval. SciPy's own takes a second to import."""
     count, z = len(events), float(ndtri(0.975))
-    share, prior = np.count_nonzero(events) / count, z * z / count
+    share, prior = int(np.count_nonzero(events)) / count, z * z / count
     error = math.sqrt(share * (1 - share) / count)
     middle, half = share + prior / 2, math.hypot(z * error, prior / 2)
     low, high = (middle - half) / (1 + prior), (middle + half) / (1 + prior)

@@ -65,9 +65,8 @@ class Record:
                 ledger.tallies[:, STALE] = 0
             if len(trials) > WIDTH:  # Lanes wait for their slowest fit, so put like with like.
                 trials = trials[np.argsort(ledger.sample.efforts[trials], kind="stable")]
-            model = self.protocol.regression
-            model.family.update(
-                model.basis, self.sample, trials, ledger.estimate, ledger.information
+            self.protocol.regression.update(
+                self.sample, trials, ledger.estimate, ledger.information
             )
         return ledger
 

@@ -46,6 +46,7 @@ def law(planner, scenario):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_exact_guess_rates_match_randomizer(planner, expected):
     assert law(planner, plain(12))[1] == pytest.approx(expected, abs=5e-6)
 

@@ -6,15 +6,17 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLANNERS, ZOO, episode, log_bounds, paper, planners_for, small
+from helpers import PLANNERS, ZOO, episode, log_bounds, paper, planners_for, slow_if, small
 
 from planners import Minimisation, Myopic, Oracle, Planner, SufficientBalance, compare
 from planners.core.catalogue import catalogue, parse_planner, planner_text
 from seqdesign_env import load_scenario
 from seqdesign_env.trial.replay import state_of
 
+QUICK = "binary", "normal", "count", "survival", "three arms", "doses", "batches", "both limits"
 
-@pytest.mark.parametrize("name", ZOO)
+
+@pytest.mark.parametrize("name", slow_if(lambda name: name not in QUICK, ZOO))
 def test_results_are_finite_and_do_not_depend_on_the_batch(name):
     rules = planners_for(ZOO[name])
     many, one = (compare(ZOO[name], rules, count, seed=5).trials for count in (11, 1))

@@ -10,19 +10,23 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from helpers import ROOT
+from helpers import ROOT, slow_if
 from typer.testing import CliRunner
 
 from planners import Agent, Atkinson, Efron, Myopic, OptimalCoin, SufficientBalance, compare, score
 from planners.cli import app
 from planners.core.catalogue import parse_planner
-from seqdesign_env import TASKS
+from seqdesign_env import TASKS, load_scenario
 from seqdesign_env.episodes.tasks import SUITE
 
 SOLVED = [task for task in TASKS if SUITE[task].optimal_cost]
 CURRENT = [task for task in TASKS if task != "seqdesign/ThreeArms-v0"]
 OPEN = [task for task in TASKS if SUITE[task].reward == "extra_subjects"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*ThreeArms-v0 is out of date")
+
+
+def screens(task):
+    return load_scenario(task).protocol.screens
 
 
 def play(task, count, policy_for):
@@ -49,7 +53,7 @@ def test_a_task_passes_gymnasiums_checks_with_a_fresh_truth_and_a_well_scaled_ob
     assert np.mean(sizes < 4.5) > 0.99
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", slow_if(screens, TASKS))
 def test_the_frozen_reference_is_what_its_planner_costs(task):
     row = score(parse_planner(SUITE[task].reference), task, replicates=40).iloc[0]
     assert row.score == pytest.approx(1, abs=3.5 * row.score_se)
@@ -57,7 +61,7 @@ def test_the_frozen_reference_is_what_its_planner_costs(task):
     assert row.score * row.cost == pytest.approx(SUITE[task].reference_cost)
 
 
-@pytest.mark.parametrize("task", CURRENT)
+@pytest.mark.parametrize("task", slow_if(screens, CURRENT))
 def test_the_reference_reaches_its_cost_through_the_environment(task):
     reference = parse_planner(SUITE[task].reference)
     costs = -play(task, 40, lambda envs: reference.bind(envs, 0)).sum(axis=0)
