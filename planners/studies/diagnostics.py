@@ -142,9 +142,11 @@ def _misses_by_a_tail(trials: pd.DataFrame, alpha: float) -> bool:
     """Whether any contrast has low coverage, with errors that are far from symmetric."""
     for column in every_contrast(trials, "covered").columns:
         k = column.removeprefix("covered")
-        errors = trials[f"estimate{k}"] - trials[f"true_effect{k}"]
-        if validity.exceeds(~trials[column], alpha) and abs(errors.skew()) > _SKEWED:
-            return True
+        if validity.exceeds(~trials[column], alpha):
+            from scipy.stats import skew  # Slow to import
+
+            if abs(skew(trials[f"estimate{k}"] - trials[f"true_effect{k}"])) > _SKEWED:
+                return True
     return False
 
 
