@@ -164,3 +164,8 @@ def test_the_old_benchmark_package_does_not_hide_the_function():
     assert (
         len(planners.benchmark({"fair": planners.Random()}, ["linear-5"], replicates=4).table) == 1
     )
+
+
+def test_a_note_that_release_0_3_pickled_as_a_detail_opens_as_text():
+    stored = b"\x80\x02cseqdesign_env.common.text\nDetail\nX\x05\x00\x00\x00words\x85\x81."
+    assert pickle.loads(stored) == "words"

@@ -23,6 +23,7 @@ from planners.studies.inversion import reach
 from planners.studies.notes import about_rules, assumes_variance
 from planners.studies.rerandomisation import Retest, retest
 from planners.studies.running.measures import few_events
+from planners.studies.wording import Note, note
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.text import listed
 from seqdesign_env.common.warn import warn
@@ -146,15 +147,15 @@ def analyse_by(
     for caution in cautions:
         warn(caution)
 
-    notes = [*_notes(protocol, effects, trial.analysis())]
+    notes: list[str] = [*_notes(protocol, effects, trial.analysis())]
     notes += [
-        f"Left out, {reason}: {len(rows)} ({'rows' if rows[1:] else 'row'} {listed(rows)})."
+        note("left_out", reason=reason, count=len(rows), rows=rows, many=len(rows) > 1)
         for reason, rows in left_out.items()
-    ] or ["Nobody was left out."]
+    ] or [note("nobody_left_out")]
     replayed = test = None
     if rule:
         replayed = replay(protocol, rule, records)
-        notes += replayed.notes
+        notes += [note("replay", finding=x, exact=replayed.exact) for x in replayed.notes]
     if rule and rerandomise:
         times = records.table.numbers(arrivals) if arrivals else None
         test = retest(trial, rule, times, invert=True, **settings)
@@ -256,43 +257,34 @@ def _interval(analysis: Analysis, alpha: float) -> Floats:
     return ends
 
 
-def _notes(protocol: TrialProtocol, effects: pd.DataFrame, analysis: Analysis) -> Iterator[str]:
+def _notes(protocol: TrialProtocol, effects: pd.DataFrame, analysis: Analysis) -> Iterator[Note]:
     """What was fitted, and what the p-values test."""
     plan, settings, family = protocol.analysis, protocol.spec.analysis, protocol.family
     terms = plan.regression.terms
     used = sorted(covariates_in(terms) - set(plan.strata))
     adjusted = [protocol.covariates[k].name for k in used]
-    yield (
-        f"The effects are adjusted for {listed(adjusted) or 'no covariate'}"
-        + (f", within the strata of {listed(settings.strata)}" if settings.strata else "")
-        + (", and averaged over the subjects." if plan.marginal and adjusted else ".")
-    )
+    averaged = bool(plan.marginal and adjusted)
+    yield note("adjusted", covariates=adjusted, strata=list(settings.strata), averaged=averaged)
     if not plan.marginal and settings.contrasts is None:
         if terms.of_treatment[terms.of_covariates].any():
-            yield "An arm's own effect is taken at the covariates' means under the assumed law."
+            yield note("at_the_means")
         if len(protocol.factors.factors) > 1:
-            yield "A factor's effect is averaged over the levels of the other factors."
+            yield note("main_effects")
     if plan.marginal:
-        for chosen, cause, method in (
-            (~np.isnan(analysis.scores[0]), "events", "the score test's"),
-            (np.isfinite(analysis.freedom[0]), "subjects", "from a small-sample t test"),
-        ):
-            if words := listed(list(effects["comparison"][chosen])):
-                yield f"For {words}, {cause} are few, so the interval and p are {method}."
+        if scored := list(effects["comparison"][~np.isnan(analysis.scores[0])]):
+            yield note("score_test", comparisons=scored)
+        if small := list(effects["comparison"][np.isfinite(analysis.freedom[0])]):
+            yield note("small_sample", comparisons=small)
     if assumes_variance(protocol):
-        sigmas = listed([f"{x:.4g}" for x in family.dispersions[: None if family.by_arm else 1]])
-        what = f"σ = {sigmas}" if family.has_scale else "the scenario's dispersion"
-        yield f"The analysis takes {what} as known."
+        sigmas = [f"{x:.4g}" for x in family.dispersions[: None if family.by_arm else 1]]
+        yield note("known_variance", sigmas=sigmas if family.has_scale else [])
     for _, rows in effects[effects["sides"] == 1].groupby("null", sort=False):
-        yield (
-            f"For {listed(list(rows['comparison']))}, p is one-sided, towards the good outcome, at "
-            f"the level {settings.alpha / settings.sides:g}. It tests that "
-            f"{null_words(protocol, rows['null'].iloc[0])}."
-        )
+        null, level = null_words(protocol, rows["null"].iloc[0]), settings.alpha / settings.sides
+        yield note("one_sided", comparisons=list(rows["comparison"]), level=level, null=null)
     if "p_holm" in effects:
-        yield "Holm's p allows for testing all the contrasts. The intervals do not."
+        yield note("holms_p")
     elif len(effects) > 1:
-        yield "Each contrast is tested alone, with no allowance for the others."
+        yield note("tested_alone")
 
 
 def _wild_responses(protocol: TrialProtocol, records: Records) -> Iterator[str]:

@@ -16,6 +16,7 @@ from planners.studies.inversion import TIE, ShiftTests, obstacle
 from planners.studies.running.execution import cut
 from planners.studies.same_people import DecliningDiffers, SamePeople
 from planners.studies.statistics import proportion
+from planners.studies.wording import note
 from seqdesign_env.common import checks
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.streams import RERANDOMISATION, Streams
@@ -194,12 +195,11 @@ def retest(
     low, high = shifts.interval() if invert and shifting else (np.nan, np.nan)
     scale = comparisons(protocol)[0].scale
     notes = {
-        f"Re-randomisation gives no interval here. For that it needs {lacking}.": lacking,
-        "The re-randomisation takes the effect to be the same for every subject.": shifting,
-        "Its p-value and any interval hold the other arms' effects at their estimates, and so are "
-        "approximate.": held,
-        "Its interval has no end, as there are too few distinct allocations.": high - low == np.inf,
-        "The re-randomisation's p-value tests that no arm has any effect.": several and not held,
+        note("no_interval", lacking=lacking): lacking,
+        note("same_effect"): shifting,
+        note("effects_held"): held,
+        note("endless_interval"): high - low == np.inf,
+        note("no_arm_differs"): several and not held,
     }
     test = extreme.value, extreme.se, statistics.item(0), statistics[1:]
     tested = plan.names[0], analysis.z().item(0), null / scale, 1 if plan.directions[0] else 2

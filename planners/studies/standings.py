@@ -13,6 +13,7 @@ from planners.reporting import tables
 from planners.studies import across_seeds, diagnostics, statistics
 from planners.studies.measure_table import In, is_false, measures, names
 from planners.studies.study import Study
+from planners.studies.wording import Note, note
 from seqdesign_env.common.arrays import Floats
 from seqdesign_env.common.text import for_terminal
 
@@ -149,18 +150,18 @@ class Benchmark:
         seeds = {name: len(x) for entry in self.entries for name, x in entry.rules.items()}
         uneven = gaps.groupby("trial").size().lt(len(self.planners)).any()
         return [
-            f"A score is the mean cost of the baseline, {baselines}, over the planner's. Above 1 "
-            "is better than the baseline.",
-            f"A time is the planner's CPU time for a batch of {' or '.join(map(str, sizes))} "
-            "trials, over their number of decisions. In a smaller batch a decision takes longer.",
-            *(f"{name} has {count} training seeds." for name, count in seeds.items() if count > 1),
-            *["The summary's rows cover different trials, so take care in comparing them."]
-            * int(uneven),
-            *(f"{x.planner} has no score on {x.trial}: {x.reason}" for x in gaps.itertuples()),
+            note("score", baseline=baselines),
+            note("time", batches=" or ".join(map(str, sizes))),
+            *(note("seeds", planner=x, seeds=count) for x, count in seeds.items() if count > 1),
+            *[note("uneven_trials")] * int(uneven),
             *(
-                f"{label}: {note}"
+                note("gap", planner=x.planner, trial=x.trial, why=x.reason)
+                for x in gaps.itertuples()
+            ),
+            *(
+                Note.worded(f"{label}: {said}", said.kind, said.figures | {"trial": label}, False)
                 for label, study in self.studies.items()
-                for note in diagnostics.unknown_measures(study.manifest, study.trials)
+                for said in diagnostics.unknown_measures(study.manifest, study.trials)
             ),
         ]
 

@@ -1,4 +1,4 @@
-"""The notes of a study: what a note is, and the words of every kind.
+"""What a note on a result is, and the words of every kind.
 
 The words are format strings, filled with the note's figures. Three forms are added:
 
@@ -197,6 +197,37 @@ WORDS = {
         Carlo error, so do not rank the rules by them. Their standard errors suggest a real gap of
         at most about {gap:.0%}, and it would take about {replicates:,.0f} replicates to show
         that.""",
+    # A benchmark
+    "score": """A score is the mean cost of the baseline, {baseline}, over the planner's. Above 1 is
+        better than the baseline.""",
+    "time": """A time is the planner's CPU time for a batch of {batches} trials, over their number
+        of decisions. In a smaller batch a decision takes longer.""",
+    "seeds": "{planner} has {seeds} training seeds.",
+    "uneven_trials": "The summary's rows cover different trials, so take care in comparing them.",
+    "gap": "{planner} has no score on {trial}: {why}",
+    # A finished trial
+    "adjusted": """The effects are adjusted for {covariates}{covariates:!no covariate}{strata:?,
+        within the strata of {strata}}{averaged:?, and averaged over the subjects}.""",
+    "at_the_means": "An arm's own effect is taken at the covariates' means under the assumed law.",
+    "main_effects": "A factor's effect is averaged over the levels of the other factors.",
+    "score_test": "For {comparisons}, events are few, so the interval and p are the score test's.",
+    "small_sample": """For {comparisons}, subjects are few, so the interval and p are from a
+        small-sample t test.""",
+    "known_variance": """The analysis takes {sigmas:?σ = {sigmas}}{sigmas:!the scenario's
+        dispersion} as known.""",
+    "one_sided": """For {comparisons}, p is one-sided, towards the good outcome, at the level
+        {level:g}. It tests that {null}.""",
+    "holms_p": "Holm's p allows for testing all the contrasts. The intervals do not.",
+    "tested_alone": "Each contrast is tested alone, with no allowance for the others.",
+    "left_out": "Left out, {reason}: {count} (row{many:?s} {rows}).",
+    "nobody_left_out": "Nobody was left out.",
+    "replay": "{finding}",
+    "no_interval": "Re-randomisation gives no interval here. For that it needs {lacking}.",
+    "same_effect": "The re-randomisation takes the effect to be the same for every subject.",
+    "effects_held": """Its p-value and any interval hold the other arms' effects at their estimates,
+        and so are approximate.""",
+    "endless_interval": "Its interval has no end, as there are too few distinct allocations.",
+    "no_arm_differs": "The re-randomisation's p-value tests that no arm has any effect.",
     # Studies of earlier releases
     "earlier_release": """This study was run by seqdesign {release}. The upgrade notes say which
         results have been corrected since.""",

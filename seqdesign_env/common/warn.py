@@ -3,7 +3,7 @@
 import inspect
 import warnings
 
-_OURS = ("seqdesign_env", "planners", "functools", "contextlib")
+_PASSED = ("seqdesign_env", "planners", "gymnasium", "pydantic", "functools", "contextlib")
 
 
 class SeqdesignWarning(UserWarning):
@@ -20,6 +20,6 @@ class SeqdesignWarning(UserWarning):
 def warn(message: str, category: type[SeqdesignWarning] = SeqdesignWarning) -> None:
     """Give a warning that points at the line of the user's own code that led to it."""
     frame, depth = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED:
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)  # noqa: TID251

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
+from seqdesign_env.common import text
 from seqdesign_env.episodes.batch import Episodes
 from seqdesign_env.episodes.shaping import Projection, new_projection
 from seqdesign_env.scenario.section import Section
@@ -55,3 +56,4 @@ def install() -> None:
     }
     for kind, repair in repairs.items():
         kind.__setstate__ = repair
+    vars(text)["Detail"] = str  # The class of some notes in a table of sample sizes, in release 0.3

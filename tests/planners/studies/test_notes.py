@@ -7,6 +7,7 @@ import re
 import pytest
 from helpers import ROOT, small
 
+import planners
 from planners import Random, compare, load_study
 from planners.studies.notes import about_scenario
 from planners.studies.wording import WORDS, note
@@ -47,3 +48,13 @@ def test_braces_in_a_name_are_only_text():
 def test_arms_that_are_numbers_are_said_to_be_labels(arms, noted):
     notes = about_scenario(load_scenario({"subjects": 30, "arms": arms}))
     assert ["doses = [...]" in x for x in notes if x.kind == "numeric_arms"] == [True] * noted
+
+
+def test_the_notes_of_a_benchmark_and_of_a_finished_trial_have_kinds():
+    result = planners.benchmark({"fair": planners.Random()}, ["linear-5"], replicates=4)
+    assert [note.kind for note in result.notes()] == ["score", "time"]
+    table = {"treatment": ["control", "treated"] * 3, "response": [1, 2, 4, 3, 2, None]}
+    scenario = {"subjects": 6, "response": "normal", "planner": "random"}
+    scenario["analysis"] = {"estimate_sigma": True}
+    notes = planners.analyse(scenario, table, rerandomise=True, replicates=50).notes
+    assert {note.kind: note.figures for note in notes}["left_out"]["count"] == 1
