@@ -38,6 +38,7 @@ class TrialVecEnv(VecEnv):
         self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, np.int64)
         # A policy that is bound to this environment reads these.
         self.protocol, self.scenario = envs.protocol, envs.scenario
+        self.reward_settings = envs.reward_settings
         self.action_kind, self.observation_kind = envs.action_kind, envs.observation_kind
         super().__init__(num_envs, envs.single_observation_space, envs.single_action_space)
 
