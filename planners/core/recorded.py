@@ -18,7 +18,7 @@ from seqdesign_env.scenario.laws import Cohort
 from seqdesign_env.scenario.protocol import TrialProtocol
 from seqdesign_env.scenario.records import Records, as_columns, read_records
 from seqdesign_env.scenario.scenario import Scenario
-from seqdesign_env.tables.decoding import TableWarning
+from seqdesign_env.tables.decoding import warn_of_table
 from seqdesign_env.trial.draws import same_subjects
 from seqdesign_env.trial.replay import state_of
 from seqdesign_env.trial.simulator import Simulator
@@ -167,7 +167,7 @@ def replay(protocol: TrialProtocol, rule: Rule, records: Records) -> Replayed:
             "scenario file that allocated the trial."
         )
     if exact and impossible:
-        warn(note, TableWarning)
+        warn_of_table(note)
     return Replayed(exact, row if exact and impossible else None, note)
 
 

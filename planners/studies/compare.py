@@ -119,8 +119,18 @@ def checked_job(
     curves = checks.whole("curves", curves, 0)
     own = {} if measures is None else _checked_measures(measures)
     under_null = scenario.under_null() if null else None
-    job = Job(scenario, rules, seed, bool(bound), under_null, curves)
-    return dataclasses.replace(job, extra=True, stress=bool(stress), reward=reward, measures=own)
+    return Job(
+        scenario,
+        rules,
+        seed,
+        bool(bound),
+        under_null,
+        curves,
+        extra=True,
+        stress=bool(stress),
+        reward=reward,
+        measures=own,
+    )
 
 
 def _checked_measures(measures: object) -> Own:

@@ -155,11 +155,10 @@ def _coverage(manifest: Mapping[str, Any], groups: _Groups, scenario: _Scenario)
     alpha = validity.alpha_of(manifest)
     if skewed := [x for x, own in groups.items() if _misses_by_a_tail(own, alpha)]:
         protocol = known.protocol if (known := scenario()) else None
-        linked = protocol and not protocol.family.has_scale
-        rescaled = bool(
-            protocol and linked and not why_not_marginal(protocol.spec, protocol.family)
+        remedy = protocol is not None and not (
+            protocol.family.has_scale or why_not_marginal(protocol.spec, protocol.family)
         )
-        yield note("long_tail", planners=skewed, remedy=rescaled)
+        yield note("long_tail", planners=skewed, remedy=remedy)
     if wide := {x: own for x, own in groups.items() if validity.falls_short(~own.covered, alpha)}:
         few = max(_shares(wide, "few_events").values()) >= _OFTEN
         coins = {x["name"] for x in manifest["planners"] if x["settings"].get("class") == "Random"}

@@ -8,7 +8,6 @@ from scipy.special import ndtri
 
 from seqdesign_env.common.arrays import Bools, Floats
 from seqdesign_env.common.streams import Streams
-from seqdesign_env.common.warn import warn
 from seqdesign_env.model.families.base import CohortFit, Family
 from seqdesign_env.model.terms import INTERCEPT, MAX_FACTORS, Key, Terms, factors_in, key_of
 from seqdesign_env.scenario.analysis_plan import AnalysisPlan, analysis_terms
@@ -17,7 +16,7 @@ from seqdesign_env.scenario.laws import Law
 from seqdesign_env.scenario.records import Records
 from seqdesign_env.scenario.spec import DOSE, BeliefSpec, ScenarioSpec
 from seqdesign_env.scenario.variables import Arms
-from seqdesign_env.tables.decoding import TableWarning
+from seqdesign_env.tables.decoding import warn_of_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,10 +144,9 @@ def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:
         raise ValueError(f"truth.fit: no row of {source} has both an arm and a response")
     if not complete.all():
         rows = [records.table.rows[k] for k in np.flatnonzero(~complete).tolist()]
-        warn(
+        warn_of_table(
             f"{source}: {len(rows)} rows lack an arm or a response (first: {rows[:5]}), so the "
-            "truth is fitted without them; their covariates stay in the cohort",
-            TableWarning,
+            "truth is fitted without them; their covariates stay in the cohort"
         )
     arms = records.treatments[complete].astype(np.int64)
     rows_taken = terms.rows_taken(records.covariates[complete], arms)
@@ -158,10 +156,9 @@ def fit_cohort(family: Family, terms: Terms, records: Records) -> CohortFit:
         raise ValueError(f"truth.fit: in {source}, {error}") from None
     if fit.separated:
         names = ", ".join(terms.names[k] for k in fit.separated[:5])
-        warn(
+        warn_of_table(
             f"{source} is separated in {names}: some subjects' responses are predicted perfectly, "
             "as when a level has no event. Those fitted coefficients rest on the prior, so check "
-            "their size",
-            TableWarning,
+            "their size"
         )
     return fit

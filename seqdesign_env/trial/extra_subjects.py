@@ -239,9 +239,8 @@ def _standardise(
     excess = everybody[:, None] - within.sum(axis=3)
     within = within.reshape(size, len(codes), -1)
     means = np.sum(excess * family.mean(eta), axis=2) + np.sum(within * fit.means[:, None], axis=2)
-    means[~within.any(axis=2)] = (
-        np.nan
-    )  # The analysis needs responses on each arm that it compares.
+    # The analysis needs responses on each arm that it compares.
+    means[~within.any(axis=2)] = np.nan
     slopes = family.weights(eta) / family.score_slopes(eta)  # Of the means in η
     gradients = ((excess * slopes) @ subjects.features) * codes
     direct = np.nan_to_num(within / (subjects.counts.reshape(size, -1) * fit.score_slopes)[:, None])

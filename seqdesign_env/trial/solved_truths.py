@@ -92,7 +92,8 @@ def with_means(scenario: Scenario, means: list[float]) -> Floats:
         beta[0] += shifts[0]
         return beta
 
-    return _settled(scenario, solved, solved(None))
+    unstopped = solved(None)
+    return _settled(scenario, solved, unstopped) if needs_rehearsal(scenario) else unstopped
 
 
 def _settled(scenario: Scenario, solved: Callable[[Floats], Floats], beta: Floats) -> Floats:

@@ -102,11 +102,10 @@ class CustomFamily:
     def _spread(self, eta: float) -> Floats:
         """The responses at many quantiles, refused unless their moments are the stated ones."""
         mean = self._call("mean", np.array(float(eta)))
-        variance, responses = (
-            self._call("variance", mean),
-            self._call("quantile", ndtr(_SCORES), mean),
-        )
-        shares = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+        variance = self._call("variance", mean)
+        responses = self._call("quantile", ndtr(_SCORES), mean)
+        shares = np.exp(-(_SCORES**2) / 2)
+        shares /= shares.sum()
         found = shares @ responses, shares @ (responses - shares @ responses) ** 2
         problem = f"response.family {self.name!r}: at η = {eta:.4g}, `quantile` gives responses"
         if not np.isfinite(responses).all():
@@ -147,11 +146,8 @@ class Tabulated(Family):
         self.kernel = Response(TABULATED, float(binary), table=table)
         if binary:
             return
-        self.threshold, self.draws_in_python, self.assumes_variance = (
-            settings["threshold"],
-            True,
-            True,
-        )
+        self.threshold = settings["threshold"]
+        self.draws_in_python = self.assumes_variance = True
         ends = self.mean(np.array(self._range))
         self._possible = ends + [-1e3, 1e3] * np.sqrt(self.variance(ends))
         self.limits, values = ((-LARGEST, LARGEST),), np.unique(self._own._examples)

@@ -193,10 +193,8 @@ class Survival(Family):
         had_event = self.weights(kinds.eta[..., None] + np.minimum(edges, ends[..., None]))
         events = kinds.counts[..., None] * np.diff(had_event, prepend=0.0)
         tallies, ridge = np.dstack([events, kinds.strata]), 1e-13 * events.sum()
-        rows, log_ratios = (
-            from_own_stratum(kinds.rows, kinds.strata),
-            kinds.rows @ start[0] - kinds.eta,
-        )
+        rows = from_own_stratum(kinds.rows, kinds.strata)
+        log_ratios = kinds.rows @ start[0] - kinds.eta
         return start + maximise(poisson_form, rows, tallies, log_ratios, ridge).beta
 
     def fit_cohort(self, rows: Floats, responses: Floats) -> CohortFit:
